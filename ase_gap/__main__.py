@@ -1,0 +1,7 @@
+"""``python -m ase_gap`` is ``ase-gap``."""
+
+import sys
+
+from ase_gap.cli import main
+
+sys.exit(main())

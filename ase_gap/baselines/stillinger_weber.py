@@ -1,0 +1,183 @@
+"""The Stillinger-Weber potential."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from ase.data import atomic_numbers
+
+from ase_gap.arrays import Floats, Ints
+from ase_gap.compiled import compiled
+from ase_gap.elements import N_ELEMENTS, check_known, symbol
+from ase_gap.errors import GAPError, located
+from ase_gap.geometry.neighbours import Structure
+from ase_gap.options import finite, freeze, positive
+from ase_gap.potential import Potential, PotentialCalculator
+from ase_gap.tally import Tally
+
+_PAIR_KEYS = ("epsilon", "sigma", "a", "A", "B", "p", "q")
+_TRIPLET_KEYS = ("epsilon", "lambda", "gamma", "cos_theta0")
+
+
+class StillingerWeber(PotentialCalculator):
+    """The potential of Stillinger and Weber, Phys. Rev. B 31, 5262 (1985), by default for Si.
+
+    With s = r / σ, and over bonds with s < a::
+
+        E = Σ_pairs ε A (B s^-p - s^-q) exp(1 / (s - a))
+          + Σ_i Σ_j<k ε λ exp(γ / (s_ij - a) + γ / (s_ik - a)) (cos θ_jik - cos θ₀)²
+
+    ε is in eV and σ in Å. Atoms of any other element than `element` are refused.
+    """
+
+    def __init__(
+        self,
+        *,
+        element: str = "Si",
+        epsilon: float = 2.1683,
+        sigma: float = 2.0951,
+        a: float = 1.8,
+        A: float = 7.049556277,
+        B: float = 0.6022245584,
+        p: float = 4.0,
+        q: float = 0.0,
+        lambda_: float = 21.0,
+        gamma: float = 1.2,
+        cos_theta0: float = -1 / 3,
+    ) -> None:
+        name = symbol(element)
+        pair = dict(zip(_PAIR_KEYS, (epsilon, sigma, a, A, B, p, q), strict=True))
+        triplet = dict(zip(_TRIPLET_KEYS, (epsilon, lambda_, gamma, cos_theta0), strict=True))
+        super().__init__(
+            StillingerWeberPotential({f"{name}-{name}": pair}, {f"{name}-{name}-{name}": triplet})
+        )
+
+
+@dataclass(frozen=True)
+class StillingerWeberPotential(Potential, name="stillinger_weber"):
+    """Parameters by "A-B" for pairs, and by "centre-A-B" for triplets."""
+
+    pairs: Mapping[str, Mapping[str, float]]
+    triplets: Mapping[str, Mapping[str, float]]
+
+    def __post_init__(self) -> None:
+        self._settle(
+            pairs=_checked(self.pairs, _PAIR_KEYS, 2),
+            triplets=_checked(self.triplets, _TRIPLET_KEYS, 3),
+        )
+        self._tables  # noqa: B018  (raises if a combination is missing)
+
+    def _summary(self) -> str:
+        return f"StillingerWeber({' '.join(self._elements)})"
+
+    @cached_property
+    def _reach(self) -> float:
+        return max(pair["a"] * pair["sigma"] for pair in self.pairs.values())
+
+    @cached_property
+    def _elements(self) -> list[str]:
+        return sorted({name for key in (*self.pairs, *self.triplets) for name in key.split("-")})
+
+    @cached_property
+    def _tables(self) -> tuple[Ints, Floats, Floats]:
+        """The type of each atomic number, and the parameters by type."""
+        types = np.full(N_ELEMENTS, -1)
+        types[[atomic_numbers[name] for name in self._elements]] = range(len(self._elements))
+        return (
+            types,
+            _table(self.pairs, self._elements, 2),
+            _table(self.triplets, self._elements, 3),
+        )
+
+    def _add_to(self, tally: Tally, structure: Structure) -> None:
+        by_number, pairs, triplets = self._tables
+        types = by_number[structure.numbers]
+        check_known(structure.numbers, types >= 0, "this StillingerWeber", self._elements)
+        near = structure.neighbours(self._reach)
+        bonds = (near.offsets, types, types[near.neighbour], near.vectors, near.distances)
+        gradient = tally.pair_gradient(near)
+        tally.add_atom_energies(_evaluate(pairs, triplets, *bonds, gradient))
+
+
+def _checked(entries: Mapping[str, Mapping[str, float]], keys: tuple[str, ...], size: int) -> Any:
+    """Return entries with all of `keys`, named with their last two elements in order."""
+    checked: dict[str, dict[str, float]] = {}
+    for name, entry in entries.items():
+        with located(f"Stillinger-Weber parameters of {name}"):
+            elements = [symbol(part) for part in str(name).split("-")]
+            if len(elements) != size:
+                raise GAPError(f"name {size} elements, as in {'-'.join(['Si'] * size)!r}.")
+            if set(entry) != set(keys):
+                raise GAPError(f"give exactly {', '.join(keys)}, not {', '.join(entry)}.")
+            canonical = "-".join(elements[:-2] + sorted(elements[-2:]))
+            if canonical in checked:
+                raise GAPError("they are given twice, in two orders. Keep one.")
+            checked[canonical] = {
+                key: (positive if key in ("sigma", "a", "gamma") else finite)(key, entry[key])
+                for key in keys
+            }
+    if not checked:
+        raise GAPError("Stillinger-Weber needs parameters for both pairs and triplets.")
+    return freeze(checked)
+
+
+def _table(entries: Mapping[str, Mapping[str, float]], elements: list[str], size: int) -> Floats:
+    rows = []
+    for names in itertools.product(elements, repeat=size):
+        key = "-".join([*names[:-2], *sorted(names[-2:])])
+        if key not in entries:
+            raise GAPError(f"Stillinger-Weber has no parameters for {key}. Add them.")
+        rows.append(list(entries[key].values()))
+    return np.array(rows).reshape(*[len(elements)] * size, -1)
+
+
+@compiled
+def _evaluate(
+    pairs: Floats,
+    triplets: Floats,
+    offsets: Ints,
+    types: Ints,
+    end_types: Ints,
+    vectors: Floats,
+    r: Floats,
+    gradient: Floats,
+) -> Floats:
+    """Return the atoms' energies, and add ∂E/∂(pair vector) to `gradient`."""
+    energies = np.zeros(len(types))
+    decay, decay_slope = np.zeros(len(r)), np.zeros(len(r))  # 1 / (s - a); 0 past the cutoff
+    for i in range(len(types)):
+        for j in range(offsets[i], offsets[i + 1]):
+            epsilon, sigma, a, A, B, p, q = pairs[types[i], end_types[j]]
+            s = r[j] / sigma
+            if s >= a:
+                continue
+            decay[j] = 1 / (s - a)
+            decay_slope[j] = -(decay[j] ** 2) / sigma
+            repulsion, attraction = B * s**-p, s**-q
+            half = 0.5 * epsilon * A * np.exp(decay[j])
+            energy = half * (repulsion - attraction)
+            slope = energy * decay_slope[j] + half * (q * attraction - p * repulsion) / r[j]
+            energies[i] += energy
+            for axis in range(3):
+                gradient[j, axis] += slope * vectors[j, axis] / r[j]
+
+            for k in range(offsets[i], j):
+                if decay[k] == 0:
+                    continue
+                strength, lambda_, gamma, cosine0 = triplets[types[i], end_types[j], end_types[k]]
+                cosine = 0.0
+                for axis in range(3):
+                    cosine += vectors[j, axis] * vectors[k, axis] / (r[j] * r[k])
+                radial = strength * lambda_ * np.exp(gamma * (decay[j] + decay[k]))
+                energy = radial * (cosine - cosine0) ** 2
+                by_cosine = 2 * radial * (cosine - cosine0)
+                energies[i] += energy
+                for this, other in ((j, k), (k, j)):
+                    along = energy * gamma * decay_slope[this] - by_cosine * cosine / r[this]
+                    for axis in range(3):
+                        across = by_cosine * vectors[other, axis] / r[other]
+                        gradient[this, axis] += (along * vectors[this, axis] + across) / r[this]
+    return energies

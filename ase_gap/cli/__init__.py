@@ -1,0 +1,76 @@
+"""The ``ase-gap`` command: one module per subcommand, holding only parsing and printing."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ase_gap.cli import demo, evaluate, fit, info
+from ase_gap.errors import GAPError, GAPWarning
+from ase_gap.fitting.report import plain
+from ase_gap.version import __version__
+
+_COMMANDS = {"fit": fit, "eval": evaluate, "info": info, "demo": demo}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # an Å must not end a fit
+    arguments = _parser().parse_args(_attach_e0(sys.argv[1:] if argv is None else argv))
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", GAPWarning)
+        warnings.showwarning = _show_warning
+        try:
+            arguments.run(arguments)
+        except BrokenPipeError:  # as under `| head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+        except GAPError as error:
+            return _fail(str(error))
+        except OSError as error:
+            return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+        except MemoryError:
+            return _fail("out of memory. Use fewer sparse points, a smaller basis or fewer atoms.")
+        except KeyboardInterrupt:
+            print("\nase-gap: interrupted", file=sys.stderr)
+            return 130
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    # No abbreviations: each would be a promise that a later option could break.
+    parser = argparse.ArgumentParser(
+        prog="ase-gap", description="Gaussian Approximation Potentials for ASE.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"ase-gap {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, module in _COMMANDS.items():
+        summary = module.__doc__
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _attach_e0(words: Sequence[str]) -> list[str]:
+    """argparse would take the value in ``--e0 -1e-3`` for an option."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-1:] == ["--e0"] and not word.startswith("--"):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+    print(f"ase-gap: warning: {plain(message)}", file=sys.stderr)
+
+
+def _fail(message: str) -> int:
+    print(f"ase-gap: error: {plain(message)}", file=sys.stderr)
+    return 1

@@ -1,0 +1,115 @@
+"""Fit a model to labelled structures."""
+
+import argparse
+import re
+from typing import Any
+
+from ase import Atoms
+
+from ase_gap.cli import baseline_option, common
+from ase_gap.elements import symbols_of
+from ase_gap.errors import GAPError
+from ase_gap.fitting.e0 import METHODS
+from ase_gap.fitting.labels import Example, check_labelled, read_examples
+from ase_gap.fitting.noise import Noise
+from ase_gap.fitting.report import Reporter, error_table
+from ase_gap.fitting.scores import remainders, score
+from ase_gap.fitting.trainer import GAPTrainer
+from ase_gap.io.quip_syntax import to_number
+from ase_gap.threads import thread_count
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("train", nargs="+", metavar="TRAIN", help="files of labelled structures")
+    parser.add_argument("-o", "--output", required=True, metavar="MODEL", help="the file to write")
+    parser.add_argument("--gap", required=True, metavar="STRING", help="terms, in QUIP's syntax")
+    parser.add_argument("--baseline", metavar="SPEC", help=baseline_option.HELP)
+    parser.add_argument(
+        "--e0",
+        type=_e0,
+        help="a number, values by element (Si=-0.79,C=-1.2), isolated, average or fit "
+        "(default: isolated where the data allow, else fit)",
+    )
+    parser.add_argument(
+        "--noise",
+        nargs=3,
+        type=_sigma,
+        metavar=("E", "F", "V"),
+        help="sigmas of energies, forces and virials; 'none' switches one off "
+        f"(default: {Noise.energy} {Noise.force} {Noise.virial})",
+    )
+    parser.add_argument("--test", metavar="FILE", help="held-out structures to score the model on")
+    parser.add_argument(
+        "--jitter", type=float, default=GAPTrainer.jitter, help="default: %(default)s"
+    )
+    parser.add_argument("--seed", type=int, default=GAPTrainer.seed, help="default: %(default)s")
+    common.add_label_keys(parser)
+    common.add_threads(parser)
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    common.check_output(arguments.output, [*arguments.train, arguments.test, arguments.baseline])
+    keys = common.label_keys(arguments)
+    sigmas = dict(zip(("energy", "force", "virial"), arguments.noise or (), strict=False))
+    trainer = GAPTrainer(
+        arguments.gap,
+        baseline=arguments.baseline and baseline_option.parse_baseline(arguments.baseline),
+        noise=Noise(**sigmas) if sigmas else None,
+        e0=arguments.e0,
+        jitter=arguments.jitter,
+        seed=arguments.seed,
+        threads=arguments.threads,
+        verbose=not arguments.quiet,
+        **{f"{kind}_key": key for kind, key in keys.items()},
+    )
+    frames, names = common.read_files(arguments.train)
+    test = arguments.test and _read_test_set(arguments.test, trainer, frames)
+
+    model = trainer._fit(frames, names)
+    model.save(arguments.output)
+    report = Reporter(not arguments.quiet)
+    report.say(f"Wrote {arguments.output}")
+    if test:
+        errors = score(remainders(model, test, thread_count(arguments.threads)))
+        report.say(f"Errors on the test set:\n{error_table(errors)}")
+
+
+def _read_test_set(path: str, trainer: GAPTrainer, training: list[Atoms]) -> list[Example]:
+    """Read it before the fit, so that a fault in it costs no time."""
+    frames, names = common.read_files([path])
+    known = {element for atoms in training for element in atoms.symbols}
+    for atoms, name in zip(frames, names, strict=True):
+        if unknown := [element for element in symbols_of(atoms.numbers) if element not in known]:
+            raise GAPError(
+                f"{name} holds {', '.join(unknown)}, which the training set lacks. Leave it out."
+            )
+    keys = trainer._label_keys()
+    examples, _ = read_examples(frames, keys, names)
+    check_labelled(examples, keys)
+    return examples
+
+
+def _sigma(word: str) -> float | None:
+    try:
+        return None if word.lower() == "none" else to_number(word)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{word!r} is neither a number nor 'none'") from None
+
+
+def _e0(text: str) -> Any:
+    if text in METHODS:
+        return text
+    words = re.split(r"[\s:=,]+", text.strip("{} "))
+    try:
+        if len(words) == 1:
+            return to_number(words[0])
+        by_element = dict(zip(words[::2], map(to_number, words[1::2]), strict=True))
+        if 2 * len(by_element) == len(words):
+            return by_element
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(
+        f"cannot read {text!r}. Give a number, each element once as in Si=-0.79,C=-1.2, or one "
+        f"of {', '.join(METHODS)}"
+    )

@@ -1,0 +1,50 @@
+"""Describe a saved model."""
+
+import argparse
+from collections.abc import Mapping
+from typing import Any
+
+from ase_gap.fitting.report import e0_line, error_table, plain, term_name, term_table
+from ase_gap.model import read_model
+from ase_gap.storage.spec import describe
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    model = read_model(arguments.model)
+    print(plain(model._summary()))
+    print(f"e0: {e0_line(model.e0)}")
+    print(f"Baseline: {'none' if model.baseline is None else plain(model.baseline._summary())}")
+    print(f"Terms:\n{term_table(model.terms)}")
+    for term in model.terms:
+        print(f"{term_name(term)}:")
+        print(f"  {_spelt_out(describe(term.descriptor))}\n  {_spelt_out(describe(term.kernel))}")
+    print("Fit settings:")
+    for name, value in model.settings.items():
+        if name == "terms":
+            value = ", ".join(
+                term["sparse_method"] if term["n_sparse"] else "given" for term in value
+            )
+            name = "sparse points"
+        print(f"  {plain(name)}: {_spelt_out(value)}")
+    if model.errors:
+        print(f"Errors on the training set:\n{error_table(model.errors)}")
+
+
+def _spelt_out(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return " ".join(
+            plain(entry) if key == "type" else f"{plain(key)}={_grouped(entry)}"
+            for key, entry in value.items()
+            if entry is not None and entry != {}
+        )
+    if isinstance(value, tuple | list):
+        return ",".join(map(_grouped, value))
+    return f"{value:g}" if isinstance(value, float) else plain(value)
+
+
+def _grouped(value: Any) -> str:
+    return f"{{{_spelt_out(value)}}}" if isinstance(value, Mapping) else _spelt_out(value)

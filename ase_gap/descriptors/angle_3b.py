@@ -1,0 +1,155 @@
+"""The triplet descriptor."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import ClassVar, Self
+
+import numpy as np
+
+from ase_gap.arrays import Bools, Floats, Ints
+from ase_gap.compiled import compiled
+from ase_gap.descriptors.base import Instances, Jacobian
+from ase_gap.descriptors.cutoff import CosineCutoffDescriptor
+from ase_gap.elements import element_mask, pair_mask, symbols
+from ase_gap.geometry.neighbours import Neighbours
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Triplets(Instances):
+    weight_slopes: Floats  # (L,) ∂c/∂r for the two bonds of each triplet
+
+
+@dataclass(frozen=True, kw_only=True)
+class Angle3b(CosineCutoffDescriptor, name="angle_3b"):
+    """A centre i with neighbours j and k: x = (r_ij + r_ik, (r_ij - r_ik)², r_jk).
+
+    The weight is c = f(r_ij) f(r_ik); r_jk is not limited by the cutoff. Each angle counts
+    twice, as in QUIP, and its energy belongs to the centre.
+
+    Parameters
+    ----------
+    cutoff, cutoff_transition_width : r_c and w of the cosine cutoff f, in Å.
+    elements : the centre's element, then the neighbours' in either order; "*" matches any.
+        By default a fit makes one term for each such combination of the training elements.
+    """
+
+    elements: Sequence[str] | None = None
+
+    multiplicity: ClassVar[int] = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.elements is not None:
+            self._settle(elements=symbols("elements", self.elements, 3))
+
+    @property
+    def dimension(self) -> int:
+        return 3
+
+    def for_elements(self, elements: Sequence[str]) -> list[Self]:
+        if self.elements is not None:
+            return [self]
+        return [
+            replace(self, elements=(centre, *ends))
+            for centre in elements
+            for ends in combinations_with_replacement(elements, 2)
+        ]
+
+    def instances(self, neighbours: Neighbours, centres: Ints) -> Instances:
+        bonds = neighbours.pairs_of(centres)
+        r = neighbours.distances[bonds]
+        values, weights, weight_slopes, links = _triplets(
+            neighbours.counts[centres],
+            neighbours.numbers[neighbours.neighbour[bonds]],
+            self._wanted_ends,
+            neighbours.vectors[bonds],
+            r,
+            *self._fade(r),
+        )
+        pairs = bonds[links]
+        return _Triplets(
+            values=values,
+            weights=weights,
+            owners=neighbours.centre[pairs[::2], None],
+            pairs=pairs,
+            offsets=np.arange(0, len(pairs) + 1, 2),
+            weight_slopes=weight_slopes,
+        )
+
+    def jacobian(self, neighbours: Neighbours, instances: Instances) -> Jacobian:
+        assert isinstance(instances, _Triplets)
+        return Jacobian(
+            *_jacobian(
+                instances.pairs,
+                neighbours.vectors,
+                neighbours.distances,
+                instances.values,
+                instances.weight_slopes,
+            )
+        )
+
+    def _centres(self, neighbours: Neighbours) -> Ints:
+        return np.flatnonzero(self._wanted_centres[neighbours.numbers])
+
+    @cached_property
+    def _wanted_centres(self) -> Bools:
+        return element_mask(self.elements and self.elements[:1])
+
+    @cached_property
+    def _wanted_ends(self) -> Bools:
+        return pair_mask(self.elements and self.elements[1:])
+
+
+@compiled
+def _triplets(
+    counts: Ints,
+    numbers: Ints,
+    wanted: Bools,
+    vectors: Floats,
+    r: Floats,
+    fade: Floats,
+    fade_slope: Floats,
+) -> tuple[Floats, Floats, Floats, Ints]:
+    """List the unordered pairs of bonds of each centre; bonds come centre by centre."""
+    most = 0
+    for count in counts:
+        most += count * (count - 1) // 2
+    values, weights = np.empty((most, 3)), np.empty(most)
+    weight_slopes, links = np.empty(2 * most), np.empty(2 * most, dtype=np.int64)
+    t = start = 0
+    for count in counts:
+        for j in range(start, start + count):
+            for k in range(j + 1, start + count):
+                if wanted[numbers[j], numbers[k]]:
+                    square = 0.0
+                    for axis in range(3):
+                        square += (vectors[j, axis] - vectors[k, axis]) ** 2
+                    values[t, 0] = r[j] + r[k]
+                    values[t, 1] = (r[j] - r[k]) ** 2
+                    values[t, 2] = np.sqrt(square)
+                    weights[t] = fade[j] * fade[k]
+                    weight_slopes[2 * t] = fade_slope[j] * fade[k]
+                    weight_slopes[2 * t + 1] = fade[j] * fade_slope[k]
+                    links[2 * t], links[2 * t + 1] = j, k
+                    t += 1
+        start += count
+    return values[:t], weights[:t], weight_slopes[: 2 * t], links[: 2 * t]
+
+
+@compiled
+def _jacobian(
+    pairs: Ints, vectors: Floats, r: Floats, values: Floats, weight_slopes: Floats
+) -> tuple[Floats, Floats]:
+    of_values, of_weights = np.empty((len(pairs), 3, 3)), np.empty((len(pairs), 3))
+    for link in range(len(pairs)):
+        this, other = pairs[link], pairs[link ^ 1]
+        per_bond, per_span = 1 / r[this], 1 / values[link // 2, 2]
+        for axis in range(3):
+            direction = vectors[this, axis] * per_bond
+            of_values[link, axis, 0] = direction
+            of_values[link, axis, 1] = 2 * (r[this] - r[other]) * direction
+            of_values[link, axis, 2] = (vectors[this, axis] - vectors[other, axis]) * per_span
+            of_weights[link, axis] = weight_slopes[link] * direction
+    return of_values, of_weights

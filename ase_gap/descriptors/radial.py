@@ -1,0 +1,102 @@
+"""SOAP's radial functions, and the table from which compiled code reads them.
+
+The primitives are Gaussians φ_n(r) = exp(-a (r - r_n)²) with a = 1 / (2σ²), on the grid
+r_n = n R / n_max. A neighbour at distance r adds, to angular channel l, a density whose
+values on the grid are [v_l(r)]_n = exp(-a (r² + r_n²)) i_l(2 a r r_n). Interpolating those
+with the primitives, and orthonormalising by Cholesky, gives g_l(r) = Lᵀ G⁻¹ v_l(r), where
+G_nn′ = φ_n(r_n′) and L Lᵀ is the overlap of the primitives. This is QUIP's basis.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from ase_gap.arrays import Floats
+from ase_gap.compiled import inlined
+from ase_gap.compiled.lanes import Lanes, full, load, padded
+from ase_gap.errors import GAPError
+
+# Together these interpolate a Gaussian of width σ to 1e-13.
+_DEGREE = 7
+_INTERVALS_PER_SIGMA = 6
+
+
+class RadialTable(NamedTuple):
+    """Piecewise polynomials for g_l(r), in t = -1 … 1 across each of K equal intervals.
+
+    Attributes
+    ----------
+    polynomials : (K, l_max + 1, degree + 1, padded n_max) coefficients, highest power first.
+    spacing : the length of an interval, in Å.
+    centre : (n_max,) the coefficients of an atom at r = 0, for l = m = 0.
+    """
+
+    polynomials: Floats
+    spacing: float
+    centre: Floats
+
+
+@functools.lru_cache(maxsize=16)
+def radial_table(
+    cutoff: float, n_max: int, l_max: int, atom_sigma: float, basis_error_exponent: float
+) -> RadialTable:
+    a = 0.5 / atom_sigma**2
+    extent = cutoff + atom_sigma * np.sqrt(2 * basis_error_exponent * np.log(10))
+    grid = np.arange(n_max) * extent / n_max
+    gram = np.exp(-a * np.subtract.outer(grid, grid) ** 2)
+    try:
+        cholesky = linalg.cholesky(_overlap(grid, gram, a), lower=True)
+        transform = linalg.cho_solve(linalg.cho_factor(gram), cholesky)
+    except linalg.LinAlgError:
+        raise GAPError(
+            f"{n_max} radial functions of width {atom_sigma} Å within {cutoff} Å are linearly "
+            "dependent. Lower n_max or atom_sigma."
+        ) from None
+
+    intervals = int(np.ceil(cutoff / atom_sigma * _INTERVALS_PER_SIGMA))
+    spacing = cutoff / intervals
+    nodes = np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
+    r = spacing * (np.arange(intervals)[:, None] + (nodes + 1) / 2)
+    samples = np.stack([_on_grid(r, grid, a, l) for l in range(l_max + 1)], axis=1) @ transform
+    polynomials = np.zeros((intervals, l_max + 1, _DEGREE + 1, padded(n_max)))
+    polynomials[..., :n_max] = np.linalg.solve(np.vander(nodes), samples)
+    return RadialTable(polynomials, spacing, cholesky[0] / np.sqrt(4 * np.pi))
+
+
+def _overlap(grid: Floats, gram: Floats, a: float) -> Floats:
+    """Return ∫ r² φ_n φ_n′ dr over r > 0."""
+    u = np.add.outer(grid, grid)
+    boundary = u / (8 * a) * np.exp(-a * np.add.outer(grid**2, grid**2))
+    bulk = np.sqrt(np.pi / (128 * a**3) * gram) * (1 + a * u**2)
+    return boundary + bulk * (1 + special.erf(u * np.sqrt(a / 2)))
+
+
+def _on_grid(r: Floats, grid: Floats, a: float, l: int) -> Floats:
+    """Return v_l(r) along a new last axis, through the scaled Bessel function e^-z i_l(z)."""
+    z = 2 * a * r[..., None] * grid[1:]
+    bessel = np.empty((*r.shape, len(grid)))
+    bessel[..., 0] = l == 0
+    bessel[..., 1:] = np.sqrt(np.pi / (2 * z)) * special.ive(l + 0.5, z)
+    return bessel * np.exp(-a * (r[..., None] - grid) ** 2)
+
+
+@inlined
+def locate(table: RadialTable, r: float) -> tuple[int, float]:
+    """Return the interval that holds r, and t within it."""
+    position = r / table.spacing
+    interval = min(int(position), len(table.polynomials) - 1)
+    return interval, 2 * (position - interval) - 1
+
+
+@inlined
+def radial_lanes(
+    table: RadialTable, interval: int, t: float, l: int, n: int
+) -> tuple[Lanes, Lanes]:
+    """Return g_l and dg_l/dr for the radial indices from n on, by Horner's rule."""
+    value, slope = load(table.polynomials, (interval, l, 0, n)), full(0.0)
+    for power in range(1, _DEGREE + 1):
+        slope = slope * t + value
+        value = value * t + load(table.polynomials, (interval, l, power, n))
+    return value, slope * (2 / table.spacing)

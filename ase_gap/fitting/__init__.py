@@ -1,0 +1,1 @@
+"""Fitting: labels → sparse points → design rows → solver → errors."""

@@ -1,0 +1,80 @@
+"""The constant energy of each element."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from ase.data import atomic_numbers
+
+from ase_gap.elements import symbol
+from ase_gap.errors import GAPError
+from ase_gap.fitting.labels import Example
+from ase_gap.geometry.neighbours import Structure
+from ase_gap.options import finite, freeze, one_of
+
+METHODS = ("isolated", "average", "fit")
+E0 = float | str | Mapping[Any, float] | None
+_SAME_ENERGY = 1e-6
+
+
+def check_e0(e0: Any) -> E0:
+    if e0 is None:
+        return None
+    if isinstance(e0, str):
+        return one_of("e0 method", e0, METHODS)
+    if isinstance(e0, Mapping):
+        return freeze({symbol(key): finite(f"e0 of {key}", value) for key, value in e0.items()})
+    return finite("e0", e0)
+
+
+def resolve_e0(
+    e0: E0, examples: Sequence[Example], elements: Sequence[str], reach: float
+) -> tuple[dict[str, float], str]:
+    """Return e0 by element and the method used. The examples are net of the baseline."""
+    if isinstance(e0, Mapping):
+        if missing := [element for element in elements if element not in e0]:
+            raise GAPError(f"e0 has no value for {', '.join(missing)}. Add it, or use e0='fit'.")
+        return {element: e0[element] for element in elements}, "given"
+    if isinstance(e0, int | float):
+        return dict.fromkeys(elements, float(e0)), "given"
+
+    labelled = [example for example in examples if example.energy is not None]
+    if not labelled:
+        if e0 is not None:
+            raise GAPError(f"e0={e0!r} needs energies, and there are none. Give e0 as a number.")
+        return dict.fromkeys(elements, 0.0), "no energies"
+    if e0 in (None, "isolated"):
+        isolated = _isolated(labelled, reach)
+        if not (missing := [element for element in elements if element not in isolated]):
+            return {element: isolated[element] for element in elements}, "isolated"
+        if e0 == "isolated":
+            raise GAPError(
+                f"e0='isolated' found no isolated atom of {', '.join(missing)}: a one-atom frame "
+                f"with an energy and no image within {reach:g} Å. Add one, or use e0='fit'."
+            )
+
+    per_atom = np.array([example.energy for example in labelled], dtype=float)
+    per_atom /= [len(example.atoms) for example in labelled]
+    if e0 == "average":
+        return dict.fromkeys(elements, float(per_atom.mean())), "average"
+    numbers = np.array([atomic_numbers[element] for element in elements])
+    fractions = [(example.atoms.numbers[:, None] == numbers).mean(axis=0) for example in labelled]
+    # Where compositions do not fix every e0, this is the solution of least norm.
+    solution = np.linalg.lstsq(np.array(fractions), per_atom, rcond=1e-10)[0]
+    return dict(zip(elements, solution.tolist(), strict=True)), "fit"
+
+
+def _isolated(labelled: Sequence[Example], reach: float) -> dict[str, float]:
+    found: dict[str, tuple[float, str]] = {}
+    for example in labelled:
+        atoms = example.atoms
+        if len(atoms) > 1 or len(Structure(atoms, reach).neighbours(reach).distances):
+            continue
+        assert example.energy is not None
+        energy, place = found.setdefault(atoms.symbols[0], (example.energy, example.place))
+        if abs(energy - example.energy) > _SAME_ENERGY:
+            raise GAPError(
+                f"{place} and {example.place} are both an isolated {atoms.symbols[0]} atom, but "
+                "their energies differ. Remove one, or give e0."
+            )
+    return {element: energy for element, (energy, _) in found.items()}

@@ -1,0 +1,203 @@
+"""Read each frame's labels, without computing, altering or dropping any."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from ase_gap.arrays import Bools, Floats
+from ase_gap.errors import GAPError, abridge, located, warn
+from ase_gap.fitting.label_names import STANDARD_NAMES, Choice, candidates, choose_names, places
+from ase_gap.geometry.search import check_geometry
+
+DEFAULT_CONFIG_TYPE = "default"
+
+
+@dataclass(frozen=True, eq=False)
+class Example:
+    """One frame and its labels. A label that the frame lacks is None.
+
+    Attributes
+    ----------
+    place : how messages name the frame.
+    energy : in eV.
+    forces : (N, 3) in eV/Å; zero where they do not count.
+    counted : (N,) the atoms whose forces count.
+    virial : (6,) -volume × stress, in eV.
+    """
+
+    atoms: Atoms
+    place: str
+    config_type: str
+    energy: float | None
+    forces: Floats | None
+    counted: Bools
+    virial: Floats | None
+
+
+def as_frames(frames: Iterable[Atoms]) -> list[Atoms]:
+    if isinstance(frames, Atoms):
+        return [frames]
+    if isinstance(frames, str) or not isinstance(frames, Iterable):
+        raise GAPError(f"expected a list of ase.Atoms, not {frames!r}. For a file use read_frames.")
+    listed = list(frames)
+    if not listed:
+        raise GAPError("there are no frames. Give a list of ase.Atoms.")
+    for index, atoms in enumerate(listed):
+        if not isinstance(atoms, Atoms):
+            raise GAPError(f"frame {index} is a {type(atoms).__name__}. Give a list of ase.Atoms.")
+    return listed
+
+
+def read_examples(
+    frames: list[Atoms],
+    keys: Mapping[str, str | None] | None = None,
+    frame_names: list[str] | None = None,
+) -> tuple[list[Example], dict[str, Choice]]:
+    """Return the frames with their labels, and the names that those had.
+
+    `keys` lists the kinds to read, by default all, each with its name or None to find it.
+    """
+    choices = choose_names(frames, dict.fromkeys(STANDARD_NAMES) if keys is None else keys)
+    examples = []
+    for index, atoms in enumerate(frames):
+        place = frame_names[index] if frame_names else f"frame {index}"
+        with located(place):
+            examples.append(_read(atoms, place, choices))
+    _warn_of_passed_over(examples, choices)
+    return examples, choices
+
+
+def check_labelled(examples: list[Example], kinds: Collection[str]) -> None:
+    """Refuse frames that have no label, unless theirs are of a kind that is switched off."""
+    ignored = STANDARD_NAMES.keys() - set(kinds)
+    bare = [
+        example
+        for example in examples
+        if example.energy is None and example.forces is None and example.virial is None
+        if not any(candidates(example.atoms, kind) for kind in ignored)
+    ]
+    if bare:
+        raise GAPError(
+            f"no labels in {abridge([example.place for example in bare], 3)}: no energy, forces, "
+            "virial or stress in the calculator, info or arrays. Name them with energy_key= or "
+            "forces_key=, or leave these frames out. Atoms.copy() and slicing drop a "
+            "calculator's labels."
+        )
+
+
+def _read(atoms: Atoms, place: str, choices: dict[str, Choice]) -> Example:
+    if len(atoms) == 0:
+        raise GAPError("it has no atoms. Leave it out.")
+    check_geometry(atoms)
+    counted = _counted_atoms(atoms)
+    labels = {kind: _label(atoms, kind, choice, counted) for kind, choice in choices.items()}
+    virial, stress = labels.get("virial"), labels.get("stress")
+    if stress is not None and (virial is None or choices["stress"].rank < choices["virial"].rank):
+        if atoms.cell.rank < 3:
+            raise GAPError("it has a stress but no volume. Give it a cell, or remove the stress.")
+        virial = -atoms.get_volume() * stress
+    energy = labels.get("energy")
+    return Example(
+        atoms=atoms,
+        place=place,
+        config_type=str(atoms.info.get("config_type", DEFAULT_CONFIG_TYPE)),
+        energy=None if energy is None else float(energy),
+        forces=labels.get("forces"),
+        counted=counted,
+        virial=virial,
+    )
+
+
+def _counted_atoms(atoms: Atoms) -> Bools:
+    mask = np.asarray(atoms.arrays.get("force_mask", np.zeros(len(atoms), dtype=bool)))
+    if mask.size != len(atoms) or mask.dtype.kind not in "biuf" or not np.isin(mask, (0, 1)).all():
+        raise GAPError("force_mask must hold one True or False per atom; True leaves a force out.")
+    return ~mask.astype(bool).ravel()
+
+
+def _label(atoms: Atoms, kind: str, choice: Choice, counted: Bools) -> Floats | None:
+    found = []
+    for where, entries in places(atoms, kind):
+        for name in choice.names:
+            if entries.get(name) is not None:
+                if where == "the calculator":
+                    _check_fresh(atoms)
+                found.append((f"{name!r} in {where}", _numbers(kind, name, entries[name], counted)))
+    for source, values in found[1:]:
+        if not np.allclose(values, found[0][1], rtol=0, atol=1e-7):
+            raise GAPError(f"{found[0][0]} and {source} disagree. Remove the wrong one.")
+    return found[0][1] if found else None
+
+
+def _check_fresh(atoms: Atoms) -> None:
+    if hasattr(atoms.calc, "check_state") and (changes := atoms.calc.check_state(atoms)):
+        raise GAPError(
+            f"its labels are stale: {', '.join(changes)} changed after they were calculated, or "
+            "its calculator has since run on another frame. Recalculate, and keep each frame's "
+            "results in its own SinglePointCalculator."
+        )
+
+
+def _numbers(kind: str, name: str, value: Any, counted: Bools) -> Floats:
+    try:
+        if np.asarray(value).dtype.kind in "bc":
+            raise TypeError
+        values = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise GAPError(f"the label {name!r} is {value!r}, not a real number. Mend it.") from None
+    shapes: list[tuple[int, ...]] = [(6,), (9,), (3, 3)]
+    if kind in ("energy", "forces"):
+        shapes = [(), (1,)] if kind == "energy" else [(len(counted), 3)]
+    if values.shape not in shapes:
+        expected = " or ".join(map(str, shapes))
+        raise GAPError(f"the label {name!r} has shape {values.shape}. It must be {expected}.")
+    if kind == "forces":
+        values[~counted] = 0
+    if not np.isfinite(values).all():
+        raise GAPError(f"the label {name!r} holds NaN or infinity. Recalculate or remove it.")
+    return values.reshape(()) if kind == "energy" else values if kind == "forces" else voigt(values)
+
+
+def voigt(tensor: Floats) -> Floats:
+    """Return six components as they are, and nine symmetrised."""
+    return tensor if tensor.size == 6 else full_3x3_to_voigt_6_stress(tensor.reshape(3, 3))
+
+
+def _warn_of_passed_over(examples: list[Example], choices: dict[str, Choice]) -> None:
+    for kind, choice in choices.items():
+        if not choice.passed_over or choice.rank == 0:
+            continue
+        field = "virial" if kind == "stress" else kind
+        missed = [
+            example.place
+            for example in examples
+            if getattr(example, field) is None and candidates(example.atoms, kind)
+        ]
+        if missed:
+            warn(
+                f"the {kind} is read from {choice.names[0]!r}, so {', '.join(choice.passed_over)} "
+                f"is not used in {abridge(missed, 3)}. Give all frames one name, or set {kind}_key."
+            )
+    _warn_of_mixed_sources(choices)
+
+
+def _warn_of_mixed_sources(choices: dict[str, Choice]) -> None:
+    """REF_energy with plain forces, while REF_forces lie unused, mixes two calculations."""
+    affixes = {_affix(kind, choice.names[0]): choice.names[0] for kind, choice in choices.items()}
+    for kind, choice in choices.items():
+        for name in choice.passed_over if choice.rank > 0 else ():
+            if partner := affixes.get(_affix(kind, name)):
+                warn(
+                    f"{partner!r} is used with {choice.names[0]!r}, but there is {name!r} too. "
+                    f"Set {kind}_key to say which is meant."
+                )
+
+
+def _affix(kind: str, name: str) -> str:
+    for word in STANDARD_NAMES[kind]:
+        name = name.lower().replace(word, "")
+    return name

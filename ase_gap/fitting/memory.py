@@ -1,0 +1,28 @@
+"""Refuse work that cannot fit, before the operating system ends it without a word."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from ase_gap.errors import GAPError
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def memory_limit() -> float:
+    """Return the bytes of the machine or, if less, of the container; infinity if unknown."""
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CONTAINER_LIMITS:
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def check_memory(needed: float, work: str, remedy: str) -> None:
+    if needed > (limit := memory_limit()):
+        raise GAPError(
+            f"{work} would need {needed / 1e9:,.1f} GB of memory, and this machine has "
+            f"{limit / 1e9:,.1f} GB. {remedy}"
+        )

@@ -1,0 +1,114 @@
+"""How far each label is trusted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ase_gap.arrays import Floats
+from ase_gap.errors import GAPError, located
+from ase_gap.fitting.labels import Example, voigt
+from ase_gap.options import finite_array, flag, freeze, one_of, positive
+from ase_gap.storage.spec import Spec
+
+_KINDS = ("energy", "force", "virial")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Noise(Spec, name="noise"):
+    """The standard deviations σ that the fit assumes. None switches a kind of label off.
+
+    A frame may override them, with values used as they stand: in `info`, ``energy_sigma``,
+    ``force_sigma``, ``virial_sigma`` or ``virial_component_sigma`` (3, 3); in `arrays`,
+    ``force_atom_sigma`` (N,) or ``force_component_sigma`` (N, 3).
+
+    Parameters
+    ----------
+    energy, virial : in eV, multiplied by √N for a frame of N atoms.
+    force : in eV/Å.
+    scale_by_size : whether to apply that √N.
+    config_types : other sigmas for frames of some ``config_type``, as in
+        ``{"liquid": {"force": 0.2}}``. Those not named stay as above. A Noise names all three.
+    """
+
+    energy: float | None = 0.002
+    force: float | None = 0.1
+    virial: float | None = 0.05
+    scale_by_size: bool = True
+    config_types: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._settle(
+            **{kind: _sigma(kind, getattr(self, kind)) for kind in _KINDS},
+            scale_by_size=flag("scale_by_size", self.scale_by_size),
+            config_types=freeze(
+                {str(name): _overrides(name, given) for name, given in self.config_types.items()}
+            ),
+        )
+
+    def _uses(self, kind: str) -> bool:
+        return any((getattr(self, kind), *(own.get(kind) for own in self.config_types.values())))
+
+
+def _sigma(kind: str, value: Any) -> float | None:
+    if value is not None and value == 0:
+        raise GAPError(f"the {kind} noise must be greater than zero. To switch it off, give None.")
+    return None if value is None else positive(f"the {kind} noise", value)
+
+
+def _overrides(name: str, given: Any) -> dict[str, float | None]:
+    with located(f"config_types[{name!r}]"):
+        if isinstance(given, Noise):
+            return {kind: getattr(given, kind) for kind in _KINDS}
+        if not isinstance(given, Mapping):
+            raise GAPError("give a Noise, or a dictionary such as {'force': 0.2}.")
+        return {one_of("kind of label", kind, _KINDS): _sigma(kind, given[kind]) for kind in given}
+
+
+class Sigmas(NamedTuple):
+    """σ for each label of a frame: (), (N, 3) and (6,), or None where there is no label."""
+
+    energy: Floats | None
+    forces: Floats | None
+    virial: Floats | None
+
+
+def weigh(example: Example, noise: Noise) -> tuple[Example, Sigmas]:
+    """Return the example less the labels that are switched off, and the others' sigmas."""
+    sigma = {kind: getattr(noise, kind) for kind in _KINDS}
+    sigma |= noise.config_types.get(example.config_type, {})
+    info, arrays, n = example.atoms.info, example.atoms.arrays, len(example.atoms)
+    size = np.sqrt(n) if noise.scale_by_size else 1.0
+    energy = forces = virial = None
+
+    if example.energy is not None and sigma["energy"]:
+        energy = _own(info, "energy_sigma", (), sigma["energy"] * size)
+    if example.forces is not None and sigma["force"]:
+        forces = _own(info, "force_sigma", (), sigma["force"])
+        forces = _own(arrays, "force_atom_sigma", (n, 1), forces, example.counted)
+        forces = _own(arrays, "force_component_sigma", (n, 3), forces, example.counted)
+    if example.virial is not None and sigma["virial"]:
+        virial = _own(info, "virial_sigma", (), sigma["virial"] * size)
+        six = np.size(info.get("virial_component_sigma")) == 6
+        virial = voigt(_own(info, "virial_component_sigma", (6,) if six else (3, 3), virial))
+
+    kept = replace(
+        example,
+        energy=None if energy is None else example.energy,
+        forces=None if forces is None else example.forces,
+        virial=None if virial is None else example.virial,
+    )
+    return kept, Sigmas(energy, forces, virial)
+
+
+def _own(
+    entries: Mapping[str, Any], key: str, shape: tuple[int, ...], default: Any, counted: Any = ...
+) -> Floats:
+    """Return the frame's own sigmas if it has them, else the default, in the given shape."""
+    if key not in entries:
+        return np.broadcast_to(default, shape)
+    sigmas = finite_array(key, np.ravel(entries[key]), int(np.prod(shape))).reshape(shape)
+    if not (sigmas[counted] > 0).all():
+        raise GAPError(f"{key} must be greater than zero. To leave a force out, use force_mask.")
+    return sigmas

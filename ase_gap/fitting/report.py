@@ -1,0 +1,107 @@
+"""What a fit tells its user."""
+
+import sys
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+from ase_gap.fitted_term import FittedTerm
+from ase_gap.fitting.label_names import Choice
+from ase_gap.fitting.labels import Example
+
+Item = TypeVar("Item")
+
+_COLUMNS = (
+    ("energy", "energy (meV/atom)", 1000, 3),
+    ("forces", "force (eV/Å)", 1, 4),
+    ("virial", "virial (meV/atom)", 1000, 2),
+)
+
+
+class Reporter:
+    """Prints if asked to, and otherwise does nothing."""
+
+    def __init__(self, verbose: bool) -> None:
+        self._verbose = verbose
+
+    def say(self, text: str) -> None:
+        if self._verbose:
+            print(text, flush=True)
+
+    def progress(self, items: Iterable[Item], total: int, title: str) -> Iterable[Item]:
+        if not self._verbose:
+            return items
+        from tqdm import tqdm
+
+        interval = 0.1 if sys.stderr.isatty() else 30  # spare a batch job's log
+        layout = "{desc:<12}{percentage:3.0f}% |{bar:30}| {elapsed}<{remaining}"
+        return tqdm(items, title, total, mininterval=interval, maxinterval=60, bar_format=layout)
+
+
+def plain(text: object) -> str:
+    """Escape what a terminal would obey rather than show."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def label_table(
+    examples: Sequence[Example], choices: Mapping[str, Choice], kinds: Collection[str]
+) -> str:
+    atoms = sum(len(example.atoms) for example in examples)
+    lines = [f"Labels in {len(examples)} frames ({atoms} atoms):"]
+    for field, sources in (("energy", ()), ("forces", ()), ("virial", ("stress",))):
+        found = [choices[kind] for kind in (field, *sources) if kind in choices]
+        having = [example for example in examples if getattr(example, field) is not None]
+        if not found:
+            lines.append(f"  {field:<8}{'none found' if field in kinds else 'switched off'}")
+            continue
+        names = " or ".join(repr(name) for choice in found for name in choice.names)
+        line = f"  {field:<8}{len(having)} frames, from {names}"
+        if field == "forces" and (masked := sum((~example.counted).sum() for example in having)):
+            line += f"; {masked} atoms masked"
+        if others := [repr(name) for choice in found for name in choice.passed_over]:
+            line += f"; not used: {', '.join(others)}"
+        lines.append(line)
+    return "\n".join(lines)
+
+
+def e0_line(e0: Mapping[str, float]) -> str:
+    return ", ".join(f"{element} {value:.6f}" for element, value in e0.items()) + " eV"
+
+
+def term_name(term: FittedTerm) -> str:
+    descriptor = term.descriptor
+    elements = getattr(descriptor, "elements", None) or getattr(descriptor, "centres", None)
+    return f"{type(descriptor).__name__} {'-'.join(elements or ())}".strip()
+
+
+def term_table(terms: Sequence[FittedTerm]) -> str:
+    rows = [["term", "cutoff (Å)", "dimension", "sparse points"]]
+    for term in terms:
+        size, dimension = term.sparse_points.shape
+        rows.append([term_name(term), f"{term.descriptor.cutoff:g}", str(dimension), str(size)])
+    return _aligned(rows)
+
+
+def error_table(errors: Mapping[str, Any]) -> str:
+    """Lay out what `scores.score` returned."""
+    columns = [column for column in _COLUMNS if column[0] in errors["overall"]]
+    rows = [
+        ["", "", *(title for _, title, _, _ in columns)],
+        ["config_type", "frames", *[f"{'MAE':>9} {'RMSE':>9}"] * len(columns)],
+    ]
+    for name, group in (*errors["config_types"].items(), ("overall", errors["overall"])):
+        cells = [
+            " ".join(f"{group[kind][measure] * unit:9.{digits}f}" for measure in ("mae", "rmse"))
+            if kind in group
+            else "-"
+            for kind, _, unit, digits in columns
+        ]
+        rows.append([plain(name), str(group["frames"]), *cells])
+    return _aligned(rows)
+
+
+def _aligned(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+        for row in rows
+    )

@@ -1,0 +1,116 @@
+"""Rows of the weighted design matrix, a batch of frames at a time.
+
+Sparse point s has the feature Φ_s = multiplicity × c_s Σ_instances c k(x, x_s). An energy's
+row is Φ, a force's is -∂Φ/∂r and a virial's is -∂Φ/∂(strain); each is divided by its σ.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ase_gap.arrays import Floats
+from ase_gap.errors import GAPError, located
+from ase_gap.fitted_term import FittedTerm
+from ase_gap.fitting.labels import Example
+from ase_gap.fitting.noise import Sigmas
+from ase_gap.geometry.chain_rule import spread_gradient
+from ase_gap.geometry.neighbours import Structure
+from ase_gap.kernels.base import Tangents
+
+_ROWS_PER_BATCH = 512
+_ATOMS_PER_BATCH = 2000  # keeps batches of energies alone short enough to share out
+_BLOCK_BUDGET = 1_500_000  # doubles of Jacobian and derivatives held at once
+
+
+class Target(NamedTuple):
+    """A frame's labels, net of the baseline and e0, and their sigmas."""
+
+    example: Example
+    sigmas: Sigmas
+
+
+def in_row_order(example: Example, energy: Any, forces: Any, virial: Any) -> Floats:
+    """Stack what belongs to the labels that `example` has: energy, counted forces, virial.
+
+    The arguments have the shapes (), (N, 3) and (6,), with an optional last axis.
+    """
+    parts = []
+    if example.energy is not None:
+        parts.append(np.reshape(energy, (1, -1)))
+    if example.forces is not None:
+        components = np.reshape(forces, (3 * len(example.atoms), -1))
+        parts.append(components[np.repeat(example.counted, 3)])
+    if example.virial is not None:
+        parts.append(np.reshape(virial, (6, -1)))
+    return np.concatenate(parts)
+
+
+def count_rows(example: Example) -> int:
+    forces = 0 if example.forces is None else 3 * int(example.counted.sum())
+    return (example.energy is not None) + forces + 6 * (example.virial is not None)
+
+
+def batches(targets: Sequence[Target]) -> Iterator[list[Target]]:
+    """Group the frames. The groups depend on the data alone, which makes fits repeatable."""
+    batch: list[Target] = []
+    rows = atoms = 0
+    for target in targets:
+        batch.append(target)
+        rows, atoms = rows + count_rows(target.example), atoms + len(target.example.atoms)
+        if rows >= _ROWS_PER_BATCH or atoms >= _ATOMS_PER_BATCH:
+            yield batch
+            batch, rows, atoms = [], 0, 0
+    if batch:
+        yield batch
+
+
+def weighted_rows(terms: Sequence[FittedTerm], batch: Sequence[Target]) -> Floats:
+    """Return [A y] / σ for a batch, in Fortran order, with one column per sparse point."""
+    edges = np.cumsum([0, *(len(term.coefficients) for term in terms)])
+    rows = np.empty((sum(count_rows(example) for example, _ in batch), edges[-1] + 1), order="F")
+    reach = max(term.descriptor._reach for term in terms)
+    start = 0
+    for example, sigmas in batch:
+        own = rows[start : start + count_rows(example)]
+        start += len(own)
+        with located(example.place):
+            structure = Structure(example.atoms, reach)
+            for term, left, right in zip(terms, edges, edges[1:], strict=False):
+                if right > left:
+                    features = in_row_order(example, *_features(term, structure, example))
+                    own[:, left:right] = features * (
+                        term.descriptor.multiplicity * term.sparse_weights
+                    )
+            own[:, -1:] = in_row_order(example, example.energy, example.forces, example.virial)
+            own /= in_row_order(example, *sigmas)
+            if not np.isfinite(own).all():
+                raise GAPError(
+                    "its rows in the fit overflow. Look for atoms that almost overlap, and check "
+                    "the sigmas and the kernel's scale."
+                )
+    return rows
+
+
+def _features(
+    term: FittedTerm, structure: Structure, example: Example
+) -> tuple[Floats, Floats, Floats]:
+    """Return Σ c k, (M,), with its forces, (N, 3, M), and its virial, (6, M)."""
+    descriptor, size = term.descriptor, len(term.coefficients)
+    neighbours = structure.neighbours(descriptor._reach)
+    energy, forces = np.zeros(size), np.zeros((len(example.atoms), 3, size))
+    virial = np.zeros((0 if example.virial is None else 1, 6, size))
+    for centres in descriptor._blocks(
+        neighbours, 3 * descriptor.dimension, 3 * size, _BLOCK_BUDGET
+    ):
+        instances = descriptor.instances(neighbours, centres)
+        if example.forces is None and example.virial is None:
+            energy += term._basis.weighted_sum(instances.values, instances.weights)
+            continue
+        pairs, slots = np.unique(instances.pairs, return_inverse=True)
+        jacobian = descriptor.jacobian(neighbours, instances)
+        tangents = Tangents(instances.offsets, slots, len(pairs), *jacobian)
+        sums, derivatives = term._basis.features(instances.values, instances.weights, tangents)
+        energy += sums
+        spread_gradient(neighbours, pairs, derivatives, forces, virial)
+    return energy, forces, virial.sum(axis=0)

@@ -1,0 +1,1 @@
+"""From atoms to pair vectors, and from gradients on pair vectors back to atoms."""

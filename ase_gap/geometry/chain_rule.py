@@ -1,0 +1,68 @@
+"""From gradients with respect to pair vectors to forces and virials."""
+
+import numpy as np
+
+from ase_gap.arrays import Floats, Ints
+from ase_gap.compiled import compiled
+from ase_gap.geometry.neighbours import Neighbours
+
+VOIGT = np.array([(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)])
+
+
+def spread_gradient(
+    neighbours: Neighbours, pairs: Ints, gradient: Floats, forces: Floats, virials: Floats
+) -> None:
+    """Add what the gradients of M energies imply for their forces and virials.
+
+    With r = r_j - r_i and g = ∂E/∂r, atom i gains the force g and atom j the force -g, and
+    the virial -∂E/∂(strain) gains the symmetric part of -r ⊗ g. A prediction has M = 1; a
+    fit has one energy per sparse point.
+
+    Parameters
+    ----------
+    pairs : (n,) indices into `neighbours`.
+    gradient : (n, 3, M) in eV/Å.
+    forces : (N, 3, M), added to.
+    virials : added to. (N, 6, M) shares each pair's virial between its two atoms,
+        (1, 6, M) takes the total, and (0, 6, M) skips the work.
+    """
+    _spread(
+        neighbours.centre,
+        neighbours.neighbour,
+        neighbours.vectors,
+        pairs,
+        gradient,
+        forces,
+        virials,
+    )
+
+
+@compiled
+def _spread(
+    centre: Ints,
+    neighbour: Ints,
+    vectors: Floats,
+    pairs: Ints,
+    gradient: Floats,
+    forces: Floats,
+    virials: Floats,
+) -> None:
+    width = forces.shape[2]
+    shares = min(len(virials), 2)
+    for n in range(len(pairs)):
+        p = pairs[n]
+        i, j = centre[p], neighbour[p]
+        for axis in range(3):
+            for m in range(width):
+                forces[i, axis, m] += gradient[n, axis, m]
+            for m in range(width):
+                forces[j, axis, m] -= gradient[n, axis, m]
+        for share in range(shares):
+            owner = 0 if shares == 1 else (i if share == 0 else j)
+            for component in range(6):
+                a, b = VOIGT[component, 0], VOIGT[component, 1]
+                r_a, r_b = 0.5 / shares * vectors[p, a], 0.5 / shares * vectors[p, b]
+                for m in range(width):
+                    virials[owner, component, m] -= (
+                        r_a * gradient[n, b, m] + r_b * gradient[n, a, m]
+                    )

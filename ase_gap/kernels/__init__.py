@@ -1,0 +1,6 @@
+"""Covariance functions. They know nothing of atoms."""
+
+from ase_gap.kernels.polynomial import Polynomial
+from ase_gap.kernels.squared_exponential import SquaredExponential
+
+__all__ = ["Polynomial", "SquaredExponential"]

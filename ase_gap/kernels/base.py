@@ -1,0 +1,82 @@
+"""What the rest of the package asks of a covariance function."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ase_gap.arrays import Floats, Ints, as_floats
+from ase_gap.errors import GAPError
+from ase_gap.storage.spec import Spec
+
+
+class Tangents(NamedTuple):
+    """How weighted vectors (c_i, x_i) move with S three-component variables.
+
+    Attributes
+    ----------
+    offsets : (I + 1,) vector i has the links ``offsets[i]:offsets[i + 1]``.
+    slots : (L,) the variable of each link.
+    n_slots : S.
+    values : (L, 3, D) ∂x_i/∂(variable).
+    weights : (L, 3) ∂c_i/∂(variable).
+    """
+
+    offsets: Ints
+    slots: Ints
+    n_slots: int
+    values: Floats
+    weights: Floats
+
+
+class Basis(ABC):
+    """The functions k(·, s) of M fixed points s, laid out for speed."""
+
+    @abstractmethod
+    def matrix(self, x: Floats) -> Floats:
+        """Return k(x_i, s), (I, M)."""
+
+    @abstractmethod
+    def combine(self, x: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
+        """Return Σ_s coefficient_s k(x_i, s), (I,), and its gradient in x_i, (I, D)."""
+
+    @abstractmethod
+    def features(self, x: Floats, weights: Floats, tangents: Tangents) -> tuple[Floats, Floats]:
+        """Return Φ_s = Σ_i c_i k(x_i, s), (M,), and its derivatives, (S, 3, M)."""
+
+    def weighted_sum(self, x: Floats, weights: Floats) -> Floats:
+        """Return Φ_s alone, (M,)."""
+        still = np.zeros(len(x) + 1, dtype=np.int64)
+        tangents = Tangents(still, still[:0], 0, np.empty((0, 3, x.shape[1])), np.empty((0, 3)))
+        return self.features(x, weights, tangents)[0]
+
+
+class Kernel(Spec, ABC):
+    """A covariance k(x, x′) between descriptor vectors, in eV²."""
+
+    def __call__(self, x: Any, y: Any) -> Floats:
+        """Return the matrix k(x_i, y_j) for arrays of shape (I, D) and (M, D)."""
+        x, y = as_floats(x), as_floats(y)
+        if x.ndim != 2 or y.ndim != 2 or x.shape[1] != y.shape[1]:
+            raise GAPError(f"a kernel takes shapes (I, D) and (M, D), not {x.shape} and {y.shape}.")
+        self._check_dimension(x.shape[1])
+        return self._basis(y).matrix(x)
+
+    @abstractmethod
+    def _basis(self, points: Floats) -> Basis:
+        """Prepare the functions k(·, s) of the (M, D) points."""
+
+    @abstractmethod
+    def _diagonal(self, x: Floats) -> Floats:
+        """Return k(x_i, x_i), (I,)."""
+
+    def _check_dimension(self, dimension: int) -> None:
+        """Raise unless the kernel suits vectors of this length."""
+
+    def _for_ranges(self, ranges: Floats) -> Self:
+        """Fix what depends on the data, given the (D,) spans max - min of its vectors."""
+        return self
+
+    def _length_scales(self, ranges: Floats) -> Floats:
+        """Return the (D,) units in which distances between vectors are best measured."""
+        return np.where(ranges > 0, ranges, 1.0)

@@ -1,0 +1,142 @@
+"""The polynomial kernel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ase_gap.arrays import Floats, Ints, as_floats
+from ase_gap.compiled import compiled
+from ase_gap.errors import GAPError
+from ase_gap.kernels.base import Basis, Kernel, Tangents
+from ase_gap.options import finite, non_negative, positive
+
+
+@dataclass(frozen=True, kw_only=True)
+class Polynomial(Kernel, name="polynomial"):
+    """k(x, x′) = δ² (x · x′ + σ₀²)^ζ, the usual kernel for SOAP.
+
+    Parameters
+    ----------
+    zeta : ζ ≥ 1. If it is not whole, k is zero where the bracket is negative.
+    delta : δ, the energy scale of one instance, in eV.
+    sigma0 : σ₀.
+    """
+
+    zeta: float
+    delta: float = 1.0
+    sigma0: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._settle(
+            zeta=finite("zeta", self.zeta),
+            delta=positive("delta", self.delta),
+            sigma0=non_negative("sigma0", self.sigma0),
+        )
+        if not 1 <= self.zeta <= 1000:
+            raise GAPError(
+                f"zeta must be from 1 to 1000, not {self.zeta}. SOAP mostly uses 2 to 4."
+            )
+
+    def _basis(self, points: Floats) -> Basis:
+        return _PolynomialBasis(self, as_floats(points))
+
+    def _diagonal(self, x: Floats) -> Floats:
+        return self.delta**2 * (np.einsum("id,id->i", x, x) + self.sigma0**2) ** self.zeta
+
+
+@dataclass(frozen=True)
+class _PolynomialBasis(Basis):
+    """∇k(x, s) is a slope times s, so every product with the points is one GEMM."""
+
+    kernel: Polynomial
+    points: Floats
+
+    def matrix(self, x: Floats) -> Floats:
+        return self._values_and_slopes(x)[0]
+
+    def combine(self, x: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
+        kernel, work = self.kernel, x @ self.points.T
+        sums = _sum_and_slopes(work, kernel.delta**2, kernel.sigma0**2, kernel.zeta, coefficients)
+        return sums, work @ self.points
+
+    def features(self, x: Floats, weights: Floats, tangents: Tangents) -> tuple[Floats, Floats]:
+        values, slopes = self._values_and_slopes(x)
+        projections = tangents.values.reshape(-1, x.shape[1]) @ self.points.T
+        derivatives = _product_rule(
+            values,
+            slopes * weights[:, None],
+            projections.reshape(len(tangents.slots), 3, len(self.points)),
+            tangents.weights,
+            tangents.offsets,
+            tangents.slots,
+            tangents.n_slots,
+        )
+        return weights @ values, derivatives
+
+    def _values_and_slopes(self, x: Floats) -> tuple[Floats, Floats]:
+        kernel, values = self.kernel, x @ self.points.T
+        return values, _to_values(values, kernel.delta**2, kernel.sigma0**2, kernel.zeta)
+
+
+@compiled
+def _lower_power(dots: Floats, variance: float, offset: float, zeta: float, out: Floats) -> None:
+    """Fill `out` with δ² (dot + σ₀²)^(ζ-1), from which k and its slope both follow."""
+    if zeta == int(zeta):
+        for m in range(len(dots)):
+            out[m] = variance
+        for _ in range(int(zeta) - 1):
+            for m in range(len(dots)):
+                out[m] *= dots[m] + offset
+    else:
+        for m in range(len(dots)):
+            out[m] = variance * max(dots[m] + offset, 0.0) ** (zeta - 1)
+
+
+@compiled
+def _to_values(dots: Floats, variance: float, offset: float, zeta: float) -> Floats:
+    """Overwrite the dot products with k, and return dk/d(dot)."""
+    slopes = np.empty_like(dots)
+    for i in range(len(dots)):
+        _lower_power(dots[i], variance, offset, zeta, slopes[i])
+        for m in range(dots.shape[1]):
+            dots[i, m] = slopes[i, m] * (dots[i, m] + offset)
+            slopes[i, m] *= zeta
+    return slopes
+
+
+@compiled
+def _sum_and_slopes(
+    dots: Floats, variance: float, offset: float, zeta: float, coefficients: Floats
+) -> Floats:
+    """Return Σ coefficient × k, and overwrite the dot products with coefficient × dk/d(dot)."""
+    sums, power = np.empty(len(dots)), np.empty(dots.shape[1])
+    for i in range(len(dots)):
+        _lower_power(dots[i], variance, offset, zeta, power)
+        running = 0.0
+        for m in range(len(power)):
+            term = coefficients[m] * power[m]
+            running += term * (dots[i, m] + offset)
+            dots[i, m] = zeta * term
+        sums[i] = running
+    return sums
+
+
+@compiled
+def _product_rule(
+    values: Floats,
+    weighted_slopes: Floats,
+    projections: Floats,
+    weight_tangents: Floats,
+    offsets: Ints,
+    slots: Ints,
+    n_slots: int,
+) -> Floats:
+    """Sum d(c k) = c × slope × (dx · s) + dc × k over the links of each slot."""
+    derivatives = np.zeros((n_slots, 3, values.shape[1]))
+    for i in range(len(values)):
+        for link in range(offsets[i], offsets[i + 1]):
+            for axis in range(3):
+                row, dc = derivatives[slots[link], axis], weight_tangents[link, axis]
+                for m in range(len(row)):
+                    row[m] += weighted_slopes[i, m] * projections[link, axis, m] + dc * values[i, m]
+    return derivatives

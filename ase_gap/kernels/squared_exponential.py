@@ -1,0 +1,197 @@
+"""The squared exponential kernel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ase_gap.arrays import Floats, Ints, as_floats
+from ase_gap.compiled import compiled, inlined
+from ase_gap.compiled.lanes import WIDTH, add_to, exp, full, load, padded, store, total
+from ase_gap.errors import GAPError
+from ase_gap.kernels.base import Basis, Kernel, Tangents
+from ase_gap.options import non_negative, positive
+
+_SMALLEST_THETA = 1e-8
+
+
+@dataclass(frozen=True, kw_only=True)
+class SquaredExponential(Kernel, name="squared_exponential"):
+    """k(x, x′) = δ² exp(-½ Σ_d (x_d - x′_d)² / θ_d²) + f₀².
+
+    Parameters
+    ----------
+    delta : δ, the energy scale of one instance, in eV.
+    theta : θ, one length scale or one per dimension, in the descriptor's units.
+    theta_fac : instead of `theta`, one factor or one per dimension, by which the span of the
+        training vectors is multiplied to give θ. A dimension with no span gets θ = 1.
+    f0 : f₀, the scale of a constant offset, in eV.
+    """
+
+    delta: float = 1.0
+    theta: float | Sequence[float] | None = None
+    theta_fac: float | Sequence[float] | None = None
+    f0: float = 0.0
+
+    def __post_init__(self) -> None:
+        if (self.theta is None) == (self.theta_fac is None):
+            raise GAPError("SquaredExponential needs exactly one of theta and theta_fac.")
+        self._settle(
+            delta=positive("delta", self.delta),
+            theta=_scales("theta", self.theta),
+            theta_fac=_scales("theta_fac", self.theta_fac),
+            f0=non_negative("f0", self.f0),
+        )
+
+    def _check_dimension(self, dimension: int) -> None:
+        for name, scales in (("theta", self.theta), ("theta_fac", self.theta_fac)):
+            if isinstance(scales, tuple) and len(scales) != dimension:
+                raise GAPError(
+                    f"{name} has {len(scales)} values, but the descriptor has {dimension} "
+                    "dimensions. Give one value, or one per dimension."
+                )
+
+    def _for_ranges(self, ranges: Floats) -> Self:
+        if self.theta_fac is None:
+            return self
+        theta = ranges * self.theta_fac
+        theta[theta < _SMALLEST_THETA] = 1.0
+        return replace(self, theta=theta.tolist(), theta_fac=None)
+
+    def _length_scales(self, ranges: Floats) -> Floats:
+        return self._theta(len(ranges))
+
+    def _theta(self, dimension: int) -> Floats:
+        if self.theta is None:
+            raise GAPError("theta_fac means nothing until the kernel is fitted. Give theta.")
+        return as_floats(np.broadcast_to(self.theta, dimension))
+
+    def _basis(self, points: Floats) -> Basis:
+        return _GaussianBasis(points, self._theta(points.shape[1]), self.delta**2, self.f0**2)
+
+    def _diagonal(self, x: Floats) -> Floats:
+        return np.full(len(x), self.delta**2 + self.f0**2)
+
+
+def _scales(name: str, scales: Any) -> float | tuple[float, ...] | None:
+    if scales is None:
+        return None
+    if np.ndim(scales) == 0:
+        return positive(name, scales)
+    return tuple(positive(name, scale) for scale in scales)
+
+
+class _GaussianBasis(Basis):
+    """Points are held in units of θ and by dimension, so that lanes run across points."""
+
+    def __init__(self, points: Floats, theta: Floats, variance: float, constant: float) -> None:
+        self.size, self.variance, self.constant = len(points), variance, constant
+        self.per_theta = 1 / theta
+        self.points = np.zeros((len(theta), padded(len(points))))
+        self.points[:, : self.size] = (points * self.per_theta).T
+
+    def matrix(self, x: Floats) -> Floats:
+        gaussians = _matrix(x * self.per_theta, self.points)[:, : self.size]
+        return self.variance * gaussians + self.constant
+
+    def combine(self, x: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
+        heights = np.zeros(self.points.shape[1])
+        heights[: self.size] = self.variance * coefficients
+        sums, gradients = _combine(x, self.per_theta, self.points, heights)
+        return sums + self.constant * coefficients.sum(), gradients
+
+    def features(self, x: Floats, weights: Floats, tangents: Tangents) -> tuple[Floats, Floats]:
+        sums, derivatives = _features(
+            x, weights, self.per_theta, self.points, self.variance, self.constant, *tangents
+        )
+        return sums[: self.size], as_floats(derivatives[:, :, : self.size])
+
+
+@inlined
+def _fill_gaussians(scaled: Floats, points: Floats, out: Floats) -> None:
+    """Fill `out` with exp(-½ |x - s|²) for one x and every point s, both in units of θ."""
+    for m in range(0, len(out), WIDTH):
+        square = full(0.0)
+        for d in range(len(scaled)):
+            gap = load(points, (d, m)) - scaled[d]
+            square += gap * gap
+        store(out, (m,), -0.5 * square)
+    for m in range(0, len(out), WIDTH):
+        store(out, (m,), exp(load(out, (m,))))
+
+
+@compiled
+def _matrix(scaled: Floats, points: Floats) -> Floats:
+    gaussians = np.empty((len(scaled), points.shape[1]))
+    for i in range(len(scaled)):
+        _fill_gaussians(scaled[i], points, gaussians[i])
+    return gaussians
+
+
+@compiled
+def _combine(
+    x: Floats, per_theta: Floats, points: Floats, heights: Floats
+) -> tuple[Floats, Floats]:
+    sums, gradients = np.empty(len(x)), np.empty_like(x)
+    scaled, terms = np.empty(len(points)), np.empty(len(heights))
+    for i in range(len(x)):
+        for d in range(len(scaled)):
+            scaled[d] = x[i, d] * per_theta[d]
+        _fill_gaussians(scaled, points, terms)
+        running = full(0.0)
+        for m in range(0, len(terms), WIDTH):
+            term = load(terms, (m,)) * load(heights, (m,))
+            store(terms, (m,), term)
+            running += term
+        sums[i] = total(running)
+        for d in range(len(scaled)):
+            running = full(0.0)
+            for m in range(0, len(terms), WIDTH):
+                running += load(terms, (m,)) * (load(points, (d, m)) - scaled[d])
+            gradients[i, d] = total(running) * per_theta[d]
+    return sums, gradients
+
+
+@compiled
+def _features(
+    x: Floats,
+    weights: Floats,
+    per_theta: Floats,
+    points: Floats,
+    variance: float,
+    constant: float,
+    offsets: Ints,
+    slots: Ints,
+    n_slots: int,
+    value_tangents: Floats,
+    weight_tangents: Floats,
+) -> tuple[Floats, Floats]:
+    """Sum c k and d(c k) = dc k + c δ² e^(…) (s - x) · dx / θ²."""
+    dimension, size = points.shape
+    sums, derivatives = np.zeros(size), np.zeros((n_slots, 3, size))
+    scaled, gaussians, step = np.empty(dimension), np.empty(size), np.empty((dimension, 3))
+    for i in range(len(x)):
+        for d in range(dimension):
+            scaled[d] = x[i, d] * per_theta[d]
+        _fill_gaussians(scaled, points, gaussians)
+        for m in range(0, size, WIDTH):
+            add_to(sums, (m,), weights[i] * (variance * load(gaussians, (m,)) + constant))
+        for link in range(offsets[i], offsets[i + 1]):
+            for d in range(dimension):
+                for axis in range(3):
+                    step[d, axis] = weights[i] * per_theta[d] * value_tangents[link, axis, d]
+            slot, dc = slots[link], weight_tangents[link]
+            dc_x, dc_y, dc_z = dc[0], dc[1], dc[2]
+            for m in range(0, size, WIDTH):
+                along_x, along_y, along_z = full(dc_x), full(dc_y), full(dc_z)
+                for d in range(dimension):
+                    gap = load(points, (d, m)) - scaled[d]
+                    along_x += step[d, 0] * gap
+                    along_y += step[d, 1] * gap
+                    along_z += step[d, 2] * gap
+                height = variance * load(gaussians, (m,))
+                add_to(derivatives, (slot, 0, m), height * along_x + constant * dc_x)
+                add_to(derivatives, (slot, 1, m), height * along_y + constant * dc_y)
+                add_to(derivatives, (slot, 2, m), height * along_z + constant * dc_z)
+    return sums, derivatives

@@ -1,0 +1,110 @@
+"""What models and baselines have in common, and its face towards ASE."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+
+from ase_gap.errors import GAPError
+from ase_gap.geometry.neighbours import Structure
+from ase_gap.options import StrictOptions
+from ase_gap.storage.spec import Spec
+from ase_gap.tally import Prediction, Tally
+from ase_gap.threads import serial_blas
+
+
+class Potential(Spec, ABC):
+    """An immutable energy function. Potentials that add up share one neighbour search."""
+
+    @property
+    @abstractmethod
+    def _reach(self) -> float:
+        """The longest cutoff for which it reads the shared neighbour list."""
+
+    @abstractmethod
+    def _add_to(self, tally: Tally, structure: Structure) -> None:
+        """Add this potential's energy and gradients."""
+
+    @abstractmethod
+    def _summary(self) -> str:
+        """Name it in one line."""
+
+
+def predict(
+    potential: Potential, atoms: Atoms, wanted: Collection[str] = (), threads: int = 1
+) -> Prediction:
+    tally = Tally(len(atoms), wanted, threads)
+    with serial_blas():
+        potential._add_to(tally, Structure(atoms, potential._reach))
+    return tally.finish()
+
+
+class PotentialCalculator(StrictOptions, Calculator):
+    """An ASE calculator for a Potential. One pass gives energy, forces and stress."""
+
+    implemented_properties = ["energy", "free_energy", "forces", "stress", "energies", "stresses"]
+
+    def __init__(self, potential: Potential, threads: int = 1) -> None:
+        self._potential, self._threads = potential, threads
+        super().__init__()
+
+    def set(self, **changes: Any) -> dict[str, Any]:
+        if changes:
+            raise GAPError(
+                f"cannot set {', '.join(changes)}: a {type(self).__name__} does not change. "
+                "Make a new one."
+            )
+        return {}
+
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        """Compare exactly, which is ten times faster than ASE's own comparison."""
+        if self.atoms is None:
+            return list(all_changes)
+        old, new = _state(self.atoms), _state(atoms)
+        return [name for name in all_changes if not np.array_equal(old.get(name), new.get(name))]
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] | None = None,
+        system_changes: Sequence[str] = all_changes,
+    ) -> None:
+        if system_changes:
+            self.results = {}
+        super().calculate(atoms, properties, system_changes)
+        if self.atoms is None:
+            raise GAPError("the calculator has no atoms. Attach it with atoms.calc = calculator.")
+        wanted = properties or ()
+        prediction = predict(self._potential, self.atoms, wanted, self._threads)
+        results, gaps = _ase_results(prediction, self.atoms, wanted)
+        self.results.update(results)
+        for name in wanted:
+            if name in gaps:
+                raise PropertyNotImplementedError(f"cannot give {name}: {gaps[name]}.")
+
+
+def _state(atoms: Atoms) -> Any:
+    return {**atoms.arrays, "cell": atoms.cell.array, "pbc": atoms.pbc}
+
+
+def _ase_results(
+    prediction: Prediction, atoms: Atoms, wanted: Collection[str]
+) -> tuple[dict[str, Any], dict[str, str]]:
+    results = {
+        "energy": prediction.energy,
+        "free_energy": prediction.energy,
+        "forces": prediction.forces,
+    }
+    if "energies" in wanted and prediction.energies is not None:
+        results["energies"] = prediction.energies
+    volume = abs(np.linalg.det(atoms.cell.array))
+    if volume == 0:
+        reason = "the structure has no volume; give it three cell vectors"
+        return results, prediction.gaps | {"stress": reason, "stresses": reason}
+    for name, virial in (("stress", prediction.virial), ("stresses", prediction.virials)):
+        if virial is not None:
+            results[name] = -virial / volume
+    return results, prediction.gaps

@@ -1,0 +1,1 @@
+"""How immutable objects become files and come back. Knows nothing of physics."""

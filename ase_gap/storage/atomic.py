@@ -1,0 +1,46 @@
+"""Write a file whole or not at all."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ase_gap.errors import GAPError
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` once the block has succeeded."""
+    target = Path(path).resolve()
+    scratch = _scratch_beside(target)
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            shutil.copymode(target, scratch)
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def check_writable(path: PathLike) -> None:
+    """Raise now what `replacing` would raise after a long computation."""
+    _scratch_beside(Path(path).resolve()).unlink()
+
+
+def _scratch_beside(target: Path) -> Path:
+    if target.exists() and not target.is_file():
+        raise GAPError(f"cannot write {target}: it is a directory or a device. Give a file name.")
+    scratch = target.with_name(f".{secrets.token_hex(6)}.{target.name[-64:]}")
+    try:
+        scratch.touch(exist_ok=False)
+    except OSError as error:
+        raise GAPError(
+            f"cannot write {target}: {error.strerror}. Choose an existing, writable directory."
+        ) from error
+    return scratch

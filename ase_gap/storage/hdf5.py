@@ -1,0 +1,113 @@
+"""The model file: a tree of Specs in HDF5, as laid out in docs/file-format.md."""
+
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ase_gap.errors import GAPError, located
+from ase_gap.storage.atomic import PathLike, replacing
+from ase_gap.storage.spec import Node, Spec, UnknownType, decode, encode
+from ase_gap.version import __version__
+
+FORMAT = "ase_gap"
+FORMAT_VERSION = 1
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def write_spec(path: PathLike, spec: Spec) -> None:
+    # Built in memory, so that a full disk is an ordinary OSError rather than HDF5's trouble.
+    image = io.BytesIO()
+    # From version 1.10 of the layout on, HDF5 checksums all of its own metadata.
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:
+        _write_text(file, "format", FORMAT)
+        file.attrs["format_version"] = FORMAT_VERSION
+        _write_text(file, "written_by", f"ase_gap {__version__}")
+        _write_node(file.create_group("model"), encode(spec))
+    with replacing(path) as scratch:
+        scratch.write_bytes(image.getbuffer())
+
+
+def read_spec(path: PathLike) -> Any:
+    with Path(path).open("rb") as stream, located(str(path)):
+        start = stream.read(len(_SIGNATURE))
+        if not _SIGNATURE.startswith(start):
+            raise _Unreadable(
+                "not an ase_gap model: it is not an HDF5 file. Give a file written by "
+                "GAPModel.save or `ase-gap fit`."
+            )
+        try:
+            with h5py.File(stream, "r") as file:
+                _check_format(file)
+                return decode(_read_node(file["model"]))
+        except (_Unreadable, UnknownType):
+            raise
+        except (OSError, KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+            raise GAPError(
+                f"the model file is truncated or damaged ({error}). Copy it again, or refit."
+            ) from error
+
+
+class _Unreadable(GAPError):
+    """A file that is sound, but not one that this release reads."""
+
+
+def _check_format(file: h5py.File) -> None:
+    if "format" not in file.attrs or _read_text(file, "format") != FORMAT:
+        raise _Unreadable(
+            "an HDF5 file, but not an ase_gap model. Give a file written by GAPModel.save or "
+            "`ase-gap fit`."
+        )
+    version = int(file.attrs["format_version"])
+    if version > FORMAT_VERSION:
+        raise _Unreadable(
+            f"written by a newer ase_gap, in format version {version}; this release reads "
+            f"versions up to {FORMAT_VERSION}. Upgrade ase_gap."
+        )
+    if version < 1:
+        raise GAPError(f"there is no format version {version}")
+
+
+def _write_node(group: h5py.Group, node: Node) -> None:
+    _write_text(group, "type", node.type_name)
+    try:
+        _write_text(group, "parameters", json.dumps(node.parameters, allow_nan=False))
+    except (TypeError, ValueError) as error:
+        raise GAPError(
+            f"{node.type_name} cannot be saved ({error}). Its fields must be numbers, strings, "
+            "tuples of those, or arrays."
+        ) from error
+    for name, array in node.arrays.items():
+        group.create_dataset(name, data=array, fletcher32=array.size > 0 and array.ndim > 0)
+    for name, child in node.children.items():
+        _write_node(group.create_group(name), child)
+
+
+def _read_node(group: h5py.Group) -> Node:
+    node = Node(_read_text(group, "type"), json.loads(_read_text(group, "parameters")))
+    for name in group:
+        if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+            raise GAPError(f"{name} is a link")
+        member = group[name]
+        if isinstance(member, h5py.Group):
+            node.children[name] = _read_node(member)
+        elif member.external or member.is_virtual or member.dtype.kind not in "fiub":
+            raise GAPError(f"{member.name} is not a plain array")
+        elif member.nbytes > 1000 * member.id.get_storage_size():
+            raise GAPError(f"{member.name} declares more data than it holds")
+        else:
+            node.arrays[name] = member[...]
+    return node
+
+
+def _write_text(group: h5py.Group, name: str, text: str) -> None:
+    # Fixed-length, because variable-length strings live in a heap that has no checksum.
+    group.attrs[name] = np.bytes_(text.encode())
+
+
+def _read_text(group: h5py.Group, name: str) -> str:
+    value = group.attrs[name]
+    return value.decode() if isinstance(value, bytes) else str(value)

@@ -1,0 +1,100 @@
+"""The running sums to which every part of a potential adds."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from ase_gap.arrays import Floats, Ints
+from ase_gap.compiled import compiled
+from ase_gap.errors import GAPError
+from ase_gap.geometry.chain_rule import spread_gradient
+from ase_gap.geometry.neighbours import Neighbours
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What a potential gives for one structure.
+
+    Attributes
+    ----------
+    energy : in eV.
+    forces : (N, 3) in eV/Å.
+    virial : (6,) -∂E/∂(strain), in eV.
+    energies, virials : (N,) and (N, 6), each atom's share.
+    gaps : why any of the last three is None, under the name of its ASE property.
+    """
+
+    energy: float
+    forces: Floats
+    virial: Floats | None
+    energies: Floats | None
+    virials: Floats | None
+    gaps: dict[str, str]
+
+
+class Tally:
+    """Sums for one structure. `wanted` names the ASE properties that must be worked out."""
+
+    def __init__(self, n_atoms: int, wanted: Collection[str], threads: int) -> None:
+        self.wanted, self.threads = wanted, threads
+        self.energy = 0.0
+        self.energies = np.zeros(n_atoms)
+        self.forces = np.zeros((n_atoms, 3))
+        self.virial = np.zeros(6)
+        self.virials = np.zeros((n_atoms if "stresses" in wanted else 0, 6))
+        self.gaps = {} if "stresses" in wanted else {"stresses": "they were not asked for"}
+        self._gradients: dict[Neighbours, Floats] = {}
+
+    def add_energies(self, owners: Ints, energies: Floats) -> None:
+        """Add energies, (I,), each shared equally by its owners, (I, K)."""
+        self.energy += energies.sum()
+        _share(owners, energies, self.energies)
+
+    def add_atom_energies(self, energies: Floats) -> None:
+        self.energy += energies.sum()
+        self.energies += energies
+
+    def pair_gradient(self, neighbours: Neighbours) -> Floats:
+        """Return ∂E/∂(pair vector), (P, 3), to be added to."""
+        if neighbours not in self._gradients:
+            self._gradients[neighbours] = np.zeros_like(neighbours.vectors)
+        return self._gradients[neighbours]
+
+    def add_links(self, neighbours: Neighbours, pairs: Ints, gradient: Floats) -> None:
+        """Add ∂E/∂(pair vector), (L, 3), for pairs that may repeat."""
+        _add_rows(pairs, gradient, self.pair_gradient(neighbours))
+
+    def finish(self) -> Prediction:
+        virials = np.zeros((max(len(self.virials), 1), 6, 1))
+        for neighbours, gradient in self._gradients.items():
+            pairs = np.arange(len(gradient))
+            spread_gradient(neighbours, pairs, gradient[..., None], self.forces[..., None], virials)
+        virial = self.virial + virials.sum(axis=(0, 2))
+        if not np.isfinite(self.energy + self.forces.sum() + virial.sum()):
+            raise GAPError(
+                "the energy or its derivatives came out as NaN or infinity. Look for atoms that "
+                "almost overlap, and check that the baseline suits this structure."
+            )
+        return Prediction(
+            energy=float(self.energy),
+            forces=self.forces,
+            virial=None if "stress" in self.gaps else virial,
+            energies=None if "energies" in self.gaps else self.energies,
+            virials=None if "stresses" in self.gaps else self.virials + virials[..., 0],
+            gaps=self.gaps,
+        )
+
+
+@compiled
+def _share(owners: Ints, energies: Floats, out: Floats) -> None:
+    for i in range(len(energies)):
+        for k in range(owners.shape[1]):
+            out[owners[i, k]] += energies[i] / owners.shape[1]
+
+
+@compiled
+def _add_rows(rows: Ints, values: Floats, out: Floats) -> None:
+    for link in range(len(rows)):
+        for axis in range(3):
+            out[rows[link], axis] += values[link, axis]
