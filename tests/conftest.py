@@ -1,0 +1,27 @@
+import pytest
+from hypothesis import settings
+from support import PAIR, silicon_set
+
+from ase_gap import GAPTrainer, Term
+from ase_gap.descriptors import SOAP, Angle3b
+from ase_gap.kernels import Polynomial, SquaredExponential
+
+# Seeded, and with no deadline because a first call may compile.
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def frames():
+    return silicon_set()
+
+
+@pytest.fixture(scope="session")
+def silicon_model():
+    """All three descriptors, fitted to Stillinger-Weber silicon."""
+    terms = [
+        PAIR,
+        Term(Angle3b(cutoff=3.8), SquaredExponential(delta=0.3, theta=1.5), n_sparse=80),
+        Term(SOAP(cutoff=4, n_max=4, l_max=3, atom_sigma=0.5), Polynomial(zeta=2), n_sparse=40),
+    ]
+    return GAPTrainer(terms, e0=0).fit(silicon_set(25))

@@ -1,0 +1,161 @@
+"""Structures, labels and models that many tests share."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk
+from ase.calculators.fd import calculate_numerical_forces, calculate_numerical_stress
+from ase.calculators.singlepoint import SinglePointCalculator
+
+from ase_gap import GAPCalculator, GAPModel, Term
+from ase_gap.baselines import StillingerWeber
+from ase_gap.descriptors import Distance2b
+from ase_gap.fitted_term import FittedTerm
+from ase_gap.geometry.neighbours import Structure
+from ase_gap.kernels import SquaredExponential
+
+ROOT = Path(__file__).parents[1]
+DATA = Path(__file__).parent / "data"
+PUBLIC_DATA = Path(os.environ.get("ASE_GAP_DATA", ROOT.parent / "shared" / "data"))
+
+PAIR = Term(Distance2b(cutoff=4.0), SquaredExponential(theta=0.6), n_sparse=15)
+PAIR_STRING = "distance_2b cutoff=4 n_sparse=15 covariance_type=ard_se theta_uniform=0.6 delta=1"
+
+
+def public_data(name):
+    if not (PUBLIC_DATA / name).exists():
+        pytest.skip(f"the public data set {name} is absent")
+    return PUBLIC_DATA / name
+
+
+def shaken(atoms, seed, rattle=0.12, strain=0.04):
+    rng = np.random.default_rng(seed)
+    atoms = atoms.copy()
+    if atoms.cell.rank == 3:
+        deformation = np.eye(3) + rng.normal(0, strain, (3, 3))
+        atoms.set_cell(atoms.cell @ deformation, scale_atoms=True)
+    atoms.positions += rng.normal(0, rattle, atoms.positions.shape)
+    return atoms
+
+
+def silicon(seed=0, repeat=1):
+    return shaken(bulk("Si", cubic=True).repeat(repeat), seed, strain=0.02)
+
+
+def carbide(seed=0):
+    """A small triclinic cell of Si and C that sees its own images."""
+    atoms = shaken(bulk("SiC", "zincblende", 4.6).repeat((2, 1, 1)), seed)
+    atoms.symbols[3] = "Si"
+    return atoms
+
+
+def _variant(atoms, pbc, cell=None):
+    atoms.pbc = pbc
+    if cell is not None:
+        atoms.cell = atoms.cell * np.array(cell)[:, None]
+    return atoms
+
+
+def awkward_cells():
+    unwrapped = carbide(4)
+    unwrapped.positions += np.array([[3, 0, -2], [0, 0, 0], [-7, 5, 1], [0, 1, 0]]) @ unwrapped.cell
+    skewed = carbide(5)
+    skewed.cell = np.array([[1, 0, 0], [9, 1, 0], [-14, 6, 1]]) @ skewed.cell
+    return {
+        "triclinic": carbide(),
+        "no cell": _variant(carbide(1), False, (0, 0, 0)),
+        "boxed": _variant(carbide(1), False),
+        "slab": _variant(carbide(2), (True, True, False)),
+        "slab of two vectors": _variant(carbide(2), (True, False, True), (1, 0, 1)),
+        "wire": _variant(carbide(3), (False, True, False), (0, 1, 0)),
+        "unwrapped": unwrapped,
+        "skewed": skewed,
+        "left-handed": _variant(carbide(6), True, (1, -1, 1)),
+        "tiny cell": shaken(bulk("Si", "sc", 2.1), 7),
+        "one atom": Atoms("C"),
+    }
+
+
+def label(atoms, calculator, properties=("energy", "forces", "stress")):
+    atoms = atoms.copy()
+    results = {name: calculator.get_property(name, atoms) for name in properties}
+    atoms.calc = SinglePointCalculator(atoms, **results)
+    return atoms
+
+
+def silicon_set(count=8, calculator=None, first=0):
+    return [label(silicon(first + seed), calculator or StillingerWeber()) for seed in range(count)]
+
+
+def instances_of(descriptor, atoms):
+    neighbours = Structure(atoms, descriptor._reach).neighbours(descriptor._reach)
+    return neighbours, descriptor.instances(neighbours, descriptor._centres(neighbours))
+
+
+def random_model(descriptor, kernel, samples=None):
+    """A model with arbitrary coefficients, which hides no error behind a good fit."""
+    rng = np.random.default_rng(0)
+    terms = []
+    for own in descriptor.for_elements(["C", "Si"]):
+        found = [instances_of(own, atoms)[1] for atoms in samples or (carbide(10), carbide(11))]
+        points = np.concatenate([instances.values for instances in found])
+        points = points[rng.permutation(len(points))[:11]]
+        coefficients = rng.normal(size=len(points)) / np.sqrt(kernel._diagonal(points)) / 20
+        terms.append(
+            FittedTerm(
+                descriptor=own,
+                kernel=kernel,
+                sparse_points=points,
+                sparse_weights=rng.uniform(0.5, 1, len(points)),
+                coefficients=coefficients,
+            )
+        )
+    return GAPModel(terms=tuple(terms), e0={"H": 0.1, "C": -1.5, "O": -0.2, "Si": -0.7})
+
+
+def attach(atoms, calculator):
+    atoms = atoms.copy()
+    atoms.calc = GAPCalculator(calculator) if isinstance(calculator, GAPModel) else calculator
+    return atoms
+
+
+def assert_close(actual, expected, tolerance):
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance, equal_nan=False)
+
+
+def assert_same_predictions(first, second, atoms, tolerance=0):
+    first, second = attach(atoms, first), attach(atoms, second)
+    assert_close(first.get_potential_energy(), second.get_potential_energy(), tolerance)
+    assert_close(first.get_forces(), second.get_forces(), tolerance)
+    if atoms.cell.rank == 3:
+        assert_close(first.get_stress(), second.get_stress(), tolerance)
+
+
+def assert_matches_finite_differences(atoms, tolerance=1e-6):
+    scale = max(1, np.abs(atoms.get_forces()).max())
+    assert_close(atoms.get_forces(), calculate_numerical_forces(atoms, 1e-5), tolerance * scale)
+    if atoms.cell.rank == 3:
+        numerical = calculate_numerical_stress(atoms, 1e-6)
+        assert_close(atoms.get_stress(), numerical, tolerance * scale)
+
+
+def gap_fit(directory, frames, *arguments):
+    """Run QUIP's gap_fit, and return the path of its model."""
+    pytest.importorskip("quippy")
+    program = shutil.which("gap_fit", path=Path(sys.executable).parent) or "gap_fit"
+    ase.io.write(directory / "train.xyz", frames)
+    command = [program, "at_file=train.xyz", "gp_file=gap.xml", *arguments]
+    done = subprocess.run(command, cwd=directory, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-1500:] + done.stderr[-1500:]
+    return directory / "gap.xml"
+
+
+def quippy_calculator(path):
+    return pytest.importorskip("quippy.potential").Potential(param_filename=str(path))

@@ -1,0 +1,55 @@
+"""What a newcomer runs: the demo from a built wheel, and the examples."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from support import ROOT
+
+#: For each example, a figure that it prints and the range in which that must lie.
+EXAMPLES = {
+    "fit_over_baseline.py": (r"over Stillinger-Weber: ([\d.]+)", 0, 0.02),
+    "molecular_dynamics.py": (r"drifted by ([\d.]+)", 0, 0.5),
+    "relax_cell.py": (r"lattice constant ([\d.]+)", 3.58, 3.60),
+}
+
+
+def run(directory, *arguments, **environment):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=directory,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
+    return done.stdout
+
+
+def test_the_demo_runs_from_a_wheel(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT / "ase_gap", source / "ase_gap", ignore=shutil.ignore_patterns("__py*"))
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    run(source, "-m", "build", "--wheel", "--no-isolation")
+    site = tmp_path / "site"
+    zipfile.ZipFile(next(source.glob("dist/*.whl"))).extractall(site)
+    assert "ase-gap = ase_gap.cli:main" in next(site.glob("*/entry_points.txt")).read_text()
+
+    printed = run(tmp_path, "-m", "ase_gap", "demo", PYTHONPATH=str(site))
+    assert list(site.glob("ase_gap/kernels/__pycache__/*.nbi")), "the wheel's code did not run"
+    fresh = re.findall(r"overall +140 .* ([\d.]+)\n", printed)
+    assert float(fresh[0]) < 0.037  # the force RMSE
+    assert float(re.search(r"within ([\d.]+) meV", printed)[1]) < 1
+    for figure in ("pair_term.png", "angle_term.png"):
+        assert (tmp_path / "gap-demo" / figure).read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example(name, tmp_path):
+    pattern, low, high = EXAMPLES[name]
+    assert low <= float(re.search(pattern, run(tmp_path, ROOT / "examples" / name))[1]) <= high

@@ -1,0 +1,72 @@
+"""Every way of choosing sparse points."""
+
+import numpy as np
+import pytest
+from ase.build import bulk
+from support import PAIR, assert_close, label
+
+from ase_gap import GAPTrainer, Term
+from ase_gap.baselines import StillingerWeber
+from ase_gap.descriptors import SOAP, Angle3b
+from ase_gap.fitting import sparse_methods
+from ase_gap.fitting.sparse_methods import METHODS, Candidates
+from ase_gap.kernels import Polynomial, SquaredExponential
+from ase_gap.term import SPARSE_METHODS
+
+KINDS = {
+    "2b": (PAIR.descriptor, PAIR.kernel),
+    "3b": (Angle3b(cutoff=3.5), SquaredExponential(theta_fac=0.3)),
+    "soap": (SOAP(cutoff=4, n_max=5, l_max=5, atom_sigma=0.5), Polynomial(zeta=2)),
+}
+
+
+def points(frames, kind, method, count, seed=0):
+    term = Term(*KINDS[kind], n_sparse=count, sparse_method=method)
+    return GAPTrainer([term], seed=seed).fit(frames).terms[0].sparse_points
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("method", SPARSE_METHODS)
+def test_points_are_distinct_repeatable_and_from_the_data(frames, kind, method):
+    chosen = points(frames * 2, kind, method, 40)
+    assert len(np.unique(chosen, axis=0)) == len(chosen) == 40
+    assert np.array_equal(chosen, points(frames * 2, kind, method, 40))
+    assert set(map(tuple, chosen)) <= set(map(tuple, points(frames, kind, method, 10**9)))
+
+
+@pytest.mark.parametrize("method", SPARSE_METHODS)
+def test_asking_for_too_many_takes_all_that_are_distinct(method):
+    crystal = [label(bulk("Si", a=5.43).repeat(2), StillingerWeber())]
+    shells = np.sort(points(crystal, "2b", method, 100).ravel())
+    assert_close(shells, 5.43 * np.sqrt([3 / 16, 1 / 2]), 1e-12)
+    assert len(points(crystal, "soap", method, 100)) == 1
+
+
+@pytest.mark.parametrize("method", ["pivoted_cholesky", "uniform", "cur_points"])
+@pytest.mark.parametrize("thinned", [False, True])
+def test_a_rare_point_is_not_lost_in_a_crowd(method, thinned, monkeypatch):
+    if thinned:
+        monkeypatch.setattr(sparse_methods, "_POOL_DOUBLES", 2000)
+    rng = np.random.default_rng(0)
+    values = np.r_[rng.normal(0, 0.01, (5000, 2)), [(4, 4)]]
+    candidates = Candidates(values, np.ones(5001), SquaredExponential(theta=1))
+    assert 5000 in METHODS[method](candidates, 10, rng)
+
+
+def test_kmeans_finds_the_middle_of_each_cluster():
+    values = np.array([-1, 0, 1, 99, 100, 101.0])[:, None]
+    candidates = Candidates(values, np.ones(6), SquaredExponential(theta=1))
+    assert METHODS["kmeans"](candidates, 2, np.random.default_rng(0)).tolist() == [1, 4]
+
+
+def test_pivoted_cholesky_explains_more_than_chance():
+    rng = np.random.default_rng(0)
+    values, kernel = rng.normal(size=(2000, 2)), SquaredExponential(theta=0.8)
+
+    def unexplained(method):
+        chosen = values[METHODS[method](Candidates(values, np.ones(2000), kernel), 150, rng)]
+        cross = kernel(chosen, values)
+        explained = cross * np.linalg.solve(kernel(chosen, chosen) + 1e-10 * np.eye(150), cross)
+        return 2000 - explained.sum()
+
+    assert unexplained("pivoted_cholesky") < unexplained("random") / 100
