@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import ase.io
@@ -117,7 +118,11 @@ def random_model(descriptor, kernel, samples=None):
                 coefficients=coefficients,
             )
         )
-    return GAPModel(terms=tuple(terms), e0={"H": 0.1, "C": -1.5, "O": -0.2, "Si": -0.7})
+    model = GAPModel(terms=tuple(terms), e0={"H": 0.1, "C": -1.5, "O": -0.2, "Si": -0.7})
+    # Forces of 1 eV/Å, so that absolute tolerances mean the same for every model.
+    largest = np.abs(attach(samples[0] if samples else carbide(), model).get_forces()).max()
+    scaled = [replace(term, coefficients=term.coefficients / largest) for term in terms]
+    return replace(model, terms=tuple(scaled))
 
 
 def attach(atoms, calculator):
@@ -143,7 +148,7 @@ def assert_matches_finite_differences(atoms, tolerance=1e-6):
     assert_close(atoms.get_forces(), calculate_numerical_forces(atoms, 1e-5), tolerance * scale)
     if atoms.cell.rank == 3:
         numerical = calculate_numerical_stress(atoms, 1e-6)
-        assert_close(atoms.get_stress(), numerical, tolerance * scale)
+        assert_close(atoms.get_stress(), numerical, tolerance * max(1, np.abs(numerical).max()))
 
 
 def gap_fit(directory, frames, *arguments):

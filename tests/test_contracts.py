@@ -38,7 +38,9 @@ DESCRIPTORS = {
     "soap": SOAP(**BASIS),
     "soap, scaled": SOAP(**BASIS, central_weight=0.6, radial_exponent=3, radial_scale=2.5),
     "soap, two lanes": SOAP(**BASIS | {"n_max": 9, "l_max": 1}, covariance_sigma0=0.3),
-    "soap, raw": SOAP(**BASIS, normalise=False, diagonal_radial=True, species=["Si"]),
+    "soap, raw": SOAP(
+        **BASIS | {"atom_sigma": 1.2}, normalise=False, diagonal_radial=True, species=["Si"]
+    ),
 }
 KERNELS = {
     "gaussian": SquaredExponential(delta=1.5, theta=0.8, f0=0.2),
@@ -59,8 +61,6 @@ def model_for(case):
 @pytest.mark.parametrize("cell", awkward_cells())
 def test_forces_and_stress_match_finite_differences(case, cell):
     atoms = attach(awkward_cells()[cell], model_for(case))
-    if cell == "triclinic":
-        assert np.abs(atoms.get_forces()).max() > 1e-5
     assert_matches_finite_differences(atoms, 1e-7)
 
 

@@ -85,7 +85,7 @@ def test_the_fit_is_gap_fits_when_the_sparse_points_are_pinned(tmp_path, monkeyp
     frames[2].arrays["force_atom_sigma"] = np.linspace(0.02, 0.1, 4)
     frames[4].arrays["force_component_sigma"] = np.linspace(0.02, 0.1, 12).reshape(4, 3)
     frames[6].arrays["force_mask"] = np.array([True, False, False, True])
-    frames[7].info["virial_component_sigma"] = np.array([[1, 2, 3], [2, 4, 5], [3, 5, 6]]) / 50
+    frames[7].info["virial_component_sigma"] = np.array([1, 2, 3, 2, 4, 5, 3, 5, 6]) / 50
     frames[8].info["config_type"] = frames[9].info["config_type"] = "rough"
 
     terms = [
@@ -114,8 +114,10 @@ def test_the_fit_is_gap_fits_when_the_sparse_points_are_pinned(tmp_path, monkeyp
     assert_same_predictions(ours, quippy_calculator(theirs), carbide(99), 1e-6)
 
 
-def test_stillinger_weber_is_learnt(silicon_model):
-    errors = score(remainders(silicon_model, read_examples(silicon_set(5, first=100))[0], 1))
+def test_stillinger_weber_is_learnt():
+    angle = Term(Angle3b(cutoff=3.8), SquaredExponential(theta=1.5), n_sparse=300)
+    model = GAPTrainer([PAIR, angle], noise=Noise(force=0.01), e0=0).fit(silicon_set(50))
+    errors = score(remainders(model, read_examples(silicon_set(5, first=100))[0], 1))
     assert errors["overall"]["forces"]["rmse"] < 0.05  # the forces themselves are 2 eV/Å
     assert errors["overall"]["energy"]["rmse"] < 0.002
 

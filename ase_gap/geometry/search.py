@@ -105,7 +105,8 @@ def _check_density(positions: Floats, box: Floats, pbc: Bools, cutoff: float) ->
 
 def _vesin_can_bin(positions: Floats, box: Floats, pbc: Bools, cutoff: float) -> bool:
     """Whether vesin's grid suffices. Past its cap it coarsens the grid, and a thin axis can
-    get zero bins, which kills the interpreter. The margins cover its own padding."""
+    get zero bins, which kills the interpreter. The margins cover its own padding. It is also
+    slow on a grid that is mostly empty."""
     spans = np.where(pbc, _heights(box), np.ptp(positions @ np.linalg.inv(box), axis=0))
     if not pbc.all():
         # Its bounding box is Cartesian, whichever way the open directions point.
@@ -114,6 +115,8 @@ def _vesin_can_bin(positions: Floats, box: Floats, pbc: Bools, cutoff: float) ->
     else:
         spans_at_most = spans
     most_bins = math.prod(spans_at_most / cutoff + 2)
+    if most_bins > 10 * len(positions) + _VESIN_MAX_BINS / 4:
+        return False
     fewest = max(1.0, spans.min() // cutoff)
     return most_bins < _VESIN_MAX_BINS * (1 if fewest < 4 else fewest**3 / 8)
 
