@@ -1,0 +1,117 @@
+"""The measurements. Each imports only what it measures, and prints one line of JSON."""
+
+import json
+import sys
+import time
+
+import numpy as np
+
+
+def calculator_for(program, path):
+    if program == "QUIP":
+        from quippy.potential import Potential
+
+        return Potential(param_filename=path)
+    if program == "jgap":
+        import jgap
+
+        jgap.set_num_threads(1)
+        return jgap.JGAPCalculator(jgap.load_potential(path))
+    from ase_gap import GAPCalculator
+
+    return GAPCalculator(path)
+
+
+def evaluate(calculator, atoms):
+    atoms.calc = calculator
+    stress, forces = atoms.get_stress(), atoms.get_forces()
+    return atoms.get_potential_energy(), forces, stress
+
+
+def fastest(work, seconds=4.0):
+    """Return the shortest time of as many calls as fit in `seconds`, and the last result."""
+    times = []
+    while sum(times) < seconds:
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def predict(program, path, e0=0.0):
+    """Energy, forces and stress through ASE, over the test frames."""
+    import ase.io
+
+    labelled = ase.io.read("test.xyz", ":")
+    frames = [atoms.copy() for atoms in labelled]
+    calculator = calculator_for(program, path)
+    evaluate(calculator, frames[-1])
+    seconds, results = fastest(lambda: [evaluate(calculator, atoms) for atoms in frames])
+    sizes = np.array([len(atoms) for atoms in frames])
+    energies = np.array([result[0] for result in results]) + e0 * sizes
+    forces = np.concatenate([result[1] for result in results])
+    energy_errors = (energies - [atoms.get_potential_energy() for atoms in labelled]) / sizes
+    force_errors = forces - np.concatenate([atoms.get_forces() for atoms in labelled])
+    return {
+        "microseconds": 1e6 * seconds / sizes.sum(),
+        "energy_mae": 1000 * np.abs(energy_errors).mean(),
+        "force_mae": np.abs(force_errors).mean(),
+        "force_rmse": np.sqrt(np.mean(force_errors**2)),
+        "forces": forces.tolist(),
+    }
+
+
+def jgap_fit(e0, energy_sigma, force_sigma):
+    """Workload B in jgap's terms."""
+    import jgap
+
+    jgap.set_num_threads(1)
+    frames = jgap.read_atoms("train.xyz", forces="forces")
+    for frame in frames:
+        frame.energy -= e0 * len(frame.positions)
+    sigmas = jgap.PerConfigTypeSigmas(energy=energy_sigma, force=force_sigma, virials=1.0)
+    settings = jgap.StandardGapParams(
+        default_2b=jgap.StandardGap2bParams(
+            cutoff=5.4, cutoff_width=1.0, n_sparse=30, energy_scale=2.0, length_scale=1.0
+        ),
+        default_3b=jgap.StandardGap3bParams(
+            cutoff=4.1, cutoff_width=0.5, n_sparse=500, energy_scale=0.1, length_scale=1.0
+        ),
+        default_eam=None,
+    )
+    rules = jgap.PerConfigTypeRegularizationRules(sigmas).determine_for_all(frames)
+    jgap.standard_gap_fit("peer.jgap.h5", frames, rules, settings)
+    return {}
+
+
+def jgap_tabulate():
+    import jgap
+
+    jgap.standard_tabulation("peer.jgap.h5", "peer")
+    return {}
+
+
+def dgemm():
+    matrix = np.random.default_rng(0).random((1500, 1500))
+    return {"gigaflops": 2 * 1500**3 / fastest(lambda: matrix @ matrix, 2)[0] / 1e9}
+
+
+def crystal(path, repeat):
+    """Time per atom for rattled silicon, with a new neighbour search in every call."""
+    from ase.build import bulk
+
+    atoms = bulk("Si", cubic=True).repeat(repeat)
+    calculator = calculator_for("ase_gap", path)
+    evaluate(calculator, bulk("Si"))
+    atoms.rattle(0.1)
+    rng = np.random.default_rng(0)
+
+    def step():
+        atoms.positions += rng.uniform(1, 2, 3)
+        evaluate(calculator, atoms)
+
+    return {"atoms": len(atoms), "microseconds": 1e6 * fastest(step)[0] / len(atoms)}
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))
