@@ -53,6 +53,13 @@ def pair_mask(elements: Sequence[str] | None) -> Bools:
     return ordered | ordered.T
 
 
+def type_table(elements: Sequence[str]) -> Ints:
+    """Return each atomic number's position among `elements`, or -1."""
+    types = np.full(N_ELEMENTS, -1)
+    types[[atomic_numbers[element] for element in elements]] = range(len(elements))
+    return types
+
+
 def check_known(numbers: Ints, known: Bools, subject: str, elements: Iterable[str]) -> None:
     """Refuse the atoms for which `known` is false, rather than give them no energy."""
     if not known.all():

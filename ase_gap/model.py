@@ -1,25 +1,37 @@
 """The fitted potential."""
 
-from collections.abc import Mapping
+import operator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, Self
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from ase import Atoms
 from ase.data import atomic_numbers
 
 from ase_gap.arrays import Floats, Ints
 from ase_gap.baselines.adapters import ForeignCalculator, is_stored_as
+from ase_gap.baselines.probe import Probe
 from ase_gap.elements import N_ELEMENTS, check_known, symbol
 from ase_gap.errors import GAPError, located
-from ase_gap.fitted_term import FittedTerm
-from ase_gap.geometry.neighbours import Neighbours, Structure
+from ase_gap.geometry.neighbours import Structure
 from ase_gap.options import finite, freeze
-from ase_gap.potential import Potential
+from ase_gap.potential import Part, Potential, structure_for
 from ase_gap.storage.atomic import PathLike
 from ase_gap.storage.hdf5 import read_spec, write_spec
+from ase_gap.storage.spec import OPTIONAL
+from ase_gap.summand import Summand
 from ase_gap.tally import Tally
-from ase_gap.threads import ordered_map
+from ase_gap.threads import ordered_map, serial_blas
+
+
+class EnergyPart(NamedTuple):
+    """`level` is 0 for the model itself, 1 for its baseline, and so on. `energy` is in eV."""
+
+    level: int
+    name: str
+    energy: float
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -34,14 +46,15 @@ class GAPModel(Potential, name="gap"):
     errors : the errors on the training set.
     """
 
-    terms: tuple[FittedTerm, ...]
+    terms: tuple[Summand, ...]
     e0: Mapping[str, float]
     baseline: Potential | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
     errors: Mapping[str, Any] = field(default_factory=dict)
+    probes: tuple[Probe, ...] = field(default=(), metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
-        if not all(isinstance(term, FittedTerm) for term in self.terms) or not isinstance(
+        if not all(isinstance(term, Summand) for term in self.terms) or not isinstance(
             self.baseline, Potential | None
         ):
             raise GAPError("a GAPModel is made by GAPTrainer.fit or GAPModel.load.")
@@ -70,7 +83,17 @@ class GAPModel(Potential, name="gap"):
         """
         model = read_model(path)
         with located(str(path)):
+            model._check_own_descriptors()
             return model._with_baseline(baseline)
+
+    def split_energy(self, atoms: Atoms) -> list[EnergyPart]:
+        """Return the parts of a structure's energy: e0 and each term, then the baseline's parts."""
+        structure, parts = structure_for(self, atoms), []
+        with serial_blas():
+            for level, name, add_to in self._parts(0):
+                add_to(tally := Tally(len(atoms), (), 1), structure)
+                parts.append(EnergyPart(level, name, tally.finish().energy))
+        return parts
 
     def __repr__(self) -> str:
         return f"<{self._summary()}>"
@@ -94,14 +117,23 @@ class GAPModel(Potential, name="gap"):
 
     def _summary(self) -> str:
         over = "" if self.baseline is None else f", over {self.baseline._summary()}"
-        points = sum(len(term.coefficients) for term in self.terms)
+        points = sum(term._size for term in self.terms)
         size = f"{len(self.terms)} terms, {points} sparse points"
         return f"GAPModel for {' '.join(self.elements)} ({size}){over}"
 
-    @cached_property
-    def _reach(self) -> float:
-        below = 0.0 if self.baseline is None else self.baseline._reach
+    def _reach_among(self, numbers: Ints) -> float:
+        below = 0.0 if self.baseline is None else self.baseline._reach_among(numbers)
         return max([below, *(term.descriptor._reach for term in self.terms)])
+
+    def _below(self) -> tuple[Potential, ...]:
+        return () if self.baseline is None else (self.baseline,)
+
+    def _parts(self, level: int) -> Iterator[Part]:
+        yield Part(level, "e0", self._add_e0)
+        for term in self.terms:
+            yield Part(level, term._name, partial(_add_terms, [term]))
+        for potential in self._below():
+            yield from potential._parts(level + 1)
 
     @cached_property
     def _e0_table(self) -> Floats:
@@ -110,28 +142,31 @@ class GAPModel(Potential, name="gap"):
         return table
 
     def _add_to(self, tally: Tally, structure: Structure) -> None:
+        self._add_e0(tally, structure)
+        _add_terms(self.terms, tally, structure)
+        if self.baseline is not None:
+            self.baseline._add_to(tally, structure)
+
+    def _add_e0(self, tally: Tally, structure: Structure) -> None:
         e0 = self._e0_table[structure.numbers]
         check_known(structure.numbers, ~np.isnan(e0), "the model", self.elements)
         tally.add_atom_energies(e0)
 
-        blocks = []
-        for term in self.terms:
-            neighbours = structure.neighbours(term.descriptor._reach)
-            blocks += [(term, neighbours, centres) for centres in term._blocks(neighbours)]
-        threads = tally.threads if len(blocks) > len(self.terms) else 1
-        for (_, neighbours, _), (owners, energies, pairs, gradient) in zip(
-            blocks, ordered_map(_evaluate, blocks, threads), strict=True
-        ):
-            tally.add_energies(owners, energies)
-            tally.add_links(neighbours, pairs, gradient)
-
-        if self.baseline is not None:
-            self.baseline._add_to(tally, structure)
+    def _check_own_descriptors(self) -> None:
+        """A file holds only the name and fields of a user's descriptor, whose code may change."""
+        for level in self._walk():
+            for probe in level.probes if isinstance(level, GAPModel) else ():
+                if mismatch := probe.mismatch(replace(level, baseline=None)):  # type: ignore[type-var]
+                    raise GAPError(
+                        f"a descriptor of your own has changed since the fit: {mismatch}. "
+                        "Restore its code, or refit."
+                    )
 
 
-def _evaluate(block: tuple[FittedTerm, Neighbours, Ints]) -> tuple[Ints, Floats, Ints, Floats]:
-    term, neighbours, centres = block
-    return term._evaluate(neighbours, centres)
+def _add_terms(terms: Sequence[Summand], tally: Tally, structure: Structure) -> None:
+    jobs = [job for term in terms for job in term._jobs(structure)]
+    for add in ordered_map(operator.call, jobs, tally.threads if len(jobs) > len(terms) else 1):
+        add(tally)
 
 
 def read_model(path: PathLike) -> GAPModel:

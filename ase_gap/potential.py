@@ -1,28 +1,35 @@
 """What models and baselines have in common, and its face towards ASE."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 
+from ase_gap.arrays import Ints
 from ase_gap.errors import GAPError
 from ase_gap.geometry.neighbours import Structure
+from ase_gap.geometry.search import check_geometry
 from ase_gap.options import StrictOptions
 from ase_gap.storage.spec import Spec
 from ase_gap.tally import Prediction, Tally
 from ase_gap.threads import serial_blas
 
 
+class Part(NamedTuple):
+    level: int
+    name: str
+    add_to: Callable[[Tally, Structure], None]
+
+
 class Potential(Spec, ABC):
     """An immutable energy function. Potentials that add up share one neighbour search."""
 
-    @property
     @abstractmethod
-    def _reach(self) -> float:
-        """The longest cutoff for which it reads the shared neighbour list."""
+    def _reach_among(self, numbers: Ints) -> float:
+        """Return the longest cutoff at which it reads the neighbour list of such atoms."""
 
     @abstractmethod
     def _add_to(self, tally: Tally, structure: Structure) -> None:
@@ -32,13 +39,31 @@ class Potential(Spec, ABC):
     def _summary(self) -> str:
         """Name it in one line."""
 
+    def _parts(self, level: int) -> Iterator[Part]:
+        """Yield the summands whose energies can be told apart."""
+        yield Part(level, self._summary(), self._add_to)
+
+    def _below(self) -> tuple["Potential", ...]:
+        """Return the potentials that this one includes."""
+        return ()
+
+    def _walk(self) -> Iterator["Potential"]:
+        yield self
+        for potential in self._below():
+            yield from potential._walk()
+
+
+def structure_for(potential: Potential, atoms: Atoms) -> Structure:
+    check_geometry(atoms)
+    return Structure(atoms, potential._reach_among(atoms.numbers))
+
 
 def predict(
     potential: Potential, atoms: Atoms, wanted: Collection[str] = (), threads: int = 1
 ) -> Prediction:
     tally = Tally(len(atoms), wanted, threads)
     with serial_blas():
-        potential._add_to(tally, Structure(atoms, potential._reach))
+        potential._add_to(tally, structure_for(potential, atoms))
     return tally.finish()
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ase_gap.arrays import Floats, Ints
+from ase_gap.arrays import Floats, Ints, as_ints
 from ase_gap.compiled import compiled
 from ase_gap.errors import GAPError
 from ase_gap.geometry.chain_rule import spread_gradient
@@ -49,7 +49,7 @@ class Tally:
     def add_energies(self, owners: Ints, energies: Floats) -> None:
         """Add energies, (I,), each shared equally by its owners, (I, K)."""
         self.energy += energies.sum()
-        _share(owners, energies, self.energies)
+        _share(as_ints(owners), energies, self.energies)
 
     def add_atom_energies(self, energies: Floats) -> None:
         self.energy += energies.sum()
@@ -64,6 +64,11 @@ class Tally:
     def add_links(self, neighbours: Neighbours, pairs: Ints, gradient: Floats) -> None:
         """Add ∂E/∂(pair vector), (L, 3), for pairs that may repeat."""
         _add_rows(pairs, gradient, self.pair_gradient(neighbours))
+
+    def add_radial(self, neighbours: Neighbours, slopes: Floats) -> None:
+        """Add ∂E/∂(pair distance), (P,)."""
+        gradient = self.pair_gradient(neighbours)
+        gradient += neighbours.vectors * (slopes / neighbours.distances)[:, None]
 
     def finish(self) -> Prediction:
         virials = np.zeros((max(len(self.virials), 1), 6, 1))

@@ -42,10 +42,11 @@ class Term(Spec, name="term"):
                 "Term(Distance2b(cutoff=5), SquaredExponential(theta=1), n_sparse=30)."
             )
         one_of("sparse_method", self.sparse_method, SPARSE_METHODS)
-        if (self.n_sparse is None) == (self.sparse_points is None):
-            raise GAPError("a Term needs exactly one of n_sparse and sparse_points.")
         if self.n_sparse is not None:
             self._settle(n_sparse=whole("n_sparse", self.n_sparse, 1))
+            if self.sparse_points is not None:
+                raise GAPError("a Term takes n_sparse or sparse_points, not both.")
+        if self.sparse_points is None:
             if self.sparse_weights is not None:
                 raise GAPError("sparse_weights go with sparse_points. Give both, or neither.")
             return

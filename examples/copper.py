@@ -9,7 +9,7 @@ from ase_gap.descriptors import SOAP, Distance2b
 from ase_gap.kernels import Polynomial, SquaredExponential
 
 
-def fit_copper():
+def copper_frames():
     rng = np.random.default_rng(0)
     frames = []
     for _ in range(60):
@@ -19,8 +19,13 @@ def fit_copper():
         atoms.calc = EMT()
         atoms.get_stress()  # the calculator now holds energy, forces and stress
         frames.append(atoms)
+    return frames
+
+
+def fit_copper():
     terms = [
         Term(Distance2b(cutoff=5.0), SquaredExponential(theta=0.8), n_sparse=25),
         Term(SOAP(cutoff=4.5, n_max=6, l_max=4, atom_sigma=0.5), Polynomial(zeta=2), n_sparse=150),
     ]
-    return GAPTrainer(terms, noise=Noise(energy=0.001, force=0.02, virial=0.02)).fit(frames)
+    noise = Noise(energy=0.001, force=0.02, virial=0.02)
+    return GAPTrainer(terms, noise=noise).fit(copper_frames())

@@ -11,7 +11,7 @@ import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk
+from ase.build import bulk, molecule
 from ase.calculators.fd import calculate_numerical_forces, calculate_numerical_stress
 from ase.calculators.singlepoint import SinglePointCalculator
 
@@ -19,6 +19,7 @@ from ase_gap import GAPCalculator, GAPModel, Term
 from ase_gap.baselines import StillingerWeber
 from ase_gap.descriptors import Distance2b
 from ase_gap.fitted_term import FittedTerm
+from ase_gap.fitting.sparse import symmetric_kernel
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.kernels import SquaredExponential
 
@@ -96,7 +97,7 @@ def silicon_set(count=8, calculator=None, first=0):
 
 
 def instances_of(descriptor, atoms):
-    neighbours = Structure(atoms, descriptor._reach).neighbours(descriptor._reach)
+    neighbours = descriptor._neighbours(Structure(atoms, descriptor._reach))
     return neighbours, descriptor.instances(neighbours, descriptor._centres(neighbours))
 
 
@@ -106,19 +107,20 @@ def random_model(descriptor, kernel, samples=None):
     terms = []
     for own in descriptor.for_elements(["C", "Si"]):
         found = [instances_of(own, atoms)[1] for atoms in samples or (carbide(10), carbide(11))]
+        symmetric = symmetric_kernel(kernel, own)
         points = np.concatenate([instances.values for instances in found])
         points = points[rng.permutation(len(points))[:11]]
         coefficients = rng.normal(size=len(points)) / np.sqrt(kernel._diagonal(points)) / 20
         terms.append(
             FittedTerm(
                 descriptor=own,
-                kernel=kernel,
+                kernel=symmetric,
                 sparse_points=points,
                 sparse_weights=rng.uniform(0.5, 1, len(points)),
                 coefficients=coefficients,
             )
         )
-    model = GAPModel(terms=tuple(terms), e0={"H": 0.1, "C": -1.5, "O": -0.2, "Si": -0.7})
+    model = GAPModel(terms=tuple(terms), e0={"H": 0.1, "C": -1.5, "N": 0.3, "O": -0.2, "Si": -0.7})
     # Forces of 1 eV/Å, so that absolute tolerances mean the same for every model.
     largest = np.abs(attach(samples[0] if samples else carbide(), model).get_forces()).max()
     scaled = [replace(term, coefficients=term.coefficients / largest) for term in terms]
@@ -164,3 +166,17 @@ def gap_fit(directory, frames, *arguments):
 
 def quippy_calculator(path):
     return pytest.importorskip("quippy.potential").Potential(param_filename=str(path))
+
+
+def molecular_box(formulae, seed, length=7.0):
+    """Distorted molecules in a skewed box, with their atoms shuffled and wrapped."""
+    rng = np.random.default_rng(seed)
+    atoms = Atoms(cell=length * (np.eye(3) + rng.normal(0, 0.04, (3, 3))), pbc=True)
+    corners = np.array([(0, 0, 0), (1, 1, 0), (1, 0, 1), (0, 1, 1), (1, 1, 1), (1, 0, 0)]) / 2
+    for formula, corner in zip(formulae, corners, strict=False):
+        part = molecule(formula)
+        part.rotate(rng.uniform(0, 360), rng.normal(size=3))
+        part.positions += corner @ atoms.cell + rng.normal(0, 0.04, (len(part), 3))
+        atoms += part
+    atoms.wrap()
+    return atoms[rng.permutation(len(atoms))]

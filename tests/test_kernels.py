@@ -35,8 +35,12 @@ def test_polynomial(zeta):
 
 def test_theta_fac_scales_the_ranges():
     ranges = np.array([2.0, 0.0, 6.0])
-    assert SquaredExponential(theta_fac=0.5)._for_ranges(ranges).theta == (1, 1, 3)
-    assert SquaredExponential(theta_fac=(2, 3, 0.25))._for_ranges(ranges).theta == (4, 1, 1.5)
+    assert SquaredExponential(theta_fac=0.5)._for_bounds(0 * ranges, ranges).theta == (1, 1, 3)
+    assert SquaredExponential(theta_fac=(2, 3, 0.25))._for_bounds(0 * ranges, ranges).theta == (
+        4,
+        1,
+        1.5,
+    )
 
 
 @pytest.mark.parametrize(

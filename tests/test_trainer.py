@@ -235,7 +235,7 @@ def test_it_is_quiet_unless_asked(frames, capsys):
     assert capsys.readouterr() == ("", "")
     fit(frames, noise=Noise(virial=None), verbose=True)
     out, err = capsys.readouterr()
-    assert "8 frames, from 'forces'" in out and "virial  switched off" in out
+    assert "8 frames, from 'forces'" in out and "virial   switched off" in out
     assert "odd\\x1b[2J" in out and "fitting" in err
 
     misses = np.array([attach(atoms, model).get_forces() - atoms.get_forces() for atoms in frames])
@@ -255,7 +255,7 @@ def test_it_is_quiet_unless_asked(frames, capsys):
         (lambda: GAPTrainer([PAIR], threads=0), "threads"),
         (lambda: Noise(force=0), "give None"),
         (lambda: Noise(config_types={"a": {"forces": 1}}), "Did you mean 'force'"),
-        (lambda: Term(PAIR.descriptor, PAIR.kernel), "n_sparse"),
+        (lambda: Term(PAIR.descriptor, PAIR.kernel, n_sparse=0), "n_sparse"),
         (lambda: Term(PAIR.kernel, PAIR.descriptor, n_sparse=1), "descriptor and then a kernel"),
         (lambda: Term(PAIR.descriptor, PAIR.kernel, n_sparse=1, sparse_method="cur"), "unknown"),
     ],

@@ -1,5 +1,7 @@
 """Compiled potentials to fit on top of. Each is an ASE calculator, stored whole in a model."""
 
+from ase_gap.baselines.pair_table import PairTable
 from ase_gap.baselines.stillinger_weber import StillingerWeber
+from ase_gap.baselines.zbl import ZBL
 
-__all__ = ["StillingerWeber"]
+__all__ = ["ZBL", "PairTable", "StillingerWeber"]

@@ -4,18 +4,19 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from ase.data import atomic_numbers
 
 from ase_gap.arrays import Floats, Ints
+from ase_gap.baselines.lammps_sw import read_lammps_sw
 from ase_gap.compiled import compiled
-from ase_gap.elements import N_ELEMENTS, check_known, symbol
+from ase_gap.elements import check_known, symbol, type_table
 from ase_gap.errors import GAPError, located
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.options import finite, freeze, positive
 from ase_gap.potential import Potential, PotentialCalculator
+from ase_gap.storage.atomic import PathLike
 from ase_gap.tally import Tally
 
 _PAIR_KEYS = ("epsilon", "sigma", "a", "A", "B", "p", "q")
@@ -30,7 +31,8 @@ class StillingerWeber(PotentialCalculator):
         E = Σ_pairs ε A (B s^-p - s^-q) exp(1 / (s - a))
           + Σ_i Σ_j<k ε λ exp(γ / (s_ij - a) + γ / (s_ik - a)) (cos θ_jik - cos θ₀)²
 
-    ε is in eV and σ in Å. Atoms of any other element than `element` are refused.
+    ε is in eV and σ in Å. Atoms of any other element than `element` are refused; for
+    several elements use `from_tables` or `from_lammps`.
     """
 
     def __init__(
@@ -55,6 +57,30 @@ class StillingerWeber(PotentialCalculator):
             StillingerWeberPotential({f"{name}-{name}": pair}, {f"{name}-{name}-{name}": triplet})
         )
 
+    @classmethod
+    def from_tables(
+        cls,
+        *,
+        pairs: Mapping[str, Mapping[str, float]],
+        triplets: Mapping[str, Mapping[str, float]],
+    ) -> Self:
+        """Make the potential for several elements. Every combination needs its entry.
+
+        Parameters
+        ----------
+        pairs : for each "A-B", a dictionary of epsilon, sigma, a, A, B, p and q.
+        triplets : for each "centre-A-B", one of epsilon, lambda, gamma and cos_theta0.
+        """
+        calculator = cls.__new__(cls)
+        PotentialCalculator.__init__(calculator, StillingerWeberPotential(pairs, triplets))
+        return calculator
+
+    @classmethod
+    def from_lammps(cls, path: PathLike) -> Self:
+        """Read a parameter file of LAMMPS's ``pair_style sw``, in metal units."""
+        with located(str(path)):
+            return cls.from_tables(**read_lammps_sw(path))
+
 
 @dataclass(frozen=True)
 class StillingerWeberPotential(Potential, name="stillinger_weber"):
@@ -73,6 +99,9 @@ class StillingerWeberPotential(Potential, name="stillinger_weber"):
     def _summary(self) -> str:
         return f"StillingerWeber({' '.join(self._elements)})"
 
+    def _reach_among(self, numbers: Ints) -> float:
+        return self._reach
+
     @cached_property
     def _reach(self) -> float:
         return max(pair["a"] * pair["sigma"] for pair in self.pairs.values())
@@ -84,10 +113,8 @@ class StillingerWeberPotential(Potential, name="stillinger_weber"):
     @cached_property
     def _tables(self) -> tuple[Ints, Floats, Floats]:
         """The type of each atomic number, and the parameters by type."""
-        types = np.full(N_ELEMENTS, -1)
-        types[[atomic_numbers[name] for name in self._elements]] = range(len(self._elements))
         return (
-            types,
+            type_table(self._elements),
             _table(self.pairs, self._elements, 2),
             _table(self.triplets, self._elements, 3),
         )

@@ -8,12 +8,12 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ase_gap.cli import demo, evaluate, fit, info
+from ase_gap.cli import demo, descriptors, evaluate, fit, info
 from ase_gap.errors import GAPError, GAPWarning
 from ase_gap.fitting.report import plain
 from ase_gap.version import __version__
 
-_COMMANDS = {"fit": fit, "eval": evaluate, "info": info, "demo": demo}
+_COMMANDS = {"fit": fit, "eval": evaluate, "descriptors": descriptors, "info": info, "demo": demo}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

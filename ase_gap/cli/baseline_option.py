@@ -2,45 +2,101 @@
 
 import inspect
 import os
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from ase_gap.baselines import StillingerWeber
-from ase_gap.baselines.adapters import STORABLE, storable_class
+import numpy as np
+
+from ase_gap.baselines import ZBL, PairTable, StillingerWeber
+from ase_gap.baselines.stored import STORABLE, storable_class
 from ase_gap.calculator import GAPCalculator
 from ase_gap.errors import GAPError, located, suggest
 from ase_gap.io.quip_syntax import split_options, to_logical, to_number
 from ase_gap.options import one_of
 
-HELP = "sw, emt, lj or morse, with any parameters ('lj sigma=2.3 epsilon=0.1'), or a model file"
+HELP = (
+    "a model file, or one of sw, zbl, emt, lj and morse with any parameters ('zbl cutoff=2'), "
+    "'sw file=F', 'eam file=F', 'tersoff file=F' or 'table Si-Si=F'. Repeat it for a sum"
+)
 
-_COMPILED: dict[str, Callable[..., Any]] = {"sw": StillingerWeber}
-_LONG_NAMES = {"stillingerweber": "sw", "lennardjones": "lj", "morsepotential": "morse"}
+_COMPILED: dict[str, Any] = {"sw": StillingerWeber, "zbl": ZBL}
+_LONG_NAMES = {
+    "stillingerweber": "sw",
+    "lennardjones": "lj",
+    "morsepotential": "morse",
+    "pairtable": "table",
+}
 
 
-def parse_baseline(text: str) -> Any:
-    """Return the calculator for a name with parameters, or for a model file."""
+def parse_baselines(texts: Sequence[str]) -> list[Any]:
+    """Return the calculators to be summed. One text may join several with "+"."""
     with located("--baseline"):
-        if os.path.isfile(text) and _canonical(text) not in (*_COMPILED, *STORABLE):
-            return GAPCalculator(text)
-        (word, _), *given = split_options(text) or [("", None)]
-        name = _canonical(word)
-        if name in _COMPILED:
-            build = _COMPILED[name]
-            known = list(inspect.signature(build.__init__).parameters)[1:]
-        elif name in STORABLE:
-            build = storable_class(name)
-            known = list(storable_class(name).default_parameters)
-        else:
-            advice = suggest(name, (*_COMPILED, *STORABLE))
-            raise GAPError(f"{text!r} is neither a baseline's name nor a model file. {advice}")
-        parameters = {
-            one_of(f"{name} parameter", key, known): _value(value) for key, value in given
-        }
-        try:
-            return build(**parameters)
-        except TypeError as error:
-            raise GAPError(f"cannot build {text!r} ({error}). Check its parameters.") from error
+        return [_calculator(piece) for text in texts for piece in _summands(text)]
+
+
+def _summands(text: str) -> list[str]:
+    return [text] if os.path.isfile(text) else re.split(r"\s*\+\s*(?![\d.]+(?:\s|$))", text)
+
+
+def _calculator(text: str) -> Any:
+    names = (*_COMPILED, *STORABLE, *_FROM_FILE, "table")
+    if os.path.isfile(text) and _canonical(text) not in names:
+        return GAPCalculator(text)
+    (word, _), *given = split_options(text) or [("", None)]
+    name, options = _canonical(word), {key: value or "T" for key, value in given}
+    if name not in names:
+        advice = suggest(name, names)
+        raise GAPError(f"{text!r} is neither a baseline's name nor a model file. {advice}")
+    if len(options) < len(given):
+        raise GAPError(f"{text!r} gives a parameter twice. Keep one.")
+    try:
+        if name == "table":
+            return PairTable({pair: _table(path) for pair, path in options.items()})
+        if name in _FROM_FILE and ("file" in options or name not in _COMPILED):
+            if options.keys() != {"file"}:
+                raise GAPError(f"write it as '{name} file=PATH', with no other parameter.")
+            return _FROM_FILE[name](options["file"])
+        return _from_parameters(name, options)
+    except (GAPError, OSError):
+        raise
+    except Exception as error:  # ASE's readers raise whatever they meet
+        raise GAPError(f"cannot build {text!r} ({error}). Check its parameters.") from error
+
+
+def _from_parameters(name: str, options: dict[str, str]) -> Any:
+    if name in _COMPILED:
+        build = _COMPILED[name]
+        known = list(inspect.signature(build.__init__).parameters)[1:]
+    else:
+        build = storable_class(name)
+        known = list(build.default_parameters)
+    return build(
+        **{one_of(f"{name} parameter", key, known): _value(options[key]) for key in options}
+    )
+
+
+def _eam(path: str) -> Any:
+    from ase.calculators.eam import EAM
+
+    return EAM(potential=path)
+
+
+def _tersoff(path: str) -> Any:
+    from ase.calculators.tersoff import Tersoff
+
+    return Tersoff.from_lammps(path)
+
+
+def _table(path: str) -> Any:
+    return None if path.lower() == "none" else np.loadtxt(path, encoding="utf-8-sig", ndmin=2).T
+
+
+_FROM_FILE: dict[str, Callable[[str], Any]] = {
+    "sw": StillingerWeber.from_lammps,
+    "eam": _eam,
+    "tersoff": _tersoff,
+}
 
 
 def _canonical(word: str) -> str:
@@ -48,10 +104,10 @@ def _canonical(word: str) -> str:
     return _LONG_NAMES.get(name, name)
 
 
-def _value(text: str | None) -> Any:
+def _value(text: str) -> Any:
     for convert in (to_number, to_logical):
         try:
-            return convert("T" if text is None else text)
+            return convert(text)
         except ValueError:
             continue
     return text

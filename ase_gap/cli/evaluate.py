@@ -11,10 +11,10 @@ from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_gap.cli import common
 from ase_gap.errors import GAPError, located
-from ase_gap.fitting.label_names import STANDARD_NAMES
+from ase_gap.fitting.label_names import USUAL_KINDS
 from ase_gap.fitting.labels import Example, read_examples
-from ase_gap.fitting.report import error_table, label_table
-from ase_gap.fitting.scores import score, subtract
+from ase_gap.fitting.report import error_table, label_table, plain
+from ase_gap.fitting.scores import score, subtract, wanted_for
 from ase_gap.model import GAPModel
 from ase_gap.potential import predict
 from ase_gap.storage.atomic import replacing
@@ -31,6 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="OUT",
         help="write the frames as extended XYZ, adding gap_energy, gap_forces and gap_stress",
     )
+    parser.add_argument(
+        "--split", action="store_true", help="print each frame's energy by level and by term"
+    )
     common.add_label_keys(parser)
     common.add_threads(parser)
 
@@ -46,24 +49,27 @@ def run(arguments: argparse.Namespace) -> None:
         for name in ("gap_energy", "gap_forces", "gap_stress"):
             atoms.info.pop(name, None)
             atoms.arrays.pop(name, None)
-    examples, choices = read_examples(frames, common.label_keys(arguments), names)
+    keys = {k: key for k, key in common.label_keys(arguments).items() if key or k in USUAL_KINDS}
+    examples, choices = read_examples(frames, keys, names)
 
     def evaluate(example: Example, threads: int) -> Prediction:
         with located(example.place):
-            wanted = (
-                ["stress"] if example.atoms.cell.rank == 3 or example.virial is not None else []
-            )
+            wanted = wanted_for(example) + (["stress"] if example.atoms.cell.rank == 3 else [])
             return predict(model, example.atoms, wanted, threads)
 
     predictions = list(map_sharing_threads(evaluate, examples, thread_count(arguments.threads)))
     if choices:
-        print(label_table(examples, choices, STANDARD_NAMES))
+        print(label_table(examples, choices, keys))
         print(f"Errors:\n{error_table(score(map(subtract, examples, predictions)))}")
     else:
         print(f"{'frame':>7}{'atoms':>8}{'energy (eV)':>20}{'max force (eV/Å)':>20}")
         for index, prediction in enumerate(predictions):
             largest = np.linalg.norm(prediction.forces, axis=1).max()
             print(f"{index:7}{len(prediction.forces):8}{prediction.energy:20.8f}{largest:20.6f}")
+    for index, atoms in enumerate(frames) if arguments.split else ():
+        print(f"Frame {index}:")
+        for level, name, energy in model.split_energy(atoms):
+            print(f"  level {level}  {plain(name):<32}{energy:18.8f} eV")
     if arguments.output:
         with replacing(arguments.output) as scratch:
             annotated = list(map(_annotated, frames, predictions))

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("train", nargs="+", metavar="TRAIN", help="files of labelled structures")
     parser.add_argument("-o", "--output", required=True, metavar="MODEL", help="the file to write")
     parser.add_argument("--gap", required=True, metavar="STRING", help="terms, in QUIP's syntax")
-    parser.add_argument("--baseline", metavar="SPEC", help=baseline_option.HELP)
+    parser.add_argument("--baseline", metavar="SPEC", action="append", help=baseline_option.HELP)
     parser.add_argument(
         "--e0",
         type=_e0,
@@ -38,6 +38,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="sigmas of energies, forces and virials; 'none' switches one off "
         f"(default: {Noise.energy} {Noise.force} {Noise.virial})",
     )
+    parser.add_argument(
+        "--atom-energy-noise",
+        type=_sigma,
+        metavar="SIGMA",
+        help="fit per-atom energies too, with this sigma in eV",
+    )
+    parser.add_argument("--exact", action="store_true", help="use no sparse points (small sets)")
     parser.add_argument("--test", metavar="FILE", help="held-out structures to score the model on")
     parser.add_argument(
         "--jitter", type=float, default=GAPTrainer.jitter, help="default: %(default)s"
@@ -49,14 +56,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    common.check_output(arguments.output, [*arguments.train, arguments.test, arguments.baseline])
+    common.check_output(
+        arguments.output, [*arguments.train, arguments.test, *(arguments.baseline or ())]
+    )
     keys = common.label_keys(arguments)
     sigmas = dict(zip(("energy", "force", "virial"), arguments.noise or (), strict=False))
+    if arguments.atom_energy_noise is not None:
+        sigmas["atom_energy"] = arguments.atom_energy_noise
     trainer = GAPTrainer(
         arguments.gap,
-        baseline=arguments.baseline and baseline_option.parse_baseline(arguments.baseline),
+        baseline=arguments.baseline and baseline_option.parse_baselines(arguments.baseline),
         noise=Noise(**sigmas) if sigmas else None,
         e0=arguments.e0,
+        exact=arguments.exact,
         jitter=arguments.jitter,
         seed=arguments.seed,
         threads=arguments.threads,

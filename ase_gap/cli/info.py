@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Mapping
 from typing import Any
 
-from ase_gap.fitting.report import e0_line, error_table, plain, term_name, term_table
+from ase_gap.fitting.report import e0_line, error_table, plain, term_table
 from ase_gap.model import read_model
 from ase_gap.storage.spec import describe
 
@@ -20,8 +20,9 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"Baseline: {'none' if model.baseline is None else plain(model.baseline._summary())}")
     print(f"Terms:\n{term_table(model.terms)}")
     for term in model.terms:
-        print(f"{term_name(term)}:")
-        print(f"  {_spelt_out(describe(term.descriptor))}\n  {_spelt_out(describe(term.kernel))}")
+        print(f"{plain(term._name)}:\n  {_spelt_out(describe(term.descriptor))}")
+        if kernel := getattr(term, "kernel", None):
+            print(f"  {_spelt_out(describe(kernel))}")
     print("Fit settings:")
     for name, value in model.settings.items():
         if name == "terms":

@@ -1,7 +1,21 @@
-"""Descriptors: invariant vectors that stand for pairs, triplets and environments."""
+"""Descriptors: invariant vectors that stand for pairs, triplets, environments and molecules."""
 
 from ase_gap.descriptors.angle_3b import Angle3b
+from ase_gap.descriptors.base import Descriptor, Instances, Jacobian
 from ase_gap.descriptors.distance_2b import Distance2b
+from ase_gap.descriptors.molecular import Molecules, WaterDimer, WaterMonomer
 from ase_gap.descriptors.soap import SOAP
+from ase_gap.geometry.neighbours import Neighbours
 
-__all__ = ["SOAP", "Angle3b", "Distance2b"]
+__all__ = [
+    "SOAP",
+    "Angle3b",
+    "Descriptor",
+    "Distance2b",
+    "Instances",
+    "Jacobian",
+    "Molecules",
+    "Neighbours",
+    "WaterDimer",
+    "WaterMonomer",
+]

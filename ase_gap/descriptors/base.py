@@ -6,10 +6,14 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+from ase import Atoms
 
 from ase_gap.arrays import Floats, Ints
 from ase_gap.compiled import compiled
-from ase_gap.geometry.neighbours import Neighbours
+from ase_gap.descriptors.guards import checked_instances, checked_jacobian
+from ase_gap.descriptors.vectors import Derivatives, Vectors
+from ase_gap.geometry.chain_rule import spread_by_instance
+from ase_gap.geometry.neighbours import Neighbours, Structure
 from ase_gap.options import positive
 from ase_gap.storage.spec import Spec
 
@@ -52,12 +56,21 @@ class Descriptor(Spec, ABC):
     """Turns the pair vectors around atoms into weighted vectors (c, x).
 
     A term's energy is ``multiplicity`` × Σ_instances c ε(x), where ε is what the fit learns.
+    To write your own, subclass this as a frozen dataclass with `dimension`, `instances` and
+    `jacobian`. Its fields are what a model file holds; docs/own-descriptor.md has an example.
     """
 
     cutoff: float
 
     #: How often each instance counts. QUIP lists some twice; we list them once and double.
     multiplicity: ClassVar[int] = 1
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        super().__init_subclass__(name)
+        if not cls._built_in():
+            for method, guard in (("instances", checked_instances), ("jacobian", checked_jacobian)):
+                if method in vars(cls):
+                    setattr(cls, method, guard(vars(cls)[method]))
 
     def __post_init__(self) -> None:
         self._settle(cutoff=positive("cutoff", self.cutoff))
@@ -79,6 +92,41 @@ class Descriptor(Spec, ABC):
         """Return the descriptors, one per combination of `elements`, that a fit should use."""
         return [self]
 
+    @property
+    def permutations(self) -> Sequence[Sequence[int]]:
+        """The group of reorderings of x under which a fit must make its kernel symmetric."""
+        return ()
+
+    def compute(self, atoms: Atoms, *, jacobian: bool = False) -> Vectors:
+        """Return the vectors of a structure, and on request their derivatives."""
+        neighbours = self._neighbours(Structure(atoms, self._reach))
+        found = self.instances(neighbours, self._centres(neighbours))
+        derivatives = None
+        if jacobian:
+            of_values, of_weights = self.jacobian(neighbours, found)
+            links = -np.concatenate([of_weights[..., None], of_values], axis=2)
+            spread = spread_by_instance(neighbours, found.pairs, found.offsets, links)
+            derivatives = Derivatives(
+                instances=spread.instances,
+                atoms=spread.atoms,
+                values=spread.forces[..., 1:],
+                weights=spread.forces[..., 0],
+                values_by_strain=spread.virials[..., 1:],
+                weights_by_strain=spread.virials[..., 0],
+            )
+        return Vectors(
+            values=found.values, weights=found.weights, owners=found.owners, jacobian=derivatives
+        )
+
+    @property
+    def _name(self) -> str:
+        named = (getattr(self, field, None) for field in ("elements", "centres", "molecules"))
+        return f"{type(self).__name__} {'-'.join(map(str, next(filter(None, named), ())))}".strip()
+
+    def _neighbours(self, structure: Structure) -> Neighbours:
+        """Return the list of vectors from which the instances are made."""
+        return structure.neighbours(self._reach)
+
     def _pull_back(
         self, neighbours: Neighbours, instances: Instances, by_value: Floats, by_weight: Floats
     ) -> Floats:
@@ -89,6 +137,11 @@ class Descriptor(Spec, ABC):
     @property
     def _reach(self) -> float:
         """The cutoff of the neighbour list that the descriptor reads."""
+        return self.cutoff
+
+    @property
+    def _extent(self) -> float:
+        """How far from an atom that owns an instance the other atoms of it can be."""
         return self.cutoff
 
     def _centres(self, neighbours: Neighbours) -> Ints:

@@ -1,6 +1,7 @@
 """The constant energy of each element."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,13 @@ def resolve_e0(
     if isinstance(e0, int | float):
         return dict.fromkeys(elements, float(e0)), "given"
 
-    labelled = [example for example in examples if example.energy is not None]
+    totalled = (
+        replace(example, energy=float(example.energies.sum()))
+        if example.energy is None and example.energies is not None
+        else example
+        for example in examples
+    )
+    labelled = [example for example in totalled if example.energy is not None]
     if not labelled:
         if e0 is not None:
             raise GAPError(f"e0={e0!r} needs energies, and there are none. Give e0 as a number.")

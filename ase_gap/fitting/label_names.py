@@ -15,7 +15,10 @@ STANDARD_NAMES = {
     "forces": ("forces", "force"),
     "virial": ("virial",),
     "stress": ("stress",),
+    "energies": ("energies", "local_energy"),
 }
+#: Per-atom energies are no observable, so they are read only when asked for.
+USUAL_KINDS = ("energy", "forces", "virial", "stress")
 # Names that mention a label without being one.
 _BYSTANDER = re.compile(r"(^|_)(sigma|mask|std|weights?|units?|per_atom|fermi|kinetic)(_|$)")
 
@@ -33,7 +36,7 @@ def places(atoms: Atoms, kind: str) -> Iterator[tuple[str, Mapping[str, Any]]]:
     """Yield the dictionaries in which a frame may keep this kind of label."""
     yield "the calculator", getattr(atoms.calc, "results", None) or {}
     yield "info", atoms.info
-    if kind == "forces":
+    if kind in ("forces", "energies"):
         yield "arrays", atoms.arrays
 
 
@@ -85,7 +88,7 @@ def _could_be(kind: str, name: str, value: Any) -> bool:
     # Text is kept as a candidate for the energy, so that "*****" is reported and not skipped.
     if isinstance(value, str):
         return kind == "energy" and not value[:1].isalpha()
-    return (np.size(value) == 1) == (kind == "energy")
+    return kind == "energies" or (np.size(value) == 1) == (kind == "energy")
 
 
 def _check_present(frames: Sequence[Atoms], kind: str, key: str, found: list[str]) -> None:

@@ -10,10 +10,18 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from ase_gap.arrays import Bools, Floats
 from ase_gap.errors import GAPError, abridge, located, warn
-from ase_gap.fitting.label_names import STANDARD_NAMES, Choice, candidates, choose_names, places
+from ase_gap.fitting.label_names import (
+    STANDARD_NAMES,
+    USUAL_KINDS,
+    Choice,
+    candidates,
+    choose_names,
+    places,
+)
 from ase_gap.geometry.search import check_geometry
 
 DEFAULT_CONFIG_TYPE = "default"
+LABEL_FIELDS = ("energy", "forces", "virial", "energies")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +35,7 @@ class Example:
     forces : (N, 3) in eV/Å; zero where they do not count.
     counted : (N,) the atoms whose forces count.
     virial : (6,) -volume × stress, in eV.
+    energies : (N,) each atom's energy, in eV.
     """
 
     atoms: Atoms
@@ -36,6 +45,7 @@ class Example:
     forces: Floats | None
     counted: Bools
     virial: Floats | None
+    energies: Floats | None = None
 
 
 def as_frames(frames: Iterable[Atoms]) -> list[Atoms]:
@@ -59,9 +69,9 @@ def read_examples(
 ) -> tuple[list[Example], dict[str, Choice]]:
     """Return the frames with their labels, and the names that those had.
 
-    `keys` lists the kinds to read, by default all, each with its name or None to find it.
+    `keys` lists the kinds to read, each with its name or None to find it.
     """
-    choices = choose_names(frames, dict.fromkeys(STANDARD_NAMES) if keys is None else keys)
+    choices = choose_names(frames, dict.fromkeys(USUAL_KINDS) if keys is None else keys)
     examples = []
     for index, atoms in enumerate(frames):
         place = frame_names[index] if frame_names else f"frame {index}"
@@ -73,11 +83,11 @@ def read_examples(
 
 def check_labelled(examples: list[Example], kinds: Collection[str]) -> None:
     """Refuse frames that have no label, unless theirs are of a kind that is switched off."""
-    ignored = STANDARD_NAMES.keys() - set(kinds)
+    ignored = set(USUAL_KINDS) - set(kinds)
     bare = [
         example
         for example in examples
-        if example.energy is None and example.forces is None and example.virial is None
+        if all(getattr(example, field) is None for field in LABEL_FIELDS)
         if not any(candidates(example.atoms, kind) for kind in ignored)
     ]
     if bare:
@@ -109,6 +119,7 @@ def _read(atoms: Atoms, place: str, choices: dict[str, Choice]) -> Example:
         forces=labels.get("forces"),
         counted=counted,
         virial=virial,
+        energies=labels.get("energies"),
     )
 
 
@@ -149,9 +160,12 @@ def _numbers(kind: str, name: str, value: Any, counted: Bools) -> Floats:
         values = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
         raise GAPError(f"the label {name!r} is {value!r}, not a real number. Mend it.") from None
-    shapes: list[tuple[int, ...]] = [(6,), (9,), (3, 3)]
-    if kind in ("energy", "forces"):
-        shapes = [(), (1,)] if kind == "energy" else [(len(counted), 3)]
+    own: dict[str, Any] = {
+        "energy": [(), (1,)],
+        "forces": [(len(counted), 3)],
+        "energies": [(len(counted),), (len(counted), 1)],
+    }
+    shapes = own.get(kind, [(6,), (9,), (3, 3)])
     if values.shape not in shapes:
         expected = " or ".join(map(str, shapes))
         raise GAPError(f"the label {name!r} has shape {values.shape}. It must be {expected}.")
@@ -159,7 +173,7 @@ def _numbers(kind: str, name: str, value: Any, counted: Bools) -> Floats:
         values[~counted] = 0
     if not np.isfinite(values).all():
         raise GAPError(f"the label {name!r} holds NaN or infinity. Recalculate or remove it.")
-    return values.reshape(()) if kind == "energy" else values if kind == "forces" else voigt(values)
+    return values.reshape(shapes[0]) if kind in own else voigt(values)
 
 
 def voigt(tensor: Floats) -> Floats:

@@ -12,7 +12,7 @@ from ase_gap.fitting.labels import Example, voigt
 from ase_gap.options import finite_array, flag, freeze, one_of, positive
 from ase_gap.storage.spec import Spec
 
-_KINDS = ("energy", "force", "virial")
+_KINDS = ("energy", "force", "virial", "atom_energy")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,14 +27,16 @@ class Noise(Spec, name="noise"):
     ----------
     energy, virial : in eV, multiplied by √N for a frame of N atoms.
     force : in eV/Å.
+    atom_energy : in eV. Per-atom energies are fitted only if this is given.
     scale_by_size : whether to apply that √N.
     config_types : other sigmas for frames of some ``config_type``, as in
-        ``{"liquid": {"force": 0.2}}``. Those not named stay as above. A Noise names all three.
+        ``{"liquid": {"force": 0.2}}``. Those not named stay as above. A Noise names them all.
     """
 
     energy: float | None = 0.002
     force: float | None = 0.1
     virial: float | None = 0.05
+    atom_energy: float | None = None
     scale_by_size: bool = True
     config_types: Mapping[str, Any] = field(default_factory=dict)
 
@@ -67,11 +69,12 @@ def _overrides(name: str, given: Any) -> dict[str, float | None]:
 
 
 class Sigmas(NamedTuple):
-    """σ for each label of a frame: (), (N, 3) and (6,), or None where there is no label."""
+    """σ for each label of a frame: (), (N, 3), (6,) and (N,); None for no label."""
 
     energy: Floats | None
     forces: Floats | None
     virial: Floats | None
+    energies: Floats | None
 
 
 def weigh(example: Example, noise: Noise) -> tuple[Example, Sigmas]:
@@ -80,7 +83,7 @@ def weigh(example: Example, noise: Noise) -> tuple[Example, Sigmas]:
     sigma |= noise.config_types.get(example.config_type, {})
     info, arrays, n = example.atoms.info, example.atoms.arrays, len(example.atoms)
     size = np.sqrt(n) if noise.scale_by_size else 1.0
-    energy = forces = virial = None
+    energy = forces = virial = energies = None
 
     if example.energy is not None and sigma["energy"]:
         energy = _own(info, "energy_sigma", (), sigma["energy"] * size)
@@ -92,14 +95,17 @@ def weigh(example: Example, noise: Noise) -> tuple[Example, Sigmas]:
         virial = _own(info, "virial_sigma", (), sigma["virial"] * size)
         six = np.size(info.get("virial_component_sigma")) == 6
         virial = voigt(_own(info, "virial_component_sigma", (6,) if six else (3, 3), virial))
+    if example.energies is not None and sigma["atom_energy"]:
+        energies = np.full(n, sigma["atom_energy"])
 
     kept = replace(
         example,
         energy=None if energy is None else example.energy,
         forces=None if forces is None else example.forces,
         virial=None if virial is None else example.virial,
+        energies=None if energies is None else example.energies,
     )
-    return kept, Sigmas(energy, forces, virial)
+    return kept, Sigmas(energy, forces, virial, energies)
 
 
 def _own(

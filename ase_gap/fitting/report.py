@@ -4,9 +4,9 @@ import sys
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
-from ase_gap.fitted_term import FittedTerm
 from ase_gap.fitting.label_names import Choice
 from ase_gap.fitting.labels import Example
+from ase_gap.summand import Summand
 
 Item = TypeVar("Item")
 
@@ -14,6 +14,7 @@ _COLUMNS = (
     ("energy", "energy (meV/atom)", 1000, 3),
     ("forces", "force (eV/Å)", 1, 4),
     ("virial", "virial (meV/atom)", 1000, 2),
+    ("energies", "per atom (meV)", 1000, 2),
 )
 
 
@@ -47,14 +48,21 @@ def label_table(
 ) -> str:
     atoms = sum(len(example.atoms) for example in examples)
     lines = [f"Labels in {len(examples)} frames ({atoms} atoms):"]
-    for field, sources in (("energy", ()), ("forces", ()), ("virial", ("stress",))):
+    for field, sources in (
+        ("energy", ()),
+        ("forces", ()),
+        ("virial", ("stress",)),
+        ("energies", ()),
+    ):
+        if field == "energies" and field not in kinds:
+            continue
         found = [choices[kind] for kind in (field, *sources) if kind in choices]
         having = [example for example in examples if getattr(example, field) is not None]
         if not found:
-            lines.append(f"  {field:<8}{'none found' if field in kinds else 'switched off'}")
+            lines.append(f"  {field:<9}{'none found' if field in kinds else 'switched off'}")
             continue
         names = " or ".join(repr(name) for choice in found for name in choice.names)
-        line = f"  {field:<8}{len(having)} frames, from {names}"
+        line = f"  {field:<9}{len(having)} frames, from {names}"
         if field == "forces" and (masked := sum((~example.counted).sum() for example in having)):
             line += f"; {masked} atoms masked"
         if others := [repr(name) for choice in found for name in choice.passed_over]:
@@ -67,17 +75,11 @@ def e0_line(e0: Mapping[str, float]) -> str:
     return ", ".join(f"{element} {value:.6f}" for element, value in e0.items()) + " eV"
 
 
-def term_name(term: FittedTerm) -> str:
-    descriptor = term.descriptor
-    elements = getattr(descriptor, "elements", None) or getattr(descriptor, "centres", None)
-    return f"{type(descriptor).__name__} {'-'.join(elements or ())}".strip()
-
-
-def term_table(terms: Sequence[FittedTerm]) -> str:
-    rows = [["term", "cutoff (Å)", "dimension", "sparse points"]]
+def term_table(terms: Sequence[Summand]) -> str:
+    rows = [["term", "cutoff (Å)", "dimension", "points"]]
     for term in terms:
-        size, dimension = term.sparse_points.shape
-        rows.append([term_name(term), f"{term.descriptor.cutoff:g}", str(dimension), str(size)])
+        cutoff, dimension = term.descriptor.cutoff, term.descriptor.dimension
+        rows.append([plain(term._name), f"{cutoff:g}", str(dimension), str(term._size)])
     return _aligned(rows)
 
 

@@ -30,10 +30,10 @@ class Target(NamedTuple):
     sigmas: Sigmas
 
 
-def in_row_order(example: Example, energy: Any, forces: Any, virial: Any) -> Floats:
-    """Stack what belongs to the labels that `example` has: energy, counted forces, virial.
+def in_row_order(example: Example, energy: Any, forces: Any, virial: Any, energies: Any) -> Any:
+    """Stack what belongs to the labels that `example` has, leaving out masked forces.
 
-    The arguments have the shapes (), (N, 3) and (6,), with an optional last axis.
+    The arguments have the shapes (), (N, 3), (6,) and (N,), with an optional last axis.
     """
     parts = []
     if example.energy is not None:
@@ -43,12 +43,19 @@ def in_row_order(example: Example, energy: Any, forces: Any, virial: Any) -> Flo
         parts.append(components[np.repeat(example.counted, 3)])
     if example.virial is not None:
         parts.append(np.reshape(virial, (6, -1)))
+    if example.energies is not None:
+        parts.append(np.reshape(energies, (len(example.atoms), -1)))
     return np.concatenate(parts)
+
+
+def labels_of(example: Example) -> Floats:
+    return in_row_order(example, example.energy, example.forces, example.virial, example.energies)
 
 
 def count_rows(example: Example) -> int:
     forces = 0 if example.forces is None else 3 * int(example.counted.sum())
-    return (example.energy is not None) + forces + 6 * (example.virial is not None)
+    energies = 0 if example.energies is None else len(example.atoms)
+    return (example.energy is not None) + forces + energies + 6 * (example.virial is not None)
 
 
 def batches(targets: Sequence[Target]) -> Iterator[list[Target]]:
@@ -82,7 +89,7 @@ def weighted_rows(terms: Sequence[FittedTerm], batch: Sequence[Target]) -> Float
                     own[:, left:right] = features * (
                         term.descriptor.multiplicity * term.sparse_weights
                     )
-            own[:, -1:] = in_row_order(example, example.energy, example.forces, example.virial)
+            own[:, -1:] = labels_of(example)
             own /= in_row_order(example, *sigmas)
             if not np.isfinite(own).all():
                 raise GAPError(
@@ -94,16 +101,22 @@ def weighted_rows(terms: Sequence[FittedTerm], batch: Sequence[Target]) -> Float
 
 def _features(
     term: FittedTerm, structure: Structure, example: Example
-) -> tuple[Floats, Floats, Floats]:
-    """Return Σ c k, (M,), with its forces, (N, 3, M), and its virial, (6, M)."""
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return Σ c k, (M,), with its forces, (N, 3, M), virial, (6, M), and shares, (N, M)."""
     descriptor, size = term.descriptor, len(term.coefficients)
-    neighbours = structure.neighbours(descriptor._reach)
+    neighbours = descriptor._neighbours(structure)
     energy, forces = np.zeros(size), np.zeros((len(example.atoms), 3, size))
     virial = np.zeros((0 if example.virial is None else 1, 6, size))
+    shares = np.zeros((0 if example.energies is None else len(example.atoms), size))
+    per_link = 3 * descriptor.dimension + (size if len(shares) else 0)
     for centres in descriptor._blocks(
-        neighbours, 3 * descriptor.dimension, 3 * size, _BLOCK_BUDGET
+        neighbours, per_link, 3 * size * term._basis.copies, _BLOCK_BUDGET
     ):
         instances = descriptor.instances(neighbours, centres)
+        if len(shares):
+            weights = instances.weights / instances.owners.shape[1]
+            local = term._basis.matrix(instances.values) * weights[:, None]
+            np.add.at(shares, instances.owners, local[:, None])
         if example.forces is None and example.virial is None:
             energy += term._basis.weighted_sum(instances.values, instances.weights)
             continue
@@ -113,4 +126,4 @@ def _features(
         sums, derivatives = term._basis.features(instances.values, instances.weights, tangents)
         energy += sums
         spread_gradient(neighbours, pairs, derivatives, forces, virial)
-    return energy, forces, virial.sum(axis=0)
+    return energy, forces, virial.sum(axis=0), shares

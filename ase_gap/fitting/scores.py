@@ -10,7 +10,7 @@ import numpy as np
 
 from ase_gap.arrays import Floats
 from ase_gap.errors import GAPError, located
-from ase_gap.fitting.labels import Example
+from ase_gap.fitting.labels import LABEL_FIELDS, Example
 from ase_gap.potential import Potential, predict
 from ase_gap.tally import Prediction
 from ase_gap.threads import map_sharing_threads
@@ -23,11 +23,15 @@ def remainders(
 
     def remainder(example: Example, threads: int) -> Example:
         with located(example.place):
-            wanted = () if example.virial is None else ("stress",)
-            prediction = predict(potential, example.atoms, wanted, threads)
+            prediction = predict(potential, example.atoms, wanted_for(example), threads)
         return subtract(example, prediction)
 
     return map_sharing_threads(remainder, examples, threads)
+
+
+def wanted_for(example: Example) -> list[str]:
+    labels = {"stress": example.virial, "energies": example.energies}
+    return [name for name, label in labels.items() if label is not None]
 
 
 def subtract(example: Example, prediction: Prediction) -> Example:
@@ -36,9 +40,14 @@ def subtract(example: Example, prediction: Prediction) -> Example:
             f"{example.place} has a virial or stress, but {prediction.gaps['stress']}. Switch "
             "virials off with Noise(virial=None), or use another baseline."
         )
+    if example.energies is not None and prediction.energies is None:
+        raise GAPError(
+            f"{example.place} has per-atom energies, but {prediction.gaps['energies']}. Leave "
+            "them out of the fit, or use another baseline."
+        )
     differences = {
         name: label - getattr(prediction, name)
-        for name in ("energy", "forces", "virial")
+        for name in LABEL_FIELDS
         if (label := getattr(example, name)) is not None
     }
     return replace(example, **differences)
@@ -76,6 +85,8 @@ def _score_group(examples: list[Example]) -> dict[str, Any]:
             errors["forces"].append(example.forces[example.counted].ravel())
         if example.virial is not None:
             errors["virial"].append(example.virial / len(example.atoms))
+        if example.energies is not None:
+            errors["energies"].append(example.energies)
     scores: dict[str, Any] = {"frames": len(examples)}
     for name, parts in errors.items():
         values = np.concatenate(parts)

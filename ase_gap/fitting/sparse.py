@@ -13,6 +13,9 @@ from ase_gap.fitted_term import FittedTerm
 from ase_gap.fitting.labels import Example
 from ase_gap.fitting.sparse_methods import METHODS, Candidates
 from ase_gap.geometry.neighbours import Structure
+from ase_gap.kernels.base import Kernel
+from ase_gap.kernels.elementary import ElementaryKernel
+from ase_gap.kernels.symmetrised import Symmetrised
 from ase_gap.term import Term
 
 _DUPLICATE = 1e-10
@@ -26,14 +29,31 @@ def expand_terms(terms: Sequence[Term], elements: Sequence[str]) -> list[Term]:
         with located(f"term {index} ({type(term.descriptor).__name__})"):
             for descriptor in term.descriptor.for_elements(elements):
                 term.kernel._check_dimension(descriptor.dimension)
+                kernel = symmetric_kernel(term.kernel, descriptor)
                 given = term.sparse_points
                 if given is not None and given.shape[1] != descriptor.dimension:
                     raise GAPError(
                         f"sparse_points must have {descriptor.dimension} columns, the "
                         f"descriptor's dimension, not {given.shape[1]}."
                     )
-                expanded.append(replace(term, descriptor=descriptor))
+                expanded.append(replace(term, descriptor=descriptor, kernel=kernel))
     return expanded
+
+
+def symmetric_kernel(kernel: Kernel, descriptor: Descriptor) -> Kernel:
+    """Return the kernel with at least the symmetry that the descriptor needs."""
+    needed = descriptor.permutations
+    if len(needed) < 2:
+        return kernel
+    if not isinstance(kernel, Symmetrised):
+        assert isinstance(kernel, ElementaryKernel)
+        return Symmetrised(kernel, needed)
+    if not set(kernel.permutations).issuperset(map(tuple, needed)):
+        raise GAPError(
+            "the kernel lacks some of the descriptor's permutations, so energies would depend on "
+            "the order of atoms. Give the plain kernel, which the fit symmetrises."
+        )
+    return kernel
 
 
 def describe_frame(terms: Sequence[Term], example: Example) -> list[list[tuple[Floats, Floats]]]:
@@ -46,7 +66,7 @@ def describe_frame(terms: Sequence[Term], example: Example) -> list[list[tuple[F
 def _blocks_of_instances(
     descriptor: Descriptor, structure: Structure
 ) -> Iterable[tuple[Floats, Floats]]:
-    neighbours = structure.neighbours(descriptor._reach)
+    neighbours = descriptor._neighbours(structure)
     for centres in descriptor._blocks(neighbours, descriptor.dimension + 10, 0, _BLOCK_BUDGET):
         instances = descriptor.instances(neighbours, centres)
         yield instances.values, instances.weights
@@ -58,7 +78,7 @@ def sparsify(term: Term, blocks: list[tuple[Floats, Floats]], rng: Generator) ->
     values = np.concatenate([np.empty((0, dimension)), *(values for values, _ in blocks)])
     weights = np.concatenate([np.empty(0), *(weights for _, weights in blocks)])
     blocks.clear()  # frees their memory
-    kernel = term.kernel._for_ranges(np.ptp(values, axis=0) if len(values) else np.zeros(dimension))
+    kernel = term.kernel._for_vectors(values)
 
     if term.n_sparse is None:
         values = term.sparse_points

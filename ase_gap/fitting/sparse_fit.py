@@ -12,7 +12,7 @@ from ase_gap.errors import GAPError
 from ase_gap.fitted_term import FittedTerm
 from ase_gap.fitting.labels import Example
 from ase_gap.fitting.memory import check_memory
-from ase_gap.fitting.report import Reporter, term_name
+from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.rows import Target, batches, weighted_rows
 from ase_gap.fitting.solver import StreamingQR
 from ase_gap.fitting.sparse import describe_frame, sparsify
@@ -73,6 +73,6 @@ def _prior_factor(term: FittedTerm, jitter: float) -> Floats:
         return linalg.cholesky(covariance.T, overwrite_a=True)
     except (linalg.LinAlgError, ValueError):
         raise GAPError(
-            f"the sparse points of {term_name(term)} are too alike for a jitter of {jitter:g}: "
+            f"the sparse points of {term._name} are too alike for a jitter of {jitter:g}: "
             "their covariance is not positive definite. Raise jitter, or lower n_sparse or delta."
         ) from None

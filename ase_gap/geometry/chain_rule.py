@@ -1,5 +1,7 @@
 """From gradients with respect to pair vectors to forces and virials."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ase_gap.arrays import Floats, Ints
@@ -35,6 +37,30 @@ def spread_gradient(
         forces,
         virials,
     )
+
+
+class InstanceForces(NamedTuple):
+    instances: Ints  # (G,)
+    atoms: Ints  # (G,)
+    forces: Floats  # (G, 3, M)
+    virials: Floats  # (I, 6, M)
+
+
+def spread_by_instance(
+    neighbours: Neighbours, pairs: Ints, offsets: Ints, gradient: Floats
+) -> InstanceForces:
+    """Like `spread_gradient`, but keep apart the instances, whose links `offsets` delimits."""
+    n_atoms, width = max(len(neighbours.numbers), 1), gradient.shape[2]
+    owner = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+    ends = owner * n_atoms + np.array([neighbours.centre[pairs], neighbours.neighbour[pairs]])
+    keys, slots = np.unique(ends.ravel(), return_inverse=True)
+    forces, shares = np.zeros((len(keys), 3, width)), np.zeros((len(keys), 6, width))
+    links = np.arange(len(pairs))
+    first, second = slots.reshape(2, -1)
+    _spread(first, second, neighbours.vectors[pairs], links, gradient, forces, shares)
+    virials = np.zeros((len(offsets) - 1, 6, width))
+    np.add.at(virials, keys // n_atoms, shares)
+    return InstanceForces(keys // n_atoms, keys % n_atoms, forces, virials)
 
 
 @compiled

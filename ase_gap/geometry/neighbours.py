@@ -9,7 +9,7 @@ from ase import Atoms
 from ase_gap.arrays import Bools, Floats, Ints, as_floats, as_ints
 from ase_gap.compiled import compiled
 from ase_gap.errors import GAPError
-from ase_gap.geometry.search import check_geometry, find_pairs
+from ase_gap.geometry.search import Search, check_geometry, find_pairs
 
 COINCIDENT = 1e-6
 
@@ -52,11 +52,11 @@ class Neighbours:
 class Structure:
     """Atoms with one neighbour search, out to `reach`, that serves every shorter cutoff."""
 
-    def __init__(self, atoms: Atoms, reach: float) -> None:
+    def __init__(self, atoms: Atoms, reach: float, search: Search = find_pairs) -> None:
         check_geometry(atoms)
-        self.atoms = atoms
-        self.numbers = as_ints(atoms.numbers)
-        self.reach = reach
+        self.atoms, self.reach, self._search = atoms, reach, search
+        self.numbers, self.pbc = as_ints(atoms.numbers), atoms.pbc
+        self.positions, self.cell = as_floats(atoms.positions), as_floats(atoms.cell.array)
         self._lists: dict[float, Neighbours] = {}
 
     def neighbours(self, cutoff: float) -> Neighbours:
@@ -65,22 +65,33 @@ class Structure:
             self._lists[cutoff] = Neighbours(self.numbers, *_both_ways(*self._pairs, cutoff))
         return self._lists[cutoff]
 
+    def neighbours_of_points(self, kinds: Ints, points: Floats, cutoff: float) -> Neighbours:
+        """Search among other points in the same cell, such as the centres of molecules."""
+        found = self._measure(find_pairs, points, cutoff, "molecules")
+        return Neighbours(kinds, *_both_ways(*found, cutoff))
+
+    def answers_for(self, atoms: Ints) -> bool:
+        """Whether all that surrounds these atoms is known. In one domain of many it may not be."""
+        return True
+
     @cached_property
     def _pairs(self) -> tuple[int, Ints, Floats, Floats]:
-        atoms = self.atoms
-        if len(atoms) == 0:
+        return self._measure(self._search, self.positions, self.reach, "atoms")
+
+    def _measure(
+        self, search: Search, points: Floats, cutoff: float, what: str
+    ) -> tuple[int, Ints, Floats, Floats]:
+        if len(points) == 0:
             return 0, np.empty((0, 2), dtype=np.int64), np.empty((0, 3)), np.empty(0)
-        pairs, shifts = find_pairs(atoms, self.reach)
-        vectors, distances = _pair_vectors(
-            as_floats(atoms.positions), as_floats(atoms.cell.array), pairs, shifts
-        )
+        pairs, shifts = search(points, self.cell, self.pbc, cutoff)
+        vectors, distances = _pair_vectors(points, self.cell, pairs, shifts)
         if len(pairs) and distances.min() < COINCIDENT:
             first, second = sorted(pairs[distances.argmin()])
             raise GAPError(
-                f"atoms {first} and {second} coincide (perhaps across a periodic boundary). "
+                f"{what} {first} and {second} coincide (perhaps across a periodic boundary). "
                 "Remove or move one of them."
             )
-        return len(atoms), pairs, vectors, distances
+        return len(points), pairs, vectors, distances
 
 
 @compiled

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import vesin
@@ -18,6 +18,9 @@ MAX_COORDINATE = 1e8
 _MAX_IMAGES = 200_000
 _VESIN_MAX_BINS = 100_000
 _UNITS_ADVICE = "Check that positions, cell and cutoff are all in Å."
+
+#: `find_pairs`, or something that returns at least the same pairs.
+Search = Callable[[Floats, Floats, Bools, float], tuple[Ints, Ints]]
 
 
 def check_geometry(atoms: Atoms) -> None:
@@ -39,7 +42,7 @@ def check_geometry(atoms: Atoms) -> None:
         raise GAPError(f"atomic numbers must be below {N_ELEMENTS}. Correct atoms.numbers.")
 
 
-def find_pairs(atoms: Atoms, cutoff: float) -> tuple[Ints, Ints]:
+def find_pairs(positions: Floats, cell: Floats, pbc: Bools, cutoff: float) -> tuple[Ints, Ints]:
     """Return each unordered pair within `cutoff` once, periodic images included.
 
     Returns
@@ -47,8 +50,7 @@ def find_pairs(atoms: Atoms, cutoff: float) -> tuple[Ints, Ints]:
     pairs : (P/2, 2) atom indices i, j.
     shifts : (P/2, 3) integers, such that the pair vector is r_j - r_i + shift @ cell.
     """
-    positions, pbc = as_floats(atoms.positions), atoms.pbc
-    box = _search_box(atoms.cell.array, pbc)
+    box = _search_box(cell, pbc)
     to_given_cell = None
     if _image_count(box, pbc, cutoff) > 125:  # perhaps only skewed
         reduced, to_given_cell = minkowski_reduce(box, pbc)

@@ -47,10 +47,22 @@ def parse_terms(text: str) -> tuple[Term, ...]:
     return tuple(terms)
 
 
-def _term(text: str) -> Term:
-    (name, _), *given = split_options(text)
+def parse_descriptor(text: str) -> Descriptor:
+    """Read a descriptor with no fit options. As in QUIP, it is not split by element."""
+    reader, options = _reader_and_options(ungroup(text))
+    descriptor = reader(options, False)
+    options.refuse_the_rest()
+    return descriptor
+
+
+def _reader_and_options(text: str) -> tuple[quip_descriptors.Reader, Options]:
+    (name, _), *given = split_options(text) or [("", None)]
     reader = quip_descriptors.READERS[one_of("descriptor", name.lower(), quip_descriptors.READERS)]
-    options = Options(given, _ALIASES)
+    return reader, Options(given, _ALIASES)
+
+
+def _term(text: str) -> Term:
+    reader, options = _reader_and_options(text)
     descriptor = reader(options, options.take("add_species", to_logical, True))
     term = Term(descriptor, _kernel(options), **_sparse_options(options, descriptor))
     options.refuse_the_rest()
@@ -76,7 +88,7 @@ def _sparse_options(options: Options, descriptor: Descriptor) -> dict[str, Any]:
     method = options.take("sparse_method", str.lower, "random")
     one_of("sparse_method", method, (*SPARSE_METHODS, "none", "file"))
     if method not in ("none", "file"):
-        return {"n_sparse": options.take("n_sparse", to_integer), "sparse_method": method}
+        return {"n_sparse": options.take("n_sparse", to_integer, None), "sparse_method": method}
     options.take("n_sparse", to_integer, None)
     if method == "none":
         return {"n_sparse": _EVERY_CANDIDATE, "sparse_method": "random"}

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from ase_gap.descriptors import SOAP, Angle3b, Distance2b
+from ase_gap.descriptors import SOAP, Angle3b, Distance2b, Molecules, WaterDimer, WaterMonomer
 from ase_gap.descriptors.base import Descriptor
 from ase_gap.elements import ANY, symbol
 from ase_gap.errors import GAPError
@@ -86,8 +86,37 @@ def _soap(options: Options, add_species: bool) -> Descriptor:
     )
 
 
-READERS: dict[str, Callable[[Options, bool], Descriptor]] = {
+def _water_dimer(options: Options, add_species: bool) -> Descriptor:
+    options.take("OHH_ordercheck", to_logical, True)  # the search finds ordered molecules too
+    return WaterDimer(
+        **_cutoff(options),
+        monomer_cutoff=options.take("monomer_cutoff", to_number, 1.5),
+        power=options.take("power", to_number, 1.0),
+        dist_shift=options.take("dist_shift", to_number, 0.0),
+    )
+
+
+def _water_monomer(options: Options, add_species: bool) -> Descriptor:
+    return WaterMonomer(cutoff=options.take("cutoff", to_number, 1.5))
+
+
+def _molecules(options: Options, add_species: bool) -> Descriptor:
+    """Not one of QUIP's, but written like them: ``molecules formulae={OH2 CO2} cutoff=6``."""
+    return Molecules(
+        molecules=options.take("formulae", list_of(str)),
+        cutoff=options.take("cutoff", to_number, None),
+        cutoff_transition_width=options.take("cutoff_transition_width", to_number, 0.5),
+        monomer_cutoff=options.take("monomer_cutoff", to_number, None),
+        ignore=options.take("ignore", list_of(str), ()),
+    )
+
+
+Reader = Callable[[Options, bool], Descriptor]
+READERS: dict[str, Reader] = {
     "distance_2b": _distance_2b,
     "angle_3b": _angle_3b,
     "soap": _soap,
+    "water_dimer": _water_dimer,
+    "water_monomer": _water_monomer,
+    "molecules": _molecules,
 }

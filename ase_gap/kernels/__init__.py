@@ -2,5 +2,6 @@
 
 from ase_gap.kernels.polynomial import Polynomial
 from ase_gap.kernels.squared_exponential import SquaredExponential
+from ase_gap.kernels.symmetrised import Symmetrised
 
-__all__ = ["Polynomial", "SquaredExponential"]
+__all__ = ["Polynomial", "SquaredExponential", "Symmetrised"]

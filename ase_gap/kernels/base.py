@@ -7,6 +7,7 @@ import numpy as np
 
 from ase_gap.arrays import Floats, Ints, as_floats
 from ase_gap.errors import GAPError
+from ase_gap.kernels.functionals import Functionals
 from ase_gap.storage.spec import Spec
 
 
@@ -31,6 +32,9 @@ class Tangents(NamedTuple):
 
 class Basis(ABC):
     """The functions k(·, s) of M fixed points s, laid out for speed."""
+
+    #: How many functions are evaluated for each point.
+    copies = 1
 
     @abstractmethod
     def matrix(self, x: Floats) -> Floats:
@@ -70,12 +74,24 @@ class Kernel(Spec, ABC):
     def _diagonal(self, x: Floats) -> Floats:
         """Return k(x_i, x_i), (I,)."""
 
+    @abstractmethod
+    def _covariances(self, x: Floats, observed: Functionals) -> Floats:
+        """Return the covariance of ε(x_i), then of ∇ε(x_i), with T functionals: (I, T, 1 + D)."""
+
+    @abstractmethod
+    def _scaled(self, factor: float) -> Self:
+        """Return the kernel times factor²."""
+
     def _check_dimension(self, dimension: int) -> None:
         """Raise unless the kernel suits vectors of this length."""
 
-    def _for_ranges(self, ranges: Floats) -> Self:
-        """Fix what depends on the data, given the (D,) spans max - min of its vectors."""
+    def _for_bounds(self, low: Floats, high: Floats) -> Self:
+        """Fix what depends on the data, given the (D,) extremes of its vectors."""
         return self
+
+    def _for_vectors(self, x: Floats) -> Self:
+        x = x if len(x) else np.zeros((1, x.shape[1]))
+        return self._for_bounds(x.min(axis=0), x.max(axis=0))
 
     def _length_scales(self, ranges: Floats) -> Floats:
         """Return the (D,) units in which distances between vectors are best measured."""

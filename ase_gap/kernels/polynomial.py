@@ -1,18 +1,20 @@
 """The polynomial kernel."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from ase_gap.arrays import Floats, Ints, as_floats
 from ase_gap.compiled import compiled
 from ase_gap.errors import GAPError
-from ase_gap.kernels.base import Basis, Kernel, Tangents
+from ase_gap.kernels.base import Basis, Tangents
+from ase_gap.kernels.elementary import ElementaryKernel
 from ase_gap.options import finite, non_negative, positive
 
 
 @dataclass(frozen=True, kw_only=True)
-class Polynomial(Kernel, name="polynomial"):
+class Polynomial(ElementaryKernel, name="polynomial"):
     """k(x, x′) = δ² (x · x′ + σ₀²)^ζ, the usual kernel for SOAP.
 
     Parameters
@@ -25,6 +27,8 @@ class Polynomial(Kernel, name="polynomial"):
     zeta: float
     delta: float = 1.0
     sigma0: float = 0.0
+
+    _shift: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
         self._settle(
@@ -39,6 +43,14 @@ class Polynomial(Kernel, name="polynomial"):
 
     def _basis(self, points: Floats) -> Basis:
         return _PolynomialBasis(self, as_floats(points))
+
+    def _profile(self, t: Floats) -> tuple[Floats, Floats, Floats]:
+        zeta, base = self.zeta, t + self.sigma0**2
+        values = as_floats(t).reshape(1, -1).copy()
+        slopes = _to_values(values, self.delta**2, self.sigma0**2, zeta).reshape(t.shape)
+        at_zero = np.full_like(slopes, 2 * self.delta**2 * (zeta == 2))
+        curvatures = np.divide((zeta - 1) * slopes, base, out=at_zero, where=base != 0)
+        return values.reshape(t.shape), slopes, curvatures
 
     def _diagonal(self, x: Floats) -> Floats:
         return self.delta**2 * (np.einsum("id,id->i", x, x) + self.sigma0**2) ** self.zeta

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -10,14 +10,15 @@ from ase_gap.arrays import Floats, Ints, as_floats
 from ase_gap.compiled import compiled, inlined
 from ase_gap.compiled.lanes import WIDTH, add_to, exp, full, load, padded, store, total
 from ase_gap.errors import GAPError
-from ase_gap.kernels.base import Basis, Kernel, Tangents
+from ase_gap.kernels.base import Basis, Tangents
+from ase_gap.kernels.elementary import ElementaryKernel
 from ase_gap.options import non_negative, positive
 
 _SMALLEST_THETA = 1e-8
 
 
 @dataclass(frozen=True, kw_only=True)
-class SquaredExponential(Kernel, name="squared_exponential"):
+class SquaredExponential(ElementaryKernel, name="squared_exponential"):
     """k(x, x′) = δ² exp(-½ Σ_d (x_d - x′_d)² / θ_d²) + f₀².
 
     Parameters
@@ -33,6 +34,8 @@ class SquaredExponential(Kernel, name="squared_exponential"):
     theta: float | Sequence[float] | None = None
     theta_fac: float | Sequence[float] | None = None
     f0: float = 0.0
+
+    _shift: ClassVar[float] = 1.0
 
     def __post_init__(self) -> None:
         if (self.theta is None) == (self.theta_fac is None):
@@ -52,23 +55,33 @@ class SquaredExponential(Kernel, name="squared_exponential"):
                     "dimensions. Give one value, or one per dimension."
                 )
 
-    def _for_ranges(self, ranges: Floats) -> Self:
+    def _for_bounds(self, low: Floats, high: Floats) -> Self:
         if self.theta_fac is None:
             return self
-        theta = ranges * self.theta_fac
+        theta = (high - low) * self.theta_fac
         theta[theta < _SMALLEST_THETA] = 1.0
         return replace(self, theta=theta.tolist(), theta_fac=None)
 
     def _length_scales(self, ranges: Floats) -> Floats:
-        return self._theta(len(ranges))
+        return self._units(len(ranges))
 
-    def _theta(self, dimension: int) -> Floats:
+    def _units(self, dimension: int) -> Floats:
         if self.theta is None:
             raise GAPError("theta_fac means nothing until the kernel is fitted. Give theta.")
         return as_floats(np.broadcast_to(self.theta, dimension))
 
     def _basis(self, points: Floats) -> Basis:
-        return _GaussianBasis(points, self._theta(points.shape[1]), self.delta**2, self.f0**2)
+        return _GaussianBasis(points, self._units(points.shape[1]), self.delta**2, self.f0**2)
+
+    def _profile(self, t: Floats) -> tuple[Floats, Floats, Floats]:
+        gaussians = self.delta**2 * np.exp(np.maximum(t, -300))
+        return gaussians + self.f0**2, gaussians, gaussians
+
+    def _shape(self) -> tuple[Self, float, float]:
+        return replace(self, delta=1.0, f0=0.0), self.delta**2, self.f0**2
+
+    def _scaled(self, factor: float) -> Self:
+        return replace(self, delta=factor * self.delta, f0=factor * self.f0)
 
     def _diagonal(self, x: Floats) -> Floats:
         return np.full(len(x), self.delta**2 + self.f0**2)

@@ -12,6 +12,8 @@ from ase_gap.options import StrictOptions, freeze
 
 #: Field metadata for what is supplied at run time and never written.
 UNSAVED = {"saved": False}
+#: For what has no bearing on energies, and is written only if there is any.
+OPTIONAL = {"optional": True}
 
 _TYPES: dict[str, type["Spec"]] = {}
 
@@ -19,21 +21,23 @@ _TYPES: dict[str, type["Spec"]] = {}
 class Spec(StrictOptions):
     """A frozen dataclass that is saved as its type name and fields.
 
-    ``class Thing(Spec, name="thing")`` registers the name. Loading looks names up among
-    the classes that the program has already defined, and never imports anything.
+    ``class Thing(Spec, name="thing")`` registers the name; a user's class needs none.
+    Loading looks names up among the classes already defined, and never imports anything.
     A field holds JSON data, an array, a Spec or a tuple of Specs.
     """
 
     type_name: ClassVar[str]
 
     def __init_subclass__(cls, name: str | None = None) -> None:
-        if name is None:
-            return
-        known = _TYPES.get(name, cls)
-        if (known.__module__, known.__qualname__) != (cls.__module__, cls.__qualname__):
-            raise TypeError(f"the name {name!r} is taken by {known.__qualname__}. Choose another.")
-        cls.type_name = name
-        _TYPES[name] = cls
+        if not cls._built_in():  # a prefix of their own, so that no later release takes the name
+            name = f"user:{name or cls.__name__}"
+        if name is not None:
+            cls.type_name = name
+            _TYPES[name] = cls
+
+    @classmethod
+    def _built_in(cls) -> bool:
+        return cls.__module__.startswith("ase_gap.")
 
     def __getstate__(self) -> dict[str, Any]:
         # Cached tables are rebuilt on demand rather than pickled.
@@ -54,16 +58,10 @@ def encode(spec: Spec | tuple[Spec, ...]) -> Node:
     if isinstance(spec, tuple):
         children = {str(index): encode(item) for index, item in enumerate(spec)}
         return Node("list", {"length": len(spec)}, children=children)
-    kind = type(spec)
-    if "type_name" not in vars(kind):
-        raise GAPError(
-            f"{kind.__name__} cannot be saved without a name of its own. Declare it as "
-            f'class {kind.__name__}({kind.__bases__[0].__name__}, name="...").'
-        )
     node = Node(spec.type_name)
     for entry in _fields(spec):
         value = getattr(spec, entry.name)
-        if not entry.metadata.get("saved", True):
+        if entry.metadata == UNSAVED or (entry.metadata == OPTIONAL and not value):
             continue
         if isinstance(value, np.ndarray):
             node.arrays[entry.name] = value
@@ -87,7 +85,8 @@ def decode(node: Node) -> Any:
         )
     kind = _TYPES[node.type_name]
     values = {**freeze(node.parameters), **node.arrays, **children}
-    saved = {entry.name for entry in _fields(kind) if entry.metadata.get("saved", True)}
+    saved = {entry.name for entry in _fields(kind) if entry.metadata != UNSAVED}
+    saved -= {entry.name for entry in _fields(kind) if entry.metadata == OPTIONAL} - values.keys()
     # A default must never stand in for a value that the file has lost.
     if values.keys() != saved or inspect.isabstract(kind):
         differing = ", ".join(sorted(values.keys() ^ saved))

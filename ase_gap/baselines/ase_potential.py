@@ -1,0 +1,96 @@
+"""An ASE calculator as a summand of a model."""
+
+import threading
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import PropertyNotImplementedError
+from ase.geometry import complete_cell
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from ase_gap.arrays import Floats, Ints
+from ase_gap.errors import GAPError
+from ase_gap.geometry.neighbours import Structure
+from ase_gap.potential import Potential
+from ase_gap.tally import Tally
+
+_VACUUM = 30.0
+# ASE calculators hold state, and models that share one may be used from several threads.
+_ONE_AT_A_TIME = threading.RLock()
+
+
+class ASEPotential(Potential):
+    """A calculator that finds its own neighbours."""
+
+    @property
+    @abstractmethod
+    def _calculator(self) -> Any: ...
+
+    def _reach_among(self, numbers: Ints) -> float:
+        return 0.0
+
+    def _add_to(self, tally: Tally, structure: Structure) -> None:
+        if len(structure.atoms) == 0:
+            return
+        atoms = _boxed(structure.atoms)
+        wanted = {*tally.wanted, "stress"} if atoms.pbc.all() else tally.wanted
+        with _ONE_AT_A_TIME:
+            found = self._ask(atoms, wanted, tally.gaps)
+        tally.energy += found["energy"]
+        tally.forces += found["forces"]
+        if "energies" in found:
+            tally.energies += found["energies"]
+        if "stress" in found:
+            tally.virial -= atoms.get_volume() * _voigt(found["stress"], 2)
+        if "stresses" in found:
+            tally.virials -= atoms.get_volume() * _voigt(found["stresses"], 3)
+
+    def _ask(self, atoms: Atoms, wanted: Any, gaps: dict[str, str]) -> dict[str, Any]:
+        optional: dict[str, Any] = {
+            "stresses": atoms.get_stresses,
+            "stress": atoms.get_stress,
+            "energies": atoms.get_potential_energies,
+        }
+        found: dict[str, Any] = {}
+        try:
+            atoms.calc = self._calculator
+            for name, getter in optional.items():
+                if name not in wanted:
+                    gaps.setdefault(name, "it was not asked for")
+                    continue
+                try:
+                    found[name] = getter()
+                except (PropertyNotImplementedError, AttributeError):
+                    gaps[name] = f"the baseline {self._summary()} does not implement {name}"
+            found["forces"] = atoms.get_forces()
+            try:  # the energy whose gradient the forces are
+                found["energy"] = atoms.get_potential_energy(force_consistent=True)
+            except (PropertyNotImplementedError, TypeError):
+                found["energy"] = atoms.get_potential_energy()
+        except Exception as error:
+            if atoms.calc is None and isinstance(error, GAPError):
+                raise
+            if hasattr(atoms.calc, "reset"):
+                atoms.calc.reset()  # or it may take its half-made state for this structure's
+            raise GAPError(
+                f"the baseline {self._summary()} failed on {atoms.get_chemical_formula()} "
+                f"({type(error).__name__}: {error}). Use one that covers this structure."
+            ) from error
+        return found
+
+
+def _boxed(atoms: Atoms) -> Atoms:
+    """Copy without constraints, with three cell vectors, which some calculators insist on."""
+    copy = atoms.copy()
+    copy.constraints = []
+    if abs(np.linalg.det(copy.cell.array)) == 0:
+        cell = complete_cell(copy.cell.array * copy.pbc[:, None])
+        cell[~copy.pbc] *= np.linalg.norm(np.ptp(copy.positions, axis=0)) + _VACUUM
+        copy.cell = cell
+    return copy
+
+
+def _voigt(stress: Any, full_rank: int) -> Floats:
+    return full_3x3_to_voigt_6_stress(stress) if np.ndim(stress) == full_rank else stress

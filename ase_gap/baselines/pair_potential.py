@@ -1,0 +1,30 @@
+"""What potentials of the pair distance alone have in common."""
+
+from abc import abstractmethod
+
+from ase_gap.arrays import Floats, Ints
+from ase_gap.geometry.neighbours import Neighbours, Structure
+from ase_gap.potential import Potential
+from ase_gap.tally import Tally
+
+
+class PairPotential(Potential):
+    """E = Σ_pairs V(r), with half of each pair's energy on each of its atoms."""
+
+    @abstractmethod
+    def _curve(self, first: Ints, second: Ints, r: Floats) -> tuple[Floats, Floats]:
+        """Return V and V′ for pairs of the given atomic numbers, all (P,)."""
+
+    def _check_elements(self, numbers: Ints) -> None:
+        """Raise if it has no parameters for some of these atoms."""
+
+    def _add_to(self, tally: Tally, structure: Structure) -> None:
+        self._check_elements(structure.numbers)
+        near = structure.neighbours(self._reach_among(structure.numbers))
+        values, slopes = self._curve(*end_numbers(near), near.distances)
+        tally.add_energies(near.centre[:, None], 0.5 * values)
+        tally.add_radial(near, 0.5 * slopes)
+
+
+def end_numbers(near: Neighbours) -> tuple[Ints, Ints]:
+    return near.numbers[near.centre], near.numbers[near.neighbour]

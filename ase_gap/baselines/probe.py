@@ -1,0 +1,84 @@
+"""A record of what a potential gave, by which to recognise it later."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from ase import Atoms
+
+from ase_gap.arrays import Floats
+from ase_gap.errors import located
+from ase_gap.potential import Potential, predict
+from ase_gap.storage.spec import Spec
+
+_PROBE_TOLERANCE = 1e-6  # eV per atom and eV/Å
+
+
+@dataclass(frozen=True, eq=False)
+class Probe(Spec, name="probe"):
+    """A structure, with the energy and forces that the baseline gave it."""
+
+    numbers: np.ndarray
+    positions: Floats
+    cell: Floats
+    pbc: np.ndarray
+    tags: np.ndarray
+    charges: Floats
+    magmoms: Floats
+    energy: float = 0.0
+    forces: Any = None
+
+    @classmethod
+    def of(cls, potential: Potential, atoms: Atoms) -> Self:
+        blank = cls(
+            numbers=atoms.get_atomic_numbers(),
+            positions=atoms.get_positions(),
+            cell=atoms.cell.array.copy(),
+            pbc=atoms.get_pbc(),
+            tags=atoms.get_tags(),
+            charges=atoms.get_initial_charges(),
+            magmoms=atoms.get_initial_magnetic_moments(),
+        )
+        result = predict(potential, blank.atoms)
+        return replace(blank, energy=result.energy, forces=result.forces)
+
+    @property
+    def atoms(self) -> Atoms:
+        extras = {"tags": self.tags, "charges": self.charges, "magmoms": self.magmoms}
+        present = {name: values for name, values in extras.items() if values.any()}
+        return Atoms(self.numbers, self.positions, cell=self.cell, pbc=self.pbc, **present)
+
+    def mismatch(self, potential: Potential) -> str | None:
+        """Say how `potential` differs from the recorded one, if it does."""
+        result = predict(potential, self.atoms)
+        force_gap = np.abs(result.forces - self.forces).max()
+        if max(abs(result.energy - self.energy) / len(self.numbers), force_gap) < _PROBE_TOLERANCE:
+            return None
+        return (
+            f"on the probe structure it gives {result.energy:.6f} eV where {self.energy:.6f} eV "
+            f"was recorded, and its forces differ by up to {force_gap:.2g} eV/Å"
+        )
+
+
+def probes_of(potential: Potential, frames: Mapping[str, Atoms]) -> tuple[Probe, ...]:
+    probes = []
+    for place in _probe_frames(frames):
+        with located(place):
+            probes.append(Probe.of(potential, frames[place]))
+    return tuple(probes)
+
+
+def _probe_frames(frames: Mapping[str, Atoms]) -> list[str]:
+    """Choose frames that between them hold every element, richest first."""
+
+    def richness(place: str) -> tuple[int, int]:
+        return len(set(frames[place].numbers)), min(len(frames[place]), 100)
+
+    chosen: list[str] = []
+    covered: set[int] = set()
+    for place in sorted(frames, key=richness, reverse=True):
+        if not covered.issuperset(frames[place].numbers):
+            chosen.append(place)
+            covered.update(frames[place].numbers)
+    return chosen

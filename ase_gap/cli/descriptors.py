@@ -1,0 +1,76 @@
+"""Write the descriptor vectors of structures, and optionally their Jacobians."""
+
+import argparse
+import sys
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any, TextIO
+
+import numpy as np
+
+from ase_gap.cli import common
+from ase_gap.descriptors.vectors import Vectors
+from ase_gap.errors import located
+from ase_gap.io.gap_string import parse_descriptor
+from ase_gap.storage.atomic import replacing
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("descriptor", metavar="STRING", help="as in 'angle_3b cutoff=4.1'")
+    parser.add_argument("files", nargs="+", metavar="FILE")
+    parser.add_argument(
+        "-o", "--output", metavar="OUT", help="NumPy arrays if it ends in .npz, else text"
+    )
+    parser.add_argument("--jacobian", action="store_true", help="add the derivatives")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.output:
+        common.check_output(arguments.output, arguments.files)
+    descriptor = parse_descriptor(arguments.descriptor)
+    frames, names = common.read_files(arguments.files)
+
+    def described() -> Iterator[Vectors]:
+        for atoms, name in zip(frames, names, strict=True):
+            with located(name):
+                vectors = descriptor.compute(atoms, jacobian=arguments.jacobian)
+            yield vectors
+
+    if not arguments.output:
+        _write_text(sys.stdout, described())
+        return
+    with replacing(arguments.output) as scratch:
+        if arguments.output.endswith(".npz"):
+            np.savez(scratch, **_as_arrays(described()))
+        else:
+            with scratch.open("w") as stream:
+                _write_text(stream, described())
+
+
+def _as_arrays(described: Iterable[Vectors]) -> dict[str, Any]:
+    parts, first = defaultdict(list), 0
+    for frame, vectors in enumerate(described):
+        parts["frames"].append(np.full(len(vectors.values), frame))
+        for name in ("values", "weights", "owners"):
+            parts[name].append(getattr(vectors, name))
+        for name, array in vars(vectors.jacobian).items() if vectors.jacobian else ():
+            parts[f"jacobian_{name}"].append(array + first if name == "instances" else array)
+        first += len(vectors.values)
+    return {name: np.concatenate(arrays) for name, arrays in parts.items()}
+
+
+def _write_text(stream: TextIO, described: Iterable[Vectors]) -> None:
+    for frame, vectors in enumerate(described):
+        count, owners = vectors.owners.shape
+        if frame == 0:
+            stream.write(f"# frame, atoms ({owners}), weight, vector ({vectors.values.shape[1]})\n")
+            if vectors.jacobian:
+                stream.write("# lines marked d: frame, instance, atom, axis, then their slopes\n")
+        table = np.c_[np.full(count, frame), vectors.owners, vectors.weights, vectors.values]
+        np.savetxt(stream, table, fmt="%.15g")
+        if slopes := vectors.jacobian:
+            keys = np.c_[np.full(len(slopes.atoms), frame), slopes.instances, slopes.atoms]
+            axes = np.tile(range(3), len(keys))
+            values = slopes.values.reshape(len(axes), vectors.values.shape[1])
+            table = np.c_[keys.repeat(3, axis=0), axes, slopes.weights.ravel(), values]
+            np.savetxt(stream, table, fmt="d" + " %.15g" * table.shape[1])

@@ -1,0 +1,83 @@
+"""Derivatives of the two elementary kernels, which are both functions of one number.
+
+In suitable units k(x, y) = φ(t) with t = x · y - s (|x|² + |y|²) / 2, where s is 0 for the
+polynomial kernel and 1 for the squared exponential. So ∇ₓk = φ′ (y - s x), and the mixed
+second derivative is φ′ 1 + φ″ (y - s x)(x - s y)ᵀ.
+"""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ase_gap.arrays import Floats, Ints
+from ase_gap.compiled import compiled
+from ase_gap.kernels.base import Kernel
+from ase_gap.kernels.functionals import Functionals
+
+
+class ElementaryKernel(Kernel):
+    _shift: ClassVar[float]
+    delta: float
+
+    @abstractmethod
+    def _profile(self, t: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return φ, φ′ and φ″."""
+
+    def _units(self, dimension: int) -> Floats:
+        """Return the (D,) units of x in which the kernel is a function of t."""
+        return np.ones(dimension)
+
+    def _shape(self) -> tuple[Self, float, float]:
+        """Return k₀, v and w such that k = v k₀ + w, where k₀ has δ = 1 and no constant."""
+        return self._replaced(delta=1.0), self.delta**2, 0.0
+
+    def _scaled(self, factor: float) -> Self:
+        return self._replaced(delta=factor * self.delta)
+
+    def _replaced(self: Any, **changes: Any) -> Any:
+        return replace(self, **changes)
+
+    def _paired(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Return k and ∇ₓk for vectors along the last axis, broadcasting the other axes."""
+        units, s = self._units(x.shape[-1]), self._shift
+        x, y = x / units, y / units
+        t = -0.5 * ((x - y) ** 2).sum(axis=-1) if s else (x * y).sum(axis=-1)
+        values, slopes, _ = self._profile(t)
+        return values, slopes[..., None] * (y - s * x) / units
+
+    def _covariances(self, x: Floats, observed: Functionals) -> Floats:
+        units, s = self._units(x.shape[1]), self._shift
+        x, y, per_unit = x / units, observed.points / units, np.append(1, 1 / units)
+        t = x @ y.T - s / 2 * np.add.outer((x * x).sum(axis=1), (y * y).sum(axis=1))
+        out = np.zeros((len(x), observed.n_rows, len(per_unit)))
+        entries = observed.entries * per_unit
+        _add_covariances(x, y, s, *self._profile(t), observed.offsets, observed.rows, entries, out)
+        return out * per_unit
+
+
+@compiled
+def _add_covariances(
+    x: Floats,
+    y: Floats,
+    s: float,
+    values: Floats,
+    slopes: Floats,
+    curvatures: Floats,
+    offsets: Ints,
+    rows: Ints,
+    entries: Floats,
+    out: Floats,
+) -> None:
+    for i in range(len(x)):
+        for j in range(len(y)):
+            slope = slopes[i, j]
+            for e in range(offsets[j], offsets[j + 1]):
+                row, along = rows[e], 0.0
+                for d in range(x.shape[1]):
+                    along += entries[e, 1 + d] * (x[i, d] - s * y[j, d])
+                out[i, row, 0] += entries[e, 0] * values[i, j] + slope * along
+                pull = entries[e, 0] * slope + curvatures[i, j] * along
+                for d in range(x.shape[1]):
+                    out[i, row, 1 + d] += pull * (y[j, d] - s * x[i, d]) + slope * entries[e, 1 + d]
