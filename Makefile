@@ -16,6 +16,7 @@ lint: $(VENV)/.development
 	$(BIN)/mypy ase_gap
 
 benchmark: $(VENV)/.development
+	$(BIN)/python -m pip install --quiet --editable '.[benchmark]'
 	$(BIN)/python benchmarks/compare.py
 
 clean:

@@ -17,9 +17,11 @@ Bools = NDArray[np.bool_]
 
 def as_floats(values: Any) -> Floats:
     """Return C-ordered, writeable float64: numba compiles anew for every other layout."""
-    return np.require(values, np.float64, ["C", "W", "E"])
+    array = np.asarray(values, np.float64, "C")
+    return array if array.flags.writeable else array.copy()
 
 
 def as_ints(values: Any) -> Ints:
     """Return C-ordered, writeable int64."""
-    return np.require(values, np.int64, ["C", "W", "E"])
+    array = np.asarray(values, np.int64, "C")
+    return array if array.flags.writeable else array.copy()

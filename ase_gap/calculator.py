@@ -5,9 +5,11 @@ from typing import Any
 
 from ase_gap.errors import GAPError
 from ase_gap.model import GAPModel
+from ase_gap.options import flag
 from ase_gap.potential import PotentialCalculator
 from ase_gap.storage.atomic import PathLike
 from ase_gap.threads import thread_count
+from ase_gap.uncertainty import PROPERTIES
 
 
 class GAPCalculator(PotentialCalculator):
@@ -18,11 +20,18 @@ class GAPCalculator(PotentialCalculator):
     model : a GAPModel, or the path of a saved one. Calculators can share a GAPModel, and
         making one from it costs next to nothing.
     baseline : the fit's baseline, if that was a calculator that files cannot hold.
+    uncertainty : add the standard deviations ``energy_std``, ``energies_std`` (N,) and
+        ``forces_std`` (N, 3) to `results`.
     threads : by default OMP_NUM_THREADS, else the cores that this process may use.
     """
 
     def __init__(
-        self, model: GAPModel | PathLike, *, baseline: Any = None, threads: int | None = None
+        self,
+        model: GAPModel | PathLike,
+        *,
+        baseline: Any = None,
+        uncertainty: bool = False,
+        threads: int | None = None,
     ) -> None:
         if isinstance(model, GAPModel):
             super().__init__(model._with_baseline(baseline), thread_count(threads))
@@ -31,6 +40,10 @@ class GAPCalculator(PotentialCalculator):
             self.parameters["model"] = os.path.basename(model)
         else:
             raise GAPError(f"GAPCalculator takes a GAPModel or a path, not {type(model).__name__}.")
+        if flag("uncertainty", uncertainty):
+            self.model._posterior()
+            self._always = PROPERTIES
+            self.implemented_properties = [*self.implemented_properties, *PROPERTIES]
 
     @property
     def model(self) -> GAPModel:

@@ -3,7 +3,12 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from ase_gap.arrays import Floats, as_floats
+import numpy as np
+
+from ase_gap.arrays import Floats, Ints, as_floats, as_ints
+from ase_gap.compiled import compiled
+from ase_gap.compiled.lanes import padded
+from ase_gap.descriptors.base import Instances
 from ase_gap.errors import GAPError
 from ase_gap.kernels.base import Basis, Kernel
 from ase_gap.options import finite_array
@@ -43,7 +48,33 @@ class FittedTerm(Summand, name="fitted_term"):
         return len(self.coefficients)
 
     def _local(self, x: Floats) -> tuple[Floats, Floats]:
+        if self._size == 0:
+            return np.zeros(len(x)), np.zeros_like(x)
         return self._basis.combine(x, self._heights)
+
+    def _atom_features(self, instances: Instances, n_atoms: int) -> tuple[Ints, Floats, Floats]:
+        """Return the U atoms that own these instances, their features, (U, M), and a variance.
+
+        That is the part of the prior variance which the sparse points do not reach. It is exact
+        for points that do not overlap, and is zero wherever they lie close.
+        """
+        atoms, owners = _renumbered(as_ints(instances.owners), n_atoms)
+        weights = instances.weights * (self.descriptor.multiplicity / owners.shape[1])
+        features, left = (
+            np.zeros((len(atoms), padded(self._size))),
+            self.kernel._diagonal(instances.values),
+        )
+        if self._size:
+            left -= self._basis.shares(
+                instances.values, weights, owners, self._per_variance, features
+            )
+        by_instance = np.repeat(weights**2 * np.maximum(left, 0), owners.shape[1])
+        unexplained = np.bincount(owners.ravel(), by_instance, len(atoms)).astype(float)
+        return atoms, features[:, : self._size] * self.sparse_weights, unexplained
+
+    @cached_property
+    def _per_variance(self) -> Floats:
+        return 1 / np.maximum(self.kernel._diagonal(self.sparse_points), 1e-300)
 
     @cached_property
     def _basis(self) -> Basis:
@@ -52,3 +83,18 @@ class FittedTerm(Summand, name="fitted_term"):
     @cached_property
     def _heights(self) -> Floats:
         return as_floats(self.descriptor.multiplicity * self.coefficients * self.sparse_weights)
+
+
+@compiled
+def _renumbered(owners: Ints, n_atoms: int) -> tuple[Ints, Ints]:
+    """Return the distinct atoms, and `owners` as positions among those."""
+    position, atoms = np.zeros(n_atoms, dtype=np.int32), np.empty(owners.size, dtype=np.int64)
+    renumbered, count = np.empty_like(owners), 0
+    for i in range(len(owners)):
+        for k in range(owners.shape[1]):
+            if position[owners[i, k]] == 0:
+                atoms[count] = owners[i, k]
+                count += 1
+                position[owners[i, k]] = count
+            renumbered[i, k] = position[owners[i, k]] - 1
+    return atoms[:count], renumbered

@@ -1,5 +1,6 @@
 """The fitted potential."""
 
+import itertools
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,14 +17,14 @@ from ase_gap.baselines.probe import Probe
 from ase_gap.elements import N_ELEMENTS, check_known, symbol
 from ase_gap.errors import GAPError, located
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.options import finite, freeze
+from ase_gap.options import finite, freeze, positive
 from ase_gap.potential import Part, Potential, structure_for
 from ase_gap.storage.atomic import PathLike
-from ase_gap.storage.hdf5 import read_spec, write_spec
 from ase_gap.storage.spec import OPTIONAL
-from ase_gap.summand import Summand
+from ase_gap.summand import Observer, Summand
 from ase_gap.tally import Tally
 from ase_gap.threads import ordered_map, serial_blas
+from ase_gap.uncertainty import PROPERTIES, Posterior, Spread
 
 
 class EnergyPart(NamedTuple):
@@ -51,6 +52,7 @@ class GAPModel(Potential, name="gap"):
     baseline: Potential | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
     errors: Mapping[str, Any] = field(default_factory=dict)
+    posterior: Posterior | None = field(default=None, metadata=OPTIONAL)
     probes: tuple[Probe, ...] = field(default=(), metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
@@ -58,6 +60,10 @@ class GAPModel(Potential, name="gap"):
             self.baseline, Potential | None
         ):
             raise GAPError("a GAPModel is made by GAPTrainer.fit or GAPModel.load.")
+        if not isinstance(self.posterior, Posterior | None):
+            raise GAPError("a GAPModel's posterior is made by its fit.")
+        if self.posterior is not None:
+            self.posterior.check_suits(self.terms)
         self._settle(
             terms=tuple(self.terms),
             e0=freeze({symbol(key): finite("e0", value) for key, value in self.e0.items()}),
@@ -70,21 +76,40 @@ class GAPModel(Potential, name="gap"):
         """The elements that the model describes."""
         return tuple(self.e0)
 
-    def save(self, path: PathLike) -> None:
-        """Write one HDF5 file. An earlier file stays whole until the new one is complete."""
-        write_spec(path, self)
+    def save(self, path: PathLike, *, uncertainty: bool = True) -> None:
+        """Write one HDF5 file, or QUIP's XML if the name ends in .xml.
+
+        An earlier file stays whole until the new one is complete. With `uncertainty` false,
+        and in XML, the posterior is left out.
+        """
+        from ase_gap.model_files import write_model  # it builds on this module
+
+        write_model(path, self if uncertainty else replace(self, posterior=None))
 
     @classmethod
     def load(cls, path: PathLike, *, baseline: Any = None) -> "GAPModel":
-        """Read a file written by `save`.
+        """Read a file written by `save`, or by QUIP's gap_fit.
 
         `baseline` is needed only if the fit's baseline was a calculator that files cannot
         hold. It is checked against the energies recorded in the file.
         """
+        from ase_gap.model_files import read_model
+
         model = read_model(path)
         with located(str(path)):
             model._check_own_descriptors()
             return model._with_baseline(baseline)
+
+    def tabulate(self, *, tolerance: float = 1e-3) -> "GAPModel":
+        """Return a model whose 2- and 3-body terms are cubic splines, at every level.
+
+        The splines cover all distances from zero, and are refined until no force on some dense,
+        disordered trial structures is off by `tolerance`, in eV/Å. ``errors["tabulation"]`` holds
+        the largest errors found there. The new model gives no uncertainties.
+        """
+        from ase_gap.tabulation.build import tabulate  # it builds on this module
+
+        return tabulate(self, positive("tolerance", tolerance))
 
     def split_energy(self, atoms: Atoms) -> list[EnergyPart]:
         """Return the parts of a structure's energy: e0 and each term, then the baseline's parts."""
@@ -123,7 +148,7 @@ class GAPModel(Potential, name="gap"):
 
     def _reach_among(self, numbers: Ints) -> float:
         below = 0.0 if self.baseline is None else self.baseline._reach_among(numbers)
-        return max([below, *(term.descriptor._reach for term in self.terms)])
+        return max(below, reach_of(self.terms))
 
     def _below(self) -> tuple[Potential, ...]:
         return () if self.baseline is None else (self.baseline,)
@@ -131,7 +156,7 @@ class GAPModel(Potential, name="gap"):
     def _parts(self, level: int) -> Iterator[Part]:
         yield Part(level, "e0", self._add_e0)
         for term in self.terms:
-            yield Part(level, term._name, partial(_add_terms, [term]))
+            yield Part(level, term._name, partial(add_terms, [term]))
         for potential in self._below():
             yield from potential._parts(level + 1)
 
@@ -143,9 +168,28 @@ class GAPModel(Potential, name="gap"):
 
     def _add_to(self, tally: Tally, structure: Structure) -> None:
         self._add_e0(tally, structure)
-        _add_terms(self.terms, tally, structure)
+        if tally.deviations is None and any(name in tally.wanted for name in PROPERTIES):
+            spread, reach = self._spread(tally, structure), reach_of(self.terms)
+            near = structure.neighbours(reach)
+            tally.deviations = self._posterior().deviations(spread, near, reach)
+        else:
+            add_terms(self.terms, tally, structure)
         if self.baseline is not None:
             self.baseline._add_to(tally, structure)
+
+    def _spread(self, tally: Tally, structure: Structure) -> Spread:
+        """Add the terms, and return how uncertain each atom's energy is."""
+        spread = Spread(self.terms, self._posterior().sketch, len(structure.numbers))
+        add_terms(self.terms, tally, structure, spread.observers)
+        return spread
+
+    def _posterior(self) -> Posterior:
+        if self.posterior is None:
+            raise GAPError(
+                "this model gives no uncertainties: it came from QUIP's XML, is exact or "
+                "tabulated, or was fitted or saved with uncertainty=False. Use a plain sparse fit."
+            )
+        return self.posterior
 
     def _add_e0(self, tally: Tally, structure: Structure) -> None:
         e0 = self._e0_table[structure.numbers]
@@ -163,15 +207,14 @@ class GAPModel(Potential, name="gap"):
                     )
 
 
-def _add_terms(terms: Sequence[Summand], tally: Tally, structure: Structure) -> None:
-    jobs = [job for term in terms for job in term._jobs(structure)]
+def reach_of(terms: Sequence[Summand]) -> float:
+    return max((term.descriptor._reach for term in terms), default=0.0)
+
+
+def add_terms(
+    terms: Sequence[Summand], tally: Tally, structure: Structure, observers: Sequence[Observer] = ()
+) -> None:
+    watched = itertools.zip_longest(terms, observers)
+    jobs = [job for term, observer in watched for job in term._jobs(structure, observer)]
     for add in ordered_map(operator.call, jobs, tally.threads if len(jobs) > len(terms) else 1):
         add(tally)
-
-
-def read_model(path: PathLike) -> GAPModel:
-    """Read a model for inspection. It refuses to run while a baseline is missing."""
-    model = read_spec(path)
-    if not isinstance(model, GAPModel):
-        raise GAPError(f"{path}: the file is damaged, and holds no model. Copy it again, or refit.")
-    return model

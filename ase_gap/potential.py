@@ -9,13 +9,17 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 
 from ase_gap.arrays import Ints
+from ase_gap.elements import N_ELEMENTS
 from ase_gap.errors import GAPError
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.geometry.search import check_geometry
+from ase_gap.geometry.search import Search, find_pairs
+from ase_gap.geometry.skin import SkinSearch
 from ase_gap.options import StrictOptions
 from ase_gap.storage.spec import Spec
 from ase_gap.tally import Prediction, Tally
 from ase_gap.threads import serial_blas
+
+_NOTHING = np.empty(0)
 
 
 class Part(NamedTuple):
@@ -53,17 +57,21 @@ class Potential(Spec, ABC):
             yield from potential._walk()
 
 
-def structure_for(potential: Potential, atoms: Atoms) -> Structure:
-    check_geometry(atoms)
-    return Structure(atoms, potential._reach_among(atoms.numbers))
+def structure_for(potential: Potential, atoms: Atoms, search: Search = find_pairs) -> Structure:
+    known = atoms.numbers.clip(0, N_ELEMENTS - 1)  # the Structure refuses any others
+    return Structure(atoms, potential._reach_among(known), search)
 
 
 def predict(
-    potential: Potential, atoms: Atoms, wanted: Collection[str] = (), threads: int = 1
+    potential: Potential,
+    atoms: Atoms,
+    wanted: Collection[str] = (),
+    threads: int = 1,
+    search: Search = find_pairs,
 ) -> Prediction:
     tally = Tally(len(atoms), wanted, threads)
     with serial_blas():
-        potential._add_to(tally, structure_for(potential, atoms))
+        potential._add_to(tally, structure_for(potential, atoms, search))
     return tally.finish()
 
 
@@ -71,9 +79,12 @@ class PotentialCalculator(StrictOptions, Calculator):
     """An ASE calculator for a Potential. One pass gives energy, forces and stress."""
 
     implemented_properties = ["energy", "free_energy", "forces", "stress", "energies", "stresses"]
+    #: What is worked out even when it is not asked for.
+    _always: Sequence[str] = ()
 
     def __init__(self, potential: Potential, threads: int = 1) -> None:
         self._potential, self._threads = potential, threads
+        self._search = SkinSearch()
         super().__init__()
 
     def set(self, **changes: Any) -> dict[str, Any]:
@@ -86,10 +97,7 @@ class PotentialCalculator(StrictOptions, Calculator):
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         """Compare exactly, which is ten times faster than ASE's own comparison."""
-        if self.atoms is None:
-            return list(all_changes)
-        old, new = _state(self.atoms), _state(atoms)
-        return [name for name in all_changes if not np.array_equal(old.get(name), new.get(name))]
+        return list(all_changes) if self.atoms is None else exact_changes(self.atoms, atoms)
 
     def calculate(
         self,
@@ -103,7 +111,8 @@ class PotentialCalculator(StrictOptions, Calculator):
         if self.atoms is None:
             raise GAPError("the calculator has no atoms. Attach it with atoms.calc = calculator.")
         wanted = properties or ()
-        prediction = predict(self._potential, self.atoms, wanted, self._threads)
+        asked = (*wanted, *self._always)
+        prediction = predict(self._potential, self.atoms, asked, self._threads, self._search)
         results, gaps = _ase_results(prediction, self.atoms, wanted)
         self.results.update(results)
         for name in wanted:
@@ -111,8 +120,14 @@ class PotentialCalculator(StrictOptions, Calculator):
                 raise PropertyNotImplementedError(f"cannot give {name}: {gaps[name]}.")
 
 
-def _state(atoms: Atoms) -> Any:
-    return {**atoms.arrays, "cell": atoms.cell.array, "pbc": atoms.pbc}
+def exact_changes(old: Atoms, new: Atoms) -> list[str]:
+    """Name what differs, bit for bit, among the things that ASE's calculators watch."""
+    before, after = ({**x.arrays, "cell": x.cell.array, "pbc": x.pbc} for x in (old, new))
+    return [
+        name
+        for name in all_changes
+        if before.get(name, _NOTHING).tobytes() != after.get(name, _NOTHING).tobytes()
+    ]
 
 
 def _ase_results(
@@ -122,6 +137,7 @@ def _ase_results(
         "energy": prediction.energy,
         "free_energy": prediction.energy,
         "forces": prediction.forces,
+        **prediction.deviations,
     }
     if "energies" in wanted and prediction.energies is not None:
         results["energies"] = prediction.energies

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from ase_gap.arrays import Floats, Ints
-from ase_gap.descriptors.base import Descriptor
+from ase_gap.descriptors.base import Descriptor, Instances
 from ase_gap.errors import GAPError
 from ase_gap.geometry.neighbours import Neighbours, Structure
 from ase_gap.storage.spec import Spec
@@ -18,6 +18,8 @@ _OVERHEAD_PER_LINK = 20
 
 #: A block of work for any thread. What it returns adds its result, and is called in order.
 Job = Callable[[], Callable[[Tally], None]]
+#: More work of the same kind, on the instances that a job has found.
+Observer = Callable[[Instances], Callable[[Tally], None]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -43,23 +45,30 @@ class Summand(Spec, ABC):
     def _name(self) -> str:
         return self.descriptor._name
 
-    def _jobs(self, structure: Structure) -> list[Job]:
-        if self._size == 0:
+    def _jobs(self, structure: Structure, observer: Observer | None = None) -> list[Job]:
+        if self._size == 0 and observer is None:
             return []
         neighbours = self.descriptor._neighbours(structure)
         per_link = self.descriptor.dimension + _OVERHEAD_PER_LINK
-        blocks = self.descriptor._blocks(neighbours, per_link, 0, _BLOCK_BUDGET)
-        return [partial(self._evaluate, neighbours, centres) for centres in blocks]
+        blocks = self.descriptor._blocks(
+            neighbours, per_link, 0, _BLOCK_BUDGET, structure.n_evaluated
+        )
+        return [partial(self._evaluate, neighbours, centres, observer) for centres in blocks]
 
-    def _evaluate(self, neighbours: Neighbours, centres: Ints) -> Callable[[Tally], None]:
+    def _evaluate(
+        self, neighbours: Neighbours, centres: Ints, observer: Observer | None
+    ) -> Callable[[Tally], None]:
         instances = self.descriptor.instances(neighbours, centres)
         local, by_value = self._local(instances.values)
         by_value *= instances.weights[:, None]
         gradient = self.descriptor._pull_back(neighbours, instances, by_value, local)
         energies, owners, pairs = instances.weights * local, instances.owners, instances.pairs
+        observed = observer and observer(instances)
 
         def add(tally: Tally) -> None:
             tally.add_energies(owners, energies)
             tally.add_links(neighbours, pairs, gradient)
+            if observed:
+                observed(tally)
 
         return add

@@ -23,6 +23,7 @@ class Prediction:
     virial : (6,) -∂E/∂(strain), in eV.
     energies, virials : (N,) and (N, 6), each atom's share.
     gaps : why any of the last three is None, under the name of its ASE property.
+    deviations : the standard deviations, if they were asked for.
     """
 
     energy: float
@@ -31,6 +32,7 @@ class Prediction:
     energies: Floats | None
     virials: Floats | None
     gaps: dict[str, str]
+    deviations: dict[str, Floats]
 
 
 class Tally:
@@ -44,6 +46,7 @@ class Tally:
         self.virial = np.zeros(6)
         self.virials = np.zeros((n_atoms if "stresses" in wanted else 0, 6))
         self.gaps = {} if "stresses" in wanted else {"stresses": "they were not asked for"}
+        self.deviations: dict[str, Floats] | None = None
         self._gradients: dict[Neighbours, Floats] = {}
 
     def add_energies(self, owners: Ints, energies: Floats) -> None:
@@ -51,9 +54,9 @@ class Tally:
         self.energy += energies.sum()
         _share(as_ints(owners), energies, self.energies)
 
-    def add_atom_energies(self, energies: Floats) -> None:
+    def add_atom_energies(self, energies: Floats, first: int = 0) -> None:
         self.energy += energies.sum()
-        self.energies += energies
+        self.energies[first : first + len(energies)] += energies
 
     def pair_gradient(self, neighbours: Neighbours) -> Floats:
         """Return ∂E/∂(pair vector), (P, 3), to be added to."""
@@ -88,6 +91,7 @@ class Tally:
             energies=None if "energies" in self.gaps else self.energies,
             virials=None if "stresses" in self.gaps else self.virials + virials[..., 0],
             gaps=self.gaps,
+            deviations=self.deviations or {},
         )
 
 

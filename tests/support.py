@@ -19,7 +19,7 @@ from ase_gap import GAPCalculator, GAPModel, Term
 from ase_gap.baselines import StillingerWeber
 from ase_gap.descriptors import Distance2b
 from ase_gap.fitted_term import FittedTerm
-from ase_gap.fitting.sparse import symmetric_kernel
+from ase_gap.fitting.expansion import symmetric_kernel
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.kernels import SquaredExponential
 

@@ -25,7 +25,7 @@ from support import (
 
 from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, Noise
 from ase_gap.baselines import StillingerWeber
-from ase_gap.model import read_model
+from ase_gap.model_files import read_model
 
 
 class Doubled(LennardJones):

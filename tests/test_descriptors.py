@@ -9,7 +9,7 @@ from support import assert_close, awkward_cells, carbide, instances_of
 from ase_gap import GAPError
 from ase_gap.descriptors import SOAP, Angle3b, Distance2b
 from ase_gap.descriptors.harmonics import fill_harmonics, harmonics_scratch, recurrence_table
-from ase_gap.io.gap_string import parse_terms
+from ase_gap.quip.gap_string import parse_terms
 
 SMALL = "soap cutoff=4 n_max=4 l_max=3 atom_sigma=0.5"
 TWO = "n_species=2 species_Z={14 6}"

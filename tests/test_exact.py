@@ -21,8 +21,8 @@ from ase_gap import GAPError, GAPModel, GAPTrainer, Noise, Term
 from ase_gap.baselines import StillingerWeber
 from ase_gap.descriptors import SOAP, Angle3b, Distance2b, Molecules, WaterDimer, WaterMonomer
 from ase_gap.fitting.exact_fit import covariance, observe
+from ase_gap.fitting.expansion import symmetric_kernel
 from ase_gap.fitting.labels import read_examples
-from ase_gap.fitting.sparse import symmetric_kernel
 from ase_gap.kernels import Polynomial, SquaredExponential
 
 

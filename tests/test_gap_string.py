@@ -4,8 +4,8 @@ import pytest
 
 from ase_gap import GAPError
 from ase_gap.descriptors import SOAP, Distance2b
-from ase_gap.io.gap_string import parse_terms
 from ase_gap.kernels import Polynomial, SquaredExponential
+from ase_gap.quip.gap_string import parse_terms
 
 PAIR = "distance_2b cutoff=5 n_sparse=30 covariance_type=ard_se delta=2"
 

@@ -1,5 +1,7 @@
 """Neighbour lists agree with ASE's, and no geometry kills the interpreter."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from ase import Atoms
@@ -18,10 +20,11 @@ def fingerprint(centre, neighbour, vectors):
     return table[np.lexsort(table.round(6).T)]
 
 
-@pytest.mark.parametrize("with_vesin", [True, False])
+@pytest.mark.parametrize("method", ["direct", "vesin", "tree"])
 @pytest.mark.parametrize("name", awkward_cells())
-def test_pairs_are_ases(name, with_vesin, monkeypatch):
-    monkeypatch.setattr(search, "_vesin_can_bin", lambda *_: with_vesin)
+def test_pairs_are_ases(name, method, monkeypatch):
+    monkeypatch.setattr(search, "FEW_ATOMS", 100 * (method == "direct"))
+    monkeypatch.setattr(search, "_vesin_can_bin", lambda *_: method == "vesin")
     atoms = awkward_cells()[name]
     ours = Structure(atoms, 5.0).neighbours(4.2)
     if name == "skewed":
@@ -44,8 +47,9 @@ def test_sheets_needles_and_far_flung_atoms(exponents, pbc, rotated, seed):
     atoms = Atoms("Si3", [(0, 0, 0), (2, 0, 0), lengths * (0.7, 0.5, 0.5)], cell=lengths, pbc=pbc)
     if rotated:
         atoms.rotate(seed, np.random.default_rng(seed).normal(size=3), rotate_cell=True)
-    neighbours = Structure(atoms, 3.0).neighbours(3.0)
-    assert_close(neighbours.distances, [2, 2], 1e-6)
+    for few in (0, 100):
+        with mock.patch.object(search, "FEW_ATOMS", few):
+            assert_close(Structure(atoms, 3.0).neighbours(3.0).distances, [2, 2], 1e-6)
 
 
 @pytest.mark.parametrize(

@@ -24,8 +24,8 @@ from test_descriptors import in_order
 
 from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, Noise, Term, read_frames
 from ase_gap.descriptors import Molecules, WaterDimer, WaterMonomer
-from ase_gap.io.gap_string import parse_descriptor
 from ase_gap.kernels import Polynomial, SquaredExponential, Symmetrised
+from ase_gap.quip.gap_string import parse_descriptor
 
 WATER, MIXTURE = ["H2O"] * 4, ["H2O", "CO2", "H2O", "N2"]
 CASES = {

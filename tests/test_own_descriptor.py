@@ -23,8 +23,8 @@ from support import (
 
 from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, Noise, Term
 from ase_gap.cli import main
-from ase_gap.io.gap_string import parse_descriptor
 from ase_gap.kernels import SquaredExponential
+from ase_gap.quip.gap_string import parse_descriptor
 
 sys.path.append(str(ROOT / "examples"))
 from own_descriptor import Density  # noqa: E402

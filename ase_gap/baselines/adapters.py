@@ -1,6 +1,6 @@
 """From the baseline that a user gives to a potential that can be saved."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -68,7 +68,7 @@ def as_calculator(baseline: Any) -> Any:
     return baseline
 
 
-def as_potential(baseline: Any, frames: Mapping[str, Atoms]) -> Potential:
+def as_potential(baseline: Any, frames: Iterable[tuple[str, Atoms]]) -> Potential:
     """Describe a baseline so that it can be saved, whole if possible and else by probes."""
     calculator = as_calculator(baseline)
     stored = _storable(calculator)

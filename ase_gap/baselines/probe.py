@@ -1,6 +1,6 @@
 """A record of what a potential gave, by which to recognise it later."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -61,24 +61,17 @@ class Probe(Spec, name="probe"):
         )
 
 
-def probes_of(potential: Potential, frames: Mapping[str, Atoms]) -> tuple[Probe, ...]:
+def probes_of(potential: Potential, frames: Iterable[tuple[str, Atoms]]) -> tuple[Probe, ...]:
+    """Probe, for each element, the richest of the named frames that holds it."""
+    best: dict[int, tuple[tuple[int, int], str, Atoms]] = {}
+    for place, atoms in frames:
+        numbers = set(atoms.numbers.tolist())
+        richness = len(numbers), min(len(atoms), 100)
+        for number in numbers:
+            if number not in best or richness > best[number][0]:
+                best[number] = richness, place, atoms
     probes = []
-    for place in _probe_frames(frames):
+    for place, atoms in {place: atoms for _, place, atoms in best.values()}.items():
         with located(place):
-            probes.append(Probe.of(potential, frames[place]))
+            probes.append(Probe.of(potential, atoms))
     return tuple(probes)
-
-
-def _probe_frames(frames: Mapping[str, Atoms]) -> list[str]:
-    """Choose frames that between them hold every element, richest first."""
-
-    def richness(place: str) -> tuple[int, int]:
-        return len(set(frames[place].numbers)), min(len(frames[place]), 100)
-
-    chosen: list[str] = []
-    covered: set[int] = set()
-    for place in sorted(frames, key=richness, reverse=True):
-        if not covered.issuperset(frames[place].numbers):
-            chosen.append(place)
-            covered.update(frames[place].numbers)
-    return chosen

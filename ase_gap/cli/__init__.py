@@ -8,12 +8,35 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ase_gap.cli import demo, descriptors, evaluate, fit, info
+from ase_gap.cli import (
+    convert,
+    demo,
+    descriptors,
+    evaluate,
+    fit,
+    gap_fit,
+    info,
+    quip,
+    report,
+    select,
+)
 from ase_gap.errors import GAPError, GAPWarning
 from ase_gap.fitting.report import plain
 from ase_gap.version import __version__
 
-_COMMANDS = {"fit": fit, "eval": evaluate, "descriptors": descriptors, "info": info, "demo": demo}
+_COMMANDS = {
+    "fit": fit,
+    "eval": evaluate,
+    "descriptors": descriptors,
+    "info": info,
+    "convert": convert,
+    "report": report,
+    "select": select,
+    "demo": demo,
+    "gap_fit": gap_fit,
+    "teach_sparse": gap_fit,
+    "quip": quip,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -52,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
         summary = module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, command=name)
     return parser
 
 

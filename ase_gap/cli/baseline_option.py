@@ -9,15 +9,20 @@ from typing import Any
 import numpy as np
 
 from ase_gap.baselines import ZBL, PairTable, StillingerWeber
+from ase_gap.baselines.core import repulsive_core
 from ase_gap.baselines.stored import STORABLE, storable_class
 from ase_gap.calculator import GAPCalculator
 from ase_gap.errors import GAPError, located, suggest
-from ase_gap.io.quip_syntax import split_options, to_logical, to_number
+from ase_gap.model_files import is_xml
 from ase_gap.options import one_of
+from ase_gap.potential import PotentialCalculator
+from ase_gap.quip.read_model import read_potential
+from ase_gap.quip.syntax import split_options, to_logical, to_number
 
 HELP = (
     "a model file, or one of sw, zbl, emt, lj and morse with any parameters ('zbl cutoff=2'), "
-    "'sw file=F', 'eam file=F', 'tersoff file=F' or 'table Si-Si=F'. Repeat it for a sum"
+    "'sw file=F', 'eam file=F', 'tersoff file=F', 'table Si-Si=F' or 'core Si-Si=1.9'. "
+    " Repeat it for a sum"
 )
 
 _COMPILED: dict[str, Any] = {"sw": StillingerWeber, "zbl": ZBL}
@@ -40,9 +45,9 @@ def _summands(text: str) -> list[str]:
 
 
 def _calculator(text: str) -> Any:
-    names = (*_COMPILED, *STORABLE, *_FROM_FILE, "table")
+    names = (*_COMPILED, *STORABLE, *_FROM_FILE, "table", "core")
     if os.path.isfile(text) and _canonical(text) not in names:
-        return GAPCalculator(text)
+        return PotentialCalculator(read_potential(text)) if is_xml(text) else GAPCalculator(text)
     (word, _), *given = split_options(text) or [("", None)]
     name, options = _canonical(word), {key: value or "T" for key, value in given}
     if name not in names:
@@ -51,6 +56,8 @@ def _calculator(text: str) -> Any:
     if len(options) < len(given):
         raise GAPError(f"{text!r} gives a parameter twice. Keep one.")
     try:
+        if name == "core":
+            return repulsive_core({pair: to_number(cutoff) for pair, cutoff in options.items()})
         if name == "table":
             return PairTable({pair: _table(path) for pair, path in options.items()})
         if name in _FROM_FILE and ("file" in options or name not in _COMPILED):

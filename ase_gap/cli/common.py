@@ -2,14 +2,15 @@
 
 import argparse
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from ase import Atoms
 
 from ase_gap.errors import GAPError
-from ase_gap.fitting.label_names import STANDARD_NAMES
-from ase_gap.io.frames import read_frames
-from ase_gap.storage.atomic import check_writable
+from ase_gap.fitting.label_names import STANDARD_NAMES, USUAL_KINDS
+from ase_gap.fitting.spool import Spool
+from ase_gap.io.frames import frames_in
+from ase_gap.storage.atomic import check_writable, replacing
 
 
 def add_threads(parser: argparse.ArgumentParser) -> None:
@@ -31,14 +32,19 @@ def label_keys(arguments: argparse.Namespace) -> dict[str, str | None]:
     return {kind: getattr(arguments, f"{kind}_key") for kind in STANDARD_NAMES}
 
 
-def read_files(paths: Iterable[str]) -> tuple[list[Atoms], list[str]]:
+def read_files(
+    paths: Iterable[str], amend: Callable[[Atoms], Atoms] = lambda atoms: atoms
+) -> tuple[Sequence[Atoms], list[str]]:
     """Return the frames of all files, and how messages should name each."""
-    frames, names = [], []
-    for path in paths:
-        for index, atoms in enumerate(read_frames(path)):
-            frames.append(atoms)
-            names.append(f"{path}, frame {index}")
-    return frames, names
+    names = []
+
+    def frames() -> Iterator[Atoms]:
+        for path in paths:
+            for index, atoms in enumerate(frames_in(path)):
+                names.append(f"{path}, frame {index}")
+                yield amend(atoms)
+
+    return Spool(frames()), names
 
 
 def check_output(output: str, inputs: Iterable[str | None]) -> None:
@@ -52,3 +58,29 @@ def check_output(output: str, inputs: Iterable[str | None]) -> None:
         ):
             raise GAPError(f"{output} is also an input, and would be lost. Choose another name.")
     check_writable(output)
+
+
+def without_predictions(atoms: Atoms) -> Atoms:
+    """Remove what an earlier `eval` wrote, which must not be taken for labels."""
+    for name in ("energy", "forces", "stress", "energy_std", "energies_std", "forces_std"):
+        atoms.info.pop(f"gap_{name}", None)
+        atoms.arrays.pop(f"gap_{name}", None)
+    return atoms
+
+
+def given_or_usual_keys(arguments: argparse.Namespace) -> dict[str, str | None]:
+    return {kind: key for kind, key in label_keys(arguments).items() if key or kind in USUAL_KINDS}
+
+
+def check_xyz_output(output: str, inputs: Iterable[str]) -> None:
+    check_output(output, inputs)
+    if output.endswith((".traj", ".db", ".h5")):
+        raise GAPError(f"the output is extended XYZ, so name it .xyz, not {output}.")
+
+
+def write_xyz(output: str, frames: Iterable[Atoms]) -> None:
+    import ase.io  # slow to import
+
+    with replacing(output) as scratch:
+        ase.io.write(scratch, frames, format="extxyz", parallel=False)  # type: ignore[arg-type]
+    print(f"Wrote {output}")

@@ -11,7 +11,7 @@ import numpy as np
 from ase_gap.cli import common
 from ase_gap.descriptors.vectors import Vectors
 from ase_gap.errors import located
-from ase_gap.io.gap_string import parse_descriptor
+from ase_gap.quip.gap_string import parse_descriptor
 from ase_gap.storage.atomic import replacing
 
 

@@ -1,28 +1,49 @@
 """Fit a model to labelled structures."""
 
 import argparse
+import contextlib
 import re
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from ase import Atoms
 
+from ase_gap.baselines.adapters import as_potential
 from ase_gap.cli import baseline_option, common
 from ase_gap.elements import symbols_of
 from ase_gap.errors import GAPError
+from ase_gap.fitting.data_checks import check_held_out
 from ase_gap.fitting.e0 import METHODS
+from ase_gap.fitting.fit import Fit
 from ase_gap.fitting.labels import Example, check_labelled, read_examples
 from ase_gap.fitting.noise import Noise
 from ase_gap.fitting.report import Reporter, error_table
+from ase_gap.fitting.request import PRESETS
 from ase_gap.fitting.scores import remainders, score
 from ase_gap.fitting.trainer import GAPTrainer
-from ase_gap.io.quip_syntax import to_number
+from ase_gap.model_files import names_xml
+from ase_gap.quip.syntax import to_number
+from ase_gap.quip.write_model import check_expressible
 from ase_gap.threads import thread_count
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("train", nargs="+", metavar="TRAIN", help="files of labelled structures")
     parser.add_argument("-o", "--output", required=True, metavar="MODEL", help="the file to write")
-    parser.add_argument("--gap", required=True, metavar="STRING", help="terms, in QUIP's syntax")
+    parser.add_argument(
+        "--gap", metavar="STRING", help="terms, in QUIP's syntax (default: automatic)"
+    )
+    parser.add_argument(
+        "--preset", choices=PRESETS, default=GAPTrainer.preset, help="the size of automatic terms"
+    )
+    parser.add_argument(
+        "--energy-weight",
+        type=float,
+        default=GAPTrainer.energy_weight,
+        metavar="W",
+        help="above 1 the automatic noise favours energies, below 1 forces",
+    )
     parser.add_argument("--baseline", metavar="SPEC", action="append", help=baseline_option.HELP)
     parser.add_argument(
         "--e0",
@@ -35,8 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs=3,
         type=_sigma,
         metavar=("E", "F", "V"),
-        help="sigmas of energies, forces and virials; 'none' switches one off "
-        f"(default: {Noise.energy} {Noise.force} {Noise.virial})",
+        help="sigmas of energies, forces and virials; 'none' switches one off (default: automatic)",
     )
     parser.add_argument(
         "--atom-energy-noise",
@@ -47,18 +67,48 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--exact", action="store_true", help="use no sparse points (small sets)")
     parser.add_argument("--test", metavar="FILE", help="held-out structures to score the model on")
     parser.add_argument(
-        "--jitter", type=float, default=GAPTrainer.jitter, help="default: %(default)s"
+        "--jitter", type=float, help="default: 1e-8, times delta² where that exceeds 1"
     )
     parser.add_argument("--seed", type=int, default=GAPTrainer.seed, help="default: %(default)s")
+    parser.add_argument("--no-uncertainty", action="store_true", help="keep no posterior")
+    parser.add_argument(
+        "--checkpoint", metavar="FILE", help="keep progress here, and resume from it"
+    )
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="fit on this Dask cluster")
+    parser.add_argument(
+        "--dry-run", action="store_true", help="print the plan and its memory, and stop"
+    )
     common.add_label_keys(parser)
     common.add_threads(parser)
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    common.check_output(
-        arguments.output, [*arguments.train, arguments.test, *(arguments.baseline or ())]
-    )
+    inputs = [*arguments.train, arguments.test, *(arguments.baseline or ())]
+    common.check_output(arguments.output, inputs)
+    if (
+        arguments.checkpoint
+        and Path(arguments.checkpoint).resolve() == Path(arguments.output).resolve()
+    ):
+        raise GAPError("the checkpoint and the model need different names.")
+    with _client(arguments.scheduler) as client:
+        _fit(arguments, client)
+
+
+def _client(address: str | None) -> Any:
+    if address is None:
+        return contextlib.nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise GAPError("--scheduler needs Dask. Install ase_gap with its extra 'dask'.") from None
+    try:
+        return Client(address, timeout=15)
+    except (OSError, ValueError) as error:
+        raise GAPError(f"cannot reach a Dask scheduler at {address} ({error}).") from error
+
+
+def _fit(arguments: argparse.Namespace, client: Any) -> None:
     keys = common.label_keys(arguments)
     sigmas = dict(zip(("energy", "force", "virial"), arguments.noise or (), strict=False))
     if arguments.atom_energy_noise is not None:
@@ -68,17 +118,29 @@ def run(arguments: argparse.Namespace) -> None:
         baseline=arguments.baseline and baseline_option.parse_baselines(arguments.baseline),
         noise=Noise(**sigmas) if sigmas else None,
         e0=arguments.e0,
+        preset=arguments.preset,
+        energy_weight=arguments.energy_weight,
         exact=arguments.exact,
+        uncertainty=not arguments.no_uncertainty,
+        checkpoint=arguments.checkpoint,
+        client=client,
         jitter=arguments.jitter,
         seed=arguments.seed,
         threads=arguments.threads,
         verbose=not arguments.quiet,
         **{f"{kind}_key": key for kind, key in keys.items()},
     )
-    frames, names = common.read_files(arguments.train)
+    frames, names = common.read_files(arguments.train, common.without_predictions)
     test = arguments.test and _read_test_set(arguments.test, trainer, frames)
 
-    model = trainer._fit(frames, names)
+    fit = Fit(trainer, frames, names)
+    if arguments.dry_run:
+        print(fit.describe_plan())
+        return
+    if names_xml(arguments.output) and fit.plan.baseline is not None:
+        named = zip(names, frames, strict=True)
+        check_expressible(as_potential(fit.plan.baseline, named), fit.plan.elements)
+    model = fit.run()
     model.save(arguments.output)
     report = Reporter(not arguments.quiet)
     report.say(f"Wrote {arguments.output}")
@@ -87,9 +149,9 @@ def run(arguments: argparse.Namespace) -> None:
         report.say(f"Errors on the test set:\n{error_table(errors)}")
 
 
-def _read_test_set(path: str, trainer: GAPTrainer, training: list[Atoms]) -> list[Example]:
+def _read_test_set(path: str, trainer: GAPTrainer, training: Sequence[Atoms]) -> Sequence[Example]:
     """Read it before the fit, so that a fault in it costs no time."""
-    frames, names = common.read_files([path])
+    frames, names = common.read_files([path], common.without_predictions)
     known = {element for atoms in training for element in atoms.symbols}
     for atoms, name in zip(frames, names, strict=True):
         if unknown := [element for element in symbols_of(atoms.numbers) if element not in known]:
@@ -99,6 +161,7 @@ def _read_test_set(path: str, trainer: GAPTrainer, training: list[Atoms]) -> lis
     keys = trainer._label_keys()
     examples, _ = read_examples(frames, keys, names)
     check_labelled(examples, keys)
+    check_held_out(training, examples)
     return examples
 
 

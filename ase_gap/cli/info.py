@@ -4,8 +4,8 @@ import argparse
 from collections.abc import Mapping
 from typing import Any
 
-from ase_gap.fitting.report import e0_line, error_table, plain, term_table
-from ase_gap.model import read_model
+from ase_gap.fitting.report import e0_line, error_table, plain, tabulation_lines, term_table
+from ase_gap.model_files import read_model
 from ase_gap.storage.spec import describe
 
 
@@ -27,11 +27,14 @@ def run(arguments: argparse.Namespace) -> None:
     for name, value in model.settings.items():
         if name == "terms":
             value = ", ".join(
-                term["sparse_method"] if term["n_sparse"] else "given" for term in value
+                term["sparse_method"] if term["n_sparse"] else "given or none" for term in value
             )
             name = "sparse points"
         print(f"  {plain(name)}: {_spelt_out(value)}")
-    if model.errors:
+    print(f"Uncertainties: {'yes' if model.posterior else 'no'}")
+    if splines := tabulation_lines(model):
+        print(splines)
+    if "overall" in model.errors:
         print(f"Errors on the training set:\n{error_table(model.errors)}")
 
 

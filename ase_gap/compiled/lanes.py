@@ -128,6 +128,13 @@ load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
 #: full(number) repeats a number in every lane.
 full: Any = intrinsic(lambda typing, x: _primitive(_lanes, lambda builder, lanes: lanes, (x,)))
+#: lane(lanes, index) picks one value.
+lane: Any = intrinsic(
+    lambda typing, lanes, index: (
+        types.float64(lanes, index),
+        lambda context, builder, signature, values: builder.extract_element(*values),
+    )
+)
 #: total(lanes) sums over the lanes.
 total: Any = intrinsic(lambda typing, x: _primitive(types.float64, _emit_total, (x,)))
 _maximum: Any = intrinsic(lambda typing, x, y: _primitive(_lanes, _emit_maximum, (x, y)))

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from ase_gap.arrays import Bools, Floats, Ints
-from ase_gap.compiled import compiled
+from ase_gap.compiled import compiled, inlined
 from ase_gap.descriptors.base import Instances, Jacobian
 from ase_gap.descriptors.cutoff import CosineCutoffDescriptor
 from ase_gap.elements import element_mask, pair_mask, symbols
@@ -102,6 +102,20 @@ class Angle3b(CosineCutoffDescriptor, name="angle_3b"):
         return pair_mask(self.elements and self.elements[1:])
 
 
+@inlined
+def triplet_vector(vectors: Floats, r: Floats, j: Any, k: Any) -> tuple[float, float, float]:
+    square = 0.0
+    for axis in range(3):
+        square += (vectors[j, axis] - vectors[k, axis]) ** 2
+    return r[j] + r[k], (r[j] - r[k]) ** 2, np.sqrt(square)
+
+
+@inlined
+def bond_jacobian(this: float, other: float, span: float) -> tuple[float, float]:
+    """Return s and t in ∂x/∂v = (v̂, s v̂, t (v - v′)), for bonds v and v′ of the given lengths."""
+    return 2 * (this - other), 1 / span
+
+
 @compiled
 def _triplets(
     counts: Ints,
@@ -123,12 +137,7 @@ def _triplets(
         for j in range(start, start + count):
             for k in range(j + 1, start + count):
                 if wanted[numbers[j], numbers[k]]:
-                    square = 0.0
-                    for axis in range(3):
-                        square += (vectors[j, axis] - vectors[k, axis]) ** 2
-                    values[t, 0] = r[j] + r[k]
-                    values[t, 1] = (r[j] - r[k]) ** 2
-                    values[t, 2] = np.sqrt(square)
+                    values[t, 0], values[t, 1], values[t, 2] = triplet_vector(vectors, r, j, k)
                     weights[t] = fade[j] * fade[k]
                     weight_slopes[2 * t] = fade_slope[j] * fade[k]
                     weight_slopes[2 * t + 1] = fade[j] * fade_slope[k]
@@ -145,11 +154,12 @@ def _jacobian(
     of_values, of_weights = np.empty((len(pairs), 3, 3)), np.empty((len(pairs), 3))
     for link in range(len(pairs)):
         this, other = pairs[link], pairs[link ^ 1]
-        per_bond, per_span = 1 / r[this], 1 / values[link // 2, 2]
+        per_bond = 1 / r[this]
+        stretch, per_span = bond_jacobian(r[this], r[other], values[link // 2, 2])
         for axis in range(3):
             direction = vectors[this, axis] * per_bond
             of_values[link, axis, 0] = direction
-            of_values[link, axis, 1] = 2 * (r[this] - r[other]) * direction
+            of_values[link, axis, 1] = stretch * direction
             of_values[link, axis, 2] = (vectors[this, axis] - vectors[other, axis]) * per_span
             of_weights[link, axis] = weight_slopes[link] * direction
     return of_values, of_weights

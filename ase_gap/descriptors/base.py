@@ -12,6 +12,7 @@ from ase_gap.arrays import Floats, Ints
 from ase_gap.compiled import compiled
 from ase_gap.descriptors.guards import checked_instances, checked_jacobian
 from ase_gap.descriptors.vectors import Derivatives, Vectors
+from ase_gap.elements import ANY
 from ase_gap.geometry.chain_rule import spread_by_instance
 from ase_gap.geometry.neighbours import Neighbours, Structure
 from ase_gap.options import positive
@@ -123,6 +124,11 @@ class Descriptor(Spec, ABC):
         named = (getattr(self, field, None) for field in ("elements", "centres", "molecules"))
         return f"{type(self).__name__} {'-'.join(map(str, next(filter(None, named), ())))}".strip()
 
+    @property
+    def _elements_named(self) -> Sequence[str]:
+        """The elements that it responds to, with "*" if that may be any."""
+        return getattr(self, "elements", None) or (ANY,)
+
     def _neighbours(self, structure: Structure) -> Neighbours:
         """Return the list of vectors from which the instances are made."""
         return structure.neighbours(self._reach)
@@ -153,10 +159,17 @@ class Descriptor(Spec, ABC):
         return neighbour_counts**2
 
     def _blocks(
-        self, neighbours: Neighbours, per_link: float, per_pair: float, budget: float
+        self,
+        neighbours: Neighbours,
+        per_link: float,
+        per_pair: float,
+        budget: float,
+        stop: int | None = None,
     ) -> list[Ints]:
         """Split the centres into even blocks that cost about `budget` each."""
         centres = self._centres(neighbours)
+        if stop is not None and stop < len(neighbours.numbers):
+            centres = centres[centres < stop]
         if len(centres) == 0:
             return []
         counts = neighbours.counts[centres]

@@ -13,6 +13,7 @@ from ase.symbols import symbols2numbers
 
 from ase_gap.arrays import Floats
 from ase_gap.descriptors.cluster import ClusterDescriptor
+from ase_gap.elements import symbols_of
 from ase_gap.errors import GAPError
 from ase_gap.geometry import groups
 from ase_gap.geometry.groups import Groups
@@ -95,6 +96,10 @@ class _MoleculeCluster(ClusterDescriptor):
         return block_diag(*(self._anchors[kind] for kind in self._kinds))
 
     @property
+    def _elements_named(self) -> Sequence[str]:
+        return symbols_of(np.concatenate(self._finder.templates))
+
+    @property
     def _reach(self) -> float:
         return self._finder.reach
 
@@ -170,6 +175,8 @@ class WaterDimer(_MoleculeCluster, name="water_dimer"):
 
     molecules: ClassVar[Sequence[str]] = ("OHH", "OHH")
     multiplicity: ClassVar[int] = 2
+    #: The permutation that exchanges the two molecules.
+    _SWAP: ClassVar[Sequence[int]] = [0, 7, 8, 5, 6, 3, 4, 1, 2, 14, 10, 12, 11, 13, 9]
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -202,6 +202,15 @@ class SOAP(CosineCutoffDescriptor, name="soap"):
         return self.species or (ANY,)
 
     @property
+    def _centre_everywhere(self) -> bool:
+        chosen = self.centre_in_all_species
+        return len(self._species) == 1 if chosen is None else chosen
+
+    @property
+    def _elements_named(self) -> Sequence[str]:
+        return (*(self.centres or (ANY,)), *self._species)
+
+    @property
     def _tables(self) -> tuple[RadialTable, Floats, spectrum.Layout]:
         return self._radial, self._recurrence, self._layout
 
@@ -230,10 +239,7 @@ class SOAP(CosineCutoffDescriptor, name="soap"):
     @cached_property
     def _own_density(self) -> Floats:
         """By atomic number, the l = 0 coefficients of the centre's own Gaussian."""
-        species = self._species
-        everywhere = self.centre_in_all_species
-        if everywhere is None:
-            everywhere = len(species) == 1
+        species, everywhere = self._species, self._centre_everywhere
         own = np.zeros((N_ELEMENTS, len(species), padded(self.n_max)))
         for channel, element in enumerate(species):
             present = element_mask([ANY if everywhere else element])

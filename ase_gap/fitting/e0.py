@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase.data import atomic_numbers
@@ -10,17 +10,27 @@ from ase.data import atomic_numbers
 from ase_gap.elements import symbol
 from ase_gap.errors import GAPError
 from ase_gap.fitting.labels import Example
+from ase_gap.fitting.spool import kept_like
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.options import finite, freeze, one_of
 
 METHODS = ("isolated", "average", "fit")
-E0 = float | str | Mapping[Any, float] | None
 _SAME_ENERGY = 1e-6
 
 
+class OffsetE0(NamedTuple):
+    """A method, and what to add to its result."""
+
+    method: str
+    offsets: Mapping[str, float]
+
+
+E0 = float | str | Mapping[Any, float] | OffsetE0 | None
+
+
 def check_e0(e0: Any) -> E0:
-    if e0 is None:
-        return None
+    if isinstance(e0, OffsetE0 | None):
+        return e0
     if isinstance(e0, str):
         return one_of("e0 method", e0, METHODS)
     if isinstance(e0, Mapping):
@@ -32,6 +42,9 @@ def resolve_e0(
     e0: E0, examples: Sequence[Example], elements: Sequence[str], reach: float
 ) -> tuple[dict[str, float], str]:
     """Return e0 by element and the method used. The examples are net of the baseline."""
+    if isinstance(e0, OffsetE0):
+        found, method = resolve_e0(e0.method, examples, elements, reach)
+        return {element: found[element] + e0.offsets[element] for element in elements}, method
     if isinstance(e0, Mapping):
         if missing := [element for element in elements if element not in e0]:
             raise GAPError(f"e0 has no value for {', '.join(missing)}. Add it, or use e0='fit'.")
@@ -45,7 +58,7 @@ def resolve_e0(
         else example
         for example in examples
     )
-    labelled = [example for example in totalled if example.energy is not None]
+    labelled = kept_like(examples, (item for item in totalled if item.energy is not None))
     if not labelled:
         if e0 is not None:
             raise GAPError(f"e0={e0!r} needs energies, and there are none. Give e0 as a number.")

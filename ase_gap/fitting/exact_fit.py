@@ -25,8 +25,7 @@ _DOUBLES_AT_ONCE = 1_000_000
 _REMEDY = "Fit fewer frames or only their energies, or leave out exact=True (--exact)."
 
 
-def check_exact_size(examples: Sequence[Example], more_bytes: int = 0) -> None:
-    labels = sum(map(count_rows, examples))
+def check_exact_size(labels: int, more_bytes: int = 0) -> None:
     check_memory(8 * labels**2 + more_bytes, f"an exact fit to {labels:,} labels", _REMEDY)
 
 
@@ -129,13 +128,13 @@ def _observe_frame(descriptor: Descriptor, example: Example) -> tuple[Floats, In
 def _observe_all(
     terms: Sequence[Term], groups: list[list[Example]], threads: int
 ) -> list[list[Functionals]]:
-    examples, held = [example for group in groups for example in group], 0
+    labels, held = sum(count_rows(example) for group in groups for example in group), 0
     observed: list[list[Functionals]] = [[] for _ in terms]
     for term, parts in zip(terms, observed, strict=True):
         for part in ordered_map(partial(observe, term.descriptor), groups, threads):
             parts.append(part)
             held += part.entries.nbytes
-            check_exact_size(examples, held)
+            check_exact_size(labels, held)
     return observed
 
 

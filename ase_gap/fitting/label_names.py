@@ -53,8 +53,12 @@ def candidates(atoms: Atoms, kind: str) -> set[str]:
 def choose_names(frames: Sequence[Atoms], keys: Mapping[str, str | None]) -> dict[str, Choice]:
     """Take the user's key, else the standard name, else the only prefixed or suffixed one."""
     chosen = {}
+    seen: dict[str, set[str]] = {kind: set() for kind in keys}
+    for atoms in frames:
+        for kind in keys:
+            seen[kind] |= candidates(atoms, kind)
     for kind, key in keys.items():
-        found = sorted(set().union(*(candidates(atoms, kind) for atoms in frames)))
+        found = sorted(seen[kind])
         standard = [name for name in found if name.lower() in STANDARD_NAMES[kind]]
         sibling = {"virial": "stress", "stress": "virial"}.get(kind, kind)
         if key:

@@ -1,11 +1,14 @@
 """Read each frame's labels, without computing, altering or dropping any."""
 
-from collections.abc import Collection, Iterable, Mapping
+import copy
+import itertools
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from ase_gap.arrays import Bools, Floats
@@ -18,7 +21,9 @@ from ase_gap.fitting.label_names import (
     choose_names,
     places,
 )
+from ase_gap.fitting.spool import kept_like
 from ase_gap.geometry.search import check_geometry
+from ase_gap.potential import exact_changes
 
 DEFAULT_CONFIG_TYPE = "default"
 LABEL_FIELDS = ("energy", "forces", "virial", "energies")
@@ -36,6 +41,7 @@ class Example:
     counted : (N,) the atoms whose forces count.
     virial : (6,) -volume × stress, in eV.
     energies : (N,) each atom's energy, in eV.
+    given_virial : the virial as it was read, from which nothing is ever subtracted.
     """
 
     atoms: Atoms
@@ -46,6 +52,7 @@ class Example:
     counted: Bools
     virial: Floats | None
     energies: Floats | None = None
+    given_virial: Floats | None = None
 
 
 def as_frames(frames: Iterable[Atoms]) -> list[Atoms]:
@@ -62,50 +69,73 @@ def as_frames(frames: Iterable[Atoms]) -> list[Atoms]:
     return listed
 
 
+def detached(atoms: Atoms) -> Atoms:
+    """Return a copy whose labels stay as they are when its calculator moves on."""
+    frame = atoms.copy()
+    frame.info = copy.deepcopy(atoms.info)
+    if results := getattr(atoms.calc, "results", None):
+        frame.calc = SinglePointCalculator(frame)
+        frame.calc.results = copy.deepcopy(results)
+    return frame
+
+
 def read_examples(
-    frames: list[Atoms],
+    frames: Sequence[Atoms],
     keys: Mapping[str, str | None] | None = None,
-    frame_names: list[str] | None = None,
-) -> tuple[list[Example], dict[str, Choice]]:
+    frame_names: Sequence[str] | None = None,
+) -> tuple[Sequence[Example], dict[str, Choice]]:
     """Return the frames with their labels, and the names that those had.
 
     `keys` lists the kinds to read, each with its name or None to find it.
     """
     choices = choose_names(frames, dict.fromkeys(USUAL_KINDS) if keys is None else keys)
-    examples = []
-    for index, atoms in enumerate(frames):
+    disagreeing: list[str] = []
+
+    def read(index: int, atoms: Atoms) -> Example:
         place = frame_names[index] if frame_names else f"frame {index}"
         with located(place):
-            examples.append(_read(atoms, place, choices))
+            return _read(atoms, place, choices, disagreeing)
+
+    examples = kept_like(frames, itertools.starmap(read, enumerate(frames)))
+    if disagreeing:
+        used = "stress" if choices["stress"].rank < choices["virial"].rank else "virial"
+        warn(
+            f"the stress and the virial disagree in {abridge(disagreeing, 3)}, and the {used} is "
+            "used. A virial is -volume × stress, in eV. Remove the wrong one."
+        )
     _warn_of_passed_over(examples, choices)
     return examples, choices
 
 
-def check_labelled(examples: list[Example], kinds: Collection[str]) -> None:
+def check_labelled(examples: Sequence[Example], kinds: Collection[str]) -> None:
     """Refuse frames that have no label, unless theirs are of a kind that is switched off."""
     ignored = set(USUAL_KINDS) - set(kinds)
     bare = [
-        example
+        example.place
         for example in examples
         if all(getattr(example, field) is None for field in LABEL_FIELDS)
         if not any(candidates(example.atoms, kind) for kind in ignored)
     ]
     if bare:
         raise GAPError(
-            f"no labels in {abridge([example.place for example in bare], 3)}: no energy, forces, "
+            f"no labels in {abridge(bare, 3)}: no energy, forces, "
             "virial or stress in the calculator, info or arrays. Name them with energy_key= or "
             "forces_key=, or leave these frames out. Atoms.copy() and slicing drop a "
             "calculator's labels."
         )
 
 
-def _read(atoms: Atoms, place: str, choices: dict[str, Choice]) -> Example:
+def _read(atoms: Atoms, place: str, choices: dict[str, Choice], disagreeing: list[str]) -> Example:
     if len(atoms) == 0:
         raise GAPError("it has no atoms. Leave it out.")
     check_geometry(atoms)
     counted = _counted_atoms(atoms)
     labels = {kind: _label(atoms, kind, choice, counted) for kind, choice in choices.items()}
     virial, stress = labels.get("virial"), labels.get("stress")
+    if stress is not None and virial is not None and atoms.cell.rank == 3:
+        gap = np.abs(virial + atoms.get_volume() * stress).max()
+        if gap > 0.01 * np.abs(virial).max() + 1e-4 * atoms.get_volume():
+            disagreeing.append(place)
     if stress is not None and (virial is None or choices["stress"].rank < choices["virial"].rank):
         if atoms.cell.rank < 3:
             raise GAPError("it has a stress but no volume. Give it a cell, or remove the stress.")
@@ -119,6 +149,7 @@ def _read(atoms: Atoms, place: str, choices: dict[str, Choice]) -> Example:
         forces=labels.get("forces"),
         counted=counted,
         virial=virial,
+        given_virial=virial,
         energies=labels.get("energies"),
     )
 
@@ -145,6 +176,9 @@ def _label(atoms: Atoms, kind: str, choice: Choice, counted: Bools) -> Floats | 
 
 
 def _check_fresh(atoms: Atoms) -> None:
+    seen = getattr(atoms.calc, "atoms", None)
+    if isinstance(seen, Atoms) and not exact_changes(seen, atoms):  # far quicker than ASE's test
+        return
     if hasattr(atoms.calc, "check_state") and (changes := atoms.calc.check_state(atoms)):
         raise GAPError(
             f"its labels are stale: {', '.join(changes)} changed after they were calculated, or "
@@ -181,7 +215,7 @@ def voigt(tensor: Floats) -> Floats:
     return tensor if tensor.size == 6 else full_3x3_to_voigt_6_stress(tensor.reshape(3, 3))
 
 
-def _warn_of_passed_over(examples: list[Example], choices: dict[str, Choice]) -> None:
+def _warn_of_passed_over(examples: Sequence[Example], choices: dict[str, Choice]) -> None:
     for kind, choice in choices.items():
         if not choice.passed_over or choice.rank == 0:
             continue

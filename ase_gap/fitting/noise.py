@@ -13,6 +13,10 @@ from ase_gap.options import finite_array, flag, freeze, one_of, positive
 from ase_gap.storage.spec import Spec
 
 _KINDS = ("energy", "force", "virial", "atom_energy")
+OWN_SIGMAS = tuple(
+    f"{name}_sigma"
+    for name in ("energy", "force", "virial", "virial_component", "force_atom", "force_component")
+)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,16 +1,18 @@
 """What a fit tells its user."""
 
 import sys
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from ase_gap.fitting.label_names import Choice
-from ase_gap.fitting.labels import Example
+from ase_gap.fitting.labels import LABEL_FIELDS, Example
+from ase_gap.potential import Potential
 from ase_gap.summand import Summand
 
 Item = TypeVar("Item")
 
-_COLUMNS = (
+SCORE_COLUMNS = (
     ("energy", "energy (meV/atom)", 1000, 3),
     ("forces", "force (eV/Å)", 1, 4),
     ("virial", "virial (meV/atom)", 1000, 2),
@@ -22,14 +24,14 @@ class Reporter:
     """Prints if asked to, and otherwise does nothing."""
 
     def __init__(self, verbose: bool) -> None:
-        self._verbose = verbose
+        self.verbose = verbose
 
     def say(self, text: str) -> None:
-        if self._verbose:
+        if self.verbose:
             print(text, flush=True)
 
     def progress(self, items: Iterable[Item], total: int, title: str) -> Iterable[Item]:
-        if not self._verbose:
+        if not self.verbose:
             return items
         from tqdm import tqdm
 
@@ -46,8 +48,12 @@ def plain(text: object) -> str:
 def label_table(
     examples: Sequence[Example], choices: Mapping[str, Choice], kinds: Collection[str]
 ) -> str:
-    atoms = sum(len(example.atoms) for example in examples)
-    lines = [f"Labels in {len(examples)} frames ({atoms} atoms):"]
+    counts: Counter[str] = Counter()
+    for example in examples:
+        counts.update(field for field in LABEL_FIELDS if getattr(example, field) is not None)
+        counts["atoms"] += len(example.atoms)
+        counts["masked"] += 0 if example.forces is None else int((~example.counted).sum())
+    lines = [f"Labels in {len(examples)} frames ({counts['atoms']} atoms):"]
     for field, sources in (
         ("energy", ()),
         ("forces", ()),
@@ -57,14 +63,13 @@ def label_table(
         if field == "energies" and field not in kinds:
             continue
         found = [choices[kind] for kind in (field, *sources) if kind in choices]
-        having = [example for example in examples if getattr(example, field) is not None]
         if not found:
             lines.append(f"  {field:<9}{'none found' if field in kinds else 'switched off'}")
             continue
         names = " or ".join(repr(name) for choice in found for name in choice.names)
-        line = f"  {field:<9}{len(having)} frames, from {names}"
-        if field == "forces" and (masked := sum((~example.counted).sum() for example in having)):
-            line += f"; {masked} atoms masked"
+        line = f"  {field:<9}{counts[field]} frames, from {names}"
+        if field == "forces" and counts["masked"]:
+            line += f"; {counts['masked']} atoms masked"
         if others := [repr(name) for choice in found for name in choice.passed_over]:
             line += f"; not used: {', '.join(others)}"
         lines.append(line)
@@ -76,16 +81,29 @@ def e0_line(e0: Mapping[str, float]) -> str:
 
 
 def term_table(terms: Sequence[Summand]) -> str:
+    return plan_table(terms, [term._size for term in terms])
+
+
+def plan_table(terms: Sequence[Any], sizes: Sequence[int]) -> str:
     rows = [["term", "cutoff (Å)", "dimension", "points"]]
-    for term in terms:
+    for term, size in zip(terms, sizes, strict=True):
         cutoff, dimension = term.descriptor.cutoff, term.descriptor.dimension
-        rows.append([plain(term._name), f"{cutoff:g}", str(dimension), str(term._size)])
+        rows.append([plain(term.descriptor._name), f"{cutoff:g}", str(dimension), str(size)])
     return _aligned(rows)
+
+
+def tabulation_lines(model: Potential) -> str:
+    found = (getattr(level, "errors", {}).get("tabulation") for level in model._walk())
+    return "\n".join(
+        f"Largest errors of the splines on trial structures: {errors['energy']:.1e} eV/atom, "
+        f"{errors['forces']:.1e} eV/Å"
+        for errors in filter(None, found)
+    )
 
 
 def error_table(errors: Mapping[str, Any]) -> str:
     """Lay out what `scores.score` returned."""
-    columns = [column for column in _COLUMNS if column[0] in errors["overall"]]
+    columns = [column for column in SCORE_COLUMNS if column[0] in errors["overall"]]
     rows = [
         ["", "", *(title for _, title, _, _ in columns)],
         ["config_type", "frames", *[f"{'MAE':>9} {'RMSE':>9}"] * len(columns)],

@@ -9,15 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ase_gap.arrays import Floats
+from ase_gap.arrays import Floats, as_ints
+from ase_gap.compiled.lanes import padded
 from ase_gap.errors import GAPError, located
 from ase_gap.fitted_term import FittedTerm
-from ase_gap.fitting.labels import Example
+from ase_gap.fitting.labels import LABEL_FIELDS, Example
 from ase_gap.fitting.noise import Sigmas
 from ase_gap.geometry.chain_rule import spread_gradient
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.kernels.base import Tangents
 
+#: After the features come the labels, and then the virials as given, to check their sign.
+RIGHT_HAND_SIDES = 2
 _ROWS_PER_BATCH = 512
 _ATOMS_PER_BATCH = 2000  # keeps batches of energies alone short enough to share out
 _BLOCK_BUDGET = 1_500_000  # doubles of Jacobian and derivatives held at once
@@ -45,7 +48,14 @@ def in_row_order(example: Example, energy: Any, forces: Any, virial: Any, energi
         parts.append(np.reshape(virial, (6, -1)))
     if example.energies is not None:
         parts.append(np.reshape(energies, (len(example.atoms), -1)))
-    return np.concatenate(parts)
+    return np.concatenate(parts) if parts else np.empty((0, 1), dtype=int)
+
+
+def row_kinds(example: Example) -> Any:
+    """Return which of LABEL_FIELDS each row is."""
+    n = len(example.atoms)
+    numbers = (np.full(size, kind) for kind, size in enumerate((1, 3 * n, 6, n)))
+    return np.take(LABEL_FIELDS, in_row_order(example, *numbers)[:, 0])
 
 
 def labels_of(example: Example) -> Floats:
@@ -73,14 +83,18 @@ def batches(targets: Sequence[Target]) -> Iterator[list[Target]]:
 
 
 def weighted_rows(terms: Sequence[FittedTerm], batch: Sequence[Target]) -> Floats:
-    """Return [A y] / σ for a batch, in Fortran order, with one column per sparse point."""
+    """Return [A y v] / σ for a batch, in Fortran order. A has one column per sparse point."""
     edges = np.cumsum([0, *(len(term.coefficients) for term in terms)])
-    rows = np.empty((sum(count_rows(example) for example, _ in batch), edges[-1] + 1), order="F")
+    rows = np.empty(
+        (sum(count_rows(example) for example, _ in batch), edges[-1] + RIGHT_HAND_SIDES), order="F"
+    )
     reach = max(term.descriptor._reach for term in terms)
     start = 0
     for example, sigmas in batch:
         own = rows[start : start + count_rows(example)]
         start += len(own)
+        if len(own) == 0:
+            continue
         with located(example.place):
             structure = Structure(example.atoms, reach)
             for term, left, right in zip(terms, edges, edges[1:], strict=False):
@@ -89,7 +103,9 @@ def weighted_rows(terms: Sequence[FittedTerm], batch: Sequence[Target]) -> Float
                     own[:, left:right] = features * (
                         term.descriptor.multiplicity * term.sparse_weights
                     )
-            own[:, -1:] = labels_of(example)
+            nothing = np.zeros((len(example.atoms), 3))
+            own[:, -2:-1] = labels_of(example)
+            own[:, -1:] = in_row_order(example, 0, nothing, example.given_virial, nothing[:, 0])
             own /= in_row_order(example, *sigmas)
             if not np.isfinite(own).all():
                 raise GAPError(
@@ -107,16 +123,18 @@ def _features(
     neighbours = descriptor._neighbours(structure)
     energy, forces = np.zeros(size), np.zeros((len(example.atoms), 3, size))
     virial = np.zeros((0 if example.virial is None else 1, 6, size))
-    shares = np.zeros((0 if example.energies is None else len(example.atoms), size))
+    shares = np.zeros((0 if example.energies is None else len(example.atoms), padded(size)))
     per_link = 3 * descriptor.dimension + (size if len(shares) else 0)
     for centres in descriptor._blocks(
         neighbours, per_link, 3 * size * term._basis.copies, _BLOCK_BUDGET
     ):
         instances = descriptor.instances(neighbours, centres)
         if len(shares):
-            weights = instances.weights / instances.owners.shape[1]
-            local = term._basis.matrix(instances.values) * weights[:, None]
-            np.add.at(shares, instances.owners, local[:, None])
+            weights, owners = (
+                instances.weights / instances.owners.shape[1],
+                as_ints(instances.owners),
+            )
+            term._basis.shares(instances.values, weights, owners, term._per_variance, shares)
         if example.forces is None and example.virial is None:
             energy += term._basis.weighted_sum(instances.values, instances.weights)
             continue
@@ -126,4 +144,4 @@ def _features(
         sums, derivatives = term._basis.features(instances.values, instances.weights, tangents)
         energy += sums
         spread_gradient(neighbours, pairs, derivatives, forces, virial)
-    return energy, forces, virial.sum(axis=0), shares
+    return energy, forces, virial.sum(axis=0), shares[:, :size]

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,14 @@ from ase_gap.threads import map_sharing_threads
 def remainders(
     potential: Potential, examples: Sequence[Example], threads: int
 ) -> Iterator[Example]:
-    """Yield the examples with what the potential leaves of their labels."""
+    return map_sharing_threads(partial(remainder, potential), examples, threads)
 
-    def remainder(example: Example, threads: int) -> Example:
-        with located(example.place):
-            prediction = predict(potential, example.atoms, wanted_for(example), threads)
-        return subtract(example, prediction)
 
-    return map_sharing_threads(remainder, examples, threads)
+def remainder(potential: Potential, example: Example, threads: int = 1) -> Example:
+    """Return the example with what the potential leaves of its labels."""
+    with located(example.place):
+        prediction = predict(potential, example.atoms, wanted_for(example), threads)
+    return subtract(example, prediction)
 
 
 def wanted_for(example: Example) -> list[str]:
@@ -53,21 +54,52 @@ def subtract(example: Example, prediction: Prediction) -> Example:
     return replace(example, **differences)
 
 
+def comparable(example: Example) -> dict[str, Floats]:
+    """Return the labels as they are scored: energies and virials per atom, forces unmasked."""
+    found, size = {}, len(example.atoms)
+    if example.energy is not None:
+        found["energy"] = np.array([example.energy / size])
+    if example.forces is not None and example.counted.any():
+        found["forces"] = example.forces[example.counted].ravel()
+    if example.virial is not None:
+        found["virial"] = example.virial / size
+    if example.energies is not None:
+        found["energies"] = example.energies
+    return found
+
+
+def errors_in_deviations(
+    examples: Iterable[Example], predictions: Iterable[Prediction]
+) -> dict[str, Floats]:
+    """Return |error| / predicted deviation, for the energies and forces that have labels."""
+    ratios: dict[str, list[Any]] = defaultdict(list)
+    for example, prediction in zip(examples, predictions, strict=True):
+        misses, deviations = subtract(example, prediction), prediction.deviations
+        if misses.energy is not None:
+            ratios["energy"].append([misses.energy / (deviations["energy_std"] + 1e-300)])
+        if misses.forces is not None and example.counted.any():
+            scaled = misses.forces / (deviations["forces_std"] + 1e-300)
+            ratios["forces"].append(scaled[example.counted].ravel())
+    return {kind: np.abs(np.concatenate(parts)) for kind, parts in ratios.items()}
+
+
 def score(examples: Iterable[Example]) -> dict[str, Any]:
     """Return MAE and RMSE, overall and by config_type, from examples holding the errors.
 
     Energies and virials are in eV per atom, and force components in eV/Å.
     """
-    everything: list[Example] = []
-    by_type = defaultdict(list)
+    overall = _Sums()
+    by_type: dict[str, _Sums] = defaultdict(_Sums)
     for example in examples:
-        everything.append(example)
-        by_type[example.config_type].append(example)
+        moments = {
+            name: np.array([len(errors), np.abs(errors).sum(), errors @ errors])
+            for name, errors in comparable(example).items()
+        }
+        overall.add(moments)
+        by_type[example.config_type].add(moments)
     return {
-        "overall": _score_group(everything),
-        "config_types": {
-            name: _score_group(by_type[name]) for name in sorted(by_type, key=_natural)
-        },
+        "overall": overall.result(),
+        "config_types": {name: by_type[name].result() for name in sorted(by_type, key=_natural)},
     }
 
 
@@ -76,20 +108,18 @@ def _natural(name: str) -> str:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(12), name)
 
 
-def _score_group(examples: list[Example]) -> dict[str, Any]:
-    errors: dict[str, list[Floats]] = defaultdict(list)
-    for example in examples:
-        if example.energy is not None:
-            errors["energy"].append(np.array([example.energy / len(example.atoms)]))
-        if example.forces is not None and example.counted.any():
-            errors["forces"].append(example.forces[example.counted].ravel())
-        if example.virial is not None:
-            errors["virial"].append(example.virial / len(example.atoms))
-        if example.energies is not None:
-            errors["energies"].append(example.energies)
-    scores: dict[str, Any] = {"frames": len(examples)}
-    for name, parts in errors.items():
-        values = np.concatenate(parts)
-        mae, rmse = float(np.abs(values).mean()), float(np.sqrt(np.mean(values**2)))
-        scores[name] = {"count": len(values), "mae": mae, "rmse": rmse}
-    return scores
+class _Sums:
+    def __init__(self) -> None:
+        self.frames = 0
+        self.moments: dict[str, Any] = defaultdict(float)
+
+    def add(self, moments: dict[str, Floats]) -> None:
+        self.frames += 1
+        for name in moments:
+            self.moments[name] += moments[name]
+
+    def result(self) -> dict[str, Any]:
+        return {"frames": self.frames} | {
+            name: {"count": int(n), "mae": float(total / n), "rmse": float(np.sqrt(squares / n))}
+            for name, (n, total, squares) in self.moments.items()
+        }

@@ -1,121 +1,129 @@
 """Give each term its sparse points."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
 
-from ase_gap.arrays import Floats, Ints
+from ase_gap.arrays import Floats
 from ase_gap.descriptors.base import Descriptor
-from ase_gap.errors import GAPError, located
+from ase_gap.errors import GAPError, located, suggest, warn
 from ase_gap.fitted_term import FittedTerm
-from ase_gap.fitting.labels import Example
+from ase_gap.fitting.candidates import Reservoir
+from ase_gap.fitting.labels import DEFAULT_CONFIG_TYPE, Example
+from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.sparse_methods import METHODS, Candidates
+from ase_gap.fitting.workers import Workers
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.kernels.base import Kernel
-from ase_gap.kernels.elementary import ElementaryKernel
-from ase_gap.kernels.symmetrised import Symmetrised
 from ase_gap.term import Term
+from ase_gap.threads import ordered_map
 
-_DUPLICATE = 1e-10
 _BLOCK_BUDGET = 2_000_000
+Blocks = list[tuple[Floats, Floats]]
 
 
-def expand_terms(terms: Sequence[Term], elements: Sequence[str]) -> list[Term]:
-    """Return one term per combination of elements."""
-    expanded = []
-    for index, term in enumerate(terms):
-        with located(f"term {index} ({type(term.descriptor).__name__})"):
-            for descriptor in term.descriptor.for_elements(elements):
-                term.kernel._check_dimension(descriptor.dimension)
-                kernel = symmetric_kernel(term.kernel, descriptor)
-                given = term.sparse_points
-                if given is not None and given.shape[1] != descriptor.dimension:
-                    raise GAPError(
-                        f"sparse_points must have {descriptor.dimension} columns, the "
-                        f"descriptor's dimension, not {given.shape[1]}."
-                    )
-                expanded.append(replace(term, descriptor=descriptor, kernel=kernel))
-    return expanded
+def choose_points(
+    terms: Sequence[Term],
+    examples: Sequence[Example],
+    seed: int,
+    workers: Workers,
+    report: Reporter,
+) -> list[FittedTerm]:
+    """Return the terms with their points, and with coefficients of zero."""
+    choosers = [_Chooser(term, np.random.default_rng([seed, n])) for n, term in enumerate(terms)]
+    described = workers.map(partial(describe_frame, [term.descriptor for term in terms]), examples)
+    for config_type, per_term in report.progress(described, len(examples), "describing"):
+        for chooser, blocks in zip(choosers, per_term, strict=True):
+            for values, weights in blocks:
+                chooser.see(config_type, values, weights)
+    for chooser in choosers:
+        chooser.check()
+    return list(ordered_map(_Chooser.choose, choosers, workers.threads))
 
 
-def symmetric_kernel(kernel: Kernel, descriptor: Descriptor) -> Kernel:
-    """Return the kernel with at least the symmetry that the descriptor needs."""
-    needed = descriptor.permutations
-    if len(needed) < 2:
-        return kernel
-    if not isinstance(kernel, Symmetrised):
-        assert isinstance(kernel, ElementaryKernel)
-        return Symmetrised(kernel, needed)
-    if not set(kernel.permutations).issuperset(map(tuple, needed)):
-        raise GAPError(
-            "the kernel lacks some of the descriptor's permutations, so energies would depend on "
-            "the order of atoms. Give the plain kernel, which the fit symmetrises."
-        )
-    return kernel
-
-
-def describe_frame(terms: Sequence[Term], example: Example) -> list[list[tuple[Floats, Floats]]]:
-    """Return, per term and in blocks, the vectors and weights of a frame's instances."""
+def describe_frame(descriptors: Sequence[Descriptor], example: Example) -> tuple[str, list[Blocks]]:
+    """Return the frame's type and, per descriptor, its vectors and weights in blocks."""
     with located(example.place):
-        structure = Structure(example.atoms, max(term.descriptor._reach for term in terms))
-        return [list(_blocks_of_instances(term.descriptor, structure)) for term in terms]
+        structure = Structure(example.atoms, max(descriptor._reach for descriptor in descriptors))
+        return example.config_type, [list(_blocks(own, structure)) for own in descriptors]
 
 
-def _blocks_of_instances(
-    descriptor: Descriptor, structure: Structure
-) -> Iterable[tuple[Floats, Floats]]:
+def _blocks(descriptor: Descriptor, structure: Structure) -> Iterable[tuple[Floats, Floats]]:
     neighbours = descriptor._neighbours(structure)
     for centres in descriptor._blocks(neighbours, descriptor.dimension + 10, 0, _BLOCK_BUDGET):
         instances = descriptor.instances(neighbours, centres)
-        yield instances.values, instances.weights
+        if len(instances.weights):
+            yield instances.values, instances.weights
 
 
-def sparsify(term: Term, blocks: list[tuple[Floats, Floats]], rng: Generator) -> FittedTerm:
-    """Choose a term's points among its instances. Its coefficients start at zero."""
-    dimension = term.descriptor.dimension
-    values = np.concatenate([np.empty((0, dimension)), *(values for values, _ in blocks)])
-    weights = np.concatenate([np.empty(0), *(weights for _, weights in blocks)])
-    blocks.clear()  # frees their memory
-    kernel = term.kernel._for_vectors(values)
+class _Chooser:
+    """Sees all of a term's instances once, and keeps what the choice needs."""
 
-    if term.n_sparse is None:
-        values = term.sparse_points
-        weights = np.ones(len(values)) if term.sparse_weights is None else term.sparse_weights
-    else:
-        kept = _distinct(values, weights)
-        values, weights = values[kept], weights[kept]
-        if len(values) > term.n_sparse:
-            candidates = Candidates(values, weights, kernel)
-            chosen = METHODS[term.sparse_method](candidates, term.n_sparse, rng)
-            rest = np.setdiff1d(np.arange(len(values)), chosen, assume_unique=True)
-            extra = rng.choice(rest, term.n_sparse - len(chosen), replace=False)
-            kept = np.sort(np.concatenate([chosen, extra]))
-            values, weights = values[kept], weights[kept]
-    return FittedTerm(
-        descriptor=term.descriptor,
-        kernel=kernel,
-        sparse_points=values,
-        sparse_weights=weights,
-        coefficients=np.zeros(len(values)),
-    )
+    def __init__(self, term: Term, rng: Generator) -> None:
+        self.term, self.rng, self.seen = term, rng, 0
+        dimension = term.descriptor.dimension
+        self.low, self.high = np.full(dimension, np.inf), np.full(dimension, -np.inf)
+        counts = term.n_sparse or {}
+        if not isinstance(counts, Mapping):
+            counts = {DEFAULT_CONFIG_TYPE: counts}
+        even = dimension <= 3 and term.sparse_method in ("pivoted_cholesky", "uniform")
+        self.pools = {
+            name.lower(): Reservoir(counts[name], dimension, even, rng) for name in counts
+        }
+        self.types: set[str] = {DEFAULT_CONFIG_TYPE}
+        self.picked: Blocks = [(np.empty((0, dimension)), np.empty(0))]
 
+    def see(self, config_type: str, values: Floats, weights: Floats) -> None:
+        by_dimension = np.ascontiguousarray(values.T) if values.shape[1] < 16 else values.T
+        np.minimum(self.low, by_dimension.min(axis=1), out=self.low)
+        np.maximum(self.high, by_dimension.max(axis=1), out=self.high)
+        self.types.add(config_type.lower())
+        pool = self.pools.get(config_type.lower(), self.pools.get(DEFAULT_CONFIG_TYPE))
+        if pool is not None and pool.count:
+            pool.add(values, weights)
+        if self.term.sparse_indices is not None:
+            own = np.sort(self.term.sparse_indices) - self.seen
+            own = own[(own >= 0) & (own < len(weights))]
+            self.picked.append((values[own], weights[own]))
+        self.seen += len(weights)
 
-def _distinct(values: Floats, weights: Floats) -> Ints:
-    """Return the first of each group of equal vectors, leaving out those of no weight.
+    def check(self) -> None:
+        indices, name = self.term.sparse_indices, self.term.descriptor._name
+        if indices is not None and (indices >= self.seen).any():
+            raise GAPError(f"{name} has only {self.seen} instances, fewer than its sparse indices.")
+        for config_type in sorted(self.pools.keys() - self.types):
+            if self.pools[config_type].count and self.seen:
+                warn(
+                    f"{name} asks for sparse points from the config_type {config_type!r}, which "
+                    f"has none. {suggest(config_type, self.types)}"
+                )
 
-    Sorting along a generic direction makes equal vectors adjacent, with no rounding that
-    could put two of them on either side of an edge.
-    """
-    direction = np.random.default_rng(0).standard_normal(values.shape[1])
-    weighted = np.flatnonzero(weights != 0)
-    if len(weighted) == 0:
-        return weighted
-    order = weighted[np.argsort((values @ direction)[weighted], kind="stable")]
-    starts_group = np.ones(len(order), dtype=bool)
-    step = max(1, _BLOCK_BUDGET // values.shape[1])
-    for start in range(0, len(order), step):
-        gaps = np.abs(np.diff(values[order[start : start + step + 1]], axis=0)).max(axis=1)
-        starts_group[start + 1 : start + step + 1] = gaps > _DUPLICATE
-    return np.sort(np.minimum.reduceat(order, np.flatnonzero(starts_group)))
+    def choose(self) -> FittedTerm:
+        term, nothing = self.term, np.zeros_like(self.low)
+        kernel = term.kernel._for_bounds(
+            *(self.low, self.high) if self.seen else (nothing, nothing)
+        )
+        if term.sparse_points is not None:
+            given = term.sparse_weights
+            weights = np.ones(len(term.sparse_points)) if given is None else given
+            self.picked.append((term.sparse_points, weights))
+        for pool in self.pools.values():
+            values, weights = pool.drain()
+            if len(values) > pool.count:
+                # With δ = 1, so that tuning δ afterwards leaves the choice as it is.
+                candidates = Candidates(values, weights, kernel._unit())
+                chosen = METHODS[term.sparse_method](candidates, pool.count, self.rng)
+                rest = np.setdiff1d(np.arange(len(values)), chosen, assume_unique=True)
+                extra = self.rng.choice(rest, pool.count - len(chosen), replace=False)
+                kept = np.sort(np.concatenate([chosen, extra]))
+                values, weights = values[kept], weights[kept]
+            self.picked.append((values, weights))
+        values, weights = map(np.concatenate, zip(*self.picked, strict=True))
+        return FittedTerm(
+            descriptor=term.descriptor,
+            kernel=kernel,
+            sparse_points=values,
+            sparse_weights=weights,
+            coefficients=np.zeros(len(values)),
+        )

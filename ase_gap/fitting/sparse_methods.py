@@ -7,16 +7,14 @@ the number at random.
 import math
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 from scipy import linalg
 
-from ase_gap.arrays import Floats, Ints, as_floats
-from ase_gap.kernels.base import Kernel
+from ase_gap.arrays import Floats, Ints, as_floats, as_ints
 
-_POOL_DOUBLES = 20_000_000  # bounds the candidates × points tables of the costlier methods
 _PIVOTS_PER_ROUND = 96
 _EXHAUSTED = 1e-12  # a residual variance this far below the largest prior one is round-off
 
@@ -24,7 +22,7 @@ _EXHAUSTED = 1e-12  # a residual variance this far below the largest prior one i
 class Candidates(NamedTuple):
     values: Floats  # (I, D)
     weights: Floats  # (I,)
-    kernel: Kernel
+    kernel: Any
 
 
 def random(candidates: Candidates, count: int, rng: Generator) -> Ints:
@@ -64,14 +62,13 @@ def kmeans(candidates: Candidates, count: int, rng: Generator) -> Ints:
     """Cluster in the kernel's length scales, and take the candidate nearest each centroid."""
     from scipy.cluster.vq import kmeans2, vq  # slow to import
 
-    pool = _pool(candidates, count, rng)
     scales = candidates.kernel._length_scales(np.ptp(candidates.values, axis=0))
-    scaled = candidates.values[pool] / scales
+    scaled = candidates.values / scales
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "One of the clusters is empty")
-        start = scaled[rng.choice(len(pool), count, replace=False)]
+        start = scaled[rng.choice(len(scaled), count, replace=False)]
         centroids, _ = kmeans2(scaled, start, iter=15, minit="matrix")
-    return pool[np.unique(vq(centroids, scaled)[0])]
+    return as_ints(np.unique(vq(centroids, scaled)[0]))
 
 
 def pivoted_cholesky(candidates: Candidates, count: int, rng: Generator) -> Ints:
@@ -80,16 +77,15 @@ def pivoted_cholesky(candidates: Candidates, count: int, rng: Generator) -> Ints
     This is randomly pivoted Cholesky of the weighted kernel matrix. Pivots are proposed in
     rounds and thinned by rejection, which keeps that distribution and lets GEMM do the work.
     """
-    pool = _pool(candidates, count, rng)
-    values, weights, kernel = candidates.values[pool], candidates.weights[pool], candidates.kernel
+    values, weights, kernel = candidates
     basis = kernel._basis(values)
     residual = weights**2 * kernel._diagonal(values)
     floor = _EXHAUSTED * residual.max()
-    factor = np.empty((count, len(pool)))
+    factor = np.empty((count, len(values)))
     chosen: list[int] = []
     while len(chosen) < count and (residual > floor).any():
         odds = np.where(residual > floor, residual, 0)
-        proposed = rng.choice(len(pool), _PIVOTS_PER_ROUND, p=odds / odds.sum())
+        proposed = rng.choice(len(values), _PIVOTS_PER_ROUND, p=odds / odds.sum())
         done = factor[: len(chosen)]
         among = kernel(values[proposed], values[proposed]) * np.outer(*[weights[proposed]] * 2)
         among -= done[:, proposed].T @ done[:, proposed]
@@ -104,7 +100,7 @@ def pivoted_cholesky(candidates: Candidates, count: int, rng: Generator) -> Ints
             residual -= np.einsum("ki,ki->i", rows, rows)
             residual[pivots] = 0
             chosen += pivots.tolist()
-    return pool[chosen]
+    return as_ints(chosen)
 
 
 def _accept(covariance: Floats, thresholds: Floats, most: int) -> tuple[list[int], Floats]:
@@ -117,14 +113,6 @@ def _accept(covariance: Floats, thresholds: Floats, most: int) -> tuple[list[int
             covariance[j:, j:] -= np.outer(lower[j:, j], lower[j:, j])
             accepted.append(j)
     return accepted, lower[np.ix_(accepted, accepted)]
-
-
-def _pool(candidates: Candidates, count: int, rng: Generator) -> Ints:
-    """Thin the candidates to what fits. In few dimensions a grid keeps the rare ones."""
-    size, (available, dimension) = max(_POOL_DOUBLES // count, 4 * count), candidates.values.shape
-    if available <= size:
-        return np.arange(available)
-    return (uniform if dimension <= 3 else random)(candidates, size, rng)
 
 
 METHODS: dict[str, Callable[[Candidates, int, Generator], Ints]] = {

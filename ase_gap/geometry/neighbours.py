@@ -55,8 +55,10 @@ class Structure:
     def __init__(self, atoms: Atoms, reach: float, search: Search = find_pairs) -> None:
         check_geometry(atoms)
         self.atoms, self.reach, self._search = atoms, reach, search
-        self.numbers, self.pbc = as_ints(atoms.numbers), atoms.pbc
+        self.numbers, self.pbc = as_ints(atoms.numbers), np.array(atoms.pbc)
         self.positions, self.cell = as_floats(atoms.positions), as_floats(atoms.cell.array)
+        #: In one domain of many, the first atoms are its own, and the last are only neighbours.
+        self.n_own = self.n_evaluated = len(self.numbers)
         self._lists: dict[float, Neighbours] = {}
 
     def neighbours(self, cutoff: float) -> Neighbours:
@@ -71,8 +73,8 @@ class Structure:
         return Neighbours(kinds, *_both_ways(*found, cutoff))
 
     def answers_for(self, atoms: Ints) -> bool:
-        """Whether all that surrounds these atoms is known. In one domain of many it may not be."""
-        return True
+        """Whether any of these atoms is its own, and so has all of its surroundings."""
+        return bool((atoms < self.n_own).any())
 
     @cached_property
     def _pairs(self) -> tuple[int, Ints, Floats, Floats]:

@@ -7,14 +7,18 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import vesin
 from ase import Atoms
-from ase.geometry import complete_cell, minkowski_reduce
+from ase.geometry import minkowski_reduce
 
 from ase_gap.arrays import Bools, Floats, Ints, as_floats, as_ints
 from ase_gap.elements import N_ELEMENTS
 from ase_gap.errors import GAPError
+from ase_gap.geometry.small_search import all_pairs, survey
 
 MAX_NEIGHBOURS = 20_000
 MAX_COORDINATE = 1e8
+#: Up to here, trying every pair is faster than setting up a grid of bins.
+FEW_ATOMS = 250
+_FLAT = 1e-6
 _MAX_IMAGES = 200_000
 _VESIN_MAX_BINS = 100_000
 _UNITS_ADVICE = "Check that positions, cell and cutoff are all in Å."
@@ -25,15 +29,14 @@ Search = Callable[[Floats, Floats, Bools, float], tuple[Ints, Ints]]
 
 def check_geometry(atoms: Atoms) -> None:
     """Refuse positions, cells and atomic numbers that mean nothing."""
-    sane = np.abs(atoms.positions) < MAX_COORDINATE
-    if not sane.all():
-        atom = int(np.argmin(sane.all(axis=1)))
+    if not np.abs(atoms.positions).max(initial=0) < MAX_COORDINATE:
+        atom = int(np.argmin((np.abs(atoms.positions) < MAX_COORDINATE).all(axis=1)))
         raise GAPError(
             f"atom {atom} is at {atoms.positions[atom].tolist()}: positions must be finite "
             f"(no NaN) and below {MAX_COORDINATE:g} Å. Mend it or, in MD, shorten the time step."
         )
     cell = atoms.cell.array
-    if not (np.abs(cell) < MAX_COORDINATE).all():
+    if not np.abs(cell).max() < MAX_COORDINATE:
         raise GAPError(
             f"the cell {cell.tolist()} must be finite (no NaN) and below {MAX_COORDINATE:g} Å. "
             "Set a valid cell."
@@ -50,14 +53,25 @@ def find_pairs(positions: Floats, cell: Floats, pbc: Bools, cutoff: float) -> tu
     pairs : (P/2, 2) atom indices i, j.
     shifts : (P/2, 3) integers, such that the pair vector is r_j - r_i + shift @ cell.
     """
-    box = _search_box(cell, pbc)
-    to_given_cell = None
-    if _image_count(box, pbc, cutoff) > 125:  # perhaps only skewed
+    box, inverse, heights, images = survey(cell, pbc, cutoff)
+    if not heights.min() > _FLAT:
+        raise GAPError(
+            f"pbc is {pbc.tolist()}, but the periodic cell vectors are zero or linearly dependent. "
+            "Set a cell, or set pbc=False along the open directions."
+        )
+    few, to_given_cell = len(positions) <= FEW_ATOMS, None
+    if images > (1000 if few else 125):  # perhaps only skewed
         reduced, to_given_cell = minkowski_reduce(box, pbc)
-        box = _search_box(np.array(reduced), pbc)
-    _check_density(positions, box, pbc, cutoff)
+        box, inverse, heights, images = survey(as_floats(reduced), pbc, cutoff)
+    if images > _MAX_IMAGES:
+        raise GAPError(f"the cell is far too small for a cutoff of {cutoff:g} Å. {_UNITS_ADVICE}")
+    scaled = positions @ inverse
+    if len(positions) * images > MAX_NEIGHBOURS:
+        _check_density(scaled, heights, pbc, cutoff)
 
-    if _vesin_can_bin(positions, box, pbc, cutoff):
+    if few:
+        pairs, shifts = all_pairs(scaled, box, pbc, cutoff / heights, cutoff)
+    elif _vesin_can_bin(positions, box, pbc, cutoff):
         search = vesin.NeighborList(cutoff=cutoff, full_list=False, n_threads=1)
         pairs, shifts = map(as_ints, search.compute(positions, box, pbc, "PS", copy=False))
     else:
@@ -65,38 +79,16 @@ def find_pairs(positions: Floats, cell: Floats, pbc: Bools, cutoff: float) -> tu
     return pairs, shifts if to_given_cell is None else as_ints(shifts @ to_given_cell)
 
 
-def _search_box(cell: Floats, pbc: Bools) -> Floats:
-    """Keep the periodic vectors, and make the others unit vectors normal to them."""
-    periodic = cell[pbc]
-    if pbc.any() and np.linalg.svd(periodic, compute_uv=False)[-1] < 1e-6:
-        raise GAPError(
-            f"pbc is {pbc.tolist()}, but the periodic cell vectors are zero or linearly dependent. "
-            "Set a cell, or set pbc=False along the open directions."
-        )
-    return as_floats(cell if pbc.all() else complete_cell(cell * pbc[:, None]))
-
-
 def _heights(box: Floats) -> Floats:
     return 1 / np.linalg.norm(np.linalg.inv(box), axis=0)
 
 
-def _image_count(box: Floats, pbc: Bools, cutoff: float) -> float:
-    return float(np.prod(2 * np.ceil(cutoff / _heights(box)[pbc]) + 1))
-
-
-def _check_density(positions: Floats, box: Floats, pbc: Bools, cutoff: float) -> None:
+def _check_density(scaled: Floats, heights: Floats, pbc: Bools, cutoff: float) -> None:
     """Refuse, before allocating them, more neighbours than any material has."""
-    images = _image_count(box, pbc, cutoff)
-    if images > _MAX_IMAGES:
-        raise GAPError(f"the cell is far too small for a cutoff of {cutoff:g} Å. {_UNITS_ADVICE}")
-    if len(positions) * images <= MAX_NEIGHBOURS:
-        return
     # Estimate from the fullest bin of about one cutoff; a sphere holds four such bins.
-    heights = _heights(box)
-    scaled = positions @ np.linalg.inv(box)
-    scaled[:, pbc] %= 1
-    bins = np.floor(scaled * heights / cutoff).astype(np.int64)
-    buckets = (bins @ [73856093, 19349663, 83492791]) % (4 * len(positions) + 1)
+    wrapped = scaled - pbc * np.floor(scaled)
+    bins = np.floor(wrapped * (heights / cutoff)).astype(np.int64)
+    buckets = (bins @ [73856093, 19349663, 83492791]) % (4 * len(scaled) + 1)
     neighbours = 4 * np.bincount(buckets).max() * np.prod(np.maximum(cutoff / heights[pbc], 1))
     if neighbours > MAX_NEIGHBOURS:
         raise GAPError(

@@ -1,1 +1,1 @@
-"""Other programs' formats: training files and QUIP's strings."""
+"""Training files."""

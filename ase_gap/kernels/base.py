@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ase_gap.arrays import Floats, Ints, as_floats
+from ase_gap.compiled import compiled
 from ase_gap.errors import GAPError
 from ase_gap.kernels.functionals import Functionals
 from ase_gap.storage.spec import Spec
@@ -46,13 +47,41 @@ class Basis(ABC):
 
     @abstractmethod
     def features(self, x: Floats, weights: Floats, tangents: Tangents) -> tuple[Floats, Floats]:
-        """Return Φ_s = Σ_i c_i k(x_i, s), (M,), and its derivatives, (S, 3, M)."""
+        """Return Φ_s = Σ_i c_i k(x_i, s), (M,), and its derivatives, (S, 3, M or more).
+
+        What lies beyond M is padding, which is cheaper to skip than to trim.
+        """
+
+    def shares(
+        self, x: Floats, weights: Floats, owners: Ints, per_variance: Floats, out: Floats
+    ) -> Floats:
+        """Add c_i k(x_i, s) to the rows ``owners[i]`` of `out`, (U, M or more).
+
+        Return Σ_s k(x_i, s)² / k(s, s), (I,), given the (M,) reciprocals of k(s, s).
+        """
+        return _share_out(as_floats(self.matrix(x)), weights, owners, per_variance, out)
 
     def weighted_sum(self, x: Floats, weights: Floats) -> Floats:
         """Return Φ_s alone, (M,)."""
         still = np.zeros(len(x) + 1, dtype=np.int64)
         tangents = Tangents(still, still[:0], 0, np.empty((0, 3, x.shape[1])), np.empty((0, 3)))
         return self.features(x, weights, tangents)[0]
+
+
+@compiled
+def _share_out(
+    values: Floats, weights: Floats, owners: Ints, per_variance: Floats, out: Floats
+) -> Floats:
+    covered = np.empty(len(values))
+    for i in range(len(values)):
+        running = 0.0
+        for m in range(values.shape[1]):
+            running += values[i, m] * values[i, m] * per_variance[m]
+        covered[i] = running
+        for owner in owners[i]:
+            for m in range(values.shape[1]):
+                out[owner, m] += weights[i] * values[i, m]
+    return covered
 
 
 class Kernel(Spec, ABC):
@@ -81,6 +110,15 @@ class Kernel(Spec, ABC):
     @abstractmethod
     def _scaled(self, factor: float) -> Self:
         """Return the kernel times factor²."""
+
+    @property
+    @abstractmethod
+    def _variance(self) -> float:
+        """δ², in eV²."""
+
+    @abstractmethod
+    def _unit(self) -> Self:
+        """Return the kernel with δ = 1 and no constant."""
 
     def _check_dimension(self, dimension: int) -> None:
         """Raise unless the kernel suits vectors of this length."""

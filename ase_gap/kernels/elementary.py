@@ -33,6 +33,13 @@ class ElementaryKernel(Kernel):
         """Return k₀, v and w such that k = v k₀ + w, where k₀ has δ = 1 and no constant."""
         return self._replaced(delta=1.0), self.delta**2, 0.0
 
+    @property
+    def _variance(self) -> float:
+        return self.delta**2
+
+    def _unit(self) -> Self:
+        return self._shape()[0]
+
     def _scaled(self, factor: float) -> Self:
         return self._replaced(delta=factor * self.delta)
 

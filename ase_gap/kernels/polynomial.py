@@ -47,7 +47,8 @@ class Polynomial(ElementaryKernel, name="polynomial"):
     def _profile(self, t: Floats) -> tuple[Floats, Floats, Floats]:
         zeta, base = self.zeta, t + self.sigma0**2
         values = as_floats(t).reshape(1, -1).copy()
-        slopes = _to_values(values, self.delta**2, self.sigma0**2, zeta).reshape(t.shape)
+        slopes = np.empty(t.shape)
+        _to_values(values, self.delta**2, self.sigma0**2, zeta, slopes.reshape(1, -1))
         at_zero = np.full_like(slopes, 2 * self.delta**2 * (zeta == 2))
         curvatures = np.divide((zeta - 1) * slopes, base, out=at_zero, where=base != 0)
         return values.reshape(t.shape), slopes, curvatures
@@ -64,7 +65,11 @@ class _PolynomialBasis(Basis):
     points: Floats
 
     def matrix(self, x: Floats) -> Floats:
-        return self._values_and_slopes(x)[0]
+        kernel, values = self.kernel, x @ self.points.T
+        _to_values(
+            values, kernel.delta**2, kernel.sigma0**2, kernel.zeta, np.empty((1, len(self.points)))
+        )
+        return values
 
     def combine(self, x: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
         kernel, work = self.kernel, x @ self.points.T
@@ -87,7 +92,9 @@ class _PolynomialBasis(Basis):
 
     def _values_and_slopes(self, x: Floats) -> tuple[Floats, Floats]:
         kernel, values = self.kernel, x @ self.points.T
-        return values, _to_values(values, kernel.delta**2, kernel.sigma0**2, kernel.zeta)
+        slopes = np.empty_like(values)
+        _to_values(values, kernel.delta**2, kernel.sigma0**2, kernel.zeta, slopes)
+        return values, slopes
 
 
 @compiled
@@ -105,15 +112,14 @@ def _lower_power(dots: Floats, variance: float, offset: float, zeta: float, out:
 
 
 @compiled
-def _to_values(dots: Floats, variance: float, offset: float, zeta: float) -> Floats:
-    """Overwrite the dot products with k, and return dk/d(dot)."""
-    slopes = np.empty_like(dots)
+def _to_values(dots: Floats, variance: float, offset: float, zeta: float, slopes: Floats) -> None:
+    """Overwrite the dot products with k. `slopes` gets dk/d(dot), unless it is one spare row."""
     for i in range(len(dots)):
-        _lower_power(dots[i], variance, offset, zeta, slopes[i])
+        row = slopes[i % len(slopes)]
+        _lower_power(dots[i], variance, offset, zeta, row)
         for m in range(dots.shape[1]):
-            dots[i, m] = slopes[i, m] * (dots[i, m] + offset)
-            slopes[i, m] *= zeta
-    return slopes
+            dots[i, m] = row[m] * (dots[i, m] + offset)
+            row[m] *= zeta
 
 
 @compiled

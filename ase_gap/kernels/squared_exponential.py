@@ -101,32 +101,49 @@ class _GaussianBasis(Basis):
     def __init__(self, points: Floats, theta: Floats, variance: float, constant: float) -> None:
         self.size, self.variance, self.constant = len(points), variance, constant
         self.per_theta = 1 / theta
+        # A tuple's length is part of its type, so loops over few dimensions get unrolled.
+        self.axes: Any = (0,) * len(theta) if len(theta) <= 3 else theta
         self.points = np.zeros((len(theta), padded(len(points))))
         self.points[:, : self.size] = (points * self.per_theta).T
 
     def matrix(self, x: Floats) -> Floats:
-        gaussians = _matrix(x * self.per_theta, self.points)[:, : self.size]
+        gaussians = _matrix(self.axes, x * self.per_theta, self.points)[:, : self.size]
         return self.variance * gaussians + self.constant
 
     def combine(self, x: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
         heights = np.zeros(self.points.shape[1])
         heights[: self.size] = self.variance * coefficients
-        sums, gradients = _combine(x, self.per_theta, self.points, heights)
+        sums, gradients = _combine(self.axes, x, self.per_theta, self.points, heights)
         return sums + self.constant * coefficients.sum(), gradients
+
+    def shares(
+        self, x: Floats, weights: Floats, owners: Ints, per_variance: Floats, out: Floats
+    ) -> Floats:
+        scales = np.zeros(self.points.shape[1])
+        scales[: self.size] = per_variance
+        kernel = self.axes, self.per_theta, self.points, self.variance, self.constant
+        return _shares(*kernel, x, weights, owners, scales, out)
 
     def features(self, x: Floats, weights: Floats, tangents: Tangents) -> tuple[Floats, Floats]:
         sums, derivatives = _features(
-            x, weights, self.per_theta, self.points, self.variance, self.constant, *tangents
+            self.axes,
+            x,
+            weights,
+            self.per_theta,
+            self.points,
+            self.variance,
+            self.constant,
+            *tangents,
         )
-        return sums[: self.size], as_floats(derivatives[:, :, : self.size])
+        return sums[: self.size], derivatives
 
 
 @inlined
-def _fill_gaussians(scaled: Floats, points: Floats, out: Floats) -> None:
+def _fill_gaussians(axes: Any, scaled: Floats, points: Floats, out: Floats) -> None:
     """Fill `out` with exp(-½ |x - s|²) for one x and every point s, both in units of θ."""
     for m in range(0, len(out), WIDTH):
         square = full(0.0)
-        for d in range(len(scaled)):
+        for d in range(len(axes)):
             gap = load(points, (d, m)) - scaled[d]
             square += gap * gap
         store(out, (m,), -0.5 * square)
@@ -135,23 +152,23 @@ def _fill_gaussians(scaled: Floats, points: Floats, out: Floats) -> None:
 
 
 @compiled
-def _matrix(scaled: Floats, points: Floats) -> Floats:
+def _matrix(axes: Any, scaled: Floats, points: Floats) -> Floats:
     gaussians = np.empty((len(scaled), points.shape[1]))
     for i in range(len(scaled)):
-        _fill_gaussians(scaled[i], points, gaussians[i])
+        _fill_gaussians(axes, scaled[i], points, gaussians[i])
     return gaussians
 
 
 @compiled
 def _combine(
-    x: Floats, per_theta: Floats, points: Floats, heights: Floats
+    axes: Any, x: Floats, per_theta: Floats, points: Floats, heights: Floats
 ) -> tuple[Floats, Floats]:
     sums, gradients = np.empty(len(x)), np.empty_like(x)
     scaled, terms = np.empty(len(points)), np.empty(len(heights))
     for i in range(len(x)):
         for d in range(len(scaled)):
             scaled[d] = x[i, d] * per_theta[d]
-        _fill_gaussians(scaled, points, terms)
+        _fill_gaussians(axes, scaled, points, terms)
         running = full(0.0)
         for m in range(0, len(terms), WIDTH):
             term = load(terms, (m,)) * load(heights, (m,))
@@ -167,7 +184,36 @@ def _combine(
 
 
 @compiled
+def _shares(
+    axes: Any,
+    per_theta: Floats,
+    points: Floats,
+    variance: float,
+    constant: float,
+    x: Floats,
+    weights: Floats,
+    owners: Ints,
+    per_variance: Floats,
+    out: Floats,
+) -> Floats:
+    covered, scaled, gaussians = np.empty(len(x)), np.empty(len(axes)), np.empty(points.shape[1])
+    for i in range(len(x)):
+        for d in range(len(axes)):
+            scaled[d] = x[i, d] * per_theta[d]
+        _fill_gaussians(axes, scaled, points, gaussians)
+        for k in range(owners.shape[1]):
+            running, row, weight = full(0.0), owners[i, k], weights[i]
+            for m in range(0, len(gaussians), WIDTH):
+                value = variance * load(gaussians, (m,)) + constant
+                running += value * value * load(per_variance, (m,))
+                add_to(out, (row, m), weight * value)
+            covered[i] = total(running)
+    return covered
+
+
+@compiled
 def _features(
+    axes: Any,
     x: Floats,
     weights: Floats,
     per_theta: Floats,
@@ -181,13 +227,13 @@ def _features(
     weight_tangents: Floats,
 ) -> tuple[Floats, Floats]:
     """Sum c k and d(c k) = dc k + c δ² e^(…) (s - x) · dx / θ²."""
-    dimension, size = points.shape
+    dimension, size = len(axes), points.shape[1]
     sums, derivatives = np.zeros(size), np.zeros((n_slots, 3, size))
     scaled, gaussians, step = np.empty(dimension), np.empty(size), np.empty((dimension, 3))
     for i in range(len(x)):
         for d in range(dimension):
             scaled[d] = x[i, d] * per_theta[d]
-        _fill_gaussians(scaled, points, gaussians)
+        _fill_gaussians(axes, scaled, points, gaussians)
         for m in range(0, size, WIDTH):
             add_to(sums, (m,), weights[i] * (variance * load(gaussians, (m,)) + constant))
         for link in range(offsets[i], offsets[i + 1]):

@@ -72,6 +72,13 @@ class Symmetrised(Kernel, name="symmetrised"):
     def _length_scales(self, ranges: Floats) -> Floats:
         return self.kernel._length_scales(ranges)
 
+    @property
+    def _variance(self) -> float:
+        return self.kernel._variance
+
+    def _unit(self) -> Self:
+        return replace(self, kernel=self._shape[0])
+
     def _scaled(self, factor: float) -> Self:
         return replace(self, kernel=self.kernel._scaled(factor))
 
@@ -160,7 +167,7 @@ class _SymmetrisedBasis(Basis):
         moved = (tangents.values @ (weights[:, None] * gradients)[owner, :, None])[..., 0]
         normalised = tangents._replace(weights=norms[owner, None] * tangents.weights + moved)
         sums, derivatives = (
-            _fold(as_floats(part).reshape(-1, part.shape[-1]), self.copies, self.heights)
+            _fold(part.reshape(-1, part.shape[-1]), self.copies, self.heights)
             for part in self.images.features(x, weights * norms, normalised)
         )
         derivatives = derivatives.reshape(tangents.n_slots, 3, len(self.heights))

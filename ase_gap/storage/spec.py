@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -105,6 +106,22 @@ def describe(spec: Spec) -> dict[str, Any]:
         return {"type": node.type_name} | node.parameters | shapes | children
 
     return flatten(encode(spec))
+
+
+def from_description(description: Mapping[str, Any]) -> Any:
+    """Undo `describe`, for a Spec that holds no arrays."""
+    values = dict(description)
+    name = values.pop("type")
+    for key, value in values.items():
+        if isinstance(value, Mapping) and "type" in value and key != "config_types":
+            values[key] = from_description(value)
+        elif isinstance(value, str) and value.startswith("array("):
+            raise GAPError(
+                f"{key} was given as an array, which settings do not hold. Give it again."
+            )
+    if name not in _TYPES:
+        raise UnknownType(f"the type {name!r} is not defined. Import the module that defines it.")
+    return _TYPES[name](**values)
 
 
 def same_spec(first: Spec, second: Spec) -> bool:

@@ -6,10 +6,15 @@ from typing import Any
 import numpy as np
 
 from ase_gap.arrays import Floats
+from ase_gap.descriptors import SOAP
 from ase_gap.descriptors.base import Descriptor
-from ase_gap.errors import GAPError, located
-from ase_gap.io import quip_descriptors
-from ase_gap.io.quip_syntax import (
+from ase_gap.errors import GAPError, located, warn
+from ase_gap.kernels import Polynomial, SquaredExponential
+from ase_gap.kernels.base import Kernel
+from ase_gap.options import one_of
+from ase_gap.quip.descriptors import ALIASES, Context, read_descriptor
+from ase_gap.quip.syntax import (
+    REQUIRED,
     Options,
     list_of,
     split_options,
@@ -17,25 +22,35 @@ from ase_gap.io.quip_syntax import (
     to_integer,
     to_logical,
     to_number,
+    to_table,
     ungroup,
 )
-from ase_gap.kernels import Polynomial, SquaredExponential
-from ase_gap.kernels.base import Kernel
-from ase_gap.options import one_of
 from ase_gap.term import SPARSE_METHODS, Term
 
-_ALIASES = quip_descriptors.ALIASES | {
+_ALIASES = ALIASES | {
     "energy_scale": "delta",
     "soap_exponent": "zeta",
     "lengthscale_uniform": "theta_uniform",
     "lengthscale_file": "theta_file",
     "lengthscale_factor": "theta_fac",
-    "n_sparsex": "n_sparse",
 }
 _EVERY_CANDIDATE = 2**31 - 1
+_NEAREST_METHOD = {
+    "cur_covariance": "pivoted_cholesky",
+    "covariance": "pivoted_cholesky",
+    "pivot": "pivoted_cholesky",
+    "cluster": "kmeans",
+    "fuzzy": "kmeans",
+}
+_NO_EFFECT_HERE = (
+    "print_sparse_index",
+    "mark_sparse_atoms",
+    "unique_hash_tolerance",
+    "unique_descriptor_tolerance",
+)
 
 
-def parse_terms(text: str) -> tuple[Term, ...]:
+def parse_terms(text: str, default_delta: float = REQUIRED) -> tuple[Term, ...]:
     """Read ``name key=value … : name key=value …``. Unlike QUIP, refuse unknown keys."""
     pieces = split_outside_groups(ungroup(text), ":;".__contains__)
     if not pieces:
@@ -43,36 +58,39 @@ def parse_terms(text: str) -> tuple[Term, ...]:
     terms = []
     for index, piece in enumerate(pieces):
         with located(f"term {index} of the gap string"):
-            terms.append(_term(piece))
+            terms.append(_term(piece, default_delta))
     return tuple(terms)
 
 
 def parse_descriptor(text: str) -> Descriptor:
     """Read a descriptor with no fit options. As in QUIP, it is not split by element."""
-    reader, options = _reader_and_options(ungroup(text))
-    descriptor = reader(options, False)
+    name, options = _name_and_options(ungroup(text))
+    descriptor = read_descriptor(name, options, Context())
     options.refuse_the_rest()
     return descriptor
 
 
-def _reader_and_options(text: str) -> tuple[quip_descriptors.Reader, Options]:
+def _name_and_options(text: str) -> tuple[str, Options]:
     (name, _), *given = split_options(text) or [("", None)]
-    reader = quip_descriptors.READERS[one_of("descriptor", name.lower(), quip_descriptors.READERS)]
-    return reader, Options(given, _ALIASES)
+    return name, Options(given, _ALIASES)
 
 
-def _term(text: str) -> Term:
-    reader, options = _reader_and_options(text)
-    descriptor = reader(options, options.take("add_species", to_logical, True))
-    term = Term(descriptor, _kernel(options), **_sparse_options(options, descriptor))
+def _term(text: str, default_delta: float) -> Term:
+    name, options = _name_and_options(text)
+    context = Context(add_species=options.take("add_species", to_logical, True))
+    descriptor = read_descriptor(name, options, context)
+    term = Term(descriptor, _kernel(options, default_delta), **_sparse_options(options, descriptor))
+    for key in _NO_EFFECT_HERE:
+        if options.take(key, str, None) is not None:
+            warn(f"{key} is accepted, but has no effect here.")
     options.refuse_the_rest()
     return term
 
 
-def _kernel(options: Options) -> Kernel:
+def _kernel(options: Options, default_delta: float) -> Kernel:
     kind = options.take("covariance_type", str.lower)
     one_of("covariance_type", kind, ("ard_se", "gaussian", "dot_product"))
-    delta, f0 = options.take("delta", to_number), options.take("f0", to_number, 0.0)
+    delta, f0 = options.take("delta", to_number, default_delta), options.take("f0", to_number, 0.0)
     if kind == "dot_product":  # QUIP ignores f0 here
         return Polynomial(delta=delta, zeta=options.take("zeta", to_number))
     if sum(key in options for key in ("theta_uniform", "theta_file", "theta_fac")) != 1:
@@ -86,17 +104,35 @@ def _kernel(options: Options) -> Kernel:
 
 def _sparse_options(options: Options, descriptor: Descriptor) -> dict[str, Any]:
     method = options.take("sparse_method", str.lower, "random")
-    one_of("sparse_method", method, (*SPARSE_METHODS, "none", "file"))
-    if method not in ("none", "file"):
-        return {"n_sparse": options.take("n_sparse", to_integer, None), "sparse_method": method}
-    options.take("n_sparse", to_integer, None)
+    one_of(
+        "sparse_method", method, (*SPARSE_METHODS, *_NEAREST_METHOD, "none", "file", "index_file")
+    )
+    count: Any = options.take("n_sparse", to_integer, None)
+    if by_type := options.take("config_type_n_sparse", to_table(to_integer, 1), None):
+        if count:
+            raise GAPError("give n_sparse or config_type_n_sparse, not both.")
+        count = {name: number for name, (number,) in by_type.items()}
+    if method in _NEAREST_METHOD:
+        warn(f"sparse_method={method} is replaced by its relative, {_NEAREST_METHOD[method]}.")
     if method == "none":
         return {"n_sparse": _EVERY_CANDIDATE, "sparse_method": "random"}
-    numbers, width = options.take("sparse_file", _numbers_in_file), descriptor.dimension + 1
+    if method not in ("file", "index_file"):
+        return {"n_sparse": count, "sparse_method": _NEAREST_METHOD.get(method, method)}
+
+    numbers = options.take("sparse_file", _numbers_in_file)
+    if method == "index_file":
+        if not isinstance(descriptor, SOAP):
+            raise GAPError(
+                "index_file works only for soap: QUIP numbers pairs and triplets in an order of "
+                "its own. Use sparse_method=file."
+            )
+        return {"sparse_indices": numbers - 1}
+    width = descriptor.dimension + 1
     if len(numbers) == 0 or len(numbers) % width:
         raise GAPError(
             f"sparse_file holds {len(numbers)} numbers. It needs {width} for each point: the "
-            "cutoff weight, then the vector."
+            "cutoff weight, then the vector. With several elements, write each term out with "
+            "add_species=F."
         )
     table = numbers.reshape(-1, width)
     return {"sparse_points": table[:, 1:], "sparse_weights": table[:, 0]}

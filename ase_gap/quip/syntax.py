@@ -10,8 +10,10 @@ from ase_gap.errors import GAPError, suggest
 Value = TypeVar("Value")
 REQUIRED: Any = object()
 
+_DEEPEST = 8
 _CLOSERS = {"{": "}", '"': '"', "'": "'"}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[ed]([+-]?\d+)|([+-]\d{3}))?", re.I | re.ASCII)
+_LOOSE_OPTION = re.compile(r"""([^\s={}"']+)(?:\s*=\s*(\{+[^{}]*\}|"[^"]*"|'[^']*'|[^\s{}]*))?""")
 
 
 def split_outside_groups(text: str, is_separator: Callable[[str], bool]) -> list[str]:
@@ -42,7 +44,9 @@ def _scan(text: str) -> Iterator[tuple[str, bool]]:
 def ungroup(text: str) -> str:
     """Remove every layer of braces or quotes that encloses the whole text."""
     text = text.strip()
-    while len(text) > 1 and all(grouped for _, grouped in list(_scan(text))[:-1]):
+    for _ in range(_DEEPEST):
+        if len(text) < 2 or not all(grouped for _, grouped in list(_scan(text))[:-1]):
+            break
         text = text[1:-1].strip()
     return text
 
@@ -61,10 +65,16 @@ def split_options(text: str) -> list[tuple[str, str | None]]:
     return options
 
 
+def scavenge_options(text: str) -> list[tuple[str, str | None]]:
+    """Like `split_options`, for saved strings: their stray braces are passed over."""
+    found = (match.groups() for match in _LOOSE_OPTION.finditer(text))
+    return [(key, value and value.strip("{}\"' \n")) for key, value in found]
+
+
 def to_number(word: str) -> float:
-    if not _NUMBER.fullmatch(word):
+    if not (match := _NUMBER.fullmatch(word)):
         raise ValueError("a number")
-    return float(word.lower().replace("d", "e"))
+    return float(f"{match[1]}e{match[2] or match[3] or 0}")
 
 
 def to_integer(word: str) -> int:
@@ -87,15 +97,37 @@ def list_of(convert: Callable[[str], Value]) -> Callable[[str], tuple[Value, ...
     return convert_all
 
 
+def to_table(
+    convert: Callable[[str], Value], width: int
+) -> Callable[[str], dict[str, tuple[Value, ...]]]:
+    """Return a reader of ``name:value:…:name:value:…``, with `width` values to a name."""
+
+    def convert_all(text: str) -> dict[str, tuple[Value, ...]]:
+        words = [word.strip() for word in text.strip(": \n").split(":")] if text.strip() else []
+        rows = [words[start : start + width + 1] for start in range(0, len(words), width + 1)]
+        if len(words) != (width + 1) * len({row[0] for row in rows if row[0]}):
+            raise ValueError(
+                f"distinct names, each followed by {width} values, with colons between"
+            )
+        return {name: tuple(map(convert, values)) for name, *values in rows}
+
+    return convert_all
+
+
 class Options:
     """Options that are taken one by one, so that whatever is left can be refused."""
 
-    def __init__(self, given: list[tuple[str, str | None]], aliases: Mapping[str, str]) -> None:
+    def __init__(
+        self,
+        given: list[tuple[str, str | None]],
+        aliases: Mapping[str, str],
+        last_wins: bool = False,
+    ) -> None:
         self._values: dict[str, str] = {}
         self._known = set(aliases)
         for spelling, value in given:
             key = aliases.get(spelling.lower(), spelling).lower()
-            if key in self._values:
+            if key in self._values and not last_wins:
                 raise GAPError(f"{spelling} is given twice, perhaps under two names. Keep one.")
             self._values[key] = "T" if value is None else value
 

@@ -1,0 +1,36 @@
+"""Write one self-contained HTML page on how a model does on labelled structures."""
+
+import argparse
+from pathlib import Path
+
+from ase_gap.cli import common
+from ase_gap.fitting.label_names import USUAL_KINDS
+from ase_gap.fitting.labels import check_labelled, read_examples
+from ase_gap.model import GAPModel
+from ase_gap.storage.atomic import replacing
+from ase_gap.threads import thread_count
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL")
+    parser.add_argument("data", nargs="+", metavar="DATA", help="files of labelled structures")
+    parser.add_argument(
+        "-o", "--output", default="report.html", metavar="PAGE", help="default: %(default)s"
+    )
+    common.add_label_keys(parser)
+    common.add_threads(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from ase_gap.html_report.page import render  # matplotlib is slow to import
+
+    common.check_output(arguments.output, [arguments.model, *arguments.data])
+    model = GAPModel.load(arguments.model)
+    frames, names = common.read_files(arguments.data, common.without_predictions)
+    examples, _ = read_examples(frames, common.given_or_usual_keys(arguments), names)
+    check_labelled(examples, USUAL_KINDS)
+    title = f"{Path(arguments.model).name} on {', '.join(Path(x).name for x in arguments.data)}"
+    page = render(title, model, examples, thread_count(arguments.threads))
+    with replacing(arguments.output) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="backslashreplace")
+    print(f"Wrote {arguments.output}")

@@ -1,0 +1,130 @@
+"""Terms, sparse counts and a repulsive core, from the geometry of the training data alone."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+from ase.data import atomic_numbers, covalent_radii
+
+from ase_gap.errors import GAPError, located
+from ase_gap.fitting.spool import spread_over
+from ase_gap.fitting.training_set import TrainingSet
+from ase_gap.geometry.neighbours import Structure
+from ase_gap.term import Term
+
+_FRAMES_SURVEYED = 1000
+_LONGEST_BOND = 6.0
+_POINTS_BY_DIMENSION = {1: 24, 2: 100, 3: 300}
+
+
+class Preset(NamedTuple):
+    """The size of a model. Its fit is to take about `operations` of floating-point work."""
+
+    dimension: int
+    points: tuple[int, int]  # the least and the most, over all elements
+    operations: float
+
+
+PRESETS = {
+    "fast": Preset(dimension=150, points=(300, 1000), operations=4e11),
+    "default": Preset(dimension=350, points=(1000, 3000), operations=4e12),
+    "accurate": Preset(dimension=700, points=(2000, 6000), operations=3e13),
+}
+#: (n_max, l_max), from small to large.
+_BASES = ((3, 2), (4, 2), (4, 3), (5, 3), (6, 3), (7, 3), (7, 4), (8, 5), (9, 6), (10, 7), (12, 8))
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Bond lengths in Å: the typical one, and for each pair of elements its sorted shortest."""
+
+    bond: float
+    contacts: dict[tuple[int, int], np.ndarray]
+
+
+def survey(data: TrainingSet) -> Survey:
+    nearest, contacts = [], defaultdict(list)
+    for example in spread_over(data.examples, _FRAMES_SURVEYED):
+        with located(example.place):
+            near = Structure(example.atoms, _LONGEST_BOND).neighbours(_LONGEST_BOND)
+        kinds, ends = np.unique(near.numbers, return_inverse=True)
+        table = np.full((len(near.numbers), len(kinds)), np.inf)
+        np.minimum.at(table, (near.centre, ends[near.neighbour]), near.distances)
+        nearest.append(table.min(axis=1))
+        for one, other in np.ndindex(len(kinds), len(kinds)):
+            contacts[tuple(sorted(kinds[[one, other]].tolist()))].append(table[ends == one, other])
+    bonds = np.concatenate(nearest)
+    if not np.isfinite(bonds).any():
+        raise GAPError(f"no two atoms are within {_LONGEST_BOND:g} Å. Check that lengths are in Å.")
+    shortest = {pair: np.sort(np.concatenate(found)) for pair, found in contacts.items()}
+    return Survey(float(np.median(bonds[np.isfinite(bonds)])), shortest)
+
+
+def gap_string(terms: Sequence[str], counts: Sequence[int | None], deltas: Sequence[float]) -> str:
+    parts = zip(terms, counts, deltas, strict=True)
+    return " : ".join(f"{term} n_sparse={count} delta={delta:g}" for term, count, delta in parts)
+
+
+def automatic_terms(found: Survey, n_elements: int, preset: str) -> list[str]:
+    """Return a pair term and a SOAP term in QUIP's syntax, lacking only n_sparse and delta."""
+    bond = found.bond
+    cutoff = round(float(np.clip(2.25 * bond, 4.3, max(5.5, 1.9 * bond))), 1)
+    allowed = PRESETS[preset].dimension * n_elements**0.85
+    n_max, l_max = _BASES[0]
+    for n, l in _BASES:
+        if n * n_elements * (n * n_elements + 1) / 2 * (l + 1) <= allowed:
+            n_max, l_max = n, l
+    common = f"cutoff={cutoff:g} cutoff_transition_width=1 sparse_method=pivoted_cholesky"
+    return [
+        f"distance_2b {common} covariance_type=ard_se theta_uniform={max(0.3 * bond, 0.4):.1f}",
+        f"soap {common} n_max={n_max} l_max={l_max} atom_sigma={max(0.19 * bond, 0.35):.2f} "
+        f"cutoff_dexp=4 cutoff_scale={1.3 * bond:.1f} covariance_type=dot_product zeta=4 "
+        # QUIP's default spreads the radial grid far past the cutoff, where no atoms are.
+        "basis_error_exponent=0.5",
+    ]
+
+
+def with_counts(
+    requested: Sequence[Term], elements: Sequence[str], data: TrainingSet, preset: str
+) -> list[Term]:
+    """Give the terms that lack one as many sparse points as the data and the preset afford."""
+    terms = list(requested)
+    copies = [term.descriptor.for_elements(elements) for term in terms]
+    rich = [own for term, own in zip(terms, copies, strict=True) if term._count is None]
+    rich = [own for own in rich if own[0].dimension not in _POINTS_BY_DIMENSION]
+    each = 0
+    if rich:
+        # The work is a M for the rows, where only one copy acts on each atom, and b M² for QR.
+        links = _links_per_atom(data, max(own[0]._reach for own in rich))
+        a = 6 * data.n_atoms * links * np.mean([own[0].dimension / len(own) for own in rich])
+        b, chosen = 2 * data.n_labels, PRESETS[preset]
+        affordable = (np.sqrt(a * a + 4 * b * chosen.operations) - a) / (2 * b)
+        total = min(np.clip(affordable, *chosen.points), max(data.n_labels / 2, 100))
+        each = max(10, 10 * round(total / sum(map(len, rich)) / 10))
+    for index, (term, own) in enumerate(zip(terms, copies, strict=True)):
+        if term._count is None:
+            terms[index] = replace(term, n_sparse=_POINTS_BY_DIMENSION.get(own[0].dimension, each))
+    return terms
+
+
+def _links_per_atom(data: TrainingSet, cutoff: float) -> float:
+    counts = []
+    for example in spread_over(data.examples, 20):
+        with located(example.place):
+            counts.append(Structure(example.atoms, cutoff).neighbours(cutoff).counts)
+    return float(np.concatenate(counts).mean())
+
+
+def core_cutoffs(found: Survey, elements: Sequence[str]) -> dict[str, float]:
+    """Place each pair's wall where its data end, but never out among ordinary bonds."""
+    cutoffs = {}
+    for pair in combinations_with_replacement(elements, 2):
+        first, second = sorted(atomic_numbers[element] for element in pair)
+        contacts = found.contacts.get((first, second), np.array([np.inf]))
+        usual = contacts[int(0.05 * np.isfinite(contacts).sum())]
+        wall = min(1.05 * contacts[0], 0.9 * usual, covalent_radii[first] + covalent_radii[second])
+        cutoffs["-".join(pair)] = round(float(max(wall, 0.3)), 2)
+    return cutoffs

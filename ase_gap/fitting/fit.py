@@ -1,0 +1,206 @@
+"""One fit, stage by stage: labels, plan, baseline and e0, sparse points, rows, tuning, solution."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from threadpoolctl import threadpool_limits
+
+from ase_gap.baselines.adapters import as_potential
+from ase_gap.baselines.probe import probes_of
+from ase_gap.errors import GAPError
+from ase_gap.fitted_term import FittedTerm
+from ase_gap.fitting import tuning
+from ase_gap.fitting.accumulate import accumulate, combined
+from ase_gap.fitting.calibration import posterior_of
+from ase_gap.fitting.checkpoint import Keeper, digest_of_data, digest_of_settings
+from ase_gap.fitting.cluster import ClusterWorkers
+from ase_gap.fitting.data_checks import check_labels
+from ase_gap.fitting.e0 import resolve_e0
+from ase_gap.fitting.exact_fit import fit_exact
+from ase_gap.fitting.noise import Noise
+from ase_gap.fitting.plan import make_plan
+from ase_gap.fitting.report import Reporter, e0_line, error_table, plan_table, term_table
+from ase_gap.fitting.request import Request
+from ase_gap.fitting.rows import Target, count_rows
+from ase_gap.fitting.scores import remainder, score
+from ase_gap.fitting.settings import chosen_options, settings_of
+from ase_gap.fitting.solver import Factor
+from ase_gap.fitting.sparse import choose_points
+from ase_gap.fitting.sparse_fit import check_virial_sign, solve, with_prior
+from ase_gap.fitting.spool import Mapped
+from ase_gap.fitting.training_set import net_of, read_training_set, targets_of, weighed
+from ase_gap.fitting.workers import Factors, Workers
+from ase_gap.model import GAPModel
+from ase_gap.potential import Potential
+from ase_gap.storage.atomic import check_writable
+from ase_gap.summand import Summand
+from ase_gap.threads import serial_blas, thread_count
+
+_SHARE_LEFT_OUT = {False: 0.06, True: 0.25}  # for calibration, without and with tuning
+
+
+@dataclass
+class Solution:
+    """What a sparse fit leaves behind, and all that adding frames to it needs."""
+
+    terms: Sequence[FittedTerm]
+    factor: Factor
+
+
+class Fit:
+    """Making one reads the labels and plans the work, refusing what cannot be done."""
+
+    def __init__(
+        self,
+        request: Request,
+        frames: Sequence[Atoms],
+        names: Sequence[str] | None = None,
+        allow_bare: bool = False,
+    ) -> None:
+        self.request, self.report = request, Reporter(request.verbose)
+        self.threads = thread_count(request.threads)
+        self.workers = Workers(self.threads)
+        if request.client is not None:
+            self.workers = ClusterWorkers(request.client, self.threads)
+        if request.checkpoint is not None:
+            check_writable(request.checkpoint)
+        keys, noise = request._label_keys(), request.noise or Noise()
+        self.data = read_training_set(frames, names, keys, noise, self.report, allow_bare)
+        check_labels(self.data.examples, keys)
+        self.plan = make_plan(request, self.data, self.threads)
+        self.noise = tuning.PROVISIONAL if self.plan.tunes_noise else noise
+        self.solution: Solution | None = None
+
+    def describe_plan(self) -> str:
+        plan = self.plan
+        lines = [plan_table(plan.terms, plan.sizes), f"{self.data.n_labels:,} labels to fit."]
+        if plan.tunes:
+            tuned = ["each term's delta"] * bool(plan.templates) + ["the noise"] * plan.tunes_noise
+            lines.append(f"To be tuned: {' and '.join(tuned)}.")
+        return "\n".join([*lines, f"Estimated peak memory: {plan.memory / 1e9:.2f} GB."])
+
+    def run(self) -> GAPModel:
+        request, plan, report = self.request, self.plan, self.report
+        named = Mapped(attrgetter("place", "atoms"), self.data.examples)
+        baseline = None if plan.baseline is None else as_potential(plan.baseline, named)
+        if baseline is not None:
+            report.say(f"Baseline: {baseline._summary()}")
+        keeper = self._keeper(baseline)
+        resumed = keeper.resume()
+        self.examples = net_of(baseline, self.data.examples, self.workers, report)
+        reach = max(term.descriptor.cutoff for term in plan.terms)
+        e0, e0_method = resolve_e0(request.e0, self.examples, plan.elements, reach)
+        report.say(f"e0 ({e0_method}): {e0_line(e0)}")
+
+        growths = [1.0] * len(plan.requested)
+        if request.exact:
+            model = self._exact(e0)
+        else:
+            growths = self._solve(targets_of(self.examples, self.noise, e0), keeper, resumed)
+            model = self._finished(e0)
+        report.say(f"Errors on the training set:\n{error_table(model.errors)}")
+        settings = settings_of(request, plan, growths, self.noise, e0_method, self.data.label_names)
+        if plan.tunes:
+            report.say(f"These options repeat the fit:\n  {chosen_options(settings)}")
+        own = any(not term.descriptor._built_in() for term in plan.terms)
+        probes = probes_of(model, named) if own else ()
+        return replace(model, baseline=baseline, settings=settings, probes=probes)
+
+    def _finished(self, e0: Mapping[str, float]) -> GAPModel:
+        """Solve for the coefficients, and calibrate on `examples`."""
+        assert self.solution is not None
+        targets, factor = targets_of(self.examples, self.noise, e0), self.solution.factor
+        with serial_blas():
+            terms, posterior = solve(factor, self.solution.terms), None
+            if self.request.uncertainty:
+                share = _SHARE_LEFT_OUT[self.plan.tunes]
+                posterior = posterior_of(factor, terms, targets, share, self.threads)
+            errors = self._errors(terms, targets)
+        return GAPModel(terms=tuple(terms), e0=e0, errors=errors, posterior=posterior)
+
+    def _exact(self, e0: Mapping[str, float]) -> GAPModel:
+        targets = [t for t in targets_of(self.examples, self.noise, e0) if count_rows(t.example)]
+        with serial_blas():
+            terms = fit_exact(self.plan.terms, targets, self.threads, self.report)
+            self._show(terms)
+            return GAPModel(terms=tuple(terms), e0=e0, errors=self._errors(terms, targets))
+
+    def _solve(self, targets: Sequence[Target], keeper: Keeper, resumed: Any) -> list[float]:
+        """Make the posterior factor. Return the ratio by which each requested δ was tuned."""
+        request, plan, report = self.request, self.plan, self.report
+        with serial_blas():
+            if resumed is None:
+                terms = choose_points(plan.terms, self.examples, request.seed, self.workers, report)
+                resumed = terms, np.zeros(len(targets), dtype=bool), {}
+                keeper.save(*resumed)
+            else:
+                report.say(f"Resuming with {resumed[1].sum()} of {len(targets)} frames done.")
+            terms, done, factors = resumed
+            self._show(terms)
+            steps = accumulate(
+                factors, done, terms, targets, plan.tunes_noise, self.workers, keeper
+            )
+            for _ in report.progress(steps, int((~done).sum()), "fitting"):
+                pass
+
+        growths, sigmas = self._tuned(factors, terms)
+        by_term = [growths[origin] for origin in plan.origins]
+        terms = [
+            term if growth == 1 else replace(term, kernel=term.kernel._scaled(growth))
+            for term, growth in zip(terms, by_term, strict=True)
+        ]
+        with serial_blas():
+            factor = combined(factors, terms, by_term, sigmas, self.threads)
+            factor = with_prior(factor, terms, request.jitter, self.threads)
+        check_virial_sign(factor)
+        self.solution = Solution(terms, factor)
+        return growths
+
+    def _tuned(
+        self, factors: Factors, terms: Sequence[FittedTerm]
+    ) -> tuple[list[float], dict[str, float]]:
+        """Tune, and round to two digits so that what is printed is what is used."""
+        plan, request = self.plan, self.request
+        if not plan.tunes:
+            return [1.0] * len(plan.requested), {}
+        self.report.say("Tuning…")
+        with threadpool_limits(self.threads, "blas"):
+            found = tuning.tune(factors, terms, plan.origins, request.jitter, bool(plan.templates))
+        ratios = {}
+        for kind, field in (("energy", "energy"), ("forces", "force"), ("virial", "virial")):
+            if kind in found.sigmas:
+                before = getattr(self.noise, field)
+                weight = request.energy_weight if kind == "energy" else 1.0
+                after = float(f"{before * found.sigmas[kind] / weight:.2g}")
+                change: dict[str, Any] = {field: after}
+                self.noise, ratios[kind] = replace(self.noise, **change), after / before
+        return [float(f"{growth:.2g}") for growth in found.deltas], ratios
+
+    def _errors(self, terms: Sequence[Summand], targets: Sequence[Target]) -> dict[str, Any]:
+        learnt = GAPModel(terms=tuple(terms), e0=dict.fromkeys(self.plan.elements, 0.0))
+        misses = self.workers.map(
+            partial(remainder, learnt), Mapped(attrgetter("example"), targets)
+        )
+        return score(self.report.progress(misses, len(targets), "scoring"))
+
+    def _show(self, terms: Sequence[Summand]) -> None:
+        self.report.say(term_table(terms))
+        if not any(term._size for term in terms):
+            raise GAPError(
+                "no term has any instance in these frames. Lengthen the cutoffs (in Å), and check "
+                "the elements that the descriptors name."
+            )
+
+    def _keeper(self, baseline: Potential | None) -> Keeper:
+        request, plan = self.request, self.plan
+        if request.checkpoint is None:
+            return Keeper(None, "", "")
+        data = digest_of_data(Mapped(partial(weighed, self.noise), self.data.examples))
+        plain = [request.e0, request.seed, request.jitter, request.energy_weight, plan.tunes_noise]
+        specs = [*plan.terms, *([] if baseline is None else [baseline])]
+        return Keeper(request.checkpoint, data, digest_of_settings([*plain, plan.templates], specs))

@@ -1,0 +1,100 @@
+"""What a user asks of a fit."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from ase_gap.baselines.adapters import as_calculator
+from ase_gap.errors import GAPError
+from ase_gap.fitting.e0 import E0, check_e0
+from ase_gap.fitting.noise import Noise
+from ase_gap.options import StrictOptions, flag, one_of, positive, whole
+from ase_gap.quip.gap_string import parse_terms
+from ase_gap.storage.atomic import PathLike
+from ase_gap.term import Term
+from ase_gap.threads import thread_count
+
+PRESETS = ("fast", "default", "accurate")
+
+
+@dataclass(frozen=True, eq=False)
+class Request(StrictOptions):
+    """The options of GAPTrainer, which documents them, checked and in canonical form."""
+
+    terms: Sequence[Term] | str | None = None
+    _: KW_ONLY
+    baseline: Any = None
+    noise: Noise | None = None
+    e0: E0 = None
+    preset: str = "default"
+    energy_weight: float = 1.0
+    exact: bool = False
+    uncertainty: bool = True
+    jitter: float | None = None
+    seed: int = 0
+    energy_key: str | None = None
+    forces_key: str | None = None
+    virial_key: str | None = None
+    stress_key: str | None = None
+    energies_key: str | None = None
+    checkpoint: PathLike | None = None
+    client: Any = None
+    threads: int | None = None
+    verbose: bool = False
+
+    def __post_init__(self) -> None:
+        self._settle(
+            terms=_as_terms(self.terms),
+            e0=check_e0(self.e0),
+            preset=one_of("preset", self.preset, PRESETS),
+            energy_weight=positive("energy_weight", self.energy_weight),
+            jitter=None if self.jitter is None else positive("jitter", self.jitter),
+            seed=whole("seed", self.seed, 0),
+            **{
+                name: flag(name, getattr(self, name))
+                for name in ("exact", "uncertainty", "verbose")
+            },
+        )
+        thread_count(self.threads)
+        if self.baseline is not None:
+            as_calculator(self.baseline)
+        if not isinstance(self.noise, Noise | None):
+            raise GAPError(f"noise must be a Noise, such as Noise(force=0.1), not {self.noise!r}.")
+        if self.noise is not None and self.energy_weight != 1:
+            raise GAPError("energy_weight steers the automatic noise. Give it or noise, not both.")
+        if self.energies_key and not (self.noise and self.noise._uses("atom_energy")):
+            raise GAPError(
+                "per-atom energies need a sigma. Give Noise(atom_energy=…) (--atom-energy-noise)."
+            )
+        if self.exact and (self.terms is None or self.checkpoint or self.client):
+            raise GAPError("an exact fit needs its terms given, and takes no checkpoint or client.")
+
+    def _label_keys(self) -> dict[str, str | None]:
+        """Return the kinds of label to read, each with the name that the user gave it."""
+        noise = self.noise or Noise()
+        wanted = {
+            "energy": noise._uses("energy") or isinstance(self.e0, str),
+            "forces": noise._uses("force"),
+            "virial": noise._uses("virial"),
+            "stress": noise._uses("virial"),
+            "energies": noise._uses("atom_energy"),
+        }
+        return {kind: getattr(self, f"{kind}_key") for kind in wanted if wanted[kind]}
+
+
+class QuipTerms(tuple[Term, ...]):
+    """Terms from a gap string. QUIP lists elements in their order of appearance."""
+
+
+def _as_terms(terms: Any) -> tuple[Term, ...] | None:
+    if terms is None or isinstance(terms, QuipTerms):
+        return terms
+    if isinstance(terms, str):
+        return QuipTerms(parse_terms(terms))
+    listed = tuple(terms) if isinstance(terms, Iterable) else (terms,)
+    if not listed or not all(isinstance(term, Term) for term in listed):
+        raise GAPError(
+            "terms must be a QUIP gap string or a list of Terms, such as "
+            "[Term(Distance2b(cutoff=5), SquaredExponential(theta=1), n_sparse=30)]."
+        )
+    return listed

@@ -1,0 +1,113 @@
+"""The training frames with their labels, and the targets that a fit makes of them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_numbers
+
+from ase_gap.baselines.adapters import ForeignCalculator
+from ase_gap.baselines.ase_potential import ASEPotential
+from ase_gap.elements import N_ELEMENTS, symbol
+from ase_gap.errors import GAPError, located, suggest, warn
+from ase_gap.fitting.labels import Example, check_labelled, read_examples
+from ase_gap.fitting.noise import OWN_SIGMAS, Noise, weigh
+from ase_gap.fitting.report import Reporter, label_table
+from ase_gap.fitting.rows import Target, count_rows
+from ase_gap.fitting.scores import remainder
+from ase_gap.fitting.spool import Mapped, kept_like
+from ase_gap.fitting.workers import Workers
+from ase_gap.potential import Potential
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """The labelled frames, and what one pass through them tells.
+
+    Attributes
+    ----------
+    elements : in the order in which they first appear.
+    largest : the atoms of the largest frame.
+    n_labels : how many numbers are to be fitted.
+    has_own_sigmas : whether any frame overrides the noise.
+    """
+
+    examples: Sequence[Example]
+    elements: tuple[str, ...]
+    label_names: Mapping[str, Any]
+    n_atoms: int
+    largest: int
+    n_labels: int
+    has_own_sigmas: bool
+
+
+def read_training_set(
+    frames: Sequence[Atoms],
+    names: Sequence[str] | None,
+    keys: Mapping[str, str | None],
+    noise: Noise,
+    report: Reporter,
+    allow_bare: bool = False,
+) -> TrainingSet:
+    examples, choices = read_examples(frames, keys, names)
+    if not allow_bare:
+        check_labelled(examples, keys)
+    numbers: dict[int, None] = {}
+    config_types, n_atoms, largest, n_labels, own = set(), 0, 0, 0, False
+    in_use = Mapped(lambda example: weighed(noise, example).example, examples)
+    for example in in_use:
+        atoms = example.atoms
+        config_types.add(example.config_type)
+        numbers.update(dict.fromkeys(atoms.numbers.tolist()))
+        n_atoms, n_labels = n_atoms + len(atoms), n_labels + count_rows(example)
+        largest = max(largest, len(atoms))
+        own = own or any(key in atoms.info or key in atoms.arrays for key in OWN_SIGMAS)
+    for name in sorted(noise.config_types.keys() - config_types):
+        advice = suggest(name, config_types)
+        warn(f"the noise names the config_type {name!r}, which no frame has. {advice}")
+    if report.verbose:
+        report.say(label_table(in_use, choices, keys))
+    if n_labels == 0:
+        raise GAPError(
+            "no labels are left to fit: all are masked or switched off. Check the noise."
+        )
+    label_names = {kind: choice.names for kind, choice in choices.items()}
+    return TrainingSet(
+        examples, tuple(map(symbol, numbers)), label_names, n_atoms, largest, n_labels, own
+    )
+
+
+def net_of(
+    baseline: Potential | None, examples: Sequence[Example], workers: Workers, report: Reporter
+) -> Sequence[Example]:
+    if baseline is None:
+        return examples
+    # A user's calculator stays on this thread of this process, and ASE's own do not share.
+    local = ASEPotential if type(workers) is Workers else ForeignCalculator
+    if any(isinstance(part, local) for part in baseline._walk()):
+        workers = Workers(1)
+    left = workers.map(partial(remainder, baseline), examples)
+    return kept_like(examples, report.progress(left, len(examples), "baseline"))
+
+
+def weighed(noise: Noise, example: Example) -> Target:
+    with located(example.place):
+        return Target(*weigh(example, noise))
+
+
+def targets_of(
+    examples: Sequence[Example], noise: Noise, e0: Mapping[str, float]
+) -> Sequence[Target]:
+    constants = np.zeros(N_ELEMENTS)
+    constants[[atomic_numbers[element] for element in e0]] = list(e0.values())
+
+    def target(example: Example) -> Target:
+        own = constants[example.atoms.numbers]
+        energy = None if example.energy is None else example.energy - own.sum()
+        energies = None if example.energies is None else example.energies - own
+        return weighed(noise, replace(example, energy=energy, energies=energies))
+
+    return Mapped(target, examples)

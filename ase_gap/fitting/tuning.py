@@ -1,0 +1,180 @@
+"""Each term's δ and the noise, from the factors of the data, with no new work on descriptors.
+
+The δs and the noise of forces and virials maximise the evidence, by MacKay's iteration.
+Evidence would give up on the energies, which the many correlated force rows outvote. So their
+noise is chosen by cross-validation over whole frames.
+
+Everything here works in coordinates where the prior is the identity.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ase_gap.arrays import Floats
+from ase_gap.fitted_term import FittedTerm
+from ase_gap.fitting.noise import Noise
+from ase_gap.fitting.solver import Factor
+from ase_gap.fitting.sparse_fit import prior_factor
+from ase_gap.fitting.workers import ALL_KINDS, Factors
+
+FOLDS = 4
+#: The rows are made with these sigmas, and tuning finds factors on them.
+PROVISIONAL = Noise(energy=0.005, force=0.1, virial=0.05)
+_ENERGY_TRIALS = 2.0 ** np.arange(-4, 2.5, 0.5)  # times the factor on the forces' sigma
+_WORTH_OF_FORCES = 3  # 1% of force error is traded for this many of energy error
+_FEWEST_ENERGIES = 2 * FOLDS
+#: Limits on the factors. A δ that early data do not need must still leave room for later data.
+_DELTA_LIMITS, _SIGMA_LIMITS = (0.1, 300), (0.01, 1000)
+_ITERATIONS = 15
+
+
+class Scales(NamedTuple):
+    """Factors on δ, for each group of terms, and on the sigma of each kind of label."""
+
+    deltas: Floats
+    sigmas: dict[str, float]
+
+
+def tune(
+    factors: Factors,
+    terms: Sequence[FittedTerm],
+    groups: Sequence[int],
+    jitter: float | None,
+    with_deltas: bool,
+) -> Scales:
+    """`groups` tells which terms share their δ. Factors that are not apart by kind keep σ."""
+    problem = _Problem(factors, terms, jitter)
+    group_of = np.repeat(groups, [term._size for term in terms])
+    scales = Scales(np.ones(max(groups) + 1), dict.fromkeys(problem.counts, 1.0))
+    for _ in range(_ITERATIONS):
+        try:
+            before, scales = scales, _iterate(problem, group_of, scales, with_deltas)
+        except linalg.LinAlgError:  # the limit of double precision; the last step stands
+            break
+        changes = [
+            *scales.deltas / before.deltas,
+            *(scales.sigmas[k] / before.sigmas[k] for k in scales.sigmas),
+        ]
+        if np.abs(np.log(changes)).max() < 0.03:
+            break
+    if "forces" in problem.counts and problem.counts.get("energy", 0) >= _FEWEST_ENERGIES:
+        scales.sigmas["energy"] = _cross_validated(problem, scales.deltas[group_of], scales.sigmas)
+    return scales
+
+
+class _Problem:
+    def __init__(self, factors: Factors, terms: Sequence[FittedTerm], jitter: float | None) -> None:
+        self.factors = {key: factor for key, factor in factors.items() if factor.count}
+        self.priors = [prior_factor(term, jitter) for term in terms if term._size]
+        self.counts: dict[str, int] = {}
+        self.grams: dict[str, Floats] = {}
+        for (kind, _), factor in self.factors.items():
+            self.counts[kind] = self.counts.get(kind, 0) + factor.count
+            rows = self.rows(factor)
+            if kind in self.grams:
+                self.grams[kind] += rows.T @ rows
+            else:
+                self.grams[kind] = rows.T @ rows
+
+    def rows(self, factor: Factor) -> Floats:
+        """Return [A U⁻¹ y], where UᵀU is the prior precision."""
+        rows, start = factor.dense()[:, :-1], 0
+        for upper in self.priors:
+            own = slice(start, start := start + len(upper))
+            rows[:, own] = linalg.blas.dtrsm(1.0, upper, rows[:, own], side=1, overwrite_b=True)
+        return rows
+
+
+def _factorised(gram: Floats, deltas: Floats) -> tuple[tuple[Floats, bool], Floats]:
+    """Return the Cholesky factor of the posterior precision, and the mean."""
+    precision = np.array(gram[:-1, :-1].T, order="F")
+    precision[np.diag_indices_from(precision)] += deltas**-2
+    cholesky = linalg.cho_factor(precision, overwrite_a=True, check_finite=False)
+    return cholesky, linalg.cho_solve(cholesky, gram[:-1, -1], check_finite=False)
+
+
+def _weighted_sum(
+    grams: dict[str, Floats], sigmas: dict[str, float], kinds: Sequence[str]
+) -> Floats:
+    total = grams[kinds[0]] / sigmas[kinds[0]] ** 2
+    for kind in kinds[1:]:
+        linalg.blas.daxpy(grams[kind].ravel(), total.ravel(), a=sigmas[kind] ** -2)
+    return total
+
+
+def _iterate(problem: _Problem, group_of: np.ndarray, scales: Scales, with_deltas: bool) -> Scales:
+    deltas, sigmas = scales.deltas, dict(scales.sigmas)
+    cholesky, mean = _factorised(
+        _weighted_sum(problem.grams, sigmas, list(sigmas)), deltas[group_of]
+    )
+    upper = np.triu(linalg.lapack.dpotri(cholesky[0], overwrite_c=True)[0])
+    if with_deltas:
+        determined = np.bincount(
+            group_of, 1 - upper.diagonal() / deltas[group_of] ** 2, len(deltas)
+        )
+        squares = np.bincount(group_of, mean**2, len(deltas))
+        known = determined > 0.1
+        deltas = np.where(known, np.sqrt(squares / np.maximum(determined, 0.1)), deltas).clip(
+            *_DELTA_LIMITS
+        )
+
+    misfit = np.append(mean, -1)
+    tied = {ALL_KINDS, "energy"} if "forces" in sigmas else {ALL_KINDS}
+    for kind in sigmas.keys() - tied:
+        gram = problem.grams[kind]
+        trace = (
+            2 * np.einsum("ij,ij->", upper, gram[:-1, :-1])
+            - upper.diagonal() @ gram.diagonal()[:-1]
+        )
+        free = max(problem.counts[kind] - trace / sigmas[kind] ** 2, 0.1)
+        sigmas[kind] = float(np.clip(np.sqrt(abs(misfit @ gram @ misfit) / free), *_SIGMA_LIMITS))
+    if "energy" in sigmas.keys() & tied:
+        sigmas["energy"] = sigmas["forces"]
+    return Scales(deltas, sigmas)
+
+
+def _cross_validated(problem: _Problem, deltas: Floats, sigmas: dict[str, float]) -> float:
+    """Return the best factor on the energies' sigma. They enter in the small, dual form."""
+    trials = sigmas["forces"] * _ENERGY_TRIALS
+    energy_errors, force_squares = np.zeros(len(trials)), np.zeros(len(trials))
+    energies = {
+        fold: problem.rows(own) for (kind, fold), own in problem.factors.items() if kind == "energy"
+    }
+    others = [kind for kind in sigmas if kind != "energy"]
+    for fold, held_out in energies.items():
+        gram, held_forces = (
+            _weighted_sum(problem.grams, sigmas, others),
+            np.zeros((0, len(deltas) + 1)),
+        )
+        for kind in others:
+            if (kind, fold) in problem.factors:
+                rows = problem.rows(problem.factors[kind, fold])
+                rows /= sigmas[kind]
+                gram -= rows.T @ rows
+                held_forces = rows if kind == "forces" else held_forces
+        kept = np.concatenate(
+            [held_out[:0], *(rows for own, rows in energies.items() if own != fold)]
+        )
+        if len(kept) > kept.shape[1]:
+            kept = linalg.qr(kept, mode="r", check_finite=False)[0][: kept.shape[1]]
+        try:
+            cholesky, mean = _factorised(gram, deltas)
+        except linalg.LinAlgError:
+            continue
+        response = linalg.cho_solve(cholesky, kept[:, :-1].T, check_finite=False)
+        variances, modes = linalg.eigh(kept[:, :-1] @ response)
+        unexplained = (kept[:, -1] - kept[:, :-1] @ mean) @ modes
+        pulls = unexplained[:, None] / (variances.clip(0)[:, None] + trials**2)
+        misfits = np.vstack([mean[:, None] + response @ (modes @ pulls), -np.ones(len(trials))])
+        errors = held_out @ misfits
+        # Once rows have been folded together, only their sum of squares means anything.
+        folded = problem.factors["energy", fold].panels
+        energy_errors += np.linalg.norm(errors, axis=0) if folded else np.abs(errors).sum(axis=0)
+        force_squares += np.sum((held_forces @ misfits) ** 2, axis=0)
+    if not energy_errors.all():
+        return sigmas["energy"]
+    cost = np.log(energy_errors) + _WORTH_OF_FORCES / 2 * np.log(force_squares + 1e-300)
+    return float(trials[cost.argmin()])

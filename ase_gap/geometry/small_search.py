@@ -1,0 +1,105 @@
+"""The cell's geometry, and the search in structures so small that overheads decide its cost."""
+
+import numpy as np
+
+from ase_gap.arrays import Bools, Floats, Ints
+from ase_gap.compiled import compiled, inlined
+
+
+@compiled
+def survey(cell: Floats, pbc: Bools, cutoff: float) -> tuple[Floats, Floats, Floats, float]:
+    """Return a box, its inverse, its heights, and how many of its images a cutoff can reach.
+
+    The box keeps the periodic vectors. The others become unit vectors normal to the rest.
+    """
+    box, inverse, heights = np.zeros((3, 3)), np.empty((3, 3)), np.empty(3)
+    for edge in range(3):
+        for axis in range(3):
+            box[edge, axis] = cell[edge, axis] if pbc[edge] else 0.0
+    for edge in range(3):
+        if not pbc[edge]:
+            _complete(box, edge)
+    images = 1.0
+    for edge in range(3):
+        normal = _cross(_row(box, (edge + 1) % 3), _row(box, (edge + 2) % 3))
+        volume = _dot(normal, _row(box, edge))
+        for axis in range(3):
+            inverse[axis, edge] = normal[axis] / volume
+        heights[edge] = abs(volume) / np.sqrt(_dot(normal, normal))
+        images *= 2 * np.ceil(cutoff / heights[edge]) + 1 if pbc[edge] else 1.0
+    return box, inverse, heights, images
+
+
+Vector = tuple[float, float, float]
+
+
+@inlined
+def _complete(box: Floats, edge: int) -> None:
+    """Fill a row with a unit vector normal to the other two, either of which may be zero."""
+    one, other = _row(box, (edge + 1) % 3), _row(box, (edge + 2) % 3)
+    best = _cross(one, other)
+    if _dot(one, one) == 0 or _dot(other, other) == 0:
+        given = other if _dot(one, one) == 0 else one
+        given = (1.0, 0.0, 0.0) if _dot(given, given) == 0 else given
+        best = _cross(given, (0.0, 0.0, 1.0) if abs(given[2]) <= abs(given[0]) else (1.0, 0.0, 0.0))
+    for axis in range(3):
+        box[edge, axis] = best[axis] / np.sqrt(_dot(best, best))
+
+
+@inlined
+def _row(matrix: Floats, index: int) -> Vector:
+    return matrix[index, 0], matrix[index, 1], matrix[index, 2]
+
+
+@inlined
+def _cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inlined
+def _dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+def all_pairs(
+    scaled: Floats, box: Floats, pbc: Bools, reach: Floats, cutoff: float
+) -> tuple[Ints, Ints]:
+    """Try every pair, in the images that lie within `reach` in fractional coordinates."""
+    room = 50 * len(scaled)
+    while True:
+        pairs, shifts = np.empty((room, 2), dtype=np.int64), np.empty((room, 3), dtype=np.int64)
+        # A hair too far, so that the exact distances decide.
+        count = _try_pairs(scaled, box, pbc, reach + 1e-7, cutoff + 1e-6, pairs, shifts)
+        if count <= room:
+            return pairs[:count], shifts[:count]
+        room = count
+
+
+@inlined
+def _shifts(gap: float, reach: float, periodic: bool) -> range:
+    if periodic:
+        return range(int(np.ceil(-reach - gap)), int(np.floor(reach - gap)) + 1)
+    return range(0, int(abs(gap) < reach))
+
+
+@compiled
+def _try_pairs(
+    scaled: Floats, box: Floats, pbc: Bools, reach: Floats, cutoff: float, pairs: Ints, shifts: Ints
+) -> int:
+    count = 0
+    for i in range(len(scaled)):
+        for j in range(i, len(scaled)):
+            u, v = scaled[j, 0] - scaled[i, 0], scaled[j, 1] - scaled[i, 1]
+            w = scaled[j, 2] - scaled[i, 2]
+            for a in _shifts(u, reach[0], pbc[0]):
+                for b in _shifts(v, reach[1], pbc[1]):
+                    for c in _shifts(w, reach[2], pbc[2]):
+                        square = 0.0
+                        for x in range(3):
+                            part = (u + a) * box[0, x] + (v + b) * box[1, x] + (w + c) * box[2, x]
+                            square += part * part
+                        if count < len(pairs):
+                            pairs[count, 0], pairs[count, 1] = i, j
+                            shifts[count, 0], shifts[count, 1], shifts[count, 2] = a, b, c
+                        count += square < cutoff * cutoff and (i < j or (a, b, c) > (0, 0, 0))
+    return count

@@ -1,0 +1,132 @@
+"""Add frames to a fit."""
+
+import copy
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from ase import Atoms
+from scipy import linalg
+
+from ase_gap.errors import GAPError
+from ase_gap.fitted_term import FittedTerm
+from ase_gap.fitting.calibration import sketch_of
+from ase_gap.fitting.fit import Fit
+from ase_gap.fitting.labels import Example, as_frames, detached
+from ase_gap.fitting.noise import Noise
+from ase_gap.fitting.report import Reporter
+from ase_gap.fitting.sparse import describe_frame
+from ase_gap.fitting.sparse_fit import prior_factor, solve
+from ase_gap.fitting.spool import spread_over
+from ase_gap.fitting.trainer import GAPTrainer
+from ase_gap.fitting.training_set import net_of, read_training_set, targets_of
+from ase_gap.fitting.workers import ALL_KINDS, Workers
+from ase_gap.model import GAPModel
+from ase_gap.threads import serial_blas
+
+_TOLERATED_NOVELTY = 3.0  # relative to the frames from which the points were chosen
+_GROWTH_BEFORE_RETUNING = 1.5
+
+
+class IncrementalFit:
+    """A fit that keeps its triangular factor, so that new frames cost only their own rows.
+
+    It starts afresh from all of the frames when they bring a new element or lie outside what
+    the sparse points represent, and, if anything was automatic, when they have grown by half.
+
+    Attributes
+    ----------
+    model : the latest model, or None before the first frames.
+    n_frames : how many frames it holds.
+    n_restarts : how often all rows have been made, the first time included.
+    """
+
+    def __init__(self, trainer: GAPTrainer | None = None) -> None:
+        self._trainer = GAPTrainer() if trainer is None else trainer
+        if (
+            not isinstance(self._trainer, GAPTrainer)
+            or self._trainer.exact
+            or self._trainer.checkpoint
+        ):
+            raise GAPError(
+                "frames can be added only with a GAPTrainer, sparse and with no checkpoint."
+            )
+        self.model: GAPModel | None = None
+        self.n_restarts = 0
+        self._frames: list[Atoms] = []
+
+    @property
+    def n_frames(self) -> int:
+        return len(self._frames)
+
+    def add(self, frames: Iterable[Atoms]) -> GAPModel:
+        """Take in labelled frames, and return the new model. An error leaves the fit as it was."""
+        new = as_frames(frames)
+        names = [f"frame {self.n_frames + index}" for index in range(len(new))]
+        noise = self._trainer.noise or Noise()
+        data = read_training_set(new, names, self._trainer._label_keys(), noise, Reporter(False))
+        kept = [detached(atoms) for atoms in new]
+        if self._points_suffice(data.examples, data.elements):
+            self.model = self._extend(data.examples)
+        else:
+            self.model = self._restart([*self._frames, *kept])
+        self._frames += kept
+        return self.model
+
+    def _restart(self, frames: list[Atoms]) -> GAPModel:
+        fit = Fit(self._trainer, frames)
+        model = fit.run()
+        assert fit.solution is not None
+        self._fit, self._factor = fit, fit.solution.factor
+        with serial_blas():
+            self._novelty = _Novelty(fit.solution.terms, self._trainer.jitter)
+            self._usual_novelty = max(map(self._novelty, spread_over(fit.examples, 10)))
+        self.n_restarts += 1
+        return model
+
+    def _points_suffice(self, examples: Sequence[Example], elements: Sequence[str]) -> bool:
+        if self.model is None or not set(elements) <= set(self.model.elements):
+            return False
+        plan, count = self._fit.plan, self.n_frames + len(examples)
+        if plan.tunes and count >= _GROWTH_BEFORE_RETUNING * len(self._fit.examples):
+            return False
+        if all(term.n_sparse is None for term in plan.terms):  # they were given
+            return True
+        negligible = (0.1 * (self._fit.noise.energy or 1e-3)) ** 2
+        with serial_blas():
+            novelty = max(map(self._novelty, examples))
+        return novelty <= _TOLERATED_NOVELTY * self._usual_novelty + negligible
+
+    def _extend(self, examples: Sequence[Example]) -> GAPModel:
+        fit, model, workers = self._fit, self.model, Workers(self._fit.threads)
+        assert model is not None and fit.solution is not None
+        added = net_of(model.baseline, examples, workers, Reporter(False))
+        factor, terms = copy.deepcopy(self._factor), fit.solution.terms
+        with serial_blas():
+            targets = targets_of(added, fit.noise, model.e0)
+            for _ in workers.absorb({(ALL_KINDS, 0): factor}, terms, targets, None):
+                pass
+            posterior = model.posterior and replace(model.posterior, sketch=sketch_of(factor))
+            terms = solve(factor, terms)
+        self._factor = factor
+        # Scoring would go through all of the old frames again.
+        return replace(model, terms=tuple(terms), posterior=posterior, errors={})
+
+
+class _Novelty:
+    """The prior variance per atom, in eV², that the sparse points cannot represent."""
+
+    def __init__(self, terms: Sequence[FittedTerm], jitter: float | None) -> None:
+        self.terms, self.priors = terms, [prior_factor(term, jitter) for term in terms]
+
+    def __call__(self, example: Example) -> float:
+        _, described = describe_frame([term.descriptor for term in self.terms], example)
+        total = 0.0
+        for term, upper, blocks in zip(self.terms, self.priors, described, strict=True):
+            for values, weights in blocks:
+                left = term.kernel._diagonal(values)
+                if term._size:
+                    covariances = term._basis.matrix(values) * term.sparse_weights
+                    left -= np.sum(linalg.solve_triangular(upper, covariances.T, "T") ** 2, axis=0)
+                total += float(weights**2 @ left)
+        return total / len(example.atoms)

@@ -1,0 +1,1 @@
+"""QUIP's strings, model files and command lines, from its documented behaviour."""

@@ -1,0 +1,98 @@
+"""Cubic B-splines on regular grids of one or three dimensions."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ase_gap.arrays import Floats, Ints, as_floats
+from ase_gap.compiled import inlined
+from ase_gap.compiled.lanes import WIDTH, full, lane, load
+
+Four = tuple[float, float, float, float]
+
+
+class Grid(NamedTuple):
+    """Knots run from `low` in steps of 1 / `per_spacing`. Each axis has two more coefficients."""
+
+    low: Floats
+    per_spacing: Floats
+    knots: Ints
+    coefficients: Floats  # its last axis is padded, so that a whole lane can be read anywhere
+
+    @classmethod
+    def of(cls, low: Floats, high: Floats, coefficients: Floats) -> "Grid":
+        knots = np.array(coefficients.shape) - 2
+        padded = np.pad(coefficients, [(0, 0)] * (len(knots) - 1) + [(0, WIDTH - 4)])
+        return cls(as_floats(low), (knots - 1) / (high - low), knots, padded)
+
+
+def interpolate(
+    function: Callable[[Floats], Floats], low: Floats, high: Floats, knots: Ints
+) -> Floats:
+    """Return the coefficients of the not-a-knot spline through a function of (I, D) points."""
+    axes = [np.linspace(*ends) for ends in zip(low, high, knots, strict=True)]
+    slabs = np.array_split(axes[0], 1 + int(np.prod(knots)) // 200_000)
+    points = (np.stack(np.meshgrid(slab, *axes[1:], indexing="ij"), axis=-1) for slab in slabs)
+    table = np.concatenate([function(x.reshape(-1, len(axes))) for x in points]).reshape(knots)
+    for count in knots:  # each turn solves along the first axis, and moves that to the end
+        bands = np.zeros((9, count + 2))
+        bands[3, 2:], bands[4, 1:-1], bands[5, :-2] = 1 / 6, 4 / 6, 1 / 6
+        for offset, weight in enumerate((1, -4, 6, -4, 1)):
+            bands[4 - offset, offset] = bands[4 + offset, -1 - offset] = weight
+        right = np.pad(table.reshape(count, -1), ((1, 1), (0, 0)))
+        solved = linalg.solve_banded((4, 4), bands, right, check_finite=False)
+        table = np.moveaxis(solved.reshape(count + 2, *table.shape[1:]), 0, -1)
+    return as_floats(table)
+
+
+@inlined
+def _basis(grid: Grid, axis: int, x: float) -> tuple[int, Four, Four]:
+    """Return the first of the four B-splines that reach x, their values and their slopes."""
+    scale = grid.per_spacing[axis]
+    position = (x - grid.low[axis]) * scale
+    first = min(max(int(position), 0), grid.knots[axis] - 2)
+    t = position - first if position > -1 else np.nan  # never extrapolate unnoticed
+    u = 1 - t
+    values = u * u * u / 6, 2 / 3 + t * t * (t / 2 - 1), 2 / 3 + u * u * (u / 2 - 1), t * t * t / 6
+    slopes = (
+        -0.5 * scale * u * u,
+        scale * t * (1.5 * t - 2),
+        -scale * u * (1.5 * u - 2),
+        0.5 * scale * t * t,
+    )
+    return first, values, slopes
+
+
+@inlined
+def curve_at(grid: Grid, x: float) -> tuple[float, float]:
+    """Return the value and slope of a spline of one dimension."""
+    first, values, slopes = _basis(grid, 0, x)
+    row = load(grid.coefficients, (first,))
+    return _dot(row, values), _dot(row, slopes)
+
+
+@inlined
+def volume_at(grid: Grid, x: float, y: float, z: float) -> Four:
+    """Return the value and gradient of a spline of three dimensions."""
+    i, x_values, x_slopes = _basis(grid, 0, x)
+    j, y_values, y_slopes = _basis(grid, 1, y)
+    k, z_values, z_slopes = _basis(grid, 2, z)
+    value, by_x, by_y = full(0.0), full(0.0), full(0.0)
+    for a in range(4):
+        plane, plane_slope = full(0.0), full(0.0)
+        for b in range(4):
+            row = load(grid.coefficients, (i + a, j + b, k))
+            plane += y_values[b] * row
+            plane_slope += y_slopes[b] * row
+        value += x_values[a] * plane
+        by_x += x_slopes[a] * plane
+        by_y += x_values[a] * plane_slope
+    return _dot(value, z_values), _dot(by_x, z_values), _dot(by_y, z_values), _dot(value, z_slopes)
+
+
+@inlined
+def _dot(row: Floats, weights: Four) -> float:
+    low = lane(row, 0) * weights[0] + lane(row, 1) * weights[1]
+    return low + lane(row, 2) * weights[2] + lane(row, 3) * weights[3]

@@ -1,0 +1,121 @@
+"""Standard deviations from the posterior of a sparse GP, at less than the cost of a step.
+
+Atom i's energy is φ_i · α. With Σ the posterior covariance of α, its variance is
+v_i = φ_iᵀ Σ φ_i plus the prior variance that the sparse points cannot represent. A sketch S
+with S Sᵀ ≈ Σ gives the first part in O(M) work. The exact variance of a force would cost as
+much as its row in the fit, so it is taken from the v of the atoms that exert the force, with
+a scale that the fit calibrates against that exact variance and against held-out errors.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ase_gap.arrays import Floats, Ints, as_floats
+from ase_gap.compiled import compiled
+from ase_gap.descriptors.base import Instances
+from ase_gap.errors import GAPError
+from ase_gap.fitted_term import FittedTerm
+from ase_gap.geometry.neighbours import Neighbours
+from ase_gap.options import finite_array, non_negative
+from ase_gap.storage.spec import Spec
+from ase_gap.summand import Observer, Summand
+from ase_gap.tally import Tally
+
+PROPERTIES = ("energy_std", "energies_std", "forces_std")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Posterior(Spec, name="posterior"):
+    """Each deviation is √(floor² + gain² × variance); for a total energy, floor² is per atom.
+
+    Attributes
+    ----------
+    sketch : (M, R) over the sparse points of all terms, in 1/eV.
+    force_floor, force_gain : in eV/Å and 1/Å.
+    energy_floor, energy_gain : in eV, and a pure number.
+    """
+
+    sketch: Floats
+    force_floor: float
+    force_gain: float
+    energy_floor: float
+    energy_gain: float
+
+    def __post_init__(self) -> None:
+        self._settle(sketch=finite_array("sketch", self.sketch, None, None))
+        for name in ("force_floor", "force_gain", "energy_floor", "energy_gain"):
+            self._settle(**{name: non_negative(name, getattr(self, name))})
+
+    def check_suits(self, terms: Sequence[Summand]) -> None:
+        sizes = [term._size if isinstance(term, FittedTerm) else np.inf for term in terms]
+        if sum(sizes) != len(self.sketch):
+            raise GAPError("the posterior does not belong to these terms.")
+
+    def deviations(self, spread: "Spread", near: Neighbours, reach: float) -> dict[str, Floats]:
+        local = np.einsum("nr,nr->n", spread.samples, spread.samples) + spread.unexplained
+        total = np.sum(spread.samples.sum(axis=0) ** 2) + spread.unexplained.sum()
+        on_forces = force_variances(near, reach, local)
+        return {
+            "energy_std": np.sqrt(len(local) * self.energy_floor**2 + self.energy_gain**2 * total),
+            "energies_std": np.sqrt(self.energy_floor**2 + self.energy_gain**2 * local),
+            "forces_std": np.sqrt(self.force_floor**2 + self.force_gain**2 * on_forces),
+        }
+
+
+class Spread:
+    """Sums, over the terms of a model, what each atom's energy may be off by.
+
+    Attributes
+    ----------
+    samples : (N, R) φ_i S, which with no sketch is φ_i itself.
+    unexplained : (N,) the variance beyond the reach of the sparse points, in eV².
+    """
+
+    def __init__(self, terms: Sequence[Summand], sketch: Floats | None, n_atoms: int) -> None:
+        edges = np.cumsum([0, *(term._size for term in terms)])
+        self._sketch = sketch
+        self.samples = np.zeros((n_atoms, edges[-1] if sketch is None else sketch.shape[1]))
+        self.unexplained = np.zeros(n_atoms)
+        self.observers: list[Observer] = [
+            partial(self._observe, term, slice(*ends))
+            for term, *ends in zip(terms, edges, edges[1:], strict=False)
+        ]
+
+    def _observe(self, term: Summand, own: slice, instances: Instances) -> Callable[[Tally], None]:
+        assert isinstance(term, FittedTerm)
+        atoms, features, unexplained = term._atom_features(instances, len(self.samples))
+        samples = features if self._sketch is None else features @ self._sketch[own]
+
+        def add(tally: Tally) -> None:
+            self.samples[atoms, own if self._sketch is None else slice(None)] += samples
+            self.unexplained[atoms] += unexplained
+
+        return add
+
+
+def force_variances(near: Neighbours, reach: float, local: Floats) -> Floats:
+    """Average v_i + v_j over each atom's bonds, favouring short ones and their directions."""
+    return _along_bonds(
+        near.offsets, near.neighbour, near.vectors, near.distances, reach, as_floats(local)
+    )
+
+
+@compiled
+def _along_bonds(
+    offsets: Ints, neighbour: Ints, vectors: Floats, r: Floats, reach: float, local: Floats
+) -> Floats:
+    variances = np.zeros((len(local), 3))
+    for i in range(len(local)):
+        total = 1e-300
+        for p in range(offsets[i], offsets[i + 1]):
+            weight = (1 - r[p] / reach) ** 4
+            total += weight
+            for axis in range(3):
+                aligned = 0.5 + 1.5 * (vectors[p, axis] / r[p]) ** 2
+                variances[i, axis] += weight * aligned * (local[i] + local[neighbour[p]])
+        for axis in range(3):
+            variances[i, axis] /= total
+    return variances
