@@ -11,6 +11,8 @@ from ase_gap.compiled.lanes import padded
 from ase_gap.descriptors.base import Instances
 from ase_gap.errors import GAPError
 from ase_gap.kernels.base import Basis, Kernel
+from ase_gap.kernels.polynomial import Polynomial
+from ase_gap.kernels.prior_draws import PriorDraws
 from ase_gap.options import finite_array
 from ase_gap.summand import Summand
 
@@ -55,22 +57,29 @@ class FittedTerm(Summand, name="fitted_term"):
     def _atom_features(self, instances: Instances, n_atoms: int) -> tuple[Ints, Floats, Floats]:
         """Return the U atoms that own these instances, their features, (U, M), and a variance.
 
-        That is the part of the prior variance which the sparse points do not reach. It is exact
-        for points that do not overlap, and is zero wherever they lie close.
+        That is the part of the prior variance which the sparse points cannot represent.
         """
-        atoms, owners = _renumbered(as_ints(instances.owners), n_atoms)
+        x, (atoms, owners) = instances.values, _renumbered(as_ints(instances.owners), n_atoms)
         weights = instances.weights * (self.descriptor.multiplicity / owners.shape[1])
-        features, left = (
-            np.zeros((len(atoms), padded(self._size))),
-            self.kernel._diagonal(instances.values),
+        features, left = np.zeros((len(atoms), padded(self._size))), self.kernel._diagonal(x)
+        if self._size:  # exact for points that do not overlap, and zero wherever they lie close
+            left -= self._basis.shares(x, weights, owners, self._per_variance, features)
+        features = features[:, : self._size]
+        if self._draws is not None and len(atoms) == len(x) == owners.size:
+            missed = weights[:, None] * self._draws.at(x) - features @ self._draws.interpolants
+            unexplained = np.einsum("ir,ir->i", missed, missed)
+        else:
+            by_instance = np.repeat(weights**2 * np.maximum(left, 0), owners.shape[1])
+            unexplained = np.bincount(owners.ravel(), by_instance, len(atoms)).astype(float)
+        features *= self.sparse_weights
+        return atoms, features, unexplained
+
+    @cached_property
+    def _draws(self) -> PriorDraws | None:
+        suits = (
+            isinstance(self.kernel, Polynomial) and self._size and self.kernel.zeta in range(1, 9)
         )
-        if self._size:
-            left -= self._basis.shares(
-                instances.values, weights, owners, self._per_variance, features
-            )
-        by_instance = np.repeat(weights**2 * np.maximum(left, 0), owners.shape[1])
-        unexplained = np.bincount(owners.ravel(), by_instance, len(atoms)).astype(float)
-        return atoms, features[:, : self._size] * self.sparse_weights, unexplained
+        return PriorDraws(self.kernel, self.sparse_points) if suits else None  # type: ignore[arg-type]
 
     @cached_property
     def _per_variance(self) -> Floats:

@@ -179,7 +179,7 @@ class GAPModel(Potential, name="gap"):
 
     def _spread(self, tally: Tally, structure: Structure) -> Spread:
         """Add the terms, and return how uncertain each atom's energy is."""
-        spread = Spread(self.terms, self._posterior().sketch, len(structure.numbers))
+        spread = Spread(self.terms, self._posterior().sketches[0], len(structure.numbers))
         add_terms(self.terms, tally, structure, spread.observers)
         return spread
 

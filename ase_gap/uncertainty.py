@@ -2,9 +2,14 @@
 
 Atom i's energy is φ_i · α. With Σ the posterior covariance of α, its variance is
 v_i = φ_iᵀ Σ φ_i plus the prior variance that the sparse points cannot represent. A sketch S
-with S Sᵀ ≈ Σ gives the first part in O(M) work. The exact variance of a force would cost as
-much as its row in the fit, so it is taken from the v of the atoms that exert the force, with
-a scale that the fit calibrates against that exact variance and against held-out errors.
+with S Sᵀ ≈ Σ gives the first part in O(M) work.
+
+No label says how a total energy is shared among atoms, and that freedom would swamp v_i. So
+for single atoms the posterior is conditioned on the leading patterns in which the training
+atoms' energies can vary. The total energy's variance is the plain posterior's.
+
+The exact variance of a force would cost as much as its row in the fit. It is taken from the v
+of the atoms that exert the force, on a scale that the fit calibrates.
 """
 
 from collections.abc import Callable, Sequence
@@ -33,30 +38,30 @@ class Posterior(Spec, name="posterior"):
 
     Attributes
     ----------
-    sketch : (M, R) over the sparse points of all terms, in 1/eV.
+    sketches : (2, M, R) for single atoms and for totals, over the points of all terms.
     force_floor, force_gain : in eV/Å and 1/Å.
     energy_floor, energy_gain : in eV, and a pure number.
     """
 
-    sketch: Floats
+    sketches: Floats
     force_floor: float
     force_gain: float
     energy_floor: float
     energy_gain: float
 
     def __post_init__(self) -> None:
-        self._settle(sketch=finite_array("sketch", self.sketch, None, None))
+        self._settle(sketches=finite_array("sketches", self.sketches, 2, None, None))
         for name in ("force_floor", "force_gain", "energy_floor", "energy_gain"):
             self._settle(**{name: non_negative(name, getattr(self, name))})
 
     def check_suits(self, terms: Sequence[Summand]) -> None:
         sizes = [term._size if isinstance(term, FittedTerm) else np.inf for term in terms]
-        if sum(sizes) != len(self.sketch):
+        if sum(sizes) != self.sketches.shape[1]:
             raise GAPError("the posterior does not belong to these terms.")
 
     def deviations(self, spread: "Spread", near: Neighbours, reach: float) -> dict[str, Floats]:
         local = np.einsum("nr,nr->n", spread.samples, spread.samples) + spread.unexplained
-        total = np.sum(spread.samples.sum(axis=0) ** 2) + spread.unexplained.sum()
+        total = np.sum((spread.totals @ self.sketches[1]) ** 2) + spread.unexplained.sum()
         on_forces = force_variances(near, reach, local)
         return {
             "energy_std": np.sqrt(len(local) * self.energy_floor**2 + self.energy_gain**2 * total),
@@ -71,6 +76,7 @@ class Spread:
     Attributes
     ----------
     samples : (N, R) φ_i S, which with no sketch is φ_i itself.
+    totals : (M,) Σ φ_i.
     unexplained : (N,) the variance beyond the reach of the sparse points, in eV².
     """
 
@@ -78,7 +84,7 @@ class Spread:
         edges = np.cumsum([0, *(term._size for term in terms)])
         self._sketch = sketch
         self.samples = np.zeros((n_atoms, edges[-1] if sketch is None else sketch.shape[1]))
-        self.unexplained = np.zeros(n_atoms)
+        self.totals, self.unexplained = np.zeros(edges[-1]), np.zeros(n_atoms)
         self.observers: list[Observer] = [
             partial(self._observe, term, slice(*ends))
             for term, *ends in zip(terms, edges, edges[1:], strict=False)
@@ -88,9 +94,11 @@ class Spread:
         assert isinstance(term, FittedTerm)
         atoms, features, unexplained = term._atom_features(instances, len(self.samples))
         samples = features if self._sketch is None else features @ self._sketch[own]
+        totals = features.sum(axis=0)
 
         def add(tally: Tally) -> None:
             self.samples[atoms, own if self._sketch is None else slice(None)] += samples
+            self.totals[own] += totals
             self.unexplained[atoms] += unexplained
 
         return add

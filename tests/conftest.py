@@ -2,7 +2,7 @@ import pytest
 from hypothesis import settings
 from support import PAIR, silicon_set
 
-from ase_gap import GAPTrainer, Term
+from ase_gap import GAPTrainer, Noise, Term
 from ase_gap.descriptors import SOAP, Angle3b
 from ase_gap.kernels import Polynomial, SquaredExponential
 
@@ -24,4 +24,4 @@ def silicon_model():
         Term(Angle3b(cutoff=3.8), SquaredExponential(delta=0.3, theta=1.5), n_sparse=80),
         Term(SOAP(cutoff=4, n_max=4, l_max=3, atom_sigma=0.5), Polynomial(zeta=2), n_sparse=40),
     ]
-    return GAPTrainer(terms, e0=0).fit(silicon_set(25))
+    return GAPTrainer(terms, noise=Noise(), e0=0).fit(silicon_set(25))

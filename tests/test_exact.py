@@ -95,7 +95,7 @@ def test_models_predict_save_and_load(name, kernel, tmp_path):
     frames = [make(seed) for seed in range(3)]
     for atoms in frames:
         atoms.info["energy"] = atoms.positions.std()
-        atoms.arrays["forces"] = np.sin(atoms.positions)
+        atoms.arrays["forces"] = np.sin(atoms.positions) - np.sin(atoms.positions).mean(axis=0)
     scaled = KERNELS[kernel]._scaled(0.01 if kernel == "polynomial" and name in ("2b", "3b") else 1)
     model = GAPTrainer([Term(descriptor, scaled)], exact=True, e0=0).fit(frames)
     model.save(tmp_path / "model.h5")
@@ -112,7 +112,7 @@ def test_the_sparse_fit_converges_to_it():
             Term(Distance2b(cutoff=4), SquaredExponential(theta=0.8), n_sparse=n_sparse // 10),
             Term(Angle3b(cutoff=3), SquaredExponential(delta=0.3, theta=1.5), n_sparse=n_sparse),
         ]
-        model = GAPTrainer(terms, e0=0, jitter=1e-12, **options).fit(frames)
+        model = GAPTrainer(terms, noise=Noise(), e0=0, jitter=1e-12, **options).fit(frames)
         return attach(shaken(bulk("Si"), 99, rattle=0.08, strain=0.02), model).get_forces()
 
     exact = forces(10, exact=True)
@@ -120,6 +120,7 @@ def test_the_sparse_fit_converges_to_it():
     assert gaps == sorted(gaps, reverse=True) and gaps[0] > 0.01 and gaps[-1] < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:there are no forces")
 @pytest.mark.parametrize("exact", [False, True])
 def test_per_atom_energies_are_fitted_only_on_request(exact):
     def dimer(r):  # the total says nothing, and the parts say everything

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ase_gap import GAPError
+from ase_gap import GAPError, GAPWarning
 from ase_gap.descriptors import SOAP, Distance2b
 from ase_gap.kernels import Polynomial, SquaredExponential
 from ase_gap.quip.gap_string import parse_terms
@@ -43,10 +43,14 @@ def test_quips_defaults_aliases_and_grouping():
         (f"{PAIR} theta_uniform=1,5", "must be a number"),
         (f"{PAIR} theta_uniform=", "key=value"),
         (f"{PAIR} theta_fac={{1 2", "closing"),
-        (f"{PAIR} theta_uniform=1 Z1=14", "add_species=F"),
         (f"{PAIR} theta_uniform=1 : {PAIR.replace('cutoff', 'cutof')}", "term 1.*'cutof'"),
     ],
 )
 def test_mistakes_are_named(text, message):
     with pytest.raises(GAPError, match=message):
         parse_terms(text)
+
+
+def test_add_species_overrides_named_elements_and_says_so():
+    with pytest.warns(GAPWarning, match="add_species=F"):
+        assert parse_terms(f"{PAIR} theta_uniform=1 Z1=14")[0].descriptor.elements is None

@@ -8,10 +8,10 @@ from ase import Atoms
 from ase.neighborlist import neighbor_list
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import assert_close, awkward_cells, carbide
+from support import assert_close, awkward_cells, carbide, silicon
 
 from ase_gap import GAPError
-from ase_gap.geometry import search
+from ase_gap.geometry import search, skin
 from ase_gap.geometry.neighbours import Structure
 
 
@@ -71,3 +71,20 @@ def test_sheets_needles_and_far_flung_atoms(exponents, pbc, rotated, seed):
 def test_meaningless_geometry_is_refused(atoms, message):
     with pytest.raises(GAPError, match=message):
         Structure(atoms, 5.0).neighbours(5.0)
+
+
+def test_a_skin_saves_searches_and_changes_nothing(monkeypatch):
+    atoms, rng, searches = silicon(repeat=4), np.random.default_rng(0), []
+    monkeypatch.setattr(skin, "find_pairs", lambda *a: searches.append(1) or search.find_pairs(*a))
+    reused = skin.SkinSearch()
+    for step in range(40):
+        atoms.positions += rng.normal(0, 0.015, (len(atoms), 3))
+        atoms.set_cell(atoms.cell * (0.995 if step > 20 else 1), scale_atoms=True)
+        if step == 10:
+            atoms.wrap()
+        found, expected = (
+            Structure(atoms, 4.0, how).neighbours(4.0) for how in (reused, search.find_pairs)
+        )
+        assert np.array_equal(found.counts, expected.counts)
+        assert_close(np.sort(found.distances), np.sort(expected.distances), 1e-12)
+    assert len(searches) < 15

@@ -40,8 +40,9 @@ from ase_gap import (
 from ase_gap.baselines import ZBL, PairTable, StillingerWeber
 from ase_gap.cli.baseline_option import parse_baselines
 from ase_gap.descriptors import SOAP, Angle3b, Distance2b
-from ase_gap.geometry import search
+from ase_gap.geometry.search import find_pairs
 from ase_gap.kernels import Polynomial, SquaredExponential
+from ase_gap.potential import predict
 
 R = np.linspace(1, 4, 40)
 TERSOFF_SILICON = [
@@ -186,7 +187,7 @@ def test_a_sum_with_a_foreign_member_must_be_supplied(frames, tmp_path):
     assert_close(attach(silicon(9), loaded).get_forces(), attach(silicon(9), model).get_forces(), 0)
 
 
-def test_three_levels_make_one_file_one_search_and_split_their_energy(tmp_path, monkeypatch):
+def test_three_levels_make_one_file_one_search_and_split_their_energy(tmp_path):
     frames, baseline = silicon_set(6), [ZBL(cutoff=2.4), StillingerWeber(epsilon=1)]
     levels = []
     for term in (
@@ -208,12 +209,9 @@ def test_three_levels_make_one_file_one_search_and_split_their_energy(tmp_path, 
         below = sum(part.energy for part in parts if part.level >= depth)
         assert_close(below, attach(atoms, level).get_potential_energy(), 1e-10)
 
-    searches, original = [], search.vesin.NeighborList
-    monkeypatch.setattr(
-        search.vesin, "NeighborList", lambda **k: searches.append(k) or original(**k)
-    )
-    attach(silicon(98), model).get_forces()
-    assert [options["cutoff"] for options in searches] == [4.4]
+    cutoffs = []
+    predict(model, atoms, search=lambda *given: cutoffs.append(given[-1]) or find_pairs(*given))
+    assert cutoffs == [4.4]
 
 
 def test_over_zbl_a_silicon_dimer_is_repulsive_all_the_way_in():

@@ -14,6 +14,7 @@ from support import ROOT
 EXAMPLES = {
     "fit_over_baseline.py": (r"over Stillinger-Weber: ([\d.]+)", 0, 0.02),
     "molecular_dynamics.py": (r"drifted by ([\d.]+)", 0, 0.5),
+    "own_descriptor.py": (r"with the density: ([\d.]+)", 0, 0.01),
     "relax_cell.py": (r"lattice constant ([\d.]+)", 3.58, 3.60),
 }
 
@@ -53,3 +54,20 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
 def test_example(name, tmp_path):
     pattern, low, high = EXAMPLES[name]
     assert low <= float(re.search(pattern, run(tmp_path, ROOT / "examples" / name))[1]) <= high
+
+
+def test_it_runs_where_no_compile_cache_can_be_written(tmp_path):
+    """Files in place of the cache directories, because permissions do not stop root."""
+    shutil.copytree(ROOT / "ase_gap", tmp_path / "ase_gap", ignore=shutil.ignore_patterns("__py*"))
+    for package in list(tmp_path.rglob("__init__.py")):
+        package.with_name("__pycache__").touch()
+    blocked = str(tmp_path / "ase_gap" / "__pycache__" / "below")
+    script = """
+import ase.build, ase_gap.baselines
+energy = ase_gap.baselines.StillingerWeber().get_potential_energy(ase.build.bulk("Si"))
+print(ase_gap.__file__, energy)"""
+    where, energy = run(
+        tmp_path, "-c", script, HOME=blocked, XDG_CACHE_HOME=blocked, NUMBA_CACHE_DIR=blocked
+    ).split()
+    assert where.startswith(str(tmp_path)) and not list(tmp_path.rglob("*.nbi"))
+    assert float(energy) == pytest.approx(-4 * 2.1683, abs=1e-3)

@@ -6,6 +6,7 @@ from support import assert_close
 
 from ase_gap import GAPError
 from ase_gap.kernels import Polynomial, SquaredExponential
+from ase_gap.kernels.prior_draws import PriorDraws
 
 rng = np.random.default_rng(0)
 X, Y = rng.random((5, 3)), rng.random((11, 3))
@@ -57,3 +58,14 @@ def test_theta_fac_scales_the_ranges():
 def test_bad_options_are_refused(build, message):
     with pytest.raises(GAPError, match=message):
         build()
+
+
+def test_prior_draws_estimate_the_variance_that_points_leave():
+    rng, kernel = np.random.default_rng(0), Polynomial(delta=2, zeta=3)
+    x, points = (1 + 0.1 * rng.normal(size=(count, 20)) for count in (200, 60))
+    draws, cross = PriorDraws(kernel, points), kernel(x, points)
+    explained = np.sum(cross * np.linalg.solve(kernel(points, points), cross.T).T, axis=1)
+    estimates = np.sum((draws.at(x) - cross @ draws.interpolants) ** 2, axis=1)
+    assert np.quantile(estimates / (kernel._diagonal(x) - explained), [0.1, 0.9]) == pytest.approx(
+        1, abs=0.4
+    )

@@ -78,7 +78,8 @@ def test_labels_from_two_calculations_are_not_mixed_in_silence(frames):
 def test_a_named_stress_beats_a_standard_virial(frames):
     atoms = renamed(frames, stress="my_stress")[0]
     atoms.info["virial"] = np.ones((3, 3))
-    assert_close(read_examples([atoms])[0][0].virial, np.ones(6), 0)
+    with pytest.warns(GAPWarning, match="stress and the virial disagree in frame 0"):
+        assert_close(read_examples([atoms])[0][0].virial, np.ones(6), 0)
     named = read_examples([atoms], {"virial": None, "stress": "my_stress"})[0][0]
     assert_close(named.virial, -atoms.get_volume() * frames[0].get_stress(), 1e-12)
 
@@ -117,7 +118,7 @@ def set_results(atoms, **results):
 
 def overlap(atoms):
     atoms.positions[5] = atoms.positions[2]
-    set_results(atoms, energy=1.0)
+    set_results(atoms, energy=-30.0)
 
 
 def lose_cell(atoms):

@@ -2,6 +2,9 @@
 
 import json
 import os
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
@@ -75,6 +78,21 @@ def replace_coefficients(file, values):
     file["model/terms/0/coefficients"] = values
 
 
+def leave_a_hole(file):
+    del file["model/terms/0/coefficients"]
+    options = {"chunks": (8,), "compression": "gzip"}
+    file.create_dataset("model/terms/0/coefficients", (15,), float, **options)[:8] = np.sin(
+        range(8)
+    )
+
+
+def nest_deeply(file):
+    group = file["model"]
+    for _ in range(2000):
+        group = group.create_group("x")
+        group.attrs.update(type="list", parameters="{}")
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -87,6 +105,16 @@ def replace_coefficients(file, values):
         ),
         (lambda file: replace_coefficients(file, np.full(15, np.nan)), "NaN"),
         (lambda file: replace_coefficients(file, np.ones(14)), "shape"),
+        (lambda file: replace_coefficients(file, h5py.ExternalLink("other.h5", "/x")), "link"),
+        (lambda file: replace_coefficients(file, h5py.SoftLink("/model")), "link"),
+        (lambda file: replace_coefficients(file, file["model/terms"]), "link"),
+        (lambda file: replace_coefficients(file, ["text"] * 15), "not a plain array"),
+        (lambda file: file.create_dataset("model/x", (10**6, 10**6), float), "declares more"),
+        (lambda file: file.create_dataset("model/x", (9,), float, external="other"), "plain array"),
+        (leave_a_hole, "declares more"),
+        (nest_deeply, "nested more than"),
+        (lambda file: file["model"].attrs.create("parameters", "[" * 50_000), "damaged"),
+        (lambda file: file["model/posterior"].pop("sketches"), "missing"),
     ],
 )
 def test_altered_files(path, spoil, message):
@@ -123,3 +151,13 @@ def test_a_failed_save_leaves_the_earlier_file_and_no_litter(silicon_model, path
         silicon_model.save(path)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_kill_while_saving_leaves_the_earlier_file(path):
+    script = f"""
+import os, signal, ase_gap
+os.fsync = lambda file: os.kill(os.getpid(), signal.SIGKILL)
+ase_gap.GAPModel.load({str(DATA / "format_1.h5")!r}).save({str(path)!r})"""
+    before = path.read_bytes()
+    assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGKILL
+    assert path.read_bytes() == before

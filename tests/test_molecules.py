@@ -113,7 +113,7 @@ def test_a_water_dimer_fit_is_gap_fits(tmp_path, monkeypatch):
     )
     options = ["default_sigma={0.002 0.1 0.05 0}", "e0=0", "sparse_jitter=1e-8"]
     theirs = gap_fit(tmp_path, frames, f"gap={{{gap}}}", *options, "force_parameter_name=forces")
-    ours = GAPTrainer(gap, e0=0).fit(read_frames("train.xyz"))
+    ours = GAPTrainer(gap, noise=Noise(), e0=0).fit(read_frames("train.xyz"))
     assert_same_predictions(ours, quippy_calculator(theirs), molecular_box(WATER, 9), 1e-7)
 
 

@@ -59,7 +59,9 @@ def labelled(make=carbide, count=4):
     truth = GAPCalculator(random_model(Distance2b(cutoff=4), GAUSSIAN))
     frames = [label(make(seed), truth) for seed in range(count)]
     for atoms in frames:
-        atoms.calc.results["forces"] += 0.1 * np.sin(atoms.positions)
+        atoms.calc.results["forces"] += 0.1 * (
+            np.sin(atoms.positions) - np.sin(atoms.positions).mean(axis=0)
+        )
     return frames
 
 
@@ -151,7 +153,8 @@ def test_a_published_model_that_lacks_its_side_file(tmp_path):
 
 GLUE = """<Glue_params n_types="2" label="glue">{}{}
 <per_pair_data type1="2" type2="1"><potential_pair num_points="3" y1="-2">
-<point r="2.1" E="1"/><point r="2.6" E="-0.2"/><point r="3.9" E="0"/></potential_pair></per_pair_data>
+<point r="2.1" E="1"/><point r="2.6" E="-0.2"/><point r="3.9" E="0"/>
+</potential_pair></per_pair_data>
 </Glue_params>""".format(
     *(
         f"""<per_type_data type="{n}" atomic_num="{z}">

@@ -8,7 +8,7 @@ from support import PAIR, assert_close, label
 from ase_gap import GAPTrainer, Term
 from ase_gap.baselines import StillingerWeber
 from ase_gap.descriptors import SOAP, Angle3b
-from ase_gap.fitting import sparse_methods
+from ase_gap.fitting.candidates import Reservoir
 from ase_gap.fitting.sparse_methods import METHODS, Candidates
 from ase_gap.kernels import Polynomial, SquaredExponential
 from ase_gap.term import SPARSE_METHODS
@@ -43,14 +43,25 @@ def test_asking_for_too_many_takes_all_that_are_distinct(method):
 
 
 @pytest.mark.parametrize("method", ["pivoted_cholesky", "uniform", "cur_points"])
-@pytest.mark.parametrize("thinned", [False, True])
-def test_a_rare_point_is_not_lost_in_a_crowd(method, thinned, monkeypatch):
-    if thinned:
-        monkeypatch.setattr(sparse_methods, "_POOL_DOUBLES", 2000)
+def test_a_rare_point_is_not_lost_in_a_crowd(method):
     rng = np.random.default_rng(0)
     values = np.r_[rng.normal(0, 0.01, (5000, 2)), [(4, 4)]]
     candidates = Candidates(values, np.ones(5001), SquaredExponential(theta=1))
     assert 5000 in METHODS[method](candidates, 10, rng)
+
+
+@pytest.mark.parametrize("even", [False, True])
+def test_a_reservoir_is_bounded_and_either_fair_or_keeps_the_rare(even):
+    rng = np.random.default_rng(0)
+    reservoir = Reservoir(10, 2, even, rng)
+    reservoir.capacity = 400
+    reservoir.add(np.array([(4.0, 4.0)]), np.ones(1))
+    for block in range(100):
+        reservoir.add(rng.normal(0, 0.01, (500, 2)), np.full(500, block + 1.0))
+        assert reservoir.held <= 4 * 400
+    values, blocks = reservoir.drain()
+    assert len(values) == 400
+    assert values.max() == 4 if even else abs(blocks.mean() - 50) < 5
 
 
 def test_kmeans_finds_the_middle_of_each_cluster():

@@ -28,14 +28,16 @@ from ase_gap.baselines import StillingerWeber
 from ase_gap.descriptors import SOAP, Angle3b, Distance2b
 from ase_gap.fitting.labels import read_examples
 from ase_gap.fitting.scores import remainders, score
-from ase_gap.fitting.solver import StreamingQR
+from ase_gap.fitting.solver import Factor
 from ase_gap.kernels import Polynomial, SquaredExponential
 
 GRID = Term(PAIR.descriptor, PAIR.kernel, sparse_points=np.linspace(2, 4, 8)[:, None])
 
+pytestmark = pytest.mark.filterwarnings("ignore:there are no forces")
+
 
 def fit(frames, **options):
-    return GAPTrainer([GRID], **{"e0": 0} | options).fit(frames)
+    return GAPTrainer([GRID], **{"e0": 0, "noise": Noise()} | options).fit(frames)
 
 
 def assert_same_fit(first, second):
@@ -48,21 +50,24 @@ def with_energy(atoms, energy):
 
 
 @pytest.mark.parametrize("threads", [1, 3])
-@pytest.mark.parametrize("sizes", [(5,), (128,), (100, 0, 201)])
-def test_streaming_qr_is_least_squares(sizes, threads):
+@pytest.mark.parametrize("width", [6, 128, 129, 302])
+def test_streamed_and_merged_factors_are_least_squares(width, threads):
     rng = np.random.default_rng(0)
-    priors = [
-        np.triu(rng.normal(size=(size, size))) / size + np.eye(size) if size else np.empty((0, 0))
-        for size in sizes
-    ]
-    batches = [rng.normal(size=(sum(sizes) + 1, rows)).T for rows in (1, 70, 300, 2, 40, 9, 90)]
-    prior = np.zeros((sum(sizes), sum(sizes) + 1))
-    for corner, block in zip(np.cumsum([0, *sizes]), priors, strict=False):
-        prior[corner : corner + len(block), corner : corner + len(block)] = block
-    stacked = np.vstack([prior, *batches])
-    solver = StreamingQR(sizes, priors)
-    assert len(list(solver.fold(batches, threads))) == len(batches)
-    assert_close(solver.solve(), np.linalg.lstsq(stacked[:, :-1], stacked[:, -1])[0], 1e-11)
+    batches = [rng.normal(size=(rows, width)) for rows in (1, 70, 300, 2, 40, 9, 90)]
+    narrow = rng.normal(size=(20, width - 3))
+    stacked = np.vstack([*batches, np.pad(narrow, ((0, 0), (3, 0)))])
+    factor, other = Factor(width), Factor(width)
+    assert len(list(factor.fold([*batches[:3], narrow], threads))) == 4
+    list(other.fold(batches[3:5], threads))
+    other.add(batches[5])
+    factor.merge(other, threads=threads)
+    factor.add(batches[6])
+    factor.settle()
+    assert factor.count == len(stacked)
+    solution = factor.solve(factor.last_columns(1)[:-1, 0])
+    assert_close(solution, np.linalg.lstsq(stacked[:, :-1], stacked[:, -1])[0], 1e-11)
+    whitened = factor.whiten(stacked[:, :-1])
+    assert_close(whitened.T @ whitened, np.eye(width - 1), 1e-11)
 
 
 def test_a_fit_to_dimer_energies_is_the_closed_form():
@@ -151,7 +156,9 @@ def test_the_model_depends_on_the_seed_and_not_on_the_threads():
 
 def test_no_design_matrix_is_held():
     points = np.linspace(2, 4, 400)[:, None]
-    trainer = GAPTrainer([Term(PAIR.descriptor, PAIR.kernel, sparse_points=points)], threads=1)
+    trainer = GAPTrainer(
+        [Term(PAIR.descriptor, PAIR.kernel, sparse_points=points)], noise=Noise(), threads=1
+    )
     frames = [label(silicon(repeat=2), StillingerWeber())] * 200
     trainer.fit(frames[:1])  # compiles
     tracemalloc.start()
@@ -199,6 +206,7 @@ def test_a_config_type_that_no_frame_has(frames):
         fit(frames, noise=Noise(config_types={"defalt": {"force": 1}}))
 
 
+@pytest.mark.filterwarnings("ignore:duplicate frames")
 def test_e0_methods():
     def frame(formula, energy):
         atoms = Atoms(formula)
@@ -279,4 +287,4 @@ def test_bad_options_are_refused(build, message):
 )
 def test_impossible_fits_name_the_remedy(frames, term, message):
     with pytest.raises(GAPError, match=message):
-        GAPTrainer([term]).fit(frames)
+        GAPTrainer([term], jitter=1e-8).fit(frames)

@@ -64,6 +64,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SIGMA",
         help="fit per-atom energies too, with this sigma in eV",
     )
+    parser.add_argument(
+        "--force-scale",
+        type=float,
+        metavar="F0",
+        help="with --noise: widen the sigmas of frames whose forces exceed this, in eV/Å",
+    )
     parser.add_argument("--exact", action="store_true", help="use no sparse points (small sets)")
     parser.add_argument("--test", metavar="FILE", help="held-out structures to score the model on")
     parser.add_argument(
@@ -113,6 +119,8 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
     sigmas = dict(zip(("energy", "force", "virial"), arguments.noise or (), strict=False))
     if arguments.atom_energy_noise is not None:
         sigmas["atom_energy"] = arguments.atom_energy_noise
+    if arguments.force_scale is not None:
+        sigmas["force_scale"] = arguments.force_scale
     trainer = GAPTrainer(
         arguments.gap,
         baseline=arguments.baseline and baseline_option.parse_baselines(arguments.baseline),

@@ -4,7 +4,9 @@ import argparse
 from collections.abc import Mapping
 from typing import Any
 
+from ase_gap.errors import GAPError
 from ase_gap.fitting.report import e0_line, error_table, plain, tabulation_lines, term_table
+from ase_gap.model import GAPModel
 from ase_gap.model_files import read_model
 from ase_gap.storage.spec import describe
 
@@ -15,6 +17,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     model = read_model(arguments.model)
+    try:
+        _print_description(model)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise GAPError(
+            f"{arguments.model}: its record of the fit is damaged ({error!r})."
+        ) from error
+
+
+def _print_description(model: GAPModel) -> None:
     print(plain(model._summary()))
     print(f"e0: {e0_line(model.e0)}")
     print(f"Baseline: {'none' if model.baseline is None else plain(model.baseline._summary())}")

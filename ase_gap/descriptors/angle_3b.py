@@ -13,6 +13,7 @@ from ase_gap.compiled import compiled, inlined
 from ase_gap.descriptors.base import Instances, Jacobian
 from ase_gap.descriptors.cutoff import CosineCutoffDescriptor
 from ase_gap.elements import element_mask, pair_mask, symbols
+from ase_gap.geometry.groups import check_triplets
 from ase_gap.geometry.neighbours import Neighbours
 
 
@@ -59,6 +60,7 @@ class Angle3b(CosineCutoffDescriptor, name="angle_3b"):
 
     def instances(self, neighbours: Neighbours, centres: Ints) -> Instances:
         bonds = neighbours.pairs_of(centres)
+        check_triplets(neighbours.counts[centres])
         r = neighbours.distances[bonds]
         values, weights, weight_slopes, links = _triplets(
             neighbours.counts[centres],

@@ -1,6 +1,7 @@
 """Monomers, dimers and trimers of small molecules."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from ase_gap.geometry.neighbours import Structure
 from ase_gap.options import finite, positive
 
 MAX_EXCHANGES = 2000
+_FORMULA = re.compile(r"([A-Z][a-z]?[0-9]{0,2}){1,40}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -232,7 +234,7 @@ class WaterMonomer(_MoleculeCluster, name="water_monomer"):
 def _formulae(name: str, given: Any) -> tuple[str, ...]:
     listed = (given,) if isinstance(given, str) else given
     try:
-        if all(isinstance(entry, str) and len(symbols2numbers(entry)) > 0 for entry in listed):
+        if all(_FORMULA.fullmatch(entry) and symbols2numbers(entry) for entry in listed):
             return tuple(listed)
     except (KeyError, TypeError, ValueError):
         pass

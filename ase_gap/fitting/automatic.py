@@ -125,6 +125,6 @@ def core_cutoffs(found: Survey, elements: Sequence[str]) -> dict[str, float]:
         first, second = sorted(atomic_numbers[element] for element in pair)
         contacts = found.contacts.get((first, second), np.array([np.inf]))
         usual = contacts[int(0.05 * np.isfinite(contacts).sum())]
-        wall = min(1.05 * contacts[0], 0.9 * usual, covalent_radii[first] + covalent_radii[second])
+        wall = min(contacts[0], 0.85 * usual, covalent_radii[first] + covalent_radii[second])
         cutoffs["-".join(pair)] = round(float(max(wall, 0.3)), 2)
     return cutoffs

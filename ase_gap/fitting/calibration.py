@@ -10,6 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from ase import Atoms
 from scipy import linalg
 
 from ase_gap.arrays import Floats
@@ -23,6 +24,7 @@ from ase_gap.fitting.rows import (
     weighted_rows,
 )
 from ase_gap.fitting.solver import Factor
+from ase_gap.fitting.spool import spread_over
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.model import add_terms, reach_of
 from ase_gap.tally import Tally
@@ -30,6 +32,7 @@ from ase_gap.threads import ordered_map
 from ase_gap.uncertainty import Posterior, Spread, force_variances
 
 SKETCH_WIDTH = 96
+_ATOMS_FOR_MODES, _MOST_MODES, _SHARE = 800, 200, 4
 _COVERAGE = 0.955  # of errors within two deviations, as for a normal distribution
 _FEWEST_ROWS, _MOST_ROWS, _MOST_ROWS_OF_A_FRAME = 2000, 15_000, 1500
 
@@ -48,13 +51,14 @@ def posterior_of(
     factor: Factor,
     terms: Sequence[FittedTerm],
     targets: Sequence[Target],
+    modes: Floats,
     share: float,
     threads: int,
 ) -> Posterior:
     """Calibrate on about that `share` of the labels."""
     wanted = np.clip(share * factor.count, _FEWEST_ROWS, _MOST_ROWS)
     sample = _sample(targets, wanted)
-    found = list(ordered_map(partial(_leave_out, factor, terms), sample, threads))
+    found = list(ordered_map(partial(_leave_out, factor, terms, modes), sample, threads))
     errors, variances, proxies, kinds = map(np.concatenate, list(zip(*found, strict=True))[:4])
     sizes = np.concatenate([np.full(len(part.errors), part.n_atoms) for part in found])
 
@@ -65,7 +69,7 @@ def posterior_of(
     per_atom = errors[energy] / np.sqrt(sizes[energy]), proxies[energy] / sizes[energy]
     energy_floor, energy_gain = _calibrated(*per_atom, 1.0)
     return Posterior(
-        sketch=sketch_of(factor),
+        sketches=sketches_of(factor, modes),
         force_floor=force_floor,
         force_gain=force_gain,
         energy_floor=energy_floor,
@@ -73,13 +77,39 @@ def posterior_of(
     )
 
 
-def sketch_of(factor: Factor) -> Floats:
-    """Return S = R⁻¹ Ξ, where Ξ Ξᵀ is the identity on average or, for few points, exactly."""
-    size = factor.width - RIGHT_HAND_SIDES
-    if size <= SKETCH_WIDTH:
-        return factor.solve(np.eye(size))
-    signs = np.random.default_rng(0).choice([-1, 1], (size, SKETCH_WIDTH))
-    return factor.solve(signs / SKETCH_WIDTH**0.5)
+def sharing_modes(
+    factor: Factor, terms: Sequence[FittedTerm], targets: Sequence[Target], threads: int
+) -> Floats:
+    """Return the (M, K) directions in which the training atoms' energies are least determined.
+
+    They are orthonormal where the posterior is white.
+    """
+    frames = [target.example.atoms for target in spread_over(targets, 40)]
+    each = max(_ATOMS_FOR_MODES // len(frames), 1)
+
+    def features(atoms: Atoms) -> Floats:
+        return _spread(terms, atoms)[1].samples[:: -(-len(atoms) // each)].copy()
+
+    local = factor.whiten(np.concatenate(list(ordered_map(features, frames, threads))))
+    count = min(_MOST_MODES, *(length // _SHARE for length in local.shape))
+    leading = linalg.eigh(local @ local.T, driver="evd")[1][:, len(local) - count :]
+    return linalg.qr(local.T @ leading, mode="economic")[0]
+
+
+def sketches_of(factor: Factor, modes: Floats) -> Floats:
+    """Return R⁻¹ Ξ without and with the modes. Ξ Ξᵀ is 1 on average or, for few points, exactly."""
+    draws = np.eye(len(modes)) if len(modes) <= SKETCH_WIDTH else None
+    if draws is None:
+        draws = (
+            np.random.default_rng(0).choice([-1, 1], (len(modes), SKETCH_WIDTH)) / SKETCH_WIDTH**0.5
+        )
+    return np.array([factor.solve(draws - modes @ (modes.T @ draws)), factor.solve(draws)])
+
+
+def _spread(terms: Sequence[FittedTerm], atoms: Atoms) -> tuple[Structure, Spread]:
+    structure, spread = Structure(atoms, reach_of(terms)), Spread(terms, None, len(atoms))
+    add_terms(terms, Tally(len(atoms), (), 1), structure, spread.observers)
+    return structure, spread
 
 
 def _sample(targets: Sequence[Target], rows: float) -> list[Target]:
@@ -95,32 +125,34 @@ def _sample(targets: Sequence[Target], rows: float) -> list[Target]:
     return sample
 
 
-def _leave_out(factor: Factor, terms: Sequence[FittedTerm], target: Target) -> _LeftOut:
+def _leave_out(
+    factor: Factor, terms: Sequence[FittedTerm], modes: Floats, target: Target
+) -> _LeftOut:
     example, kept = target.example, slice(_MOST_ROWS_OF_A_FRAME)
     rows, sigmas = (
         weighted_rows(terms, [target])[kept],
         in_row_order(example, *target.sigmas)[kept, 0],
     )
     design, labels = rows[:, :-RIGHT_HAND_SIDES], rows[:, -RIGHT_HAND_SIDES]
-    reach, n_atoms = reach_of(terms), len(example.atoms)
-    structure, spread = Structure(example.atoms, reach), Spread(terms, None, n_atoms)
-    add_terms(terms, Tally(n_atoms, (), 1), structure, spread.observers)
-
+    structure, spread = _spread(terms, example.atoms)
     whitened, local = np.split(factor.whiten(np.vstack([design, spread.samples])), [len(design)])
-    leverages, modes = linalg.eigh(whitened @ whitened.T, driver="evd")
+    leverages, axes = linalg.eigh(whitened @ whitened.T, driver="evd")
     inflation = 1 / np.maximum(1 - leverages, 1e-12)
     residuals = labels - design @ np.concatenate([term.coefficients for term in terms])
-    regained = np.sqrt(inflation)[:, None] * (modes.T @ (whitened @ local.T))
-    local = np.hstack([local, regained.T])
-    by_atom = np.einsum("nk,nk->n", local, local) + spread.unexplained
-    total = np.sum(local.sum(axis=0) ** 2) + spread.unexplained.sum()
-    on_forces = force_variances(structure.neighbours(reach), reach, by_atom)
+
+    def variances(features: Floats) -> Floats:
+        regained = (features @ whitened.T) @ axes
+        return np.einsum("nm,nm->n", features, features) + regained**2 @ inflation
+
+    by_atom = variances(local - (local @ modes) @ modes.T) + spread.unexplained
+    total = variances(local.sum(axis=0, keepdims=True)) + spread.unexplained.sum()
+    on_forces = force_variances(structure.neighbours(structure.reach), structure.reach, by_atom)
     return _LeftOut(
-        errors=sigmas * (modes @ (inflation * (residuals @ modes))),
-        variances=sigmas**2 * (modes**2 @ (inflation * leverages)),
+        errors=sigmas * (axes @ (inflation * (residuals @ axes))),
+        variances=sigmas**2 * (axes**2 @ (inflation * leverages)),
         proxies=in_row_order(example, total, on_forces, np.zeros(6), by_atom)[kept, 0],
         kinds=row_kinds(example)[kept],
-        n_atoms=n_atoms,
+        n_atoms=len(example.atoms),
     )
 
 

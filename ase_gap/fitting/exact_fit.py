@@ -11,13 +11,13 @@ from ase_gap.descriptors.base import Descriptor
 from ase_gap.errors import GAPError, located
 from ase_gap.exact_term import ExactTerm
 from ase_gap.fitting.labels import Example
-from ase_gap.fitting.memory import check_memory
 from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.rows import Target, batches, count_rows, in_row_order, labels_of
 from ase_gap.geometry.chain_rule import spread_by_instance
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.kernels.base import Kernel
 from ase_gap.kernels.functionals import Functionals
+from ase_gap.memory import check_memory
 from ase_gap.term import Term
 from ase_gap.threads import ordered_map
 

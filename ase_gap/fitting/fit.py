@@ -16,7 +16,7 @@ from ase_gap.errors import GAPError
 from ase_gap.fitted_term import FittedTerm
 from ase_gap.fitting import tuning
 from ase_gap.fitting.accumulate import accumulate, combined
-from ase_gap.fitting.calibration import posterior_of
+from ase_gap.fitting.calibration import posterior_of, sharing_modes
 from ase_gap.fitting.checkpoint import Keeper, digest_of_data, digest_of_settings
 from ase_gap.fitting.cluster import ClusterWorkers
 from ase_gap.fitting.data_checks import check_labels
@@ -50,6 +50,7 @@ class Solution:
 
     terms: Sequence[FittedTerm]
     factor: Factor
+    modes: Any = None
 
 
 class Fit:
@@ -73,7 +74,12 @@ class Fit:
         self.data = read_training_set(frames, names, keys, noise, self.report, allow_bare)
         check_labels(self.data.examples, keys)
         self.plan = make_plan(request, self.data, self.threads)
-        self.noise = tuning.PROVISIONAL if self.plan.tunes_noise else noise
+        self.noise = noise
+        if self.plan.tunes_noise:
+            scale = (
+                float(f"{self.data.typical_force:.2g}") if self.data.typical_force > 0.01 else None
+            )
+            self.noise = replace(tuning.PROVISIONAL, force_scale=scale)
         self.solution: Solution | None = None
 
     def describe_plan(self) -> str:
@@ -119,7 +125,8 @@ class Fit:
             terms, posterior = solve(factor, self.solution.terms), None
             if self.request.uncertainty:
                 share = _SHARE_LEFT_OUT[self.plan.tunes]
-                posterior = posterior_of(factor, terms, targets, share, self.threads)
+                modes = self.solution.modes = sharing_modes(factor, terms, targets, self.threads)
+                posterior = posterior_of(factor, terms, targets, modes, share, self.threads)
             errors = self._errors(terms, targets)
         return GAPModel(terms=tuple(terms), e0=e0, errors=errors, posterior=posterior)
 

@@ -41,7 +41,8 @@ class Example:
     counted : (N,) the atoms whose forces count.
     virial : (6,) -volume × stress, in eV.
     energies : (N,) each atom's energy, in eV.
-    given_virial : the virial as it was read, from which nothing is ever subtracted.
+    given_virial, given_force : the virial and the root mean square force as they were read.
+        Nothing is ever subtracted from these.
     """
 
     atoms: Atoms
@@ -53,6 +54,7 @@ class Example:
     virial: Floats | None
     energies: Floats | None = None
     given_virial: Floats | None = None
+    given_force: float | None = None
 
 
 def as_frames(frames: Iterable[Atoms]) -> list[Atoms]:
@@ -97,7 +99,7 @@ def read_examples(
             return _read(atoms, place, choices, disagreeing)
 
     examples = kept_like(frames, itertools.starmap(read, enumerate(frames)))
-    if disagreeing:
+    if disagreeing and choices["stress"].rank and choices["virial"].rank:  # else the user chose
         used = "stress" if choices["stress"].rank < choices["virial"].rank else "virial"
         warn(
             f"the stress and the virial disagree in {abridge(disagreeing, 3)}, and the {used} is "
@@ -140,16 +142,19 @@ def _read(atoms: Atoms, place: str, choices: dict[str, Choice], disagreeing: lis
         if atoms.cell.rank < 3:
             raise GAPError("it has a stress but no volume. Give it a cell, or remove the stress.")
         virial = -atoms.get_volume() * stress
-    energy = labels.get("energy")
+    energy, forces = labels.get("energy"), labels.get("forces")
     return Example(
         atoms=atoms,
         place=place,
         config_type=str(atoms.info.get("config_type", DEFAULT_CONFIG_TYPE)),
         energy=None if energy is None else float(energy),
-        forces=labels.get("forces"),
+        forces=forces,
         counted=counted,
         virial=virial,
         given_virial=virial,
+        given_force=None
+        if forces is None
+        else float(np.sqrt(np.sum(forces**2) / max(3 * counted.sum(), 1))),
         energies=labels.get("energies"),
     )
 

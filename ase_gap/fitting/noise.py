@@ -33,6 +33,8 @@ class Noise(Spec, name="noise"):
     force : in eV/Å.
     atom_energy : in eV. Per-atom energies are fitted only if this is given.
     scale_by_size : whether to apply that √N.
+    force_scale : F₀ in eV/Å. If given, a frame whose forces have the root mean square F has all
+        of its sigmas multiplied by √(1 + F² / F₀²), since hot frames are the hardest to fit.
     config_types : other sigmas for frames of some ``config_type``, as in
         ``{"liquid": {"force": 0.2}}``. Those not named stay as above. A Noise names them all.
     """
@@ -42,12 +44,16 @@ class Noise(Spec, name="noise"):
     virial: float | None = 0.05
     atom_energy: float | None = None
     scale_by_size: bool = True
+    force_scale: float | None = None
     config_types: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._settle(
             **{kind: _sigma(kind, getattr(self, kind)) for kind in _KINDS},
             scale_by_size=flag("scale_by_size", self.scale_by_size),
+            force_scale=None
+            if self.force_scale is None
+            else positive("force_scale", self.force_scale),
             config_types=freeze(
                 {str(name): _overrides(name, given) for name, given in self.config_types.items()}
             ),
@@ -85,6 +91,9 @@ def weigh(example: Example, noise: Noise) -> tuple[Example, Sigmas]:
     """Return the example less the labels that are switched off, and the others' sigmas."""
     sigma = {kind: getattr(noise, kind) for kind in _KINDS}
     sigma |= noise.config_types.get(example.config_type, {})
+    if noise.force_scale and example.given_force is not None:
+        heat = np.hypot(1, example.given_force / noise.force_scale)
+        sigma = {kind: value and heat * value for kind, value in sigma.items()}
     info, arrays, n = example.atoms.info, example.atoms.arrays, len(example.atoms)
     size = np.sqrt(n) if noise.scale_by_size else 1.0
     energy = forces = virial = energies = None

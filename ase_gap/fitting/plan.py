@@ -13,12 +13,12 @@ from ase_gap.fitting import automatic
 from ase_gap.fitting.candidates import capacity
 from ase_gap.fitting.exact_fit import check_exact_size
 from ase_gap.fitting.expansion import check_own_descriptors, expand_terms
-from ase_gap.fitting.memory import check_memory
 from ase_gap.fitting.request import QuipTerms, Request
 from ase_gap.fitting.spool import spread_over
 from ase_gap.fitting.training_set import TrainingSet
 from ase_gap.fitting.tuning import FOLDS
 from ase_gap.geometry.neighbours import Structure
+from ase_gap.memory import check_memory
 from ase_gap.quip.gap_string import parse_terms
 from ase_gap.term import Term
 

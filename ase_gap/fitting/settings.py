@@ -53,7 +53,10 @@ def chosen_options(settings: Mapping[str, Any]) -> str:
         walls = " ".join(f"{pair}={cutoff:g}" for pair, cutoff in settings["core"].items())
         words += ["--baseline", f"core {walls}"]
     sigmas = [str(settings["noise"][kind]).lower() for kind in ("energy", "force", "virial")]
-    return shlex.join([*words, "--noise", *sigmas])
+    scale = settings["noise"]["force_scale"]
+    return shlex.join(
+        [*words, "--noise", *sigmas, *(["--force-scale", f"{scale:g}"] if scale else [])]
+    )
 
 
 def options_of(model: GAPModel) -> dict[str, Any]:

@@ -32,6 +32,7 @@ class TrainingSet:
     elements : in the order in which they first appear.
     largest : the atoms of the largest frame.
     n_labels : how many numbers are to be fitted.
+    typical_force : the root mean square force component, in eV/Å.
     has_own_sigmas : whether any frame overrides the noise.
     """
 
@@ -41,6 +42,7 @@ class TrainingSet:
     n_atoms: int
     largest: int
     n_labels: int
+    typical_force: float
     has_own_sigmas: bool
 
 
@@ -56,6 +58,7 @@ def read_training_set(
     if not allow_bare:
         check_labelled(examples, keys)
     numbers: dict[int, None] = {}
+    forces = []
     config_types, n_atoms, largest, n_labels, own = set(), 0, 0, 0, False
     in_use = Mapped(lambda example: weighed(noise, example).example, examples)
     for example in in_use:
@@ -63,6 +66,7 @@ def read_training_set(
         config_types.add(example.config_type)
         numbers.update(dict.fromkeys(atoms.numbers.tolist()))
         n_atoms, n_labels = n_atoms + len(atoms), n_labels + count_rows(example)
+        forces += [] if example.given_force is None else [example.given_force]
         largest = max(largest, len(atoms))
         own = own or any(key in atoms.info or key in atoms.arrays for key in OWN_SIGMAS)
     for name in sorted(noise.config_types.keys() - config_types):
@@ -74,9 +78,10 @@ def read_training_set(
         raise GAPError(
             "no labels are left to fit: all are masked or switched off. Check the noise."
         )
+    typical = float(np.sqrt(np.mean(np.square(forces)))) if forces else 0.0
     label_names = {kind: choice.names for kind, choice in choices.items()}
     return TrainingSet(
-        examples, tuple(map(symbol, numbers)), label_names, n_atoms, largest, n_labels, own
+        examples, tuple(map(symbol, numbers)), label_names, n_atoms, largest, n_labels, typical, own
     )
 
 

@@ -2,7 +2,8 @@
 
 The δs and the noise of forces and virials maximise the evidence, by MacKay's iteration.
 Evidence would give up on the energies, which the many correlated force rows outvote. So their
-noise is chosen by cross-validation over whole frames.
+noise is chosen by cross-validation over whole frames, along with a common factor on the δs:
+evidence takes errors to be independent, and so tends to allow too flexible a model.
 
 Everything here works in coordinates where the prior is the identity.
 """
@@ -25,6 +26,8 @@ FOLDS = 4
 PROVISIONAL = Noise(energy=0.005, force=0.1, virial=0.05)
 _ENERGY_TRIALS = 2.0 ** np.arange(-4, 2.5, 0.5)  # times the factor on the forces' sigma
 _WORTH_OF_FORCES = 3  # 1% of force error is traded for this many of energy error
+_DELTA_TRIALS = (1.0, 0.5, 0.25)
+_CAUTION = 0.02  # halving the energies' sigma must gain this much, since few frames judge it
 _FEWEST_ENERGIES = 2 * FOLDS
 #: Limits on the factors. A δ that early data do not need must still leave room for later data.
 _DELTA_LIMITS, _SIGMA_LIMITS = (0.1, 300), (0.01, 1000)
@@ -60,9 +63,12 @@ def tune(
         ]
         if np.abs(np.log(changes)).max() < 0.03:
             break
-    if "forces" in problem.counts and problem.counts.get("energy", 0) >= _FEWEST_ENERGIES:
-        scales.sigmas["energy"] = _cross_validated(problem, scales.deltas[group_of], scales.sigmas)
-    return scales
+    if "forces" not in problem.counts or problem.counts.get("energy", 0) < _FEWEST_ENERGIES:
+        return scales
+    shrinks = _DELTA_TRIALS if with_deltas else _DELTA_TRIALS[:1]
+    shrink, energy = _cross_validated(problem, scales.deltas[group_of], shrinks, scales.sigmas)
+    deltas = (shrink * scales.deltas).clip(*_DELTA_LIMITS)
+    return Scales(deltas, scales.sigmas | {"energy": energy})
 
 
 class _Problem:
@@ -136,45 +142,56 @@ def _iterate(problem: _Problem, group_of: np.ndarray, scales: Scales, with_delta
     return Scales(deltas, sigmas)
 
 
-def _cross_validated(problem: _Problem, deltas: Floats, sigmas: dict[str, float]) -> float:
-    """Return the best factor on the energies' sigma. They enter in the small, dual form."""
+def _cross_validated(
+    problem: _Problem, deltas: Floats, shrinks: Sequence[float], sigmas: dict[str, float]
+) -> tuple[float, float]:
+    """Return the best of the factors on all δs, and the best factor on the energies' sigma."""
     trials = sigmas["forces"] * _ENERGY_TRIALS
-    energy_errors, force_squares = np.zeros(len(trials)), np.zeros(len(trials))
+    energy_errors, force_squares = np.zeros((2, len(shrinks), len(trials)))
     energies = {
         fold: problem.rows(own) for (kind, fold), own in problem.factors.items() if kind == "energy"
     }
-    others = [kind for kind in sigmas if kind != "energy"]
-    for fold, held_out in energies.items():
-        gram, held_forces = (
-            _weighted_sum(problem.grams, sigmas, others),
-            np.zeros((0, len(deltas) + 1)),
-        )
-        for kind in others:
-            if (kind, fold) in problem.factors:
-                rows = problem.rows(problem.factors[kind, fold])
-                rows /= sigmas[kind]
-                gram -= rows.T @ rows
-                held_forces = rows if kind == "forces" else held_forces
-        kept = np.concatenate(
-            [held_out[:0], *(rows for own, rows in energies.items() if own != fold)]
-        )
+    for fold, held_energies in energies.items():
+        gram, held_forces = _without_fold(problem, sigmas, fold)
+        kept = np.concatenate([held_energies[:0], *(energies[k] for k in energies if k != fold)])
         if len(kept) > kept.shape[1]:
             kept = linalg.qr(kept, mode="r", check_finite=False)[0][: kept.shape[1]]
-        try:
-            cholesky, mean = _factorised(gram, deltas)
-        except linalg.LinAlgError:
-            continue
-        response = linalg.cho_solve(cholesky, kept[:, :-1].T, check_finite=False)
-        variances, modes = linalg.eigh(kept[:, :-1] @ response)
-        unexplained = (kept[:, -1] - kept[:, :-1] @ mean) @ modes
-        pulls = unexplained[:, None] / (variances.clip(0)[:, None] + trials**2)
-        misfits = np.vstack([mean[:, None] + response @ (modes @ pulls), -np.ones(len(trials))])
-        errors = held_out @ misfits
-        # Once rows have been folded together, only their sum of squares means anything.
-        folded = problem.factors["energy", fold].panels
-        energy_errors += np.linalg.norm(errors, axis=0) if folded else np.abs(errors).sum(axis=0)
-        force_squares += np.sum((held_forces @ misfits) ** 2, axis=0)
-    if not energy_errors.all():
-        return sigmas["energy"]
-    cost = np.log(energy_errors) + _WORTH_OF_FORCES / 2 * np.log(force_squares + 1e-300)
-    return float(trials[cost.argmin()])
+        for index, shrink in enumerate(shrinks):
+            try:
+                misfits = _with_energies(gram, shrink * deltas, kept, trials)
+            except linalg.LinAlgError:
+                energy_errors[index] = np.inf
+                continue
+            # Once rows have been folded together, only their sum of squares means anything.
+            order = 2 if problem.factors["energy", fold].panels else 1
+            energy_errors[index] += np.linalg.norm(held_energies @ misfits, order, axis=0)
+            force_squares[index] += np.sum((held_forces @ misfits) ** 2, axis=0)
+    cost = np.log(energy_errors + 1e-300) + _WORTH_OF_FORCES / 2 * np.log(force_squares + 1e-300)
+    if not np.isfinite(cost).any():
+        return 1.0, sigmas["energy"]
+    index, trial = np.unravel_index((cost - _CAUTION * np.log2(trials)).argmin(), cost.shape)
+    return shrinks[index], float(trials[trial])
+
+
+def _without_fold(problem: _Problem, sigmas: dict[str, float], fold: int) -> tuple[Floats, Floats]:
+    """Return the Gram matrix of all but energies in the other folds, and this fold's forces."""
+    kinds = [kind for kind in sigmas if kind != "energy"]
+    gram = _weighted_sum(problem.grams, sigmas, kinds)
+    forces = gram[:0]
+    for kind in kinds:
+        if (kind, fold) in problem.factors:
+            rows = problem.rows(problem.factors[kind, fold])
+            rows /= sigmas[kind]
+            gram -= rows.T @ rows
+            forces = rows if kind == "forces" else forces
+    return gram, forces
+
+
+def _with_energies(gram: Floats, deltas: Floats, energies: Floats, trials: Floats) -> Floats:
+    """Return (α, -1) for each trial sigma. Energies enter in the dual form, which is small."""
+    cholesky, mean = _factorised(gram, deltas)
+    design, labels = energies[:, :-1], energies[:, -1]
+    response = linalg.cho_solve(cholesky, design.T, check_finite=False)
+    variances, modes = linalg.eigh(design @ response)
+    pulls = ((labels - design @ mean) @ modes)[:, None] / (variances.clip(0)[:, None] + trials**2)
+    return np.vstack([mean[:, None] + response @ (modes @ pulls), -np.ones(len(trials))])

@@ -6,11 +6,15 @@ import numpy as np
 
 from ase_gap.arrays import Floats, Ints, as_floats, as_ints
 from ase_gap.compiled import compiled
+from ase_gap.errors import GAPError
 from ase_gap.geometry.neighbours import Neighbours
+from ase_gap.memory import check_memory
 
 # A bond is judged from several centres, with different round-off. That must not matter at
 # the round distances of a perfect crystal, and the cutoff function is zero here anyway.
 _MARGIN = 1.2345e-7
+MAX_TRIPLET_NEIGHBOURS = 1500
+_BYTES_PER_TRIPLET = 400
 
 
 class Groups(NamedTuple):
@@ -42,6 +46,18 @@ class Groups(NamedTuple):
         )
 
 
+def check_triplets(counts: Ints) -> None:
+    """Refuse to list the triplets of centres with so many neighbours, if they are too many."""
+    if counts.max(initial=0) > MAX_TRIPLET_NEIGHBOURS:
+        raise GAPError(
+            f"an atom has {counts.max()} neighbours, and the limit for three-body terms is "
+            f"{MAX_TRIPLET_NEIGHBOURS}. Shorten their cutoff, and check that lengths are in Å."
+        )
+    check_memory(
+        _BYTES_PER_TRIPLET * float(counts @ counts) / 2, "the triplets", "Use fewer atoms."
+    )
+
+
 def pairs(near: Neighbours) -> Groups:
     """Return each pair once, in ascending order of `near.numbers`."""
     groups = _around_centres(near, np.flatnonzero(near.forward)[:, None])
@@ -50,6 +66,7 @@ def pairs(near: Neighbours) -> Groups:
 
 def centred_triplets(near: Neighbours, cell: Floats) -> Groups:
     """Return each centre with every two of its neighbours, those two in sorted order."""
+    check_triplets(near.counts)
     groups = _around_centres(near, _pairs_of_bonds(near.offsets, near.distances, np.inf))
     ends = Groups(groups.members[:, 1:], groups.positions[:, 1:])
     order = _sorted_order(ends, near.numbers, cell) + 1
@@ -58,6 +75,7 @@ def centred_triplets(near: Neighbours, cell: Floats) -> Groups:
 
 def connected_triplets(near: Neighbours, cell: Floats, cutoff: float) -> Groups:
     """Return each triplet with at least two bonds once, in sorted order."""
+    check_triplets(near.counts)
     bonded = cutoff - _MARGIN
     groups = _around_centres(near, _pairs_of_bonds(near.offsets, near.distances, bonded))
     order = _sorted_order(groups, near.numbers, cell)

@@ -13,11 +13,13 @@ from ase_gap.arrays import Bools, Floats, Ints, as_floats, as_ints
 from ase_gap.elements import N_ELEMENTS
 from ase_gap.errors import GAPError
 from ase_gap.geometry.small_search import all_pairs, survey
+from ase_gap.memory import check_memory
 
 MAX_NEIGHBOURS = 20_000
 MAX_COORDINATE = 1e8
 #: Up to here, trying every pair is faster than setting up a grid of bins.
 FEW_ATOMS = 250
+_BYTES_PER_PAIR = 80
 _FLAT = 1e-6
 _MAX_IMAGES = 200_000
 _VESIN_MAX_BINS = 100_000
@@ -89,12 +91,15 @@ def _check_density(scaled: Floats, heights: Floats, pbc: Bools, cutoff: float) -
     wrapped = scaled - pbc * np.floor(scaled)
     bins = np.floor(wrapped * (heights / cutoff)).astype(np.int64)
     buckets = (bins @ [73856093, 19349663, 83492791]) % (4 * len(scaled) + 1)
-    neighbours = 4 * np.bincount(buckets).max() * np.prod(np.maximum(cutoff / heights[pbc], 1))
+    counts, per_bin = np.bincount(buckets), 4 * np.prod(np.maximum(cutoff / heights[pbc], 1))
+    neighbours = per_bin * counts.max()
     if neighbours > MAX_NEIGHBOURS:
         raise GAPError(
             f"atoms have about {neighbours:.0f} neighbours within {cutoff:g} Å, and the limit is "
             f"{MAX_NEIGHBOURS}. {_UNITS_ADVICE}"
         )
+    needed = _BYTES_PER_PAIR * per_bin * float(counts @ counts)
+    check_memory(needed, f"the neighbours of {len(scaled):,} atoms", "Use fewer atoms, or LAMMPS.")
 
 
 def _vesin_can_bin(positions: Floats, box: Floats, pbc: Bools, cutoff: float) -> bool:

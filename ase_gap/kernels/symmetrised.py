@@ -14,6 +14,8 @@ from ase_gap.kernels.base import Basis, Kernel, Tangents
 from ase_gap.kernels.elementary import ElementaryKernel
 from ase_gap.kernels.functionals import Functionals
 
+MAX_PERMUTATIONS = 2000
+
 
 @dataclass(frozen=True)
 class Symmetrised(Kernel, name="symmetrised"):
@@ -126,6 +128,8 @@ def _as_group(permutations: Sequence[Sequence[int]]) -> tuple[tuple[int, ...], .
         table = np.empty(0)
     if table.ndim != 2 or table.size == 0 or (np.sort(table) != range(table.shape[1])).any():
         raise GAPError("each permutation must list the indices 0 … D - 1 once.")
+    if len(table) > MAX_PERMUTATIONS:
+        raise GAPError(f"there are {len(table)} permutations, and the limit is {MAX_PERMUTATIONS}.")
     table = as_ints(table)
     # Products are compared through a generic hash, for groups of thousands.
     generic = as_ints(np.random.default_rng(0).integers(2**40, size=table.shape[1]))

@@ -36,8 +36,8 @@ class Domain:
         for part in model._walk():
             if isinstance(part, ASEPotential):
                 raise GAPError(
-                    f"the baseline {part._summary()} is an ASE calculator, which cannot work on one "
-                    "domain. Fit over StillingerWeber, ZBL, PairTable, a GAP or a sum of those."
+                    f"the baseline {part._summary()} is an ASE calculator, which needs the whole "
+                    "system. Fit over StillingerWeber, ZBL, PairTable, a GAP or a sum of those."
                 )
             descriptors += [term.descriptor for term in getattr(part, "terms", ())]
         if any(getattr(own, "depends_on_numbering", False) for own in descriptors):

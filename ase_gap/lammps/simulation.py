@@ -1,5 +1,6 @@
 """A LAMMPS instance whose forces come from a GAP, through ``fix external``."""
 
+import re
 import sys
 from collections.abc import Sequence
 from typing import Any, Self
@@ -86,10 +87,11 @@ class LAMMPSSimulation(StrictOptions):
     def command(self, text: str) -> None:
         """Run LAMMPS input, of one line or many."""
         for line in text.replace("&\n", " ").splitlines():
-            if line.split()[:1] in (["run"], ["minimize"]):  # the skin may have been changed
-                halo = self._domain.halo + self.lammps.extract_global("neigh_skin")
-                self.lammps.command(f"comm_modify cutoff {halo}")
             self.lammps.command(line)
+            if skin := re.match(r"\s*neighbor\s+(\S+)", line):
+                # Ghosts are chosen when lists are rebuilt, and may drift by a skin until the next.
+                depth = f"$({self._domain.halo}+{skin[1]})"
+                self.lammps.command(f"comm_modify cutoff {depth}")
             if self._failure is not None:
                 failure, self._failure = self._failure, None
                 self.lammps.command("timer timeout off")

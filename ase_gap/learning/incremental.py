@@ -10,7 +10,7 @@ from scipy import linalg
 
 from ase_gap.errors import GAPError
 from ase_gap.fitted_term import FittedTerm
-from ase_gap.fitting.calibration import sketch_of
+from ase_gap.fitting.calibration import sketches_of
 from ase_gap.fitting.fit import Fit
 from ase_gap.fitting.labels import Example, as_frames, detached
 from ase_gap.fitting.noise import Noise
@@ -106,7 +106,9 @@ class IncrementalFit:
             targets = targets_of(added, fit.noise, model.e0)
             for _ in workers.absorb({(ALL_KINDS, 0): factor}, terms, targets, None):
                 pass
-            posterior = model.posterior and replace(model.posterior, sketch=sketch_of(factor))
+            posterior = model.posterior
+            if posterior is not None:
+                posterior = replace(posterior, sketches=sketches_of(factor, fit.solution.modes))
             terms = solve(factor, terms)
         self._factor = factor
         # Scoring would go through all of the old frames again.

@@ -24,6 +24,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, scratch)
         scratch.replace(target)
+    except OSError as error:
+        if error.filename in (None, str(scratch), scratch):
+            error.filename = str(target)  # any earlier file of that name is still whole
+        raise
     finally:
         scratch.unlink(missing_ok=True)
 
@@ -36,6 +40,8 @@ def check_writable(path: PathLike) -> None:
 def _scratch_beside(target: Path) -> Path:
     if target.exists() and not target.is_file():
         raise GAPError(f"cannot write {target}: it is a directory or a device. Give a file name.")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise GAPError(f"cannot write {target}: it is read-only. Choose another name.")
     scratch = target.with_name(f".{secrets.token_hex(6)}.{target.name[-64:]}")
     try:
         scratch.touch(exist_ok=False)

@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ from ase_gap.version import __version__
 
 FORMAT = "ase_gap"
 FORMAT_VERSION = 1
+MAX_DEPTH = 100
+_MOST_COMPRESSION = 50  # we write none, but a user may repack a file
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -42,10 +45,10 @@ def read_spec(path: PathLike) -> Any:
         try:
             with h5py.File(stream, "r") as file:
                 _check_format(file)
-                return decode(_read_node(file["model"]))
+                return decode(_read_node(_own_member(file, "model"), set()))
         except (_Unreadable, UnknownType):
             raise
-        except (OSError, KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        except Exception as error:  # damage can surface as almost anything
             raise GAPError(
                 f"the model file is truncated or damaged ({error}). Copy it again, or refit."
             ) from error
@@ -72,6 +75,10 @@ def _check_format(file: h5py.File) -> None:
 
 
 def _write_node(group: h5py.Group, node: Node) -> None:
+    if group.name.count("/") > MAX_DEPTH:
+        raise GAPError(
+            f"the model has too many levels to be saved: about {MAX_DEPTH} is the limit."
+        )
     _write_text(group, "type", node.type_name)
     try:
         _write_text(group, "parameters", json.dumps(node.parameters, allow_nan=False))
@@ -86,21 +93,40 @@ def _write_node(group: h5py.Group, node: Node) -> None:
         _write_node(group.create_group(name), child)
 
 
-def _read_node(group: h5py.Group) -> Node:
+def _read_node(group: h5py.Group, seen: set[int], depth: int = 0) -> Node:
+    if depth > MAX_DEPTH:
+        raise GAPError(f"it is nested more than {MAX_DEPTH} deep")
     node = Node(_read_text(group, "type"), json.loads(_read_text(group, "parameters")))
     for name in group:
-        if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+        member = _own_member(group, name)
+        if (address := h5py.h5o.get_info(member.id).addr) in seen:
             raise GAPError(f"{name} is a link")
-        member = group[name]
+        seen.add(address)
         if isinstance(member, h5py.Group):
-            node.children[name] = _read_node(member)
-        elif member.external or member.is_virtual or member.dtype.kind not in "fiub":
-            raise GAPError(f"{member.name} is not a plain array")
-        elif member.nbytes > 1000 * member.id.get_storage_size():
-            raise GAPError(f"{member.name} declares more data than it holds")
+            node.children[name] = _read_node(member, seen, depth + 1)
         else:
-            node.arrays[name] = member[...]
+            node.arrays[name] = _read_array(member)
     return node
+
+
+def _own_member(group: h5py.Group, name: str) -> Any:
+    if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+        raise GAPError(f"{name} is missing, or is a link")
+    return group[name]
+
+
+def _read_array(array: h5py.Dataset) -> np.ndarray:
+    if array.external or array.is_virtual or array.dtype.kind not in "fiub":
+        raise GAPError(f"{array.name} is not a plain array")
+    # HDF5 would fill what is missing with zeros.
+    stored = min(array.id.get_storage_size(), array.file.id.get_filesize())
+    sides = zip(array.shape, array.chunks or (), strict=False)
+    chunks = math.prod(-(-length // side) for length, side in sides)
+    if array.nbytes > stored * (_MOST_COMPRESSION if array.compression else 1) or (
+        array.chunks and array.id.get_num_chunks() != chunks
+    ):
+        raise GAPError(f"{array.name} declares more data than it holds")
+    return array[...]
 
 
 def _write_text(group: h5py.Group, name: str, text: str) -> None:

@@ -98,11 +98,12 @@ class SplineTerm(Summand, name="spline_term"):
         )
         if isinstance(descriptor, Angle3b):
             wanted = descriptor._wanted_centres, descriptor._wanted_ends
-            energies, gradient = _triplets(self._grid, *wanted, *bonds, *descriptor._fade(r))
+            bonds += descriptor._fade(r)
+            energies, gradient = _triplets(self._grid, *wanted, *bonds)
         else:
             assert isinstance(descriptor, Distance2b)
-            weights = descriptor._weights(r)
-            energies, gradient = _pairs(self._grid, descriptor._wanted, *bonds, *weights)
+            bonds += descriptor._weights(r)
+            energies, gradient = _pairs(self._grid, descriptor._wanted, *bonds)
 
         def add(tally: Tally) -> None:
             tally.add_atom_energies(energies, first)

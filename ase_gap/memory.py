@@ -1,5 +1,6 @@
 """Refuse work that cannot fit, before the operating system ends it without a word."""
 
+import functools
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +10,7 @@ from ase_gap.errors import GAPError
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+@functools.cache
 def memory_limit() -> float:
     """Return the bytes of the machine or, if less, of the container; infinity if unknown."""
     limits = [float("inf")]

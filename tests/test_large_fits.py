@@ -1,0 +1,162 @@
+"""Frames from disk, checkpoints and Dask."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import ase.io
+import pytest
+from support import DATA, PAIR, assert_same_predictions, silicon, silicon_set
+
+from ase_gap import GAPCalculator, GAPError, GAPTrainer, Noise, Term, read_frames
+from ase_gap.baselines import ZBL, StillingerWeber
+from ase_gap.cli import main
+from ase_gap.descriptors import Angle3b
+from ase_gap.fitting import checkpoint, cluster, spool, workers
+from ase_gap.kernels import SquaredExponential
+from ase_gap.storage.hdf5 import read_spec
+
+GAP = "angle_3b cutoff=3.9 n_sparse=300 covariance_type=ard_se theta_uniform=1 delta=0.3"
+TERMS = [PAIR, Term(Angle3b(cutoff=3.8), SquaredExponential(theta=1), n_sparse=100)]
+# The command, saving after every batch and slowed so that a signal finds it at work.
+SLOWLY = """
+import sys, time
+from ase_gap.cli import main
+from ase_gap.fitting import checkpoint, workers
+checkpoint._LEAST_INTERVAL = checkpoint._WORK_PER_SAVE = 0
+rows = workers.weighted_rows
+workers.weighted_rows = lambda *given: time.sleep(0.2) or rows(*given)
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+@pytest.fixture(scope="module")
+def many():
+    return silicon_set(160)
+
+
+def test_frames_spilt_to_disk_give_the_same_model(many, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ase.io.write("train.xyz", many[:30])
+    monkeypatch.setattr(spool, "_ATOMS_IN_MEMORY", 100)
+    assert (
+        main(["fit", "train.xyz", "-o", "model.h5", "--gap", GAP, "--baseline", "zbl", "-q"]) == 0
+    )
+    expected = GAPTrainer(GAP, baseline=ZBL()).fit(read_frames("train.xyz"))
+    assert_same_predictions(GAPCalculator("model.h5"), expected, silicon(999))
+
+
+@pytest.mark.parametrize("noise", [[], ["--noise", "0.002", "0.1", "0.05"]])
+def test_a_fit_that_is_killed_resumes_to_the_same_model(many, tmp_path, monkeypatch, capsys, noise):
+    monkeypatch.chdir(tmp_path)
+    ase.io.write("train.xyz", many)
+    line = ["fit", "train.xyz", "--gap", GAP, *noise, "--threads", "1"]
+    resumable = [*line, "-o", "resumed.h5", "--checkpoint", "progress.h5"]
+    done = 0
+    for sent in (signal.SIGKILL, signal.SIGINT):
+        process = subprocess.Popen([sys.executable, "-c", SLOWLY, *resumable, "-q"])
+        while not os.path.exists("progress.h5") or read_spec("progress.h5").done.sum() <= done:
+            assert process.poll() is None
+            time.sleep(0.02)
+        process.send_signal(sent)
+        assert process.wait(timeout=20) == {signal.SIGKILL: -9, signal.SIGINT: 130}[sent]
+        done = read_spec("progress.h5").done.sum()
+    assert 0 < done < len(many) and not os.path.exists("resumed.h5")
+
+    assert main(resumable) == main([*line, "-o", "whole.h5"]) == 0
+    assert f"Resuming with {done} of 160" in capsys.readouterr().out
+    assert_same_predictions(
+        GAPCalculator("resumed.h5"), GAPCalculator("whole.h5"), silicon(999), 1e-9
+    )
+
+
+def test_a_checkpoint_of_another_fit_is_refused_and_kept(frames, silicon_model, tmp_path):
+    path = tmp_path / "progress.h5"
+    GAPTrainer([PAIR], checkpoint=path).fit(frames)
+    before = path.read_bytes()
+    for options in ({"seed": 1}, {"baseline": ZBL()}, {"e0": 1}, {"terms": TERMS}):
+        with pytest.raises(GAPError, match="other settings"):
+            GAPTrainer(**{"terms": [PAIR]} | options, checkpoint=path).fit(frames)
+    frames[3].calc.results["energy"] += 1e-6
+    with pytest.raises(GAPError, match="other data"):
+        GAPTrainer([PAIR], checkpoint=path).fit(frames)
+    assert path.read_bytes() == before
+    silicon_model.save(path)
+    with pytest.raises(GAPError, match="not a checkpoint"):
+        GAPTrainer([PAIR], checkpoint=path).fit(frames)
+
+
+def test_a_released_checkpoint_resumes(tmp_path, monkeypatch):
+    """These two files are never regenerated: a format change needs a migration."""
+    frames, path = read_frames(DATA / "checkpoint_frames.xyz"), tmp_path / "progress.h5"
+    path.write_bytes((DATA / "checkpoint_1.h5").read_bytes())
+    expected, seen, rows = GAPTrainer([PAIR]).fit(frames), [], workers.weighted_rows
+    monkeypatch.setattr(
+        workers, "weighted_rows", lambda *given: seen.extend(given[1]) or rows(*given)
+    )
+    assert_same_predictions(
+        GAPTrainer([PAIR], checkpoint=path).fit(frames), expected, silicon(99), 1e-7
+    )
+    assert len(seen) == len(frames) // 2
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as local,
+        distributed.Client(local) as own,
+    ):
+        yield own
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"terms": TERMS, "noise": Noise(), "baseline": StillingerWeber(epsilon=1)},
+        {"preset": "fast"},
+    ],
+)
+def test_a_cluster_gives_the_local_model(client, many, options):
+    spread, local = (GAPTrainer(**options, client=own).fit(many[:40]) for own in (client, None))
+    assert spread.settings == local.settings
+    assert_same_predictions(spread, local, silicon(999), 1e-7)
+
+
+def test_the_command_takes_a_scheduler_and_a_checkpoint(client, many, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(checkpoint, "_LEAST_INTERVAL", 0)
+    ase.io.write("train.xyz", many)
+    line = ["fit", "train.xyz", "--gap", GAP, "--noise", "0.002", "0.1", "none", "-q"]
+    on_cluster = ["--scheduler", client.scheduler.address, "--checkpoint", "progress.h5"]
+    assert main([*line, "-o", "spread.h5", *on_cluster]) == main([*line, "-o", "local.h5"]) == 0
+    assert_same_predictions(
+        GAPCalculator("spread.h5"), GAPCalculator("local.h5"), silicon(999), 1e-7
+    )
+
+
+def test_a_worker_that_is_killed_loses_no_frame(client, many, tmp_path, monkeypatch):
+    factorise, marker = cluster._factorise, str(tmp_path / "killed")
+
+    def die_once(*given):
+        factors = factorise(*given)
+        try:
+            os.mkdir(marker)
+        except FileExistsError:
+            return factors
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    submit = cluster.ClusterWorkers._submit
+    monkeypatch.setattr(
+        cluster.ClusterWorkers,
+        "_submit",
+        lambda self, function, *given: submit(
+            self, die_once if function is factorise else function, *given
+        ),
+    )
+    spread = GAPTrainer(TERMS, noise=Noise(), client=client).fit(many)
+    assert os.path.exists(marker)
+    assert_same_predictions(spread, GAPTrainer(TERMS, noise=Noise()).fit(many), silicon(999), 1e-7)
