@@ -5,6 +5,8 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from ase_gap.errors import GAPError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -28,3 +30,11 @@ def check_memory(needed: float, work: str, remedy: str) -> None:
             f"{work} would need {needed / 1e9:,.1f} GB of memory, and this machine has "
             f"{limit / 1e9:,.1f} GB. {remedy}"
         )
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning every block of work to the system, only to fault it in again.
+
+    It keeps freed blocks up to the largest size that it has seen freed, to a limit of 32 MB.
+    """
+    np.empty(31_000_000, dtype=np.uint8)

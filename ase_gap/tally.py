@@ -9,6 +9,7 @@ from ase_gap.arrays import Floats, Ints, as_ints
 from ase_gap.compiled import compiled
 from ase_gap.errors import GAPError
 from ase_gap.geometry.chain_rule import spread_gradient
+from ase_gap.geometry.groups import GroupLinks
 from ase_gap.geometry.neighbours import Neighbours
 
 
@@ -77,7 +78,11 @@ class Tally:
         virials = np.zeros((max(len(self.virials), 1), 6, 1))
         for neighbours, gradient in self._gradients.items():
             pairs = np.arange(len(gradient))
-            spread_gradient(neighbours, pairs, gradient[..., None], self.forces[..., None], virials)
+            by_link = virials
+            if isinstance(neighbours, GroupLinks) and len(self.virials):
+                neighbours.add_virials(gradient[..., None], virials)
+                by_link = virials[:0]
+            spread_gradient(neighbours, pairs, gradient[..., None], self.forces[..., None], by_link)
         virial = self.virial + virials.sum(axis=(0, 2))
         if not np.isfinite(self.energy + self.forces.sum() + virial.sum()):
             raise GAPError(

@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
 from threadpoolctl import ThreadpoolController
 
+from ase_gap.memory import keep_freed_memory
 from ase_gap.options import whole
 
 Item = TypeVar("Item")
@@ -83,6 +84,7 @@ class _BlasLimit:
 
     @functools.cached_property
     def _libraries(self) -> ThreadpoolController:
+        keep_freed_memory()  # once, as the first work begins
         return ThreadpoolController().select(user_api="blas")
 
     @contextmanager

@@ -5,7 +5,9 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from processes import PROGRAMS, job, print_table, run
+from sizes import measure_sizes
 from workloads import WORKLOADS
 
 JITTER = "1e-8"
@@ -42,7 +44,12 @@ def versus(title, ours, theirs, layout):
     return [title, format(ours, layout), format(theirs, layout), f"{theirs / ours:.3g}"]
 
 
-def compare(name, directory, every):
+def force_gap(first, second):
+    return np.abs(np.subtract(first["forces"], second["forces"])).max()
+
+
+def compare(name, directory, every, gigaflops):
+    """Print a workload's figures, and return whether the programs' answers agree."""
     workload = WORKLOADS[name]
     workload.write_data(directory, max(every, 50))
     fit_ours(workload, directory)  # fills the compile cache
@@ -59,24 +66,46 @@ def compare(name, directory, every):
         versus("force MAE (eV/Å)", ours["force_mae"], theirs["force_mae"], ".4f"),
         versus("force RMSE (eV/Å)", ours["force_rmse"], theirs["force_rmse"], ".4f"),
     ]
+    notes = [f"Two threads fit {fit.seconds / paired.seconds:.2f} times as fast as one."]
+    if workload.peer == "QUIP":
+        gap = force_gap(job(directory, "predict", "ase_gap", "peer.xml"), theirs)
+        notes.append(f"On QUIP's own model, the two programs' forces differ by {gap:.1e} eV/Å.")
+    else:
+        run(directory, PROGRAMS / "ase-gap", "convert", "--tabulate", "ours.h5", "splines.h5")
+        job(directory, "jgap_tabulate")
+        splines = job(directory, "predict", "ase_gap", "splines.h5")
+        tables = job(directory, "predict", "jgap", "peer.tabgap.h5", peer_model[2])
+        gap, their_gap = force_gap(splines, ours), force_gap(tables, theirs)
+        rows.append(
+            versus("tabulated (µs/atom)", splines["microseconds"], tables["microseconds"], ".1f")
+        )
+        rows.append(versus("tabulation, largest force error (eV/Å)", gap, their_gap, ".1e"))
+    counted = job(directory, "operations", "ours.h5", "train.xyz")
+    share = f"The fit reaches {counted['fit'] / fit.seconds / gigaflops / 1e9:.0%} of dgemm's rate"
+    if counted["per_atom"]:
+        share += f", prediction {counted['per_atom'] / ours['microseconds'] / gigaflops / 1e3:.0%}"
     print_table(f"{name}: {workload.title}", ["", "ase_gap", workload.peer, "ratio"], rows)
-    print(f"\nTwo threads fit {fit.seconds / paired.seconds:.2f} times as fast as one.")
-    if workload.data == "Si":
-        one, two = (job(directory, "crystal", "ours.h5", 5, threads=n) for n in (1, 2))
-        gain = one["microseconds"] / two["microseconds"]
-        print(f"They predict 1000 atoms {gain:.2f} times as fast.")
-    return ours["force_mae"] < 1.03 * theirs["force_mae"]
+    print("", *notes, f"{share}.", sep="\n", flush=True)
+    close = gap < (1e-5 if workload.peer == "QUIP" else 1e-3)
+    return close and ours["force_mae"] < 1.03 * theirs["force_mae"]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(WORKLOADS)}")
     parser.add_argument("--every", type=int, default=1, help="train on every so-manyth frame")
+    parser.add_argument("--plot", default="cost_against_size.png", help="default: %(default)s")
     arguments = parser.parse_args()
-    agreed = []
-    for name in arguments.names or WORKLOADS:
-        with tempfile.TemporaryDirectory() as directory:
-            agreed.append(compare(name, Path(directory), arguments.every))
+    agreed, names = [], arguments.names or list(WORKLOADS)
+    with tempfile.TemporaryDirectory() as scratch:
+        gigaflops = job(scratch, "dgemm")["gigaflops"]
+        print(f"dgemm reaches {gigaflops:.0f} GFLOP/s on one thread.")
+        for name in names:
+            (directory := Path(scratch, name)).mkdir()
+            agreed.append(compare(name, directory, arguments.every, gigaflops))
+        if {"A", "B"} <= set(names):
+            models = {"SOAP": "A/ours.h5", "2+3-body": "B/ours.h5", "tabulated": "B/splines.h5"}
+            measure_sizes(scratch, models, arguments.plot)
     sys.exit(0 if all(agreed) else "The answers do not agree.")
 
 

@@ -96,21 +96,54 @@ def dgemm():
     return {"gigaflops": 2 * 1500**3 / fastest(lambda: matrix @ matrix, 2)[0] / 1e9}
 
 
-def crystal(path, repeat):
-    """Time per atom for rattled silicon, with a new neighbour search in every call."""
+def crystal(path, repeat, in_a_run=False, uncertainty=False):
+    """Time for rattled silicon, with a new neighbour search in every call unless `in_a_run`."""
     from ase.build import bulk
 
+    from ase_gap import GAPCalculator
+
     atoms = bulk("Si", cubic=True).repeat(repeat)
-    calculator = calculator_for("ase_gap", path)
+    calculator = GAPCalculator(path, uncertainty=uncertainty)
     evaluate(calculator, bulk("Si"))
     atoms.rattle(0.1)
     rng = np.random.default_rng(0)
 
     def step():
-        atoms.positions += rng.uniform(1, 2, 3)
+        atoms.positions += (
+            rng.normal(0, 1e-3, (len(atoms), 3)) if in_a_run else rng.uniform(1, 2, 3)
+        )
         evaluate(calculator, atoms)
 
-    return {"atoms": len(atoms), "microseconds": 1e6 * fastest(step)[0] / len(atoms)}
+    step()
+    return {"atoms": len(atoms), "microseconds": 1e6 * fastest(step, 3)[0] / len(atoms)}
+
+
+def first_forces(path):
+    """The process's own time is the measurement."""
+    from ase import Atoms
+
+    evaluate(
+        calculator_for("ase_gap", path), Atoms("Si2", np.eye(3)[:2] * 1.6, cell=[5] * 3, pbc=True)
+    )
+    return {}
+
+
+def operations(path, frames_path):
+    """Count the floating-point operations that the matrix products of SOAP and QR must do."""
+    from ase_gap import GAPModel, read_frames
+    from ase_gap.descriptors import SOAP
+    from ase_gap.geometry.neighbours import Structure
+
+    model, frames = GAPModel.load(path), read_frames(frames_path)
+    atoms, size = sum(map(len, frames)), sum(term._size for term in model.terms)
+    predicting, fitting = 0, 2 * (3 * atoms + len(frames)) * size**2
+    for term in (term for term in model.terms if isinstance(term.descriptor, SOAP)):
+        for frame in frames:
+            near = Structure(frame, term.descriptor.cutoff).neighbours(term.descriptor.cutoff)
+            counts = near.counts[term.descriptor._centres(near)]
+            predicting += 4 * term.sparse_points.size * len(counts)
+            fitting += 2 * term.sparse_points.size * int(3 * counts.sum() + len(counts))
+    return {"fit": fitting, "per_atom": predicting / atoms}
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ import argparse
 
 import numpy as np
 from ase import Atoms
-from ase.build import molecule
 
 from ase_gap import GAPCalculator, GAPTrainer, Noise, Term, read_frames
 from ase_gap.descriptors import WaterDimer
@@ -37,10 +36,8 @@ print(
 # A ring of six, in which each molecule gives a hydrogen bond to the next.
 ring = Atoms()
 for index in range(6):
-    water = molecule("H2O")
-    water.translate(-water.positions[0])
-    water.rotate(water.positions[1], (-0.5, 0.75**0.5, 0))
-    water.translate((2.8, 0, 0))
+    free = (0.72, 0.14, 0.62 * (-1) ** index)
+    water = Atoms("OHH", np.add((2.8, 0, 0), [(0, 0, 0), (-0.485, 0.84, 0), free]))
     water.rotate(60 * index, "z")
     ring += water
 print(

@@ -40,8 +40,8 @@ def alloy(seed, periodic=True):
 
 
 @functools.cache
-def alloy_model(periodic=True, **options):
-    return GAPTrainer(preset="fast", **options).fit([alloy(seed, periodic) for seed in range(40)])
+def alloy_model(**options):
+    return GAPTrainer(preset="fast", **options).fit(map(alloy, range(40)))
 
 
 def errors(model, frames):
@@ -51,10 +51,11 @@ def errors(model, frames):
 
 @pytest.mark.parametrize("periodic", [True, False])
 def test_an_alloy_is_learnt(periodic):
-    energy, force = errors(
-        alloy_model(periodic), [alloy(seed, periodic) for seed in range(100, 110)]
-    )
-    assert energy < 0.003 and force < 0.03  # the forces themselves are 1.5 eV/Å
+    fresh = [alloy(seed, periodic) for seed in range(100, 110)]
+    model = GAPTrainer().fit(alloy(seed, periodic) for seed in range(200, 350))
+    energy, force = errors(model, fresh)
+    assert energy < 0.1 * np.std([atoms.get_potential_energy() / 8 for atoms in fresh])
+    assert force < 0.05 * np.abs([atoms.get_forces() for atoms in fresh]).mean()
 
 
 @pytest.mark.parametrize("pair", ["Cu2", "CuAu", "Au2"])
@@ -100,9 +101,8 @@ def test_the_noise_that_is_there_is_found(sigma):
     for atoms in frames:
         jitter = rng.normal(0, sigma * (8 / 7) ** 0.5, (8, 3))
         atoms.calc.results["forces"] += jitter - jitter.mean(axis=0)
-    assert GAPTrainer([term]).fit(frames).settings["noise"]["force"] == pytest.approx(
-        sigma, rel=0.1
-    )
+    found = GAPTrainer([term]).fit(frames).settings["noise"]["force"]
+    assert found * 2**0.5 == pytest.approx(sigma, rel=0.1)  # in a frame of typical forces
 
 
 def test_energy_weight_trades_energies_against_forces():

@@ -69,6 +69,7 @@ def test_order_wrapping_and_supercells_change_nothing(name, seed):
     large.positions += rng.integers(-2, 3, (len(large), 3)) @ large.cell + rng.normal(size=3)
     assert_close(large.get_potential_energy(), 2 * small.get_potential_energy(), 1e-9)
     assert_close(large.get_forces(), np.tile(small.get_forces(), (2, 1))[order], 1e-9)
+    assert_close(2 * large.get_stresses(), np.tile(small.get_stresses(), (2, 1))[order], 1e-9)
 
 
 @every_case

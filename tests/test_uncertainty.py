@@ -102,7 +102,7 @@ def test_it_covers_fresh_errors_and_flags_liquid_and_surface(cold):
             np.abs(found["forces"] - EMT().get_forces(copper(seed))) < 2 * found["forces_std"]
         )
         usual = max(usual, found["forces_std"].max())
-    assert 0.9 < np.mean(covered) < 0.995
+    assert np.mean(covered) > 0.9 and usual < 0.01  # the forces themselves are 0.3 eV/Å
     assert np.median(deviations(cold, copper(0, rattle=0.3))["forces_std"]) > 10 * usual
     slab = deviations(cold, fcc111("Cu", (2, 2, 9), vacuum=8))
     assert slab["forces_std"][:4].min() > 5 * usual

@@ -169,8 +169,8 @@ def _cross_validated(
     cost = np.log(energy_errors + 1e-300) + _WORTH_OF_FORCES / 2 * np.log(force_squares + 1e-300)
     if not np.isfinite(cost).any():
         return 1.0, sigmas["energy"]
-    index, trial = np.unravel_index((cost - _CAUTION * np.log2(trials)).argmin(), cost.shape)
-    return shrinks[index], float(trials[trial])
+    best, trial = np.unravel_index((cost - _CAUTION * np.log2(trials)).argmin(), cost.shape)
+    return shrinks[int(best)], float(trials[trial])
 
 
 def _without_fold(problem: _Problem, sigmas: dict[str, float], fold: int) -> tuple[Floats, Floats]:

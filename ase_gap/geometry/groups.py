@@ -1,5 +1,6 @@
 """Pairs and triplets of atoms or of molecules, each listed once and in a definite order."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ase_gap.arrays import Floats, Ints, as_floats, as_ints
 from ase_gap.compiled import compiled
 from ase_gap.errors import GAPError
+from ase_gap.geometry.chain_rule import spread_by_instance
 from ase_gap.geometry.neighbours import Neighbours
 from ase_gap.memory import check_memory
 
@@ -15,6 +17,23 @@ from ase_gap.memory import check_memory
 _MARGIN = 1.2345e-7
 MAX_TRIPLET_NEIGHBOURS = 1500
 _BYTES_PER_TRIPLET = 400
+
+
+@dataclass(frozen=True, eq=False)
+class GroupLinks(Neighbours):
+    """Vectors from the first atom of each group to its others, `links` in a row."""
+
+    links: int
+
+    def add_virials(self, gradient: Floats, out: Floats) -> None:
+        """Share each group's virial equally, since which atom is its first means nothing."""
+        pairs = np.arange(len(gradient))
+        offsets = np.arange(0, len(pairs) + 1, self.links)
+        virials = spread_by_instance(self, pairs, offsets, gradient).virials / (self.links + 1)
+        members = np.column_stack(
+            [self.centre[:: self.links], self.neighbour.reshape(-1, self.links)]
+        )
+        np.add.at(out, members, virials[:, None])
 
 
 class Groups(NamedTuple):
@@ -35,7 +54,8 @@ class Groups(NamedTuple):
         members, positions = self.where(np.argsort(self.members[:, 0], kind="stable"))
         centre = np.repeat(members[:, 0], members.shape[1] - 1)
         vectors = as_floats((positions[:, 1:] - positions[:, :1]).reshape(-1, 3))
-        return Neighbours(
+        return GroupLinks(
+            links=members.shape[1] - 1,
             numbers=numbers,
             offsets=np.searchsorted(centre, np.arange(len(numbers) + 1)),
             centre=centre,

@@ -16,7 +16,7 @@ _JITTER = 1e-8
 
 
 class PriorDraws:
-    """`interpolants`, (M, R), are the coefficients of k(·, s) that match the draws at the points."""
+    """`interpolants`, (M, R), are the weights of k(·, s) that match the draws at the points."""
 
     def __init__(self, kernel: Polynomial, points: Floats) -> None:
         rng, count = np.random.default_rng(0), int(kernel.zeta) * _DRAWS
@@ -36,6 +36,6 @@ class PriorDraws:
         self.interpolants = linalg.cho_solve(cholesky, self.at(points), check_finite=False)
 
     def at(self, x: Floats) -> Floats:
-        """Return the draws at (I, D) vectors, (I, R), scaled so that their squares sum to a mean."""
+        """Return the draws at (I, D) vectors, (I, R), scaled so that squares sum to a mean."""
         forms = x @ self._forms + self._offsets
         return self._scale * forms.reshape(len(x), forms.shape[1] // _DRAWS, _DRAWS).prod(axis=1)

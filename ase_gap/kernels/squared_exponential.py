@@ -169,17 +169,19 @@ def _combine(
         for d in range(len(scaled)):
             scaled[d] = x[i, d] * per_theta[d]
         _fill_gaussians(axes, scaled, points, terms)
-        running = full(0.0)
-        for m in range(0, len(terms), WIDTH):
-            term = load(terms, (m,)) * load(heights, (m,))
-            store(terms, (m,), term)
-            running += term
-        sums[i] = total(running)
-        for d in range(len(scaled)):
-            running = full(0.0)
+        # Three dimensions to a sweep, which is as many sums as the registers hold.
+        for first in range(0, len(axes), 3):
+            second, third = min(first + 1, len(axes) - 1), min(first + 2, len(axes) - 1)
+            running, along_a, along_b, along_c = full(0.0), full(0.0), full(0.0), full(0.0)
             for m in range(0, len(terms), WIDTH):
-                running += load(terms, (m,)) * (load(points, (d, m)) - scaled[d])
-            gradients[i, d] = total(running) * per_theta[d]
+                term = load(terms, (m,)) * load(heights, (m,))
+                running += term
+                along_a += term * (load(points, (first, m)) - scaled[first])
+                along_b += term * (load(points, (second, m)) - scaled[second])
+                along_c += term * (load(points, (third, m)) - scaled[third])
+            sums[i] = total(running)
+            for d, along in ((first, along_a), (second, along_b), (third, along_c)):
+                gradients[i, d] = total(along) * per_theta[d]
     return sums, gradients
 
 

@@ -20,6 +20,8 @@ from ase_gap.model import GAPModel
 from ase_gap.options import StrictOptions, positive
 from ase_gap.storage.atomic import PathLike
 
+_ENOUGH_TO_CALIBRATE, _EARLY_CAUTION = 6, 4
+
 
 class LearningCalculator(StrictOptions, Calculator):
     """Answers with a GAP where that is sure, and elsewhere asks the reference and refits.
@@ -30,7 +32,8 @@ class LearningCalculator(StrictOptions, Calculator):
     path : an extended XYZ file. Each reference result is added to it at once, and what it
         already holds is learnt first, so a killed run resumes.
     threshold : in eV/Å. The reference is asked when a force's standard deviation exceeds this,
-        not counting the model's floor, which more data would not lower.
+        not counting the model's floor, which more data would not lower. For the first
+        six results, which are too few to calibrate on, a quarter of it applies.
     trainer : by default ``GAPTrainer(preset="fast")``.
 
     Attributes
@@ -61,7 +64,7 @@ class LearningCalculator(StrictOptions, Calculator):
         self._surrogate: GAPCalculator | None = None
         self.n_calls = self.n_reference_calls = 0
         if frames := self._journal.recover():
-            self._learn(frames)
+            self._use(self._fit.add(frames))
 
     @property
     def model(self) -> GAPModel | None:
@@ -89,8 +92,10 @@ class LearningCalculator(StrictOptions, Calculator):
         if surrogate is None or not set(atoms.symbols) <= set(surrogate.model.elements):
             return None
         surrogate.get_forces(atoms)
-        floor = surrogate.model._posterior().force_floor
-        sure = np.max(surrogate.results["forces_std"]) ** 2 <= self._threshold**2 + floor**2
+        limit = np.hypot(self._threshold, surrogate.model._posterior().force_floor)
+        if self._fit.n_frames < _ENOUGH_TO_CALIBRATE:
+            limit = self._threshold / _EARLY_CAUTION
+        sure = np.max(surrogate.results["forces_std"]) <= limit
         return dict(surrogate.results) if sure else None
 
     def _ask(self, atoms: Atoms) -> dict[str, Any]:
@@ -110,11 +115,13 @@ class LearningCalculator(StrictOptions, Calculator):
         frame = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
         frame.calc = SinglePointCalculator(frame, **results)
         self._journal.append(frame)
-        self._learn([frame])
+        restarts = self._fit.n_restarts
+        self._use(self._fit.add([frame]))
+        if self._fit.n_restarts == restarts and self._guess(atoms) is None:
+            self._use(self._fit.restart())  # still unsure of this very frame: it needs new points
         return results | {"free_energy": results["energy"]}
 
-    def _learn(self, frames: list[Atoms]) -> None:
-        model = self._fit.add(frames)
+    def _use(self, model: GAPModel) -> None:
         self._surrogate = GAPCalculator(model, uncertainty=True, threads=self._trainer.threads)
 
     def _get_name(self) -> str:

@@ -73,6 +73,11 @@ class IncrementalFit:
         self._frames += kept
         return self.model
 
+    def restart(self) -> GAPModel:
+        """Fit all of the frames afresh, with new sparse points and a new calibration."""
+        self.model = self._restart(as_frames(self._frames))
+        return self.model
+
     def _restart(self, frames: list[Atoms]) -> GAPModel:
         fit = Fit(self._trainer, frames)
         model = fit.run()
