@@ -69,9 +69,15 @@ def predict(
     threads: int = 1,
     search: Search = find_pairs,
 ) -> Prediction:
-    tally = Tally(len(atoms), wanted, threads)
+    return evaluate(potential, structure_for(potential, atoms, search), wanted, threads)
+
+
+def evaluate(
+    potential: Potential, structure: Structure, wanted: Collection[str], threads: int
+) -> Prediction:
+    tally = Tally(len(structure.numbers), wanted, threads)
     with serial_blas():
-        potential._add_to(tally, structure_for(potential, atoms, search))
+        potential._add_to(tally, structure)
     return tally.finish()
 
 

@@ -37,10 +37,10 @@ def write_frames(path, count):
     ase.io.write(path, (frame() for _ in range(count)), format="extxyz")
 
 
-def fit(directory, points, *more, terms=SOAP, threads=1):
+def fit(directory, points, *more, terms=SOAP):
     options = ["--gap", f"{terms} n_sparse={points} sparse_method=pivoted_cholesky", "--quiet"]
     command = [PROGRAMS / "ase-gap", "fit", "train.xyz", "-o", "model.h5", *options]
-    return run(directory, *command, "--noise", "0.002", "0.1", "none", *more, threads=threads)
+    return run(directory, *command, "--noise", "0.002", "0.1", "none", *more)
 
 
 def growth(directory):
@@ -58,9 +58,9 @@ def growth(directory):
 
 def million(directory):
     write_frames(directory / "train.xyz", 5200)
-    cost = fit(directory, 4000, threads=2)
+    cost = fit(directory, 4000)
     row = [f"{193 * 5200:,}", f"{cost.seconds:.0f}", f"{cost.megabytes:.0f}"]
-    print_table("4000 sparse points, on two threads", ["labels", "s", "MB"], [row])
+    print_table("4000 sparse points", ["labels", "s", "MB"], [row])
 
 
 def dask(directory):

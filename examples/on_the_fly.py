@@ -23,9 +23,7 @@ for temperature in range(300, 3001, 300):
     dynamics.run(300)
     moves = atoms.positions - start
     spread = np.sqrt(moves.var(axis=0).sum())
-    print(
-        f"{temperature:5} K: moved {spread:.2f} Å, {learner.n_reference_calls} reference calls"
-    )
+    print(f"{temperature:5} K: moved {spread:.2f} Å, {learner.n_reference_calls} reference calls")
 print(
     f"The reference was called on {learner.n_reference_calls / learner.n_calls:.1%} of the steps."
 )

@@ -15,6 +15,8 @@ from ase_gap.descriptors.cutoff import CosineCutoffDescriptor
 from ase_gap.geometry.groups import Groups
 from ase_gap.geometry.neighbours import Neighbours, Structure
 
+_LINKS_WORTH_KEEPING = 30  # for so few, finding them is the larger part of a fit's work
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Clusters(Instances):
@@ -108,7 +110,10 @@ class ClusterDescriptor(CosineCutoffDescriptor):
         return Jacobian(as_floats(values).reshape(-1, 3, values.shape[2]), weights.reshape(-1, 3))
 
     def _neighbours(self, structure: Structure) -> Neighbours:
-        return self._find(structure).as_neighbours(structure.numbers)
+        links = structure.memo.get(self) or self._find(structure).as_neighbours(structure.numbers)
+        if len(links.centre) <= _LINKS_WORTH_KEEPING:
+            structure.memo[self] = links
+        return links
 
     def _link_counts(self, neighbour_counts: Ints) -> Ints:
         return neighbour_counts

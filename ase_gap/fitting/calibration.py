@@ -85,6 +85,9 @@ def sharing_modes(
     They are orthonormal where the posterior is white.
     """
     frames = [target.example.atoms for target in spread_over(targets, 40)]
+    frames = spread_over(
+        frames, max(8, len(frames) * _ATOMS_FOR_MODES * 3 // 2 // sum(map(len, frames)))
+    )
     each = max(_ATOMS_FOR_MODES // len(frames), 1)
 
     def features(atoms: Atoms) -> Floats:

@@ -3,7 +3,7 @@
 import copy
 import itertools
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from ase_gap.fitting.label_names import (
     places,
 )
 from ase_gap.fitting.spool import kept_like
+from ase_gap.geometry.neighbours import Memo, Structure
 from ase_gap.geometry.search import check_geometry
 from ase_gap.potential import exact_changes
 
@@ -55,6 +56,10 @@ class Example:
     energies: Floats | None = None
     given_virial: Floats | None = None
     given_force: float | None = None
+    memo: Memo = field(default_factory=dict)
+
+    def structure(self, reach: float) -> Structure:
+        return Structure(self.atoms, reach, memo=self.memo)
 
 
 def as_frames(frames: Iterable[Atoms]) -> list[Atoms]:
@@ -115,7 +120,7 @@ def check_labelled(examples: Sequence[Example], kinds: Collection[str]) -> None:
     bare = [
         example.place
         for example in examples
-        if all(getattr(example, field) is None for field in LABEL_FIELDS)
+        if all(getattr(example, name) is None for name in LABEL_FIELDS)
         if not any(candidates(example.atoms, kind) for kind in ignored)
     ]
     if bare:
@@ -224,11 +229,11 @@ def _warn_of_passed_over(examples: Sequence[Example], choices: dict[str, Choice]
     for kind, choice in choices.items():
         if not choice.passed_over or choice.rank == 0:
             continue
-        field = "virial" if kind == "stress" else kind
+        label = "virial" if kind == "stress" else kind
         missed = [
             example.place
             for example in examples
-            if getattr(example, field) is None and candidates(example.atoms, kind)
+            if getattr(example, label) is None and candidates(example.atoms, kind)
         ]
         if missed:
             warn(

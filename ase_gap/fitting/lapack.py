@@ -13,7 +13,7 @@ from numba.extending import get_cython_function_address
 
 from ase_gap.arrays import Floats
 
-_BLOCK = 32
+_BLOCK = 64
 
 
 def eliminate(panel: Floats, rows: Floats) -> None:

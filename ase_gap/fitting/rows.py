@@ -96,7 +96,7 @@ def weighted_rows(terms: Sequence[FittedTerm], batch: Sequence[Target]) -> Float
         if len(own) == 0:
             continue
         with located(example.place):
-            structure = Structure(example.atoms, reach)
+            structure = example.structure(reach)
             for term, left, right in zip(terms, edges, edges[1:], strict=False):
                 if right > left:
                     features = in_row_order(example, *_features(term, structure, example))

@@ -12,7 +12,7 @@ import numpy as np
 from ase_gap.arrays import Floats
 from ase_gap.errors import GAPError, located
 from ase_gap.fitting.labels import LABEL_FIELDS, Example
-from ase_gap.potential import Potential, predict
+from ase_gap.potential import Potential, evaluate
 from ase_gap.tally import Prediction
 from ase_gap.threads import map_sharing_threads
 
@@ -26,7 +26,8 @@ def remainders(
 def remainder(potential: Potential, example: Example, threads: int = 1) -> Example:
     """Return the example with what the potential leaves of its labels."""
     with located(example.place):
-        prediction = predict(potential, example.atoms, wanted_for(example), threads)
+        structure = example.structure(potential._reach_among(example.atoms.numbers))
+        prediction = evaluate(potential, structure, wanted_for(example), threads)
     return subtract(example, prediction)
 
 

@@ -45,7 +45,7 @@ def choose_points(
 def describe_frame(descriptors: Sequence[Descriptor], example: Example) -> tuple[str, list[Blocks]]:
     """Return the frame's type and, per descriptor, its vectors and weights in blocks."""
     with located(example.place):
-        structure = Structure(example.atoms, max(descriptor._reach for descriptor in descriptors))
+        structure = example.structure(max(descriptor._reach for descriptor in descriptors))
         return example.config_type, [list(_blocks(own, structure)) for own in descriptors]
 
 

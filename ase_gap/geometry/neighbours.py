@@ -49,16 +49,23 @@ class Neighbours:
         return _concatenate_ranges(self.offsets, as_ints(centres))
 
 
+#: What descriptors have found in a structure, which may outlast one pass over it.
+Memo = dict[object, Neighbours]
+
+
 class Structure:
     """Atoms with one neighbour search, out to `reach`, that serves every shorter cutoff."""
 
-    def __init__(self, atoms: Atoms, reach: float, search: Search = find_pairs) -> None:
+    def __init__(
+        self, atoms: Atoms, reach: float, search: Search = find_pairs, memo: Memo | None = None
+    ) -> None:
         check_geometry(atoms)
         self.atoms, self.reach, self._search = atoms, reach, search
         self.numbers, self.pbc = as_ints(atoms.numbers), np.array(atoms.pbc)
         self.positions, self.cell = as_floats(atoms.positions), as_floats(atoms.cell.array)
         #: In one domain of many, the first atoms are its own, and the last are only neighbours.
         self.n_own = self.n_evaluated = len(self.numbers)
+        self.memo = {} if memo is None else memo
         self._lists: dict[float, Neighbours] = {}
 
     def neighbours(self, cutoff: float) -> Neighbours:

@@ -232,27 +232,39 @@ def _features(
     dimension, size = len(axes), points.shape[1]
     sums, derivatives = np.zeros(size), np.zeros((n_slots, 3, size))
     scaled, gaussians, step = np.empty(dimension), np.empty(size), np.empty((dimension, 3))
+    slopes = np.empty((dimension, size))
     for i in range(len(x)):
         for d in range(dimension):
             scaled[d] = x[i, d] * per_theta[d]
         _fill_gaussians(axes, scaled, points, gaussians)
+        weight = weights[i]
         for m in range(0, size, WIDTH):
-            add_to(sums, (m,), weights[i] * (variance * load(gaussians, (m,)) + constant))
+            height = variance * load(gaussians, (m,))
+            store(gaussians, (m,), height + constant)
+            add_to(sums, (m,), weight * (height + constant))
+            for d in range(dimension):
+                store(slopes, (d, m), height * (load(points, (d, m)) - scaled[d]))
         for link in range(offsets[i], offsets[i + 1]):
             for d in range(dimension):
                 for axis in range(3):
-                    step[d, axis] = weights[i] * per_theta[d] * value_tangents[link, axis, d]
-            slot, dc = slots[link], weight_tangents[link]
-            dc_x, dc_y, dc_z = dc[0], dc[1], dc[2]
+                    step[d, axis] = weight * per_theta[d] * value_tangents[link, axis, d]
+            rows = derivatives[slots[link]]
+            dc_x, dc_y, dc_z = (
+                weight_tangents[link, 0],
+                weight_tangents[link, 1],
+                weight_tangents[link, 2],
+            )
             for m in range(0, size, WIDTH):
-                along_x, along_y, along_z = full(dc_x), full(dc_y), full(dc_z)
+                value = load(gaussians, (m,))
+                along_x = load(rows, (0, m)) + dc_x * value
+                along_y = load(rows, (1, m)) + dc_y * value
+                along_z = load(rows, (2, m)) + dc_z * value
                 for d in range(dimension):
-                    gap = load(points, (d, m)) - scaled[d]
-                    along_x += step[d, 0] * gap
-                    along_y += step[d, 1] * gap
-                    along_z += step[d, 2] * gap
-                height = variance * load(gaussians, (m,))
-                add_to(derivatives, (slot, 0, m), height * along_x + constant * dc_x)
-                add_to(derivatives, (slot, 1, m), height * along_y + constant * dc_y)
-                add_to(derivatives, (slot, 2, m), height * along_z + constant * dc_z)
+                    slope = load(slopes, (d, m))
+                    along_x += step[d, 0] * slope
+                    along_y += step[d, 1] * slope
+                    along_z += step[d, 2] * slope
+                store(rows, (0, m), along_x)
+                store(rows, (1, m), along_y)
+                store(rows, (2, m), along_z)
     return sums, derivatives

@@ -16,9 +16,7 @@ from ase_gap.baselines.ase_potential import ASEPotential
 from ase_gap.errors import GAPError
 from ase_gap.geometry.skin import SkinSearch
 from ase_gap.model import GAPModel
-from ase_gap.potential import structure_for
-from ase_gap.tally import Tally
-from ase_gap.threads import serial_blas
+from ase_gap.potential import evaluate, structure_for
 
 
 class OwnShare(NamedTuple):
@@ -76,10 +74,7 @@ class Domain:
         atoms = Atoms(numbers=numbers[kept], positions=positions[kept], cell=cell, pbc=pbc & ~split)
         structure = structure_for(self._model, atoms, self._search)
         structure.n_evaluated, structure.n_own = len(near), n_own
-        tally = Tally(len(atoms), ("energies", "stresses"), self._threads)
-        with serial_blas():
-            self._model._add_to(tally, structure)
-        found = tally.finish()
+        found = evaluate(self._model, structure, ("energies", "stresses"), self._threads)
         assert found.energies is not None and found.virials is not None
         return OwnShare(found.energies[:n_own], found.forces[:n_own], found.virials[:n_own])
 
