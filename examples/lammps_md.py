@@ -12,7 +12,7 @@ with LAMMPSSimulation(fit_copper(), atoms) as simulation:
         fix step all nve
         timestep 0.002
         thermo 50
-        run 200"""
+        run 100"""
     )
     final = simulation.get_atoms()
     if simulation.rank == 0:

@@ -14,6 +14,7 @@ from support import ROOT
 EXAMPLES = {
     "fit_over_baseline.py": (r"over Stillinger-Weber: ([\d.]+)", 0, 0.02),
     "molecular_dynamics.py": (r"drifted by ([\d.]+)", 0, 0.5),
+    "on_the_fly.py": (r"called on ([\d.]+)% .*\n.*liquid: 0\.0[0-4]", 0, 5),
     "own_descriptor.py": (r"with the density: ([\d.]+)", 0, 0.01),
     "relax_cell.py": (r"lattice constant ([\d.]+)", 3.58, 3.60),
 }

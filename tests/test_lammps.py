@@ -10,7 +10,16 @@ import ase.io
 import numpy as np
 import pytest
 from ase.calculators.emt import EMT
-from support import assert_close, attach, carbide, molecular_box, random_model, shaken, silicon
+from support import (
+    ROOT,
+    assert_close,
+    attach,
+    carbide,
+    molecular_box,
+    random_model,
+    shaken,
+    silicon,
+)
 from test_contracts import DESCRIPTORS
 from test_hierarchies import COMPILED
 from test_quip_files import CUBIC, GAUSSIAN, over, pair_model
@@ -94,6 +103,15 @@ def test_each_component_of_the_pressure_and_an_error_that_stops_the_run(silicon_
         with pytest.raises(GAPError, match="coincide"):
             run.command("set atom 1*2 x 1 y 1 z 1\nfix step all nve\nrun 100000")
         assert run.lammps.extract_global("ntimestep") < 5
+
+
+@needs_lammps
+def test_the_example(tmp_path):
+    command = [MPIEXEC, "-n", "2", sys.executable, ROOT / "examples" / "lammps_md.py"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=400)
+    assert (
+        200 < float(done.stdout.partition("Final temperature")[2].split()[0]) < 400
+    )  # half of 600
 
 
 def test_a_baseline_that_needs_the_whole_system_is_refused():

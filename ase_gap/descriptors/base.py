@@ -58,7 +58,7 @@ class Descriptor(Spec, ABC):
 
     A term's energy is ``multiplicity`` × Σ_instances c ε(x), where ε is what the fit learns.
     To write your own, subclass this as a frozen dataclass with `dimension`, `instances` and
-    `jacobian`. Its fields are what a model file holds; docs/own-descriptor.md has an example.
+    `jacobian`. Its fields are what a model file holds; docs/descriptors.md has an example.
     """
 
     cutoff: float

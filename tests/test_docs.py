@@ -1,0 +1,41 @@
+"""Every snippet of the README and the docs runs, and every link leads somewhere."""
+
+import re
+import shlex
+import shutil
+from importlib.util import find_spec
+
+import ase.io
+import pytest
+from support import ROOT, silicon_set
+
+from ase_gap import GAPTrainer
+from ase_gap.cli import main
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    directory = tmp_path_factory.mktemp("docs")
+    ase.io.write(directory / "train.xyz", silicon_set(10))
+    ase.io.write(directory / "test.xyz", silicon_set(3, first=50))
+    GAPTrainer(preset="fast").fit(silicon_set(10)).save(directory / "model.h5")
+    return directory
+
+
+@every_page
+def test_snippets_run_and_links_exist(page, files, tmp_path, monkeypatch):
+    text = page.read_text()
+    assert text.startswith("# ")
+    for target in re.findall(r"\]\((?!http)([^)]+)\)", text):
+        assert (page.parent / target).exists(), target
+    monkeypatch.chdir(shutil.copytree(files, tmp_path / "work"))
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        needed = [name for name in ("lammps", "dask") if name in code]
+        if language == "python" and all(map(find_spec, needed)):
+            exec(code, {"__name__": "__main__"})
+        for line in code.replace("\\\n", " ").splitlines() if language == "sh" else ():
+            if line.startswith("ase-gap"):
+                assert main(shlex.split(line)[1:]) == 0, line
