@@ -62,7 +62,7 @@ class Tally:
     def pair_gradient(self, neighbours: Neighbours) -> Floats:
         """Return ∂E/∂(pair vector), (P, 3), to be added to."""
         if neighbours not in self._gradients:
-            self._gradients[neighbours] = np.zeros_like(neighbours.vectors)
+            self._gradients[neighbours] = np.zeros(neighbours.vectors.shape)
         return self._gradients[neighbours]
 
     def add_links(self, neighbours: Neighbours, pairs: Ints, gradient: Floats) -> None:

@@ -143,7 +143,20 @@ _low_bits_as_exponent: Any = intrinsic(lambda typing, x: _primitive(_lanes, _emi
 # Adding this rounds to an integer n and leaves n + 1023, the exponent of 2^n, in the low bits.
 _ROUNDER = 1.5 * 2.0**52 + 1023
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-_TAYLOR = tuple(1 / math.factorial(power) for power in range(13))
+# The polynomial through e^r at the eleven Chebyshev nodes of |r| ≤ ½ ln 2.
+_POLYNOMIAL = (
+    1.0,
+    1.0000000000000067,
+    0.5000000000000006,
+    0.16666666666554408,
+    0.04166666666657314,
+    0.008333333385667784,
+    0.00138888889324886,
+    0.00019841170270440073,
+    2.4801504346997693e-05,
+    2.7640180796209863e-06,
+    2.7626357241447233e-07,
+)
 
 
 @inlined
@@ -159,7 +172,7 @@ def exp(x: Lanes) -> Lanes:
     n = shifted - _ROUNDER
     r = x - n * _LN2_HIGH - n * _LN2_LOW
     # Even and odd powers apart, so that two chains of multiplications overlap.
-    c, s = _TAYLOR, r * r
-    even = c[0] + s * (c[2] + s * (c[4] + s * (c[6] + s * (c[8] + s * (c[10] + s * c[12])))))
-    odd = c[1] + s * (c[3] + s * (c[5] + s * (c[7] + s * (c[9] + s * c[11]))))
+    c, s = _POLYNOMIAL, r * r
+    even = c[0] + s * (c[2] + s * (c[4] + s * (c[6] + s * (c[8] + s * c[10]))))
+    odd = c[1] + s * (c[3] + s * (c[5] + s * (c[7] + s * c[9])))
     return (even + r * odd) * _low_bits_as_exponent(shifted)

@@ -34,7 +34,7 @@ from ase_gap.uncertainty import Posterior, Spread, force_variances
 SKETCH_WIDTH = 96
 _ATOMS_FOR_MODES, _MOST_MODES, _SHARE = 800, 200, 4
 _COVERAGE = 0.955  # of errors within two deviations, as for a normal distribution
-_FEWEST_ROWS, _MOST_ROWS, _MOST_ROWS_OF_A_FRAME = 2000, 15_000, 1500
+_FEWEST_ROWS, _MOST_ROWS, _MOST_ROWS_OF_A_FRAME = 1500, 15_000, 1500
 
 
 class _LeftOut(NamedTuple):

@@ -41,7 +41,7 @@ from ase_gap.storage.atomic import check_writable
 from ase_gap.summand import Summand
 from ase_gap.threads import serial_blas, thread_count
 
-_SHARE_LEFT_OUT = {False: 0.06, True: 0.25}  # for calibration, without and with tuning
+_SHARE_LEFT_OUT = {False: 0.05, True: 0.25}  # for calibration, without and with tuning
 
 
 @dataclass

@@ -23,7 +23,8 @@ from ase_gap.kernels.base import Tangents
 RIGHT_HAND_SIDES = 2
 _ROWS_PER_BATCH = 512
 _ATOMS_PER_BATCH = 2000  # keeps batches of energies alone short enough to share out
-_BLOCK_BUDGET = 1_500_000  # doubles of Jacobian and derivatives held at once
+# Doubles of Jacobian and derivatives held at once. GEMM wants more than the cache holds.
+_BLOCK_BUDGET, _BLOCK_BUDGET_FOR_SHORT_VECTORS = 1_500_000, 400_000
 
 
 class Target(NamedTuple):
@@ -125,9 +126,8 @@ def _features(
     virial = np.zeros((0 if example.virial is None else 1, 6, size))
     shares = np.zeros((0 if example.energies is None else len(example.atoms), padded(size)))
     per_link = 3 * descriptor.dimension + (size if len(shares) else 0)
-    for centres in descriptor._blocks(
-        neighbours, per_link, 3 * size * term._basis.copies, _BLOCK_BUDGET
-    ):
+    budget = _BLOCK_BUDGET_FOR_SHORT_VECTORS if descriptor.dimension <= 3 else _BLOCK_BUDGET
+    for centres in descriptor._blocks(neighbours, per_link, 3 * size * term._basis.copies, budget):
         instances = descriptor.instances(neighbours, centres)
         if len(shares):
             weights, owners = (

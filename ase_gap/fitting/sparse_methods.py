@@ -38,9 +38,14 @@ def uniform(candidates: Candidates, count: int, rng: Generator) -> Ints:
     for d in np.flatnonzero(span > 0):  # a hash of the cell's coordinates, which may be many
         node = np.rint((values[:, d] - low[d]) / span[d] * (nodes - 1)).astype(np.uint64)
         cells = cells * np.uint64(0x9E3779B97F4A7C15) + node
-    shuffled = rng.permutation(len(values))
-    order = shuffled[np.argsort(cells[shuffled], kind="stable")]
-    turn = np.arange(len(order)) - np.searchsorted(cells[order], cells[order])
+    # Random low bits shuffle each cell, in the one sort that gathers the cells.
+    cells = cells * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(30)
+    order = np.argsort(
+        cells << np.uint64(30) | rng.integers(2**30, size=len(cells), dtype=np.uint64)
+    )
+    places, sorted_cells = np.arange(len(order)), cells[order]
+    opens_cell = np.append(True, sorted_cells[1:] != sorted_cells[:-1])
+    turn = places - np.maximum.accumulate(places * opens_cell)
     return order[np.argpartition(turn + rng.random(len(order)), count - 1)[:count]]
 
 

@@ -232,39 +232,37 @@ def _features(
     dimension, size = len(axes), points.shape[1]
     sums, derivatives = np.zeros(size), np.zeros((n_slots, 3, size))
     scaled, gaussians, step = np.empty(dimension), np.empty(size), np.empty((dimension, 3))
-    slopes = np.empty((dimension, size))
     for i in range(len(x)):
         for d in range(dimension):
             scaled[d] = x[i, d] * per_theta[d]
         _fill_gaussians(axes, scaled, points, gaussians)
         weight = weights[i]
         for m in range(0, size, WIDTH):
-            height = variance * load(gaussians, (m,))
-            store(gaussians, (m,), height + constant)
-            add_to(sums, (m,), weight * (height + constant))
-            for d in range(dimension):
-                store(slopes, (d, m), height * (load(points, (d, m)) - scaled[d]))
+            add_to(sums, (m,), weight * variance * load(gaussians, (m,)) + weight * constant)
         for link in range(offsets[i], offsets[i + 1]):
+            # (s - x) · dx = s · dx - x · dx, whose second part is the same for all points.
+            start_x, start_y, start_z = weight_tangents[link]
             for d in range(dimension):
                 for axis in range(3):
                     step[d, axis] = weight * per_theta[d] * value_tangents[link, axis, d]
-            rows = derivatives[slots[link]]
-            dc_x, dc_y, dc_z = (
-                weight_tangents[link, 0],
-                weight_tangents[link, 1],
-                weight_tangents[link, 2],
-            )
+                start_x -= step[d, 0] * scaled[d]
+                start_y -= step[d, 1] * scaled[d]
+                start_z -= step[d, 2] * scaled[d]
+            slot = slots[link]
             for m in range(0, size, WIDTH):
-                value = load(gaussians, (m,))
-                along_x = load(rows, (0, m)) + dc_x * value
-                along_y = load(rows, (1, m)) + dc_y * value
-                along_z = load(rows, (2, m)) + dc_z * value
+                along_x, along_y, along_z = full(start_x), full(start_y), full(start_z)
                 for d in range(dimension):
-                    slope = load(slopes, (d, m))
-                    along_x += step[d, 0] * slope
-                    along_y += step[d, 1] * slope
-                    along_z += step[d, 2] * slope
-                store(rows, (0, m), along_x)
-                store(rows, (1, m), along_y)
-                store(rows, (2, m), along_z)
+                    point = load(points, (d, m))
+                    along_x += step[d, 0] * point
+                    along_y += step[d, 1] * point
+                    along_z += step[d, 2] * point
+                height = variance * load(gaussians, (m,))
+                add_to(derivatives, (slot, 0, m), height * along_x)
+                add_to(derivatives, (slot, 1, m), height * along_y)
+                add_to(derivatives, (slot, 2, m), height * along_z)
+            for axis in range(3 if constant else 0):
+                for m in range(0, size, WIDTH):
+                    add_to(
+                        derivatives, (slot, axis, m), full(constant * weight_tangents[link, axis])
+                    )
     return sums, derivatives

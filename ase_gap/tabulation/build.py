@@ -76,7 +76,8 @@ def _refined(term: Summand, model: GAPModel, structures: list[Atoms], target: fl
         error = _errors([term], [spline], model, structures)[1]
         if error <= target or size >= finest:
             return spline
-        size = min(size * 1.05 * (error / target) ** (1 / 3), finest)  # slopes converge as h³
+        growth = 1.05 * (error / target) ** (1 / 3)  # slopes converge as h³, once h is small
+        size = min(size * min(growth, 2), finest)
 
 
 def _errors(
