@@ -2,6 +2,6 @@
 
 import sys
 
-from ase_gap.cli import main
+from ase_gap.cli import script
 
-sys.exit(main())
+sys.exit(script())

@@ -17,7 +17,7 @@ def fit_ours(workload, directory, threads=1, data="train.xyz"):
     return run(
         directory,
         *[PROGRAMS / "ase-gap", "fit", data, "-o", "ours.h5", "--gap", workload.terms],
-        *["--e0", workload.e0, "--jitter", JITTER, "--quiet"],
+        *["--e0", workload.e0, "--jitter", JITTER, "--quiet", "--no-uncertainty"],
         *["--noise", workload.energy_sigma, workload.force_sigma, "none"],
         threads=threads,
     )

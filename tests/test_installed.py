@@ -40,7 +40,7 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     run(source, "-m", "build", "--wheel", "--no-isolation")
     site = tmp_path / "site"
     zipfile.ZipFile(next(source.glob("dist/*.whl"))).extractall(site)
-    assert "ase-gap = ase_gap.cli:main" in next(site.glob("*/entry_points.txt")).read_text()
+    assert "ase-gap = ase_gap.cli:script" in next(site.glob("*/entry_points.txt")).read_text()
 
     printed = run(tmp_path, "-m", "ase_gap", "demo", PYTHONPATH=str(site))
     assert list(site.glob("ase_gap/kernels/__pycache__/*.nbi")), "the wheel's code did not run"

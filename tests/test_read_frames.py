@@ -224,3 +224,23 @@ def test_an_unfinished_run(tmp_path):
     (tmp_path / "OUTCAR").write_text(OUTCAR_HEAD + OUTCAR_STEP + OUTCAR_STEP.partition("  FREE")[0])
     with pytest.raises(GAPError, match="OUTCAR: frame 1: line 26: 2 frames begin"):
         read_frames(tmp_path / "OUTCAR")
+
+
+@pytest.mark.parametrize("extra", [{}, {"tags": range(8)}, {"initial_magmoms": np.ones(8)}])
+def test_clean_files_read_as_ase_reads_them(tmp_path, extra):
+    frames = silicon_set(2)
+    frames[0].info.update(
+        n=3, hot=True, flags=[True, False], where="a b", REF_virial=np.arange(9) / 7
+    )
+    frames[0].arrays.update(
+        REF_forces=np.ones((8, 3)), **{k: np.array(v) for k, v in extra.items()}
+    )
+    frames[1].cell, frames[1].pbc, frames[1].calc = None, False, None
+    ase.io.write(tmp_path / "a.xyz", frames)
+    for ours, theirs in zip(
+        read_frames(tmp_path / "a.xyz"), ase.io.read(tmp_path / "a.xyz", ":"), strict=True
+    ):
+        assert ours == theirs
+        np.testing.assert_equal(
+            *([x.info, x.arrays, getattr(x.calc, "results", {})] for x in (ours, theirs))
+        )

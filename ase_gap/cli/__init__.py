@@ -1,6 +1,7 @@
 """The ``ase-gap`` command: one module per subcommand, holding only parsing and printing."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -62,6 +63,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             print("\nase-gap: interrupted", file=sys.stderr)
             return 130
     return 0
+
+
+def script() -> int:
+    """`main` as a program. Nothing need be collected at its start, or tidied at its end."""
+    gc.freeze()
+    status = main()
+    gc.freeze()
+    return status
 
 
 def _parser() -> argparse.ArgumentParser:

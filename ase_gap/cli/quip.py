@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms, units
-from ase.io.extxyz import key_val_dict_to_str
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_gap.descriptors import Descriptor, WaterDimer
@@ -124,6 +123,8 @@ def _row(numbers: Any) -> str:
 
 
 def _as_xyz(atoms: Atoms, real_format: str) -> Iterator[str]:
+    from ase.io.extxyz import key_val_dict_to_str  # slow to import
+
     info: dict[str, Any] = dict(atoms.info)
     columns = {"species": np.array(atoms.symbols), "pos": atoms.positions}
     columns |= {k: v for k, v in atoms.arrays.items() if k not in ("numbers", "positions")}

@@ -18,6 +18,8 @@ from ase_gap.geometry.neighbours import Neighbours, Structure
 from ase_gap.options import positive
 from ase_gap.storage.spec import Spec
 
+_TOO_FEW_TO_SPLIT = 30  # pairs
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Instances:
@@ -172,6 +174,8 @@ class Descriptor(Spec, ABC):
             centres = centres[centres < stop]
         if len(centres) == 0:
             return []
+        if len(neighbours.centre) <= _TOO_FEW_TO_SPLIT:
+            return [centres]
         counts = neighbours.counts[centres]
         cost = np.cumsum(per_link * (self._link_counts(counts) + 1) + per_pair * counts)
         if cost[-1] <= budget:

@@ -17,8 +17,8 @@ _FAR, _FAR_AT_LEAST = 5.0, 2.0  # times the span of all the others, and eV per a
 
 
 def geometry_key(atoms: Atoms) -> bytes:
-    parts = atoms.numbers, atoms.positions, atoms.cell.array * atoms.pbc[:, None]
-    rounded = b"".join((np.round(part * 1.0, 5) + 0.0).tobytes() for part in parts)
+    lengths = np.concatenate([atoms.positions, atoms.cell.array * atoms.pbc[:, None]])
+    rounded = np.rint(1e5 * lengths).astype(np.int64).tobytes() + atoms.numbers.tobytes()
     return hashlib.blake2b(rounded, digest_size=12).digest()
 
 
@@ -34,9 +34,9 @@ def check_labels(examples: Sequence[Example], kinds: Collection[str]) -> None:
         if earlier != index and _disagree(examples[earlier], example):
             conflicting.append(f"{example.place} repeats {examples[earlier].place}")
         if example.energy is not None and len(example.atoms) > 1:  # lone atoms lie far off anyway
-            numbers, counts = np.unique(example.atoms.numbers, return_counts=True)
-            size = len(example.atoms)
-            energies.append(_Energy(index, example.energy / size, numbers, counts / size))
+            counts, size = np.bincount(example.atoms.numbers), len(example.atoms)
+            numbers = counts.nonzero()[0]
+            energies.append(_Energy(index, example.energy / size, numbers, counts[numbers] / size))
 
     if "forces" in kinds and not any_forces:
         warn(

@@ -111,6 +111,11 @@ def weigh(example: Example, noise: Noise) -> tuple[Example, Sigmas]:
     if example.energies is not None and sigma["atom_energy"]:
         energies = np.full(n, sigma["atom_energy"])
 
+    sigmas = Sigmas(energy, forces, virial, energies)
+    if all(
+        own is not None or getattr(example, name) is None for name, own in sigmas._asdict().items()
+    ):
+        return example, sigmas
     kept = replace(
         example,
         energy=None if energy is None else example.energy,
@@ -118,7 +123,7 @@ def weigh(example: Example, noise: Noise) -> tuple[Example, Sigmas]:
         virial=None if virial is None else example.virial,
         energies=None if energies is None else example.energies,
     )
-    return kept, Sigmas(energy, forces, virial, energies)
+    return kept, sigmas
 
 
 def _own(
@@ -126,7 +131,7 @@ def _own(
 ) -> Floats:
     """Return the frame's own sigmas if it has them, else the default, in the given shape."""
     if key not in entries:
-        return np.broadcast_to(default, shape)
+        return np.full(shape, default)
     sigmas = finite_array(key, np.ravel(entries[key]), int(np.prod(shape))).reshape(shape)
     if not (sigmas[counted] > 0).all():
         raise GAPError(f"{key} must be greater than zero. To leave a force out, use force_mask.")

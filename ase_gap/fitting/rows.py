@@ -44,7 +44,8 @@ def in_row_order(example: Example, energy: Any, forces: Any, virial: Any, energi
         parts.append(np.reshape(energy, (1, -1)))
     if example.forces is not None:
         components = np.reshape(forces, (3 * len(example.atoms), -1))
-        parts.append(components[np.repeat(example.counted, 3)])
+        masked = np.count_nonzero(example.counted) < len(example.counted)
+        parts.append(components[np.repeat(example.counted, 3)] if masked else components)
     if example.virial is not None:
         parts.append(np.reshape(virial, (6, -1)))
     if example.energies is not None:
@@ -64,7 +65,7 @@ def labels_of(example: Example) -> Floats:
 
 
 def count_rows(example: Example) -> int:
-    forces = 0 if example.forces is None else 3 * int(example.counted.sum())
+    forces = 0 if example.forces is None else 3 * int(np.count_nonzero(example.counted))
     energies = 0 if example.energies is None else len(example.atoms)
     return (example.energy is not None) + forces + energies + 6 * (example.virial is not None)
 
@@ -87,7 +88,7 @@ def weighted_rows(terms: Sequence[FittedTerm], batch: Sequence[Target]) -> Float
     """Return [A y v] / σ for a batch, in Fortran order. A has one column per sparse point."""
     edges = np.cumsum([0, *(len(term.coefficients) for term in terms)])
     rows = np.empty(
-        (sum(count_rows(example) for example, _ in batch), edges[-1] + RIGHT_HAND_SIDES), order="F"
+        (sum(count_rows(example) for example, _ in batch), edges[-1] + RIGHT_HAND_SIDES)
     )
     reach = max(term.descriptor._reach for term in terms)
     start = 0
@@ -104,16 +105,17 @@ def weighted_rows(terms: Sequence[FittedTerm], batch: Sequence[Target]) -> Float
                     own[:, left:right] = features * (
                         term.descriptor.multiplicity * term.sparse_weights
                     )
-            nothing = np.zeros((len(example.atoms), 3))
             own[:, -2:-1] = labels_of(example)
-            own[:, -1:] = in_row_order(example, 0, nothing, example.given_virial, nothing[:, 0])
+            own[:, -1] = 0
+            if example.virial is not None:
+                own[row_kinds(example) == "virial", -1] = example.given_virial
             own /= in_row_order(example, *sigmas)
             if not np.isfinite(own).all():
                 raise GAPError(
                     "its rows in the fit overflow. Look for atoms that almost overlap, and check "
                     "the sigmas and the kernel's scale."
                 )
-    return rows
+    return np.asfortranarray(rows)
 
 
 def _features(
@@ -138,7 +140,9 @@ def _features(
         if example.forces is None and example.virial is None:
             energy += term._basis.weighted_sum(instances.values, instances.weights)
             continue
-        pairs, slots = np.unique(instances.pairs, return_inverse=True)
+        pairs, slots = instances.pairs, np.arange(len(instances.pairs))
+        if (pairs[1:] <= pairs[:-1]).any():  # some pairs may be shared
+            pairs, slots = np.unique(pairs, return_inverse=True)
         jacobian = descriptor.jacobian(neighbours, instances)
         tangents = Tangents(instances.offsets, slots, len(pairs), *jacobian)
         sums, derivatives = term._basis.features(instances.values, instances.weights, tangents)

@@ -59,7 +59,8 @@ class Structure:
     def __init__(
         self, atoms: Atoms, reach: float, search: Search = find_pairs, memo: Memo | None = None
     ) -> None:
-        check_geometry(atoms)
+        if memo is None:  # one that has a memo has been checked before
+            check_geometry(atoms)
         self.atoms, self.reach, self._search = atoms, reach, search
         self.numbers, self.pbc = as_ints(atoms.numbers), np.array(atoms.pbc)
         self.positions, self.cell = as_floats(atoms.positions), as_floats(atoms.cell.array)

@@ -10,6 +10,7 @@ from ase import Atoms
 from ase_gap.errors import GAPError, located
 from ase_gap.io.other_formats import other_frames
 from ase_gap.io.text import is_xyz
+from ase_gap.io.xyz import xyz_frames
 from ase_gap.storage.atomic import PathLike
 
 
@@ -37,8 +38,6 @@ def frames_in(path: PathLike) -> Iterator[Atoms]:
 
 
 def frames_as_written(path: PathLike) -> Iterator[Atoms]:
-    from ase_gap.io.xyz import xyz_frames  # ase.io is slow to import, and MD does not need it
-
     name, count = str(Path(path)), 0
     with located(name):
         for atoms in xyz_frames(name) if is_xyz(name) else other_frames(name):

@@ -1,4 +1,4 @@
-"""Extended XYZ, a frame at a time. ASE builds each frame; we see that it reads all of it."""
+"""Extended XYZ, a frame at a time. Whatever is unusual is checked, and then left to ASE."""
 
 import io
 import re
@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.calculators.calculator import all_properties
+from ase.calculators.singlepoint import SinglePointCalculator
 from ase.data import atomic_numbers
-from ase.io.extxyz import read_xyz
+from ase.stress import full_3x3_to_voigt_6_stress
 
 from ase_gap.errors import GAPError, located, warn
 from ase_gap.io.text import lines_of
@@ -55,7 +57,8 @@ def _frame(count: int, body: list[str], first_line: int) -> Atoms:
         and all(len(row.split()) == len(kinds) for row in body[1:])
     ):
         try:  # most frames need no mending
-            return _checked(_build(dict(info), body[1:]), first_line)
+            usual = _build_usual(dict(info), columns, body[1:]) if count else None
+            return _checked(usual or _build(dict(info), body[1:]), first_line)
         except (ValueError, KeyError) as error:
             if isinstance(error, GAPError):
                 raise
@@ -78,7 +81,45 @@ def _frame(count: int, body: list[str], first_line: int) -> Atoms:
         ) from error
 
 
+def _build_usual(
+    info: dict[str, Any], columns: list[tuple[str, str, int]], rows: list[str]
+) -> Atoms | None:
+    """Build what ASE would, several times faster, if there are only numbers and common labels."""
+    names = [name for name, _, _ in columns[2:]]
+    special = {*all_properties, "charge", "Z", "move_mask", "initial_charges", "numbers", "symbols"}
+    if (
+        columns[:2] != [("species", "S", 1), ("pos", "R", 3)]
+        or any(kind != "R" for _, kind, _ in columns[2:])
+        or not special.intersection(info) <= {"energy", "free_energy", "stress"}
+        or not special.intersection(names) <= {"forces"}
+    ):
+        return None
+    words = [row.split() for row in rows]
+    table = np.array([row[1:] for row in words], dtype=float)
+    del info["Properties"]
+    results: dict[str, Any] = {
+        name: info.pop(name) for name in ("energy", "free_energy", "stress") if name in info
+    }
+    if "stress" in results:
+        results["stress"] = full_3x3_to_voigt_6_stress(results["stress"])
+    pbc, lattice = info.pop("pbc", "Lattice" in info), info.pop("Lattice", np.zeros((3, 3)))
+    numbers = [atomic_numbers[row[0].capitalize()] for row in words]
+    atoms, start = (
+        Atoms(numbers=numbers, positions=table[:, :3], cell=lattice.T, pbc=pbc, info=info),
+        3,
+    )
+    for name, _, width in columns[2:]:
+        values = table[:, start if width == 1 else slice(start, start + width)].copy()
+        (results if name == "forces" else atoms.arrays)[name] = values
+        start += width
+    if results:
+        atoms.calc = SinglePointCalculator(atoms, **results)
+    return atoms
+
+
 def _build(info: dict[str, Any], rows: list[str]) -> Atoms:
+    from ase.io.extxyz import read_xyz  # takes half a second to import
+
     try:
         text = io.StringIO(f"{len(rows)}\n.\n{''.join(rows)}")
         return next(read_xyz(text, 0, properties_parser=lambda line: info))

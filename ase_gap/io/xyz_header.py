@@ -4,7 +4,6 @@ import re
 from typing import Any
 
 import numpy as np
-from ase.io.extxyz import key_val_str_to_dict
 from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 
 from ase_gap.errors import GAPError
@@ -16,6 +15,7 @@ _FORTRAN = re.compile(
 )
 _DECIMAL_COMMA = re.compile(r"(?<![\d,.])\d+,\d+(?:[eEdD][+-]?\d+)?(?![\d,.])")
 _LABEL = re.compile(r"(^|[_-])(energy|virial|stress)($|[_-])", re.IGNORECASE)
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _SPELLINGS = {name.lower(): name for name in ("Lattice", "Properties", "pbc")}
 _TENSORS = ("stress", "virial")
 
@@ -51,6 +51,18 @@ def _value(key: str, text: str) -> Any:
         if text[:1] in "\"'" and text[-1:] == text[:1]:
             return re.sub(r"\\(.)", r"\1", text[1:-1])
         return text
+    words = text.strip('"').split()
+    if words and key.lower() != "uid":  # the usual cases, as ASE reads them
+        if all(word in ("T", "F") for word in words):
+            return [word == "T" for word in words] if len(words) > 1 else words[0] == "T"
+        if all(map(_PLAIN_NUMBER.fullmatch, words)) and "." in text:
+            return np.array(words, dtype=float) if len(words) > 1 else np.float64(words[0])
+    return _value_by_ase(key, text)
+
+
+def _value_by_ase(key: str, text: str) -> Any:
+    from ase.io.extxyz import key_val_str_to_dict  # takes half a second to import
+
     if re.match(r"\[\s*\[", text):
         nested = re.sub(r"[\[\]]", " ", text)
         value = _value(key, f'"{nested}"')
@@ -71,7 +83,11 @@ def _value(key: str, text: str) -> Any:
 def _check_numbers(key: str, text: str, value: Any) -> None:
     words = text.strip("\"'{}[] ").split()
     # A list such as "1,0,0" or "1, 0, 0" is sound; "1,5" and "1,5 0,0" are not.
-    if "_JSON" not in text and any(_DECIMAL_COMMA.fullmatch(word.lstrip("+-")) for word in words):
+    if (
+        "," in text
+        and "_JSON" not in text
+        and any(_DECIMAL_COMMA.fullmatch(word.lstrip("+-")) for word in words)
+    ):
         raise GAPError(f"{key}={text[:60]} has decimal commas. Write numbers with points.")
     essential = key.lower() in ("lattice", "energy", "free_energy", *_TENSORS)
     if isinstance(value, str):
