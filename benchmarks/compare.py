@@ -92,17 +92,21 @@ def compare(name, directory, every, gigaflops):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(WORKLOADS)}")
-    parser.add_argument("--every", type=int, default=1, help="train on every so-manyth frame")
+    parser.add_argument(
+        "names",
+        nargs="*",
+        metavar="NAME",
+        help=f"of {', '.join(WORKLOADS)}; A/4 trains on every 4th frame",
+    )
     parser.add_argument("--plot", default="cost_against_size.png", help="default: %(default)s")
     arguments = parser.parse_args()
-    agreed, names = [], arguments.names or list(WORKLOADS)
+    agreed, names = [], dict(name.partition("/")[::2] for name in arguments.names or WORKLOADS)
     with tempfile.TemporaryDirectory() as scratch:
         gigaflops = job(scratch, "dgemm")["gigaflops"]
         print(f"dgemm reaches {gigaflops:.0f} GFLOP/s on one thread.")
         for name in names:
             (directory := Path(scratch, name)).mkdir()
-            agreed.append(compare(name, directory, arguments.every, gigaflops))
+            agreed.append(compare(name, directory, int(names[name] or 1), gigaflops))
         if {"A", "B"} <= set(names):
             models = {"SOAP": "A/ours.h5", "2+3-body": "B/ours.h5", "tabulated": "B/splines.h5"}
             measure_sizes(scratch, models, arguments.plot)

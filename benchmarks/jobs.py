@@ -28,7 +28,7 @@ def evaluate(calculator, atoms):
     return atoms.get_potential_energy(), forces, stress
 
 
-def fastest(work, seconds=4.0):
+def fastest(work, seconds=2.0):
     """Return the shortest time of as many calls as fit in `seconds`, and the last result."""
     times = []
     while sum(times) < seconds:
@@ -115,7 +115,7 @@ def crystal(path, repeat, in_a_run=False, uncertainty=False):
         evaluate(calculator, atoms)
 
     step()
-    return {"atoms": len(atoms), "microseconds": 1e6 * fastest(step, 3)[0] / len(atoms)}
+    return {"atoms": len(atoms), "microseconds": 1e6 * fastest(step, 1)[0] / len(atoms)}
 
 
 def first_forces(path):

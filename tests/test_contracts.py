@@ -93,7 +93,7 @@ def test_design_rows_reproduce_predictions(case):
     rows = weighted_rows(model.terms, [target])
     assert len(rows) == 1 + 3 * len(frame) + 6
     coefficients = np.concatenate([term.coefficients for term in model.terms])
-    assert_close(rows[:, :-1] @ coefficients, rows[:, -1], 1e-10)
+    assert_close(rows[:, :-2] @ coefficients, rows[:, -2], 1e-10)
 
 
 @every_case

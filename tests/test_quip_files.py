@@ -36,6 +36,7 @@ from ase_gap.descriptors import SOAP, Angle3b, Distance2b, Molecules, WaterDimer
 from ase_gap.descriptors.distance_nb import Distance3b, SinglePair
 from ase_gap.kernels import Polynomial, SquaredExponential
 from ase_gap.potential import PotentialCalculator
+from ase_gap.quip.read_model import read_potential
 from ase_gap.quip.write_model import write_xml
 
 GAUSSIAN, CUBIC = SquaredExponential(delta=1.5, theta=0.9, f0=0.2), Polynomial(delta=0.7, zeta=3)
@@ -168,9 +169,7 @@ GLUE = """<Glue_params n_types="2" label="glue">{}{}
 )
 
 
-@pytest.mark.parametrize(
-    "core", ["IP Glue", "IP ZBL cutoff=2.6 shift_cutoff=T E_scale=0.5", "IP GAP"]
-)
+@pytest.mark.parametrize("core", ["IP Glue", "IP ZBL cutoff=2.6 cutoff_width=1", "IP GAP"])
 def test_baselines_from_gap_fit(tmp_path, core):
     (tmp_path / "core.xml").write_text(GLUE)
     if core == "IP GAP":
@@ -189,6 +188,16 @@ def test_baselines_from_gap_fit(tmp_path, core):
     assert_same_predictions(
         quippy_calculator(tmp_path / "again.xml"), GAPCalculator(path), carbide(9), 1e-7
     )
+
+
+def test_zbls_shift_and_scale():
+    plain, shifted = (
+        PotentialCalculator(read_potential("unread", f"IP ZBL {options}"))
+        for options in ("cutoff=3", "cutoff=2.6 shift_cutoff=T E_scale=0.5")
+    )
+    near, edge = (Atoms("SiC", [(0, 0, 0), (r, 0, 0)]) for r in (1.5, 2.6))
+    expected = (plain.get_potential_energy(near) - plain.get_potential_energy(edge)) / 2
+    assert shifted.get_potential_energy(near) == pytest.approx(expected, rel=1e-12)
 
 
 def over(model, baseline):

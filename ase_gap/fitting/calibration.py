@@ -152,7 +152,7 @@ def _leave_out(
     on_forces = force_variances(structure.neighbours(structure.reach), structure.reach, by_atom)
     return _LeftOut(
         errors=sigmas * (axes @ (inflation * (residuals @ axes))),
-        variances=sigmas**2 * (axes**2 @ (inflation * leverages)),
+        variances=sigmas**2 * (axes**2 @ (inflation * leverages.clip(0))),
         proxies=in_row_order(example, total, on_forces, np.zeros(6), by_atom)[kept, 0],
         kinds=row_kinds(example)[kept],
         n_atoms=len(example.atoms),
