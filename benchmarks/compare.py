@@ -13,12 +13,14 @@ from workloads import WORKLOADS
 JITTER = "1e-8"
 
 
-def fit_ours(workload, directory, threads=1, data="train.xyz"):
+def fit_ours(workload, directory, threads=1, uncertainty=False):
+    """The peers calibrate no uncertainties, so the timed fits do not either."""
     return run(
         directory,
-        *[PROGRAMS / "ase-gap", "fit", data, "-o", "ours.h5", "--gap", workload.terms],
-        *["--e0", workload.e0, "--jitter", JITTER, "--quiet", "--no-uncertainty"],
+        *[PROGRAMS / "ase-gap", "fit", "train.xyz", "-o", "ours.h5", "--gap", workload.terms],
+        *["--e0", workload.e0, "--jitter", JITTER, "--quiet"],
         *["--noise", workload.energy_sigma, workload.force_sigma, "none"],
+        *([] if uncertainty else ["--no-uncertainty"]),
         threads=threads,
     )
 
@@ -108,6 +110,8 @@ def main():
             (directory := Path(scratch, name)).mkdir()
             agreed.append(compare(name, directory, int(names[name] or 1), gigaflops))
         if {"A", "B"} <= set(names):
+            for name in "AB":
+                fit_ours(WORKLOADS[name], Path(scratch, name), threads=2, uncertainty=True)
             models = {"SOAP": "A/ours.h5", "2+3-body": "B/ours.h5", "tabulated": "B/splines.h5"}
             measure_sizes(scratch, models, arguments.plot)
     sys.exit(0 if all(agreed) else "The answers do not agree.")

@@ -68,6 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def script() -> int:
     """`main` as a program. Nothing need be collected at its start, or tidied at its end."""
     gc.freeze()
+    gc.set_threshold(100_000)
     status = main()
     gc.freeze()
     return status

@@ -12,7 +12,7 @@ from ase_gap.arrays import Floats, Ints, as_floats
 from ase_gap.compiled import compiled
 from ase_gap.descriptors.base import Instances, Jacobian
 from ase_gap.descriptors.cutoff import CosineCutoffDescriptor
-from ase_gap.geometry.groups import Groups
+from ase_gap.geometry.groups import GroupLinks, Groups
 from ase_gap.geometry.neighbours import Neighbours, Structure
 
 _LINKS_WORTH_KEEPING = 30  # for so few, finding them is the larger part of a fit's work
@@ -81,6 +81,13 @@ class ClusterDescriptor(CosineCutoffDescriptor):
         return tuple(sorted(induced))
 
     def instances(self, neighbours: Neighbours, centres: Ints) -> Instances:
+        if not isinstance(neighbours, GroupLinks) or len(neighbours.centre) > _LINKS_WORTH_KEEPING:
+            return self._measured(neighbours, centres)
+        if (key := centres.tobytes()) not in neighbours.derived:
+            neighbours.derived[key] = self._measured(neighbours, centres)
+        return neighbours.derived[key]
+
+    def _measured(self, neighbours: Neighbours, centres: Ints) -> Instances:
         pairs, links = neighbours.pairs_of(centres), self._spans.shape[1]
         lengths, directions = _measure(self._spans, neighbours.vectors, pairs)
         inner = self._inner

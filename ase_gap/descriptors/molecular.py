@@ -57,10 +57,11 @@ class _MoleculeCluster(ClusterDescriptor):
         sites = structure.positions[roots] + np.concatenate(offsets)
         near = structure.neighbours_of_points(kinds, sites, self.cutoff)
         if len(self._kinds) == 2:
-            clusters = groups.pairs(near)
+            clusters = groups.pairs(near, in_order=len(found) > 1)
         else:
             clusters = groups.connected_triplets(near, structure.cell, self.cutoff)
-        clusters = clusters.where((kinds[clusters.members] == sorted(self._kinds)).all(axis=1))
+        if len(found) > 1:
+            clusters = clusters.where((kinds[clusters.members] == sorted(self._kinds)).all(axis=1))
 
         members, positions = [], []
         for kind, column in zip(self._kinds, self._columns, strict=True):

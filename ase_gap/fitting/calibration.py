@@ -25,6 +25,7 @@ from ase_gap.fitting.rows import (
 )
 from ase_gap.fitting.solver import Factor
 from ase_gap.fitting.spool import spread_over
+from ase_gap.fitting.workers import Workers
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.model import add_terms, reach_of
 from ase_gap.tally import Tally
@@ -53,12 +54,12 @@ def posterior_of(
     targets: Sequence[Target],
     modes: Floats,
     share: float,
-    threads: int,
+    workers: Workers,
 ) -> Posterior:
     """Calibrate on about that `share` of the labels."""
     wanted = np.clip(share * factor.count, _FEWEST_ROWS, _MOST_ROWS)
     sample = _sample(targets, wanted)
-    found = list(ordered_map(partial(_leave_out, factor, terms, modes), sample, threads))
+    found = list(workers.map(partial(_leave_out, factor, terms, modes), sample))
     errors, variances, proxies, kinds = map(np.concatenate, list(zip(*found, strict=True))[:4])
     sizes = np.concatenate([np.full(len(part.errors), part.n_atoms) for part in found])
 

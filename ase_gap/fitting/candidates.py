@@ -35,7 +35,7 @@ class Reservoir:
         lots = self._rng.random(len(weights))
         kept = (lots < self._threshold) & (weights != 0)
         self._blocks.append((values[kept], weights[kept], lots[kept]))
-        self.held += kept.sum()
+        self.held += len(self._blocks[-1][1])
         if self.held > (4 if self._even else 1.25) * self.capacity:
             self._reduce()
 

@@ -18,7 +18,7 @@ from ase_gap.fitting.workers import Factors, Item, Result, Workers
 from ase_gap.threads import serial_blas
 
 _MOST_ATOMS_PER_TASK = 20_000
-_ATOMS_PER_MAPPED_TASK = 500
+_ATOMS_PER_MAPPED_TASK = 250
 
 
 class ClusterWorkers(Workers):

@@ -126,7 +126,7 @@ class Fit:
             if self.request.uncertainty:
                 share = _SHARE_LEFT_OUT[self.plan.tunes]
                 modes = self.solution.modes = sharing_modes(factor, terms, targets, self.threads)
-                posterior = posterior_of(factor, terms, targets, modes, share, self.threads)
+                posterior = posterior_of(factor, terms, targets, modes, share, self.workers)
             errors = self._errors(terms, targets)
         return GAPModel(terms=tuple(terms), e0=e0, errors=errors, posterior=posterior)
 

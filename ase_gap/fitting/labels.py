@@ -165,7 +165,9 @@ def _read(atoms: Atoms, place: str, choices: dict[str, Choice], disagreeing: lis
 
 
 def _counted_atoms(atoms: Atoms) -> Bools:
-    mask = np.asarray(atoms.arrays.get("force_mask", np.zeros(len(atoms), dtype=bool)))
+    if "force_mask" not in atoms.arrays:
+        return np.ones(len(atoms), dtype=bool)
+    mask = np.asarray(atoms.arrays["force_mask"])
     if mask.size != len(atoms) or mask.dtype.kind not in "biuf" or not np.isin(mask, (0, 1)).all():
         raise GAPError("force_mask must hold one True or False per atom; True leaves a force out.")
     return ~mask.astype(bool).ravel()

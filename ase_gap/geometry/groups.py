@@ -1,7 +1,7 @@
 """Pairs and triplets of atoms or of molecules, each listed once and in a definite order."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,8 @@ class GroupLinks(Neighbours):
     """Vectors from the first atom of each group to its others, `links` in a row."""
 
     links: int
+    #: What has been worked out from them, for as long as they are kept.
+    derived: dict[bytes, Any] = field(default_factory=dict, init=False)
 
     def add_virials(self, gradient: Floats, out: Floats) -> None:
         """Share each group's virial equally, since which atom is its first means nothing."""
@@ -78,9 +80,11 @@ def check_triplets(counts: Ints) -> None:
     )
 
 
-def pairs(near: Neighbours) -> Groups:
-    """Return each pair once, in ascending order of `near.numbers`."""
-    groups = _around_centres(near, np.flatnonzero(near.forward)[:, None])
+def pairs(near: Neighbours, in_order: bool) -> Groups:
+    """Return each pair once, if so asked in ascending order of `near.numbers`."""
+    groups = _around_centres(near, near.forward.nonzero()[0][:, None])
+    if not in_order:
+        return groups
     return groups.reordered(np.argsort(near.numbers[groups.members], axis=1, kind="stable"))
 
 

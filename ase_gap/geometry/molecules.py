@@ -51,7 +51,7 @@ class MoleculeFinder:
             near.offsets, near.neighbour, near.vectors, bonded
         )
         kinds = _identify(self._compositions, numbers, starts, atoms)
-        for piece in np.flatnonzero((kinds == _BROKEN) | endless):
+        for piece in ((kinds == _BROKEN) | endless).nonzero()[0]:
             self._refuse(structure, atoms[starts[piece] : starts[piece + 1]], endless[piece])
         return [
             Groups(*_arrange(template, numbers, starts[:-1][kinds == kind], atoms, positions))

@@ -49,10 +49,10 @@ class ElementaryKernel(Kernel):
     def _paired(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
         """Return k and ∇ₓk for vectors along the last axis, broadcasting the other axes."""
         units, s = self._units(x.shape[-1]), self._shift
-        x, y = x / units, y / units
-        t = -0.5 * ((x - y) ** 2).sum(axis=-1) if s else (x * y).sum(axis=-1)
+        direction = (y - x if s else y) / units
+        t = np.einsum("...d,...d->...", direction, -0.5 * direction if s else x / units)
         values, slopes, _ = self._profile(t)
-        return values, slopes[..., None] * (y - s * x) / units
+        return values, slopes[..., None] * direction / units
 
     def _covariances(self, x: Floats, observed: Functionals) -> Floats:
         units, s = self._units(x.shape[1]), self._shift

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ase_gap.arrays import Floats, Ints, as_floats
+from ase_gap.arrays import Floats, Ints
 from ase_gap.compiled import compiled, inlined
 from ase_gap.compiled.lanes import WIDTH, add_to, exp, full, load, padded, store, total
 from ase_gap.errors import GAPError
@@ -68,7 +68,7 @@ class SquaredExponential(ElementaryKernel, name="squared_exponential"):
     def _units(self, dimension: int) -> Floats:
         if self.theta is None:
             raise GAPError("theta_fac means nothing until the kernel is fitted. Give theta.")
-        return as_floats(np.broadcast_to(self.theta, dimension))
+        return np.full(dimension, self.theta)
 
     def _basis(self, points: Floats) -> Basis:
         return _GaussianBasis(points, self._units(points.shape[1]), self.delta**2, self.f0**2)
