@@ -8,8 +8,8 @@ from ase_gap.model import GAPModel
 from ase_gap.options import flag
 from ase_gap.potential import PotentialCalculator
 from ase_gap.storage.atomic import PathLike
+from ase_gap.tally import DEVIATIONS
 from ase_gap.threads import thread_count
-from ase_gap.uncertainty import PROPERTIES
 
 
 class GAPCalculator(PotentialCalculator):
@@ -42,8 +42,8 @@ class GAPCalculator(PotentialCalculator):
             raise GAPError(f"GAPCalculator takes a GAPModel or a path, not {type(model).__name__}.")
         if flag("uncertainty", uncertainty):
             self.model._posterior()
-            self._always = PROPERTIES
-            self.implemented_properties = [*self.implemented_properties, *PROPERTIES]
+            self._always = DEVIATIONS
+            self.implemented_properties = [*self.implemented_properties, *DEVIATIONS]
 
     @property
     def model(self) -> GAPModel:

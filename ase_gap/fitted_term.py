@@ -8,7 +8,6 @@ import numpy as np
 from ase_gap.arrays import Floats, Ints, as_floats, as_ints
 from ase_gap.compiled import compiled
 from ase_gap.compiled.lanes import padded
-from ase_gap.descriptors.base import Instances
 from ase_gap.errors import GAPError
 from ase_gap.kernels.base import Basis, Kernel
 from ase_gap.kernels.polynomial import Polynomial
@@ -54,13 +53,15 @@ class FittedTerm(Summand, name="fitted_term"):
             return np.zeros(len(x)), np.zeros_like(x)
         return self._basis.combine(x, self._heights)
 
-    def _atom_features(self, instances: Instances, n_atoms: int) -> tuple[Ints, Floats, Floats]:
+    def _atom_features(
+        self, x: Floats, weights: Floats, owners: Ints, n_atoms: int
+    ) -> tuple[Ints, Floats, Floats]:
         """Return the U atoms that own these instances, their features, (U, M), and a variance.
 
         That is the part of the prior variance which the sparse points cannot represent.
         """
-        x, (atoms, owners) = instances.values, _renumbered(as_ints(instances.owners), n_atoms)
-        weights = instances.weights * (self.descriptor.multiplicity / owners.shape[1])
+        atoms, owners = _renumbered(as_ints(owners), n_atoms)
+        weights = weights * (self.descriptor.multiplicity / owners.shape[1])
         features, left = np.zeros((len(atoms), padded(self._size))), self.kernel._diagonal(x)
         if self._size:  # exact for points that do not overlap, and zero wherever they lie close
             left -= self._basis.shares(x, weights, owners, self._per_variance, features)

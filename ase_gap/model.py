@@ -1,6 +1,5 @@
 """The fitted potential."""
 
-import itertools
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,15 +15,16 @@ from ase_gap.baselines.adapters import ForeignCalculator, is_stored_as
 from ase_gap.baselines.probe import Probe
 from ase_gap.elements import N_ELEMENTS, check_known, symbol
 from ase_gap.errors import GAPError, located
+from ase_gap.family import in_families
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.options import finite, freeze, positive
 from ase_gap.potential import Part, Potential, structure_for
 from ase_gap.storage.atomic import PathLike
 from ase_gap.storage.spec import OPTIONAL
-from ase_gap.summand import Observer, Summand
-from ase_gap.tally import Tally
+from ase_gap.summand import Contribution, Observers, Summand
+from ase_gap.tally import DEVIATIONS, Tally
 from ase_gap.threads import ordered_map, serial_blas
-from ase_gap.uncertainty import PROPERTIES, Posterior, Spread
+from ase_gap.uncertainty import Posterior, Spread
 
 
 class EnergyPart(NamedTuple):
@@ -150,6 +150,10 @@ class GAPModel(Potential, name="gap"):
         below = 0.0 if self.baseline is None else self.baseline._reach_among(numbers)
         return max(below, reach_of(self.terms))
 
+    @property
+    def _by_centre(self) -> bool:
+        return all(own._by_centre and own._built_in() for own in (t.descriptor for t in self.terms))
+
     def _below(self) -> tuple[Potential, ...]:
         return () if self.baseline is None else (self.baseline,)
 
@@ -161,6 +165,10 @@ class GAPModel(Potential, name="gap"):
             yield from potential._parts(level + 1)
 
     @cached_property
+    def _families(self) -> list[Contribution]:
+        return in_families(self.terms, self.elements)
+
+    @cached_property
     def _e0_table(self) -> Floats:
         table = np.full(N_ELEMENTS, np.nan)
         table[[atomic_numbers[element] for element in self.e0]] = list(self.e0.values())
@@ -168,19 +176,19 @@ class GAPModel(Potential, name="gap"):
 
     def _add_to(self, tally: Tally, structure: Structure) -> None:
         self._add_e0(tally, structure)
-        if tally.deviations is None and any(name in tally.wanted for name in PROPERTIES):
+        if tally.deviations is None and any(name in tally.wanted for name in DEVIATIONS):
             spread, reach = self._spread(tally, structure), reach_of(self.terms)
             near = structure.neighbours(reach)
             tally.deviations = self._posterior().deviations(spread, near, reach)
         else:
-            add_terms(self.terms, tally, structure)
+            add_terms(self._families, tally, structure)
         if self.baseline is not None:
             self.baseline._add_to(tally, structure)
 
     def _spread(self, tally: Tally, structure: Structure) -> Spread:
         """Add the terms, and return how uncertain each atom's energy is."""
         spread = Spread(self.terms, self._posterior().sketches[0], len(structure.numbers))
-        add_terms(self.terms, tally, structure, spread.observers)
+        add_terms(self._families, tally, structure, spread.observers)
         return spread
 
     def _posterior(self) -> Posterior:
@@ -192,9 +200,10 @@ class GAPModel(Potential, name="gap"):
         return self.posterior
 
     def _add_e0(self, tally: Tally, structure: Structure) -> None:
-        e0 = self._e0_table[structure.numbers]
-        check_known(structure.numbers, ~np.isnan(e0), "the model", self.elements)
-        tally.add_atom_energies(e0)
+        tally.add_atom_energies(self._e0_table[structure.numbers[: structure.n_evaluated]])
+
+    def _check_elements(self, numbers: Ints) -> None:
+        check_known(numbers, ~np.isnan(self._e0_table[numbers]), "the model", self.elements)
 
     def _check_own_descriptors(self) -> None:
         """A file holds only the name and fields of a user's descriptor, whose code may change."""
@@ -212,9 +221,11 @@ def reach_of(terms: Sequence[Summand]) -> float:
 
 
 def add_terms(
-    terms: Sequence[Summand], tally: Tally, structure: Structure, observers: Sequence[Observer] = ()
+    terms: Sequence[Contribution],
+    tally: Tally,
+    structure: Structure,
+    observers: Observers | None = None,
 ) -> None:
-    watched = itertools.zip_longest(terms, observers)
-    jobs = [job for term, observer in watched for job in term._jobs(structure, observer)]
+    jobs = [job for term in terms for job in term._jobs(structure, observers or {})]
     for add in ordered_map(operator.call, jobs, tally.threads if len(jobs) > len(terms) else 1):
         add(tally)

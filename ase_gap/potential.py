@@ -12,12 +12,11 @@ from ase_gap.arrays import Ints
 from ase_gap.elements import N_ELEMENTS
 from ase_gap.errors import GAPError
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.geometry.search import Search, find_pairs
-from ase_gap.geometry.skin import SkinSearch
+from ase_gap.geometry.patches import PATCH_SIZE, Patch, patch_centres
 from ase_gap.options import StrictOptions
 from ase_gap.storage.spec import Spec
-from ase_gap.tally import Prediction, Tally
-from ase_gap.threads import serial_blas
+from ase_gap.tally import DEVIATIONS, Prediction, Tally
+from ase_gap.threads import map_sharing_threads, serial_blas
 
 _NOTHING = np.empty(0)
 
@@ -43,6 +42,14 @@ class Potential(Spec, ABC):
     def _summary(self) -> str:
         """Name it in one line."""
 
+    @property
+    def _by_centre(self) -> bool:
+        """Whether it is a sum over atoms of what their own pairs give, and so can take a Patch."""
+        return True
+
+    def _check_elements(self, numbers: Ints) -> None:
+        """Raise if it has no parameters for some of these atoms."""
+
     def _parts(self, level: int) -> Iterator[Part]:
         """Yield the summands whose energies can be told apart."""
         yield Part(level, self._summary(), self._add_to)
@@ -57,28 +64,45 @@ class Potential(Spec, ABC):
             yield from potential._walk()
 
 
-def structure_for(potential: Potential, atoms: Atoms, search: Search = find_pairs) -> Structure:
+def structure_for(potential: Potential, atoms: Atoms) -> Structure:
     known = atoms.numbers.clip(0, N_ELEMENTS - 1)  # the Structure refuses any others
-    return Structure(atoms, potential._reach_among(known), search)
+    structure = Structure(atoms, potential._reach_among(known))
+    for part in potential._walk():
+        part._check_elements(structure.numbers)
+    return structure
 
 
 def predict(
-    potential: Potential,
-    atoms: Atoms,
-    wanted: Collection[str] = (),
-    threads: int = 1,
-    search: Search = find_pairs,
+    potential: Potential, atoms: Atoms, wanted: Collection[str] = (), threads: int = 1
 ) -> Prediction:
-    return evaluate(potential, structure_for(potential, atoms, search), wanted, threads)
+    return evaluate(potential, structure_for(potential, atoms), wanted, threads)
 
 
 def evaluate(
     potential: Potential, structure: Structure, wanted: Collection[str], threads: int
 ) -> Prediction:
+    def of_patch(centres: Ints, own_threads: int) -> tuple[Ints, Prediction]:
+        patch = Patch(structure, centres)
+        potential._add_to(own := Tally(len(patch.members), wanted, own_threads), patch)
+        return patch.members, own.unchecked()
+
     tally = Tally(len(structure.numbers), wanted, threads)
     with serial_blas():
-        potential._add_to(tally, structure)
+        if _suits_patches(potential, structure, wanted):
+            for found in map_sharing_threads(of_patch, patch_centres(structure), threads):
+                tally.add_prediction(*found)
+        else:
+            potential._add_to(tally, structure)
     return tally.finish()
+
+
+def _suits_patches(potential: Potential, structure: Structure, wanted: Collection[str]) -> bool:
+    return (
+        structure.n_evaluated > PATCH_SIZE
+        and structure.reach > 0
+        and all(part._by_centre for part in potential._walk())
+        and not any(name in wanted for name in DEVIATIONS)  # a force's reads its neighbours'
+    )
 
 
 class PotentialCalculator(StrictOptions, Calculator):
@@ -90,7 +114,6 @@ class PotentialCalculator(StrictOptions, Calculator):
 
     def __init__(self, potential: Potential, threads: int = 1) -> None:
         self._potential, self._threads = potential, threads
-        self._search = SkinSearch()
         super().__init__()
 
     def set(self, **changes: Any) -> dict[str, Any]:
@@ -118,7 +141,7 @@ class PotentialCalculator(StrictOptions, Calculator):
             raise GAPError("the calculator has no atoms. Attach it with atoms.calc = calculator.")
         wanted = properties or ()
         asked = (*wanted, *self._always)
-        prediction = predict(self._potential, self.atoms, asked, self._threads, self._search)
+        prediction = predict(self._potential, self.atoms, asked, self._threads)
         results, gaps = _ase_results(prediction, self.atoms, wanted)
         self.results.update(results)
         for name in wanted:

@@ -1,7 +1,7 @@
 """A term of a model, and how it predicts."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -18,13 +18,69 @@ _OVERHEAD_PER_LINK = 20
 
 #: A block of work for any thread. What it returns adds its result, and is called in order.
 Job = Callable[[], Callable[[Tally], None]]
-#: More work of the same kind, on the instances that a job has found.
-Observer = Callable[[Instances], Callable[[Tally], None]]
+#: By term, more work of the same kind on the values, weights and owners that a job has found.
+Observers = Mapping["Summand", Callable[[Floats, Floats, Ints], Callable[[Tally], None]]]
+
+
+class Contribution(ABC):
+    """E = multiplicity × Σ_instances c ε(x), from one term or from several."""
+
+    descriptor: Descriptor
+
+    @property
+    @abstractmethod
+    def _size(self) -> int:
+        """How many points or knots ε is made of."""
+
+    @abstractmethod
+    def _local_of(self, neighbours: Neighbours, instances: Instances) -> tuple[Floats, Floats]:
+        """Return multiplicity × ε(x), (I,), and its gradient, (I, D)."""
+
+    @abstractmethod
+    def _split(
+        self, neighbours: Neighbours, instances: Instances
+    ) -> Iterable[tuple["Summand", Ints | slice]]:
+        """Say which of the instances belong to which term."""
+
+    def _centres(self, neighbours: Neighbours) -> Ints:
+        return self.descriptor._centres(neighbours)
+
+    def _jobs(self, structure: Structure, observers: Observers) -> list[Job]:
+        if self._size == 0 and not observers:
+            return []
+        neighbours = self.descriptor._neighbours(structure)
+        centres = self._centres(neighbours)
+        if structure.n_evaluated < len(neighbours.numbers):
+            centres = centres[centres < structure.n_evaluated]
+        per_link = self.descriptor.dimension + _OVERHEAD_PER_LINK
+        blocks = self.descriptor._blocks(neighbours, per_link, 0, _BLOCK_BUDGET, centres)
+        return [partial(self._evaluate, neighbours, block, observers) for block in blocks]
+
+    def _evaluate(
+        self, neighbours: Neighbours, centres: Ints, observers: Observers
+    ) -> Callable[[Tally], None]:
+        instances = self.descriptor.instances(neighbours, centres)
+        local, by_value = self._local_of(neighbours, instances)
+        by_value *= instances.weights[:, None]
+        gradient = self.descriptor._pull_back(neighbours, instances, by_value, local)
+        energies, owners, pairs = instances.weights * local, instances.owners, instances.pairs
+        observed = [
+            observers[term](instances.values[own], instances.weights[own], owners[own])
+            for term, own in (self._split(neighbours, instances) if observers else ())
+        ]
+
+        def add(tally: Tally) -> None:
+            tally.add_energies(owners, energies)
+            tally.add_links(neighbours, pairs, gradient)
+            for add_observed in observed:
+                add_observed(tally)
+
+        return add
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Summand(Spec, ABC):
-    """E = multiplicity × Σ_instances c ε(x)."""
+class Summand(Spec, Contribution):
+    """One term: a descriptor and a function ε of its vectors."""
 
     descriptor: Descriptor
 
@@ -37,38 +93,11 @@ class Summand(Spec, ABC):
         """Return multiplicity × ε(x), (I,), and its gradient, (I, D)."""
 
     @property
-    @abstractmethod
-    def _size(self) -> int:
-        """How many points or knots ε is made of."""
-
-    @property
     def _name(self) -> str:
         return self.descriptor._name
 
-    def _jobs(self, structure: Structure, observer: Observer | None = None) -> list[Job]:
-        if self._size == 0 and observer is None:
-            return []
-        neighbours = self.descriptor._neighbours(structure)
-        per_link = self.descriptor.dimension + _OVERHEAD_PER_LINK
-        blocks = self.descriptor._blocks(
-            neighbours, per_link, 0, _BLOCK_BUDGET, structure.n_evaluated
-        )
-        return [partial(self._evaluate, neighbours, centres, observer) for centres in blocks]
+    def _local_of(self, neighbours: Neighbours, instances: Instances) -> tuple[Floats, Floats]:
+        return self._local(instances.values)
 
-    def _evaluate(
-        self, neighbours: Neighbours, centres: Ints, observer: Observer | None
-    ) -> Callable[[Tally], None]:
-        instances = self.descriptor.instances(neighbours, centres)
-        local, by_value = self._local(instances.values)
-        by_value *= instances.weights[:, None]
-        gradient = self.descriptor._pull_back(neighbours, instances, by_value, local)
-        energies, owners, pairs = instances.weights * local, instances.owners, instances.pairs
-        observed = observer and observer(instances)
-
-        def add(tally: Tally) -> None:
-            tally.add_energies(owners, energies)
-            tally.add_links(neighbours, pairs, gradient)
-            if observed:
-                observed(tally)
-
-        return add
+    def _split(self, neighbours: Neighbours, instances: Instances) -> list[tuple["Summand", slice]]:
+        return [(self, slice(None))]

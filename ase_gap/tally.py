@@ -12,6 +12,8 @@ from ase_gap.geometry.chain_rule import spread_gradient
 from ase_gap.geometry.groups import GroupLinks
 from ase_gap.geometry.neighbours import Neighbours
 
+DEVIATIONS = ("energy_std", "energies_std", "forces_std")
+
 
 @dataclass(frozen=True)
 class Prediction:
@@ -52,8 +54,7 @@ class Tally:
 
     def add_energies(self, owners: Ints, energies: Floats) -> None:
         """Add energies, (I,), each shared equally by its owners, (I, K)."""
-        self.energy += energies.sum()
-        _share(as_ints(owners), energies, self.energies)
+        self.energy += _share(as_ints(owners), energies, self.energies)
 
     def add_atom_energies(self, energies: Floats, first: int = 0) -> None:
         self.energy += energies.sum()
@@ -74,7 +75,27 @@ class Tally:
         gradient = self.pair_gradient(neighbours)
         gradient += neighbours.vectors * (slopes / neighbours.distances)[:, None]
 
+    def add_prediction(self, atoms: Ints, part: Prediction) -> None:
+        """Add what was found for some of the atoms."""
+        assert part.energies is not None and part.virial is not None
+        self.energy += part.energy
+        self.virial += part.virial
+        _share(atoms.reshape(-1, 1), part.energies, self.energies)
+        _add_rows(atoms, part.forces, self.forces)
+        if part.virials is not None:
+            self.virials[atoms] += part.virials
+
     def finish(self) -> Prediction:
+        found = self.unchecked()
+        if not np.isfinite(self.energy + self.forces.sum() + self.virial.sum()):
+            raise GAPError(
+                "the energy or its derivatives came out as NaN or infinity. Look for atoms that "
+                "almost overlap, and check that the baseline suits this structure."
+            )
+        return found
+
+    def unchecked(self) -> Prediction:
+        """Finish a part, whose faults may have a cause that only another part can name."""
         virials = np.zeros((max(len(self.virials), 1), 6, 1))
         for neighbours, gradient in self._gradients.items():
             pairs = np.arange(len(gradient))
@@ -83,16 +104,11 @@ class Tally:
                 neighbours.add_virials(gradient[..., None], virials)
                 by_link = virials[:0]
             spread_gradient(neighbours, pairs, gradient[..., None], self.forces[..., None], by_link)
-        virial = self.virial + virials.sum(axis=(0, 2))
-        if not np.isfinite(self.energy + self.forces.sum() + virial.sum()):
-            raise GAPError(
-                "the energy or its derivatives came out as NaN or infinity. Look for atoms that "
-                "almost overlap, and check that the baseline suits this structure."
-            )
+        self.virial += virials.sum(axis=(0, 2))
         return Prediction(
             energy=float(self.energy),
             forces=self.forces,
-            virial=None if "stress" in self.gaps else virial,
+            virial=None if "stress" in self.gaps else self.virial,
             energies=None if "energies" in self.gaps else self.energies,
             virials=None if "stresses" in self.gaps else self.virials + virials[..., 0],
             gaps=self.gaps,
@@ -101,10 +117,12 @@ class Tally:
 
 
 @compiled
-def _share(owners: Ints, energies: Floats, out: Floats) -> None:
+def _share(owners: Ints, energies: Floats, out: Floats) -> float:
+    """Share the energies among their owners, and return their sum."""
     for i in range(len(energies)):
         for k in range(owners.shape[1]):
             out[owners[i, k]] += energies[i] / owners.shape[1]
+    return energies.sum()
 
 
 @compiled

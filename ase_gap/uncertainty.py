@@ -20,16 +20,13 @@ import numpy as np
 
 from ase_gap.arrays import Floats, Ints, as_floats
 from ase_gap.compiled import compiled
-from ase_gap.descriptors.base import Instances
 from ase_gap.errors import GAPError
 from ase_gap.fitted_term import FittedTerm
 from ase_gap.geometry.neighbours import Neighbours
 from ase_gap.options import finite_array, non_negative
 from ase_gap.storage.spec import Spec
-from ase_gap.summand import Observer, Summand
+from ase_gap.summand import Observers, Summand
 from ase_gap.tally import Tally
-
-PROPERTIES = ("energy_std", "energies_std", "forces_std")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -85,14 +82,16 @@ class Spread:
         self._sketch = sketch
         self.samples = np.zeros((n_atoms, edges[-1] if sketch is None else sketch.shape[1]))
         self.totals, self.unexplained = np.zeros(edges[-1]), np.zeros(n_atoms)
-        self.observers: list[Observer] = [
-            partial(self._observe, term, slice(*ends))
+        self.observers: Observers = {
+            term: partial(self._observe, term, slice(*ends))
             for term, *ends in zip(terms, edges, edges[1:], strict=False)
-        ]
+        }
 
-    def _observe(self, term: Summand, own: slice, instances: Instances) -> Callable[[Tally], None]:
+    def _observe(
+        self, term: Summand, own: slice, x: Floats, weights: Floats, owners: Ints
+    ) -> Callable[[Tally], None]:
         assert isinstance(term, FittedTerm)
-        atoms, features, unexplained = term._atom_features(instances, len(self.samples))
+        atoms, features, unexplained = term._atom_features(x, weights, owners, len(self.samples))
         samples = features if self._sketch is None else features @ self._sketch[own]
         totals = features.sum(axis=0)
 

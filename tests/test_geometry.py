@@ -1,17 +1,20 @@
 """Neighbour lists agree with ASE's, and no geometry kills the interpreter."""
 
+import itertools
 from unittest import mock
 
 import numpy as np
 import pytest
 from ase import Atoms
+from ase.build import bulk
 from ase.neighborlist import neighbor_list
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matscipy.neighbours import neighbour_list
 from support import assert_close, awkward_cells, carbide, silicon
 
 from ase_gap import GAPError
-from ase_gap.geometry import search, skin
+from ase_gap.geometry import search
 from ase_gap.geometry.neighbours import Structure
 
 
@@ -20,11 +23,10 @@ def fingerprint(centre, neighbour, vectors):
     return table[np.lexsort(table.round(6).T)]
 
 
-@pytest.mark.parametrize("method", ["direct", "vesin", "tree"])
+@pytest.mark.parametrize("method", ["one bin", "many bins"])
 @pytest.mark.parametrize("name", awkward_cells())
 def test_pairs_are_ases(name, method, monkeypatch):
-    monkeypatch.setattr(search, "FEW_ATOMS", 100 * (method == "direct"))
-    monkeypatch.setattr(search, "_vesin_can_bin", lambda *_: method == "vesin")
+    monkeypatch.setattr(search, "FEW_ATOMS", 100 * (method == "one bin"))
     atoms = awkward_cells()[name]
     ours = Structure(atoms, 5.0).neighbours(4.2)
     if name == "skewed":
@@ -73,18 +75,23 @@ def test_meaningless_geometry_is_refused(atoms, message):
         Structure(atoms, 5.0).neighbours(5.0)
 
 
-def test_a_skin_saves_searches_and_changes_nothing(monkeypatch):
-    atoms, rng, searches = silicon(repeat=4), np.random.default_rng(0), []
-    monkeypatch.setattr(skin, "find_pairs", lambda *a: searches.append(1) or search.find_pairs(*a))
-    reused = skin.SkinSearch()
-    for step in range(40):
-        atoms.positions += rng.normal(0, 0.015, (len(atoms), 3))
-        atoms.set_cell(atoms.cell * (0.995 if step > 20 else 1), scale_atoms=True)
-        if step == 10:
-            atoms.wrap()
-        found, expected = (
-            Structure(atoms, 4.0, how).neighbours(4.0) for how in (reused, search.find_pairs)
-        )
-        assert np.array_equal(found.counts, expected.counts)
-        assert_close(np.sort(found.distances), np.sort(expected.distances), 1e-12)
-    assert len(searches) < 15
+@pytest.mark.parametrize("pbc", list(itertools.product([False, True], repeat=3)), ids=str)
+def test_pairs_of_a_large_unwrapped_triclinic_cell_are_matscipys(pbc):
+    atoms, rng = silicon(repeat=(5, 4, 1)), np.random.default_rng(0)
+    atoms.set_cell(atoms.cell @ [(1, 0.4, 0.1), (0, 1, -0.3), (0.2, 0, -1)], scale_atoms=True)
+    atoms.pbc = pbc
+    expected = fingerprint(*neighbour_list("ijD", atoms, 6.1))
+    atoms.positions += (rng.integers(-9, 9, (len(atoms), 3)) * atoms.pbc) @ atoms.cell
+    ours = Structure(atoms, 6.1).neighbours(6.1)
+    assert_close(fingerprint(ours.centre, ours.neighbour, ours.vectors), expected, 1e-11)
+
+
+@pytest.mark.parametrize("repeat", [1, 3])
+def test_a_pair_right_at_the_cutoff_is_listed_from_both_ends_or_neither(repeat):
+    atoms = bulk("Si", cubic=True).repeat(repeat)
+    atoms.rotate(31, (1, 2, 3), rotate_cell=True)
+    atoms.positions += 123.456
+    near = Structure(atoms, 5.43).neighbours(5.43)  # the lattice constant
+    ahead = fingerprint(*(x[near.forward] for x in (near.centre, near.neighbour, near.vectors)))
+    back = fingerprint(*(x[~near.forward] for x in (near.neighbour, near.centre, -near.vectors)))
+    assert np.array_equal(ahead, back)

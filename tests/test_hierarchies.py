@@ -2,6 +2,7 @@
 
 import io
 import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -40,7 +41,8 @@ from ase_gap import (
 from ase_gap.baselines import ZBL, PairTable, StillingerWeber
 from ase_gap.cli.baseline_option import parse_baselines
 from ase_gap.descriptors import SOAP, Angle3b, Distance2b
-from ase_gap.geometry.search import find_pairs
+from ase_gap.geometry import neighbours
+from ase_gap.geometry.search import Search
 from ase_gap.kernels import Polynomial, SquaredExponential
 from ase_gap.potential import predict
 
@@ -210,7 +212,8 @@ def test_three_levels_make_one_file_one_search_and_split_their_energy(tmp_path):
         assert_close(below, attach(atoms, level).get_potential_energy(), 1e-10)
 
     cutoffs = []
-    predict(model, atoms, search=lambda *given: cutoffs.append(given[-1]) or find_pairs(*given))
+    with mock.patch.object(neighbours, "Search", lambda *a: cutoffs.append(a[-1]) or Search(*a)):
+        predict(model, atoms)
     assert cutoffs == [4.4]
 
 

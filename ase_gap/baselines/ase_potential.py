@@ -28,6 +28,10 @@ class ASEPotential(Potential):
     @abstractmethod
     def _calculator(self) -> Any: ...
 
+    @property
+    def _by_centre(self) -> bool:
+        return False
+
     def _reach_among(self, numbers: Ints) -> float:
         return 0.0
 

@@ -45,15 +45,17 @@ class EmbeddingPotential(Potential, name="embedding"):
             SplineSet.of(self.embeddings),
         )
 
+    def _check_elements(self, numbers: Ints) -> None:
+        check_known(numbers, self._tables[0][numbers] >= 0, "this Glue potential", self.elements)
+
     def _add_to(self, tally: Tally, structure: Structure) -> None:
         by_number, densities, embeddings = self._tables
         types = by_number[structure.numbers]
-        check_known(structure.numbers, types >= 0, "this Glue potential", self.elements)
         near = structure.neighbours(self._reach_among(structure.numbers))
         shares, slopes = cut_splines(densities, types[near.neighbour], near.distances)
         density = np.bincount(near.centre, shares, len(types)).astype(float)
         energies, by_density = _embed(embeddings, types, density)
-        tally.add_atom_energies(energies)
+        tally.add_atom_energies(energies[: structure.n_evaluated])
         tally.add_radial(near, by_density[near.centre] * slopes)
 
 

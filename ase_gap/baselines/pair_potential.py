@@ -15,11 +15,7 @@ class PairPotential(Potential):
     def _curve(self, first: Ints, second: Ints, r: Floats) -> tuple[Floats, Floats]:
         """Return V and V′ for pairs of the given atomic numbers, all (P,)."""
 
-    def _check_elements(self, numbers: Ints) -> None:
-        """Raise if it has no parameters for some of these atoms."""
-
     def _add_to(self, tally: Tally, structure: Structure) -> None:
-        self._check_elements(structure.numbers)
         near = structure.neighbours(self._reach_among(structure.numbers))
         values, slopes = self._curve(*end_numbers(near), near.distances)
         tally.add_energies(near.centre[:, None], 0.5 * values)

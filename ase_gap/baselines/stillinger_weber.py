@@ -119,10 +119,12 @@ class StillingerWeberPotential(Potential, name="stillinger_weber"):
             _table(self.triplets, self._elements, 3),
         )
 
+    def _check_elements(self, numbers: Ints) -> None:
+        check_known(numbers, self._tables[0][numbers] >= 0, "this StillingerWeber", self._elements)
+
     def _add_to(self, tally: Tally, structure: Structure) -> None:
         by_number, pairs, triplets = self._tables
         types = by_number[structure.numbers]
-        check_known(structure.numbers, types >= 0, "this StillingerWeber", self._elements)
         near = structure.neighbours(self._reach)
         bonds = (near.offsets, types, types[near.neighbour], near.vectors, near.distances)
         gradient = tally.pair_gradient(near)

@@ -15,9 +15,8 @@ from ase_gap.fitting.report import error_table, label_table, plain
 from ase_gap.fitting.scores import errors_in_deviations, score, subtract, wanted_for
 from ase_gap.model import GAPModel
 from ase_gap.potential import predict
-from ase_gap.tally import Prediction
+from ase_gap.tally import DEVIATIONS, Prediction
 from ase_gap.threads import map_sharing_threads, thread_count
-from ase_gap.uncertainty import PROPERTIES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.output:
         common.check_xyz_output(arguments.output, [arguments.model, *arguments.files])
     model = GAPModel.load(arguments.model)
-    deviations = PROPERTIES if arguments.uncertainty else ()
+    deviations = DEVIATIONS if arguments.uncertainty else ()
     if deviations:
         model._posterior()
     frames, names = common.read_files(arguments.files, common.without_predictions)

@@ -23,6 +23,11 @@ def compiled(function: Function) -> Function:
     return _jit(function)
 
 
+def compiled_as_written(function: Function) -> Function:
+    """Like `compiled`, where the order of a sum matters."""
+    return _jit(function, fastmath=False)
+
+
 def inlined(function: Function) -> Function:
     """Like `compiled`, for a helper in an inner loop: it is merged into its callers."""
     return _jit(function, forceinline=True)
@@ -33,9 +38,9 @@ def _jit(function: Any, **options: Any) -> Any:
     # a digest of all kernel sources in that name, a changed callee cannot leave stale callers.
     function.__qualname__ += f"_{_source_digest()}"
     try:
-        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+        return numba.njit(cache=True, **_OPTIONS | options)(function)
     except RuntimeError:  # no cache directory is writable
-        return numba.njit(**_OPTIONS, **options)(function)
+        return numba.njit(**_OPTIONS | options)(function)
 
 
 @functools.cache

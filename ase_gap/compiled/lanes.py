@@ -106,6 +106,17 @@ def _store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.void(array, index, _lanes), generate) if _addressable(array, index) else None
 
 
+def _prefetch(typing: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, *map(cgutils.int32_t, (0, 2, 1))])  # read, level 2, data
+        return context.get_dummy_value()
+
+    return (types.void(array, index), generate) if _addressable(array, index) else None
+
+
 def _emit_total(builder: Any, lanes: Any) -> Any:
     terms = [builder.extract_element(lanes, ir.IntType(32)(lane)) for lane in range(WIDTH)]
     while half := len(terms) // 2:
@@ -126,6 +137,8 @@ def _emit_exponent(builder: Any, lanes: Any) -> Any:
 load: Any = intrinsic(_load)
 #: store(array, index, lanes) writes them.
 store: Any = intrinsic(_store)
+#: prefetch(array, index) starts to bring them into the cache. Any index is harmless.
+prefetch: Any = intrinsic(_prefetch)
 #: full(number) repeats a number in every lane.
 full: Any = intrinsic(lambda typing, x: _primitive(_lanes, lambda builder, lanes: lanes, (x,)))
 #: lane(lanes, index) picks one value.

@@ -39,6 +39,8 @@ class Angle3b(CosineCutoffDescriptor, name="angle_3b"):
     elements: Sequence[str] | None = None
 
     multiplicity: ClassVar[int] = 2
+    _by_centre: ClassVar[bool] = True
+    _filter: ClassVar[str] = "elements"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -94,6 +96,14 @@ class Angle3b(CosineCutoffDescriptor, name="angle_3b"):
 
     def _centres(self, neighbours: Neighbours) -> Ints:
         return np.flatnonzero(self._wanted_centres[neighbours.numbers])
+
+    def _atoms_of(self, neighbours: Neighbours, instances: Instances) -> Ints:
+        ends = neighbours.neighbour[instances.pairs].reshape(-1, 2)
+        return np.column_stack([instances.owners, ends])
+
+    def _takes(self, numbers: Ints) -> Bools:
+        ends = self._wanted_ends[np.ix_(numbers, numbers)]
+        return self._wanted_centres[numbers, None, None] & ends
 
     @cached_property
     def _wanted_centres(self) -> Bools:

@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from ase import Atoms
 
-from ase_gap.arrays import Floats, Ints
+from ase_gap.arrays import Bools, Floats, Ints
 from ase_gap.compiled import compiled
 from ase_gap.descriptors.guards import checked_instances, checked_jacobian
 from ase_gap.descriptors.vectors import Derivatives, Vectors
@@ -67,6 +67,10 @@ class Descriptor(Spec, ABC):
 
     #: How often each instance counts. QUIP lists some twice; we list them once and double.
     multiplicity: ClassVar[int] = 1
+    #: Whether an atom's instances are made from its own pairs alone.
+    _by_centre: ClassVar[bool] = False
+    #: The field that picks instances by element, if it has `_atoms_of` and `_takes` to match.
+    _filter: ClassVar[str] = ""
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         super().__init_subclass__(name)
@@ -156,6 +160,14 @@ class Descriptor(Spec, ABC):
         """Return the atoms that can have instances."""
         return np.arange(len(neighbours.numbers))
 
+    def _atoms_of(self, neighbours: Neighbours, instances: Instances) -> Ints:
+        """Return the (I, K) atoms whose elements decide whether an instance is taken."""
+        return instances.owners
+
+    def _takes(self, numbers: Ints) -> Bools:
+        """Return a table with K axes, each along `numbers`, of the combinations that it takes."""
+        raise NotImplementedError
+
     def _link_counts(self, neighbour_counts: Ints) -> Ints:
         """Estimate the links of centres with so many neighbours, to size blocks of work."""
         return neighbour_counts**2
@@ -166,18 +178,20 @@ class Descriptor(Spec, ABC):
         per_link: float,
         per_pair: float,
         budget: float,
-        stop: int | None = None,
+        centres: Ints | None = None,
     ) -> list[Ints]:
         """Split the centres into even blocks that cost about `budget` each."""
-        centres = self._centres(neighbours)
-        if stop is not None and stop < len(neighbours.numbers):
-            centres = centres[centres < stop]
+        centres = self._centres(neighbours) if centres is None else centres
         if len(centres) == 0:
             return []
-        if len(neighbours.centre) <= _TOO_FEW_TO_SPLIT:
+
+        def cost_of(counts: Any) -> Any:
+            return per_link * (self._link_counts(counts) + 1) + per_pair * counts
+
+        few = len(neighbours.centre) <= _TOO_FEW_TO_SPLIT
+        if few or len(centres) * cost_of(neighbours._most) <= budget:
             return [centres]
-        counts = neighbours.counts[centres]
-        cost = np.cumsum(per_link * (self._link_counts(counts) + 1) + per_pair * counts)
+        cost = np.cumsum(cost_of(neighbours.counts[centres]))
         if cost[-1] <= budget:
             return [centres]
         edges = np.linspace(0, cost[-1], int(cost[-1] / budget) + 2)[1:-1]

@@ -9,7 +9,8 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy.special import erf
 
-from ase_gap.arrays import Bools, Floats, Ints
+from ase_gap.arrays import Bools, Floats, Ints, as_ints
+from ase_gap.compiled import compiled
 from ase_gap.descriptors.base import Instances, Jacobian
 from ase_gap.descriptors.cutoff import CosineCutoffDescriptor
 from ase_gap.elements import pair_mask, symbols
@@ -37,6 +38,8 @@ class Distance2b(CosineCutoffDescriptor, name="distance_2b"):
     tail_range: float = 1.0
 
     multiplicity: ClassVar[int] = 2
+    _by_centre: ClassVar[bool] = True
+    _filter: ClassVar[str] = "elements"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -59,28 +62,29 @@ class Distance2b(CosineCutoffDescriptor, name="distance_2b"):
         return [replace(self, elements=pair) for pair in combinations_with_replacement(elements, 2)]
 
     def instances(self, neighbours: Neighbours, centres: Ints) -> Instances:
-        pairs = neighbours.pairs_of(centres)
-        pairs = pairs[neighbours.forward[pairs]]
-        owners = np.column_stack([neighbours.centre[pairs], neighbours.neighbour[pairs]])
-        numbers = neighbours.numbers[owners]
-        wanted = self._wanted[numbers[:, 0], numbers[:, 1]]
-        pairs = pairs[wanted]
-        r = neighbours.distances[pairs]
+        near = neighbours
+        pairs, owners, r = _select(
+            self._wanted,
+            as_ints(centres),
+            near.numbers,
+            near.offsets,
+            near.neighbour,
+            near.distances,
+            near.forward,
+        )
         return Instances(
-            values=r[:, None] ** np.array(self.exponents),
+            values=r[:, None] ** self._powers,
             weights=self._weights(r)[0],
-            owners=owners[wanted],
+            owners=owners,
             pairs=pairs,
             offsets=np.arange(len(pairs) + 1),
         )
 
     def jacobian(self, neighbours: Neighbours, instances: Instances) -> Jacobian:
-        r = neighbours.distances[instances.pairs]
-        directions = neighbours.vectors[instances.pairs] / r[:, None]
-        slopes = instances.values * np.array(self.exponents) / r[:, None]
+        pairs, x = instances.pairs, instances.values
+        slopes = self._weights(neighbours.distances[pairs])[1]
         return Jacobian(
-            values=directions[:, :, None] * slopes[:, None, :],
-            weights=directions * self._weights(r)[1][:, None],
+            *_jacobian(self._powers, neighbours.vectors, neighbours.distances, pairs, x, slopes)
         )
 
     def _weights(self, r: Floats) -> tuple[Floats, Floats]:
@@ -95,8 +99,52 @@ class Distance2b(CosineCutoffDescriptor, name="distance_2b"):
         return fade * tail, fade_slope * tail + fade * tail_slope
 
     @cached_property
+    def _powers(self) -> Floats:
+        return np.array(self.exponents)
+
+    @cached_property
     def _wanted(self) -> Bools:
         return pair_mask(self.elements)
 
+    def _takes(self, numbers: Ints) -> Bools:
+        return self._wanted[np.ix_(numbers, numbers)]
+
     def _link_counts(self, neighbour_counts: Ints) -> Ints:
         return neighbour_counts // 2
+
+
+@compiled
+def _select(
+    wanted: Bools,
+    centres: Ints,
+    numbers: Ints,
+    offsets: Ints,
+    neighbour: Ints,
+    r: Floats,
+    forward: Bools,
+) -> tuple[Ints, Ints, Floats]:
+    """Return the forward pairs of the wanted elements, their two atoms and their lengths."""
+    most = 0
+    for i in centres:
+        most += offsets[i + 1] - offsets[i]
+    pairs, owners, count = np.empty(most, dtype=np.int64), np.empty((most, 2), dtype=np.int64), 0
+    for i in centres:
+        for p in range(offsets[i], offsets[i + 1]):
+            pairs[count], owners[count, 0], owners[count, 1] = p, i, neighbour[p]
+            count += forward[p] & wanted[numbers[i], numbers[neighbour[p]]]
+    return pairs[:count], owners[:count], r[pairs[:count]]
+
+
+@compiled
+def _jacobian(
+    powers: Floats, vectors: Floats, r: Floats, pairs: Ints, x: Floats, weight_slopes: Floats
+) -> tuple[Floats, Floats]:
+    of_values, of_weights = np.empty((len(pairs), 3, len(powers))), np.empty((len(pairs), 3))
+    for i, p in enumerate(pairs):
+        per_r = 1 / r[p]
+        for axis in range(3):
+            direction = vectors[p, axis] * per_r
+            of_weights[i, axis] = weight_slopes[i] * direction
+            for d, power in enumerate(powers):
+                of_values[i, axis, d] = power * x[i, d] * per_r * direction
+    return of_values, of_weights

@@ -214,6 +214,20 @@ def _product_rule(layout: Layout, factors: Floats, lane: Floats, bond: int, out:
 
 
 @compiled
+def normalise(spectra: Floats) -> Floats:
+    """Divide each row by its length, and return 1 / length. An empty density gives zeros."""
+    per_norm = np.zeros(len(spectra))
+    for i, row in enumerate(spectra):
+        square = 0.0
+        for d in range(len(row)):
+            square += row[d] * row[d]
+        per_norm[i] = scale = 1 / np.sqrt(square) if square > 0 else 0.0
+        for d in range(len(row)):
+            row[d] *= scale
+    return per_norm
+
+
+@compiled
 def through_normalisation(units: Floats, per_norm: Floats, offsets: Ints, rows: Floats) -> None:
     """Apply ∂x/∂p = (1 - x xᵀ) / |p| in place, to the rows ``offsets[i]:offsets[i + 1]``.
 

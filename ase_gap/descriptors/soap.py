@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
-from ase_gap.arrays import Bools, Floats, Ints
+from ase_gap.arrays import Bools, Floats, Ints, as_ints
+from ase_gap.compiled import compiled
 from ase_gap.compiled.lanes import padded
 from ase_gap.descriptors import power_spectrum as spectrum
 from ase_gap.descriptors.base import Instances, Jacobian
@@ -78,6 +79,9 @@ class SOAP(CosineCutoffDescriptor, name="soap"):
     covariance_sigma0: float = 0.0
     basis_error_exponent: float = 10.0
 
+    _by_centre: ClassVar[bool] = True
+    _filter: ClassVar[str] = "centres"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         for name, check in (
@@ -127,12 +131,12 @@ class SOAP(CosineCutoffDescriptor, name="soap"):
         return [replace(self, centres=group, species=self.species or elements) for group in groups]
 
     def instances(self, neighbours: Neighbours, centres: Ints) -> Instances:
-        pairs = neighbours.pairs_of(centres)
-        columns = self._columns[neighbours.numbers[neighbours.neighbour[pairs]]]
-        pairs, columns = pairs[columns >= 0], columns[columns >= 0]
-        offsets = np.append(np.searchsorted(pairs, neighbours.offsets[centres]), len(pairs))
-        r = neighbours.distances[pairs]
-        bonds = spectrum.Bonds(offsets, neighbours.vectors[pairs], r, *self._weights(r), columns)
+        near = neighbours
+        pairs, offsets, columns = _select(
+            self._columns, as_ints(centres), near.numbers, near.offsets, near.neighbour
+        )
+        r, vectors = near.distances[pairs], near.vectors.take(pairs, axis=0)
+        bonds = spectrum.Bonds(offsets, vectors, r, *self._weights(r), columns)
 
         own = self._own_density[neighbours.numbers[centres]]
         coefficients = np.zeros((len(centres), (self.l_max + 1) ** 2, own.shape[1]))
@@ -141,11 +145,7 @@ class SOAP(CosineCutoffDescriptor, name="soap"):
 
         values = np.zeros((len(centres), self.dimension))
         spectrum.power_spectrum(self._layout, coefficients, values)
-        per_norm = np.ones(len(centres))
-        if self.normalise:
-            norms = np.sqrt(np.einsum("id,id->i", values, values))
-            per_norm = 1 / np.where(norms > 0, norms, np.inf)  # an empty density gives zeros
-            values *= per_norm[:, None]
+        per_norm = spectrum.normalise(values) if self.normalise else np.ones(len(centres))
         values[:, -1] = self.covariance_sigma0
         return _Environments(
             values=values,
@@ -192,7 +192,10 @@ class SOAP(CosineCutoffDescriptor, name="soap"):
         return fade * decay, fade_slope * decay + fade * decay_slope
 
     def _centres(self, neighbours: Neighbours) -> Ints:
-        return np.flatnonzero(self._wanted_centres[neighbours.numbers])
+        return self._wanted_centres[neighbours.numbers].nonzero()[0]
+
+    def _takes(self, numbers: Ints) -> Bools:
+        return self._wanted_centres[numbers]
 
     def _link_counts(self, neighbour_counts: Ints) -> Ints:
         return neighbour_counts
@@ -255,3 +258,19 @@ class SOAP(CosineCutoffDescriptor, name="soap"):
         by_l = (2 * np.arange(self.l_max + 1) + 1.0) ** (-0.5 if self.scale_by_l else 0)
         scale = np.outer(np.where(first == second, 1, np.sqrt(2)), by_l)
         return spectrum.Layout(first, second, scale)
+
+
+@compiled
+def _select(
+    columns_by_number: Ints, centres: Ints, numbers: Ints, offsets: Ints, neighbour: Ints
+) -> tuple[Ints, Ints, Ints]:
+    """Return the centres' pairs that end in a density, offsets into those, and their columns."""
+    starts = np.zeros(len(centres) + 1, dtype=np.int64)
+    most, count = (offsets[centres + 1] - offsets[centres]).sum(), 0
+    pairs, columns = np.empty(most, dtype=np.int64), np.empty(most, dtype=np.int64)
+    for n, i in enumerate(centres):
+        for p in range(offsets[i], offsets[i + 1]):
+            pairs[count], columns[count] = p, columns_by_number[numbers[neighbour[p]]]
+            count += columns[count] >= 0
+        starts[n + 1] = count
+    return pairs[:count], starts, columns[:count]

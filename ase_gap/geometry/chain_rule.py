@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_gap.arrays import Floats, Ints
-from ase_gap.compiled import compiled
+from ase_gap.compiled import compiled, inlined
 from ase_gap.geometry.neighbours import Neighbours
 
 VOIGT = np.array([(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)])
@@ -73,7 +73,24 @@ def _spread(
     forces: Floats,
     virials: Floats,
 ) -> None:
-    width = forces.shape[2]
+    if forces.shape[2] == 1:  # as a constant, it takes the innermost loops away
+        _spread_columns(centre, neighbour, vectors, pairs, gradient, forces, virials, 1)
+    else:
+        width = forces.shape[2]
+        _spread_columns(centre, neighbour, vectors, pairs, gradient, forces, virials, width)
+
+
+@inlined
+def _spread_columns(
+    centre: Ints,
+    neighbour: Ints,
+    vectors: Floats,
+    pairs: Ints,
+    gradient: Floats,
+    forces: Floats,
+    virials: Floats,
+    width: int,
+) -> None:
     shares = min(len(virials), 2)
     for n in range(len(pairs)):
         p = pairs[n]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -9,7 +10,7 @@ from ase import Atoms
 from ase_gap.arrays import Bools, Floats, Ints, as_floats, as_ints
 from ase_gap.compiled import compiled
 from ase_gap.errors import GAPError
-from ase_gap.geometry.search import Search, check_geometry, find_pairs
+from ase_gap.geometry.search import Search, check_geometry
 
 COINCIDENT = 1e-6
 
@@ -42,7 +43,11 @@ class Neighbours:
     @cached_property
     def counts(self) -> Ints:
         """(N,) the number of neighbours of each atom."""
-        return np.diff(self.offsets)
+        return self.offsets[1:] - self.offsets[:-1]
+
+    @cached_property
+    def _most(self) -> int:
+        return int(self.counts.max(initial=0))
 
     def pairs_of(self, centres: Ints) -> Ints:
         """Return the indices of the pairs that start at `centres`, centre by centre."""
@@ -56,12 +61,10 @@ Memo = dict[object, Neighbours]
 class Structure:
     """Atoms with one neighbour search, out to `reach`, that serves every shorter cutoff."""
 
-    def __init__(
-        self, atoms: Atoms, reach: float, search: Search = find_pairs, memo: Memo | None = None
-    ) -> None:
+    def __init__(self, atoms: Atoms, reach: float, memo: Memo | None = None) -> None:
         if memo is None:  # one that has a memo has been checked before
             check_geometry(atoms)
-        self.atoms, self.reach, self._search = atoms, reach, search
+        self.atoms, self.reach = atoms, reach
         self.numbers, self.pbc = as_ints(atoms.numbers), np.array(atoms.pbc)
         self.positions, self.cell = as_floats(atoms.positions), as_floats(atoms.cell.array)
         #: In one domain of many, the first atoms are its own, and the last are only neighbours.
@@ -72,84 +75,82 @@ class Structure:
     def neighbours(self, cutoff: float) -> Neighbours:
         assert cutoff <= self.reach
         if cutoff not in self._lists:
-            self._lists[cutoff] = Neighbours(self.numbers, *_both_ways(*self._pairs, cutoff))
+            self._lists[cutoff] = self._found.within(cutoff, self.numbers)
         return self._lists[cutoff]
 
     def neighbours_of_points(self, kinds: Ints, points: Floats, cutoff: float) -> Neighbours:
         """Search among other points in the same cell, such as the centres of molecules."""
-        found = self._measure(find_pairs, points, cutoff, "molecules")
-        return Neighbours(kinds, *_both_ways(*found, cutoff))
+        search = Search(points, self.cell, self.pbc, cutoff)
+        return Found.around(search, np.arange(len(points)), "molecules").within(cutoff, kinds)
 
     def answers_for(self, atoms: Ints) -> bool:
         """Whether any of these atoms is its own, and so has all of its surroundings."""
         return bool((atoms < self.n_own).any())
 
     @cached_property
-    def _pairs(self) -> tuple[int, Ints, Floats, Floats]:
-        return self._measure(self._search, self.positions, self.reach, "atoms")
+    def search(self) -> Search:
+        return Search(self.positions, self.cell, self.pbc, self.reach)
 
-    def _measure(
-        self, search: Search, points: Floats, cutoff: float, what: str
-    ) -> tuple[int, Ints, Floats, Floats]:
-        if len(points) == 0:
-            return 0, np.empty((0, 2), dtype=np.int64), np.empty((0, 3)), np.empty(0)
-        pairs, shifts = search(points, self.cell, self.pbc, cutoff)
-        vectors, distances = _pair_vectors(points, self.cell, pairs, shifts)
-        if len(pairs) and distances.min() < COINCIDENT:
-            first, second = sorted(pairs[distances.argmin()])
+    @cached_property
+    def _found(self) -> "Found":
+        return Found.around(self.search, np.arange(len(self.numbers)), "atoms")
+
+
+class Found(NamedTuple):
+    """What a search has found around some centres. The fields are those of `Neighbours`."""
+
+    offsets: Ints
+    neighbour: Ints
+    vectors: Floats
+    distances: Floats
+    forward: Bools
+
+    @classmethod
+    def around(cls, search: Search, centres: Ints, what: str) -> "Found":
+        offsets, neighbour, vectors, forward = search.around(centres)
+        distances = _lengths(vectors)
+        if len(distances) and distances[closest := distances.argmin()] < COINCIDENT:
+            centre = centres[np.searchsorted(offsets, closest, side="right") - 1]
+            first, second = sorted((centre, neighbour[closest]))
             raise GAPError(
                 f"{what} {first} and {second} coincide (perhaps across a periodic boundary). "
                 "Remove or move one of them."
             )
-        return len(points), pairs, vectors, distances
+        return cls(offsets, neighbour, vectors, distances, forward)
+
+    def within(self, cutoff: float, numbers: Ints) -> Neighbours:
+        """The centres are the first of the atoms that have these `numbers`."""
+        return Neighbours(numbers, *_within(self, cutoff, len(numbers)))
 
 
 @compiled
-def _pair_vectors(
-    positions: Floats, cell: Floats, pairs: Ints, shifts: Ints
-) -> tuple[Floats, Floats]:
-    vectors, distances = np.empty((len(pairs), 3)), np.empty(len(pairs))
-    for p in range(len(pairs)):
-        square = 0.0
-        for axis in range(3):
-            component = positions[pairs[p, 1], axis] - positions[pairs[p, 0], axis]
-            for edge in range(3):
-                component += shifts[p, edge] * cell[edge, axis]
-            vectors[p, axis] = component
-            square += component * component
-        distances[p] = np.sqrt(square)
-    return vectors, distances
+def _lengths(vectors: Floats) -> Floats:
+    lengths = np.empty(len(vectors))
+    for p in range(len(vectors)):
+        lengths[p] = np.sqrt(vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2)
+    return lengths
 
 
 @compiled
-def _both_ways(
-    n_atoms: int, pairs: Ints, half_vectors: Floats, half_distances: Floats, cutoff: float
+def _within(
+    found: Found, cutoff: float, n_atoms: int
 ) -> tuple[Ints, Ints, Ints, Floats, Floats, Bools]:
-    """List each pair within the cutoff from both of its ends, by a counting sort."""
-    offsets = np.zeros(n_atoms + 1, dtype=np.int64)
-    for h in range(len(pairs)):
-        if half_distances[h] < cutoff:
-            offsets[pairs[h, 0] + 1] += 1
-            offsets[pairs[h, 1] + 1] += 1
-    for atom in range(n_atoms):
-        offsets[atom + 1] += offsets[atom]
-
-    size = offsets[n_atoms]
-    centre, neighbour = np.empty(size, dtype=np.int64), np.empty(size, dtype=np.int64)
-    vectors, distances = np.empty((size, 3)), np.empty(size)
-    forward = np.empty(size, dtype=np.bool_)
-    filled = np.zeros(n_atoms, dtype=np.int64)
-    for h in range(len(pairs)):
-        if half_distances[h] < cutoff:
-            for end in range(2):
-                atom = pairs[h, end]
-                p = offsets[atom] + filled[atom]
-                filled[atom] += 1
-                centre[p], neighbour[p] = atom, pairs[h, 1 - end]
-                distances[p], forward[p] = half_distances[h], end == 0
-                for axis in range(3):
-                    vectors[p, axis] = (1 - 2 * end) * half_vectors[h, axis]
-    return offsets, centre, neighbour, vectors, distances, forward
+    kept, centre = np.empty_like(found.neighbour), np.empty_like(found.neighbour)
+    offsets, count = np.zeros(n_atoms + 1, dtype=np.int64), np.uint64(0)
+    for i in range(len(found.offsets) - 1):
+        for p in range(np.uint64(found.offsets[i]), np.uint64(found.offsets[i + 1])):
+            kept[count], centre[count] = p, i
+            count += np.uint64(found.distances[p] < cutoff)
+        offsets[i + 1] = count
+    offsets[len(found.offsets) :] = count
+    if count == len(kept):
+        return offsets, centre, found.neighbour, found.vectors, found.distances, found.forward
+    kept, vectors = kept[:count], np.empty((count, 3))
+    for n, p in enumerate(kept):
+        for axis in range(3):
+            vectors[n, axis] = found.vectors[p, axis]
+    neighbour, distances = found.neighbour[kept], found.distances[kept]
+    return offsets, centre[:count], neighbour, vectors, distances, found.forward[kept]
 
 
 @compiled

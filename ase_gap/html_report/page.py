@@ -15,9 +15,8 @@ from ase_gap.fitting.scores import comparable, errors_in_deviations, score, subt
 from ase_gap.html_report import figures
 from ase_gap.model import GAPModel
 from ase_gap.potential import predict
-from ase_gap.tally import Prediction
+from ase_gap.tally import DEVIATIONS, Prediction
 from ase_gap.threads import map_sharing_threads
-from ase_gap.uncertainty import PROPERTIES
 
 _WORST = 8
 _HEAD = """<!doctype html>
@@ -37,7 +36,7 @@ th:first-child, td:first-child { text-align: left; padding-left: 0; }
 
 
 def render(title: str, model: GAPModel, examples: Sequence[Example], threads: int) -> str:
-    deviations = PROPERTIES if model.posterior else ()
+    deviations = DEVIATIONS if model.posterior else ()
 
     def evaluate(example: Example, threads: int) -> Prediction:
         with located(example.place):

@@ -1,16 +1,21 @@
 """The polynomial kernel."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from ase_gap.arrays import Floats, Ints, as_floats
 from ase_gap.compiled import compiled
+from ase_gap.compiled.packed import PackedMatrix
 from ase_gap.errors import GAPError
 from ase_gap.kernels.base import Basis, Tangents
 from ase_gap.kernels.elementary import ElementaryKernel
 from ase_gap.options import finite, non_negative, positive
+
+_FEW_ROWS = 80  # beyond this, BLAS is as fast as a PackedMatrix
+_MOST_BYTES_TO_PACK = 50_000_000  # since it takes two more copies
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,9 +77,14 @@ class _PolynomialBasis(Basis):
         return values
 
     def combine(self, x: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
-        kernel, work = self.kernel, x @ self.points.T
+        packed = len(x) <= _FEW_ROWS and 0 < self.points.nbytes <= _MOST_BYTES_TO_PACK
+        kernel, work = self.kernel, self._packed[0].times(x) if packed else x @ self.points.T
         sums = _sum_and_slopes(work, kernel.delta**2, kernel.sigma0**2, kernel.zeta, coefficients)
-        return sums, work @ self.points
+        return sums, self._packed[1].times(work) if packed else work @ self.points
+
+    @cached_property
+    def _packed(self) -> tuple[PackedMatrix, PackedMatrix]:
+        return PackedMatrix(self.points.T), PackedMatrix(self.points)
 
     def features(self, x: Floats, weights: Floats, tangents: Tangents) -> tuple[Floats, Floats]:
         values, slopes = self._values_and_slopes(x)

@@ -14,7 +14,6 @@ from ase import Atoms
 from ase_gap.arrays import Bools, Floats, Ints
 from ase_gap.baselines.ase_potential import ASEPotential
 from ase_gap.errors import GAPError
-from ase_gap.geometry.skin import SkinSearch
 from ase_gap.model import GAPModel
 from ase_gap.potential import evaluate, structure_for
 
@@ -29,7 +28,7 @@ class OwnShare(NamedTuple):
 
 class Domain:
     def __init__(self, model: GAPModel, numbers: Ints, threads: int) -> None:
-        self._model, self._threads, self._search = model, threads, SkinSearch()
+        self._model, self._threads = model, threads
         descriptors = []
         for part in model._walk():
             if isinstance(part, ASEPotential):
@@ -72,7 +71,7 @@ class Domain:
         kept = np.concatenate([near, far[depth[far] <= self.halo]])
 
         atoms = Atoms(numbers=numbers[kept], positions=positions[kept], cell=cell, pbc=pbc & ~split)
-        structure = structure_for(self._model, atoms, self._search)
+        structure = structure_for(self._model, atoms)
         structure.n_evaluated, structure.n_own = len(near), n_own
         found = evaluate(self._model, structure, ("energies", "stresses"), self._threads)
         assert found.energies is not None and found.virials is not None

@@ -16,7 +16,7 @@ from ase_gap.descriptors.distance_nb import Distance3b
 from ase_gap.errors import GAPError
 from ase_gap.geometry.neighbours import Neighbours, Structure
 from ase_gap.options import finite_array
-from ase_gap.summand import Job, Observer, Summand
+from ase_gap.summand import Job, Observers, Summand
 from ase_gap.tabulation.grid import Grid, curve_at, volume_at
 from ase_gap.tally import Tally
 
@@ -75,9 +75,9 @@ class SplineTerm(Summand, name="spline_term"):
     def _local(self, x: Floats) -> tuple[Floats, Floats]:
         return _volume(self._grid, x)
 
-    def _jobs(self, structure: Structure, observer: Observer | None = None) -> list[Job]:
+    def _jobs(self, structure: Structure, observers: Observers) -> list[Job]:
         if isinstance(self.descriptor, Distance3b):
-            return super()._jobs(structure)
+            return super()._jobs(structure, observers)
         near, atoms = self.descriptor._neighbours(structure), structure.n_evaluated
         step = 1 + atoms // (1 + len(near.centre) // _PAIRS_PER_JOB)
         return [

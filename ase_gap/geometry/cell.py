@@ -1,8 +1,8 @@
-"""The cell's geometry, and the search in structures so small that overheads decide its cost."""
+"""The cell's geometry, compiled because overheads decide the cost of small structures."""
 
 import numpy as np
 
-from ase_gap.arrays import Bools, Floats, Ints
+from ase_gap.arrays import Bools, Floats
 from ase_gap.compiled import compiled, inlined
 
 
@@ -59,47 +59,3 @@ def _cross(a: Vector, b: Vector) -> Vector:
 @inlined
 def _dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-def all_pairs(
-    scaled: Floats, box: Floats, pbc: Bools, reach: Floats, cutoff: float
-) -> tuple[Ints, Ints]:
-    """Try every pair, in the images that lie within `reach` in fractional coordinates."""
-    room = 50 * len(scaled)
-    while True:
-        pairs, shifts = np.empty((room, 2), dtype=np.int64), np.empty((room, 3), dtype=np.int64)
-        # A hair too far, so that the exact distances decide.
-        count = _try_pairs(scaled, box, pbc, reach + 1e-7, cutoff + 1e-6, pairs, shifts)
-        if count <= room:
-            return pairs[:count], shifts[:count]
-        room = count
-
-
-@inlined
-def _shifts(gap: float, reach: float, periodic: bool) -> range:
-    if periodic:
-        return range(int(np.ceil(-reach - gap)), int(np.floor(reach - gap)) + 1)
-    return range(0, int(abs(gap) < reach))
-
-
-@compiled
-def _try_pairs(
-    scaled: Floats, box: Floats, pbc: Bools, reach: Floats, cutoff: float, pairs: Ints, shifts: Ints
-) -> int:
-    count = 0
-    for i in range(len(scaled)):
-        for j in range(i, len(scaled)):
-            u, v = scaled[j, 0] - scaled[i, 0], scaled[j, 1] - scaled[i, 1]
-            w = scaled[j, 2] - scaled[i, 2]
-            for a in _shifts(u, reach[0], pbc[0]):
-                for b in _shifts(v, reach[1], pbc[1]):
-                    for c in _shifts(w, reach[2], pbc[2]):
-                        square = 0.0
-                        for x in range(3):
-                            part = (u + a) * box[0, x] + (v + b) * box[1, x] + (w + c) * box[2, x]
-                            square += part * part
-                        if count < len(pairs):
-                            pairs[count, 0], pairs[count, 1] = i, j
-                            shifts[count, 0], shifts[count, 1], shifts[count, 2] = a, b, c
-                        count += square < cutoff * cutoff and (i < j or (a, b, c) > (0, 0, 0))
-    return count
