@@ -8,9 +8,12 @@ from scipy import linalg
 
 from ase_gap.arrays import Floats, Ints, as_floats
 from ase_gap.compiled import inlined
-from ase_gap.compiled.lanes import WIDTH, full, lane, load
+from ase_gap.compiled.lanes import WIDTH, Lanes, full, lane, load
 
-Four = tuple[float, float, float, float]
+# The four B-splines across one interval, by powers of t from the third down. They fill the
+# first four lanes, and the compiler drops the rest.
+_POWERS = np.zeros((4, WIDTH))
+_POWERS[:, :4] = np.array([(-1, 3, -3, 1), (3, -6, 3, 0), (-3, 0, 3, 0), (1, 4, 1, 0)]) / 6
 
 
 class Grid(NamedTuple):
@@ -48,21 +51,15 @@ def interpolate(
 
 
 @inlined
-def _basis(grid: Grid, axis: int, x: float) -> tuple[int, Four, Four]:
+def _basis(grid: Grid, axis: int, x: float) -> tuple[int, Lanes, Lanes]:
     """Return the first of the four B-splines that reach x, their values and their slopes."""
     scale = grid.per_spacing[axis]
     position = (x - grid.low[axis]) * scale
     first = min(max(int(position), 0), grid.knots[axis] - 2)
     t = position - first if position > -1 else np.nan  # never extrapolate unnoticed
-    u = 1 - t
-    values = u * u * u / 6, 2 / 3 + t * t * (t / 2 - 1), 2 / 3 + u * u * (u / 2 - 1), t * t * t / 6
-    slopes = (
-        -0.5 * scale * u * u,
-        scale * t * (1.5 * t - 2),
-        -scale * u * (1.5 * u - 2),
-        0.5 * scale * t * t,
-    )
-    return first, values, slopes
+    cubic, square, linear = load(_POWERS, (0, 0)), load(_POWERS, (1, 0)), load(_POWERS, (2, 0))
+    values = (cubic * t + square) * (t * t) + (linear * t + load(_POWERS, (3, 0)))
+    return first, values, ((3 * cubic * t + 2 * square) * t + linear) * scale
 
 
 @inlined
@@ -74,7 +71,7 @@ def curve_at(grid: Grid, x: float) -> tuple[float, float]:
 
 
 @inlined
-def volume_at(grid: Grid, x: float, y: float, z: float) -> Four:
+def volume_at(grid: Grid, x: float, y: float, z: float) -> tuple[float, float, float, float]:
     """Return the value and gradient of a spline of three dimensions."""
     i, x_values, x_slopes = _basis(grid, 0, x)
     j, y_values, y_slopes = _basis(grid, 1, y)
@@ -84,15 +81,15 @@ def volume_at(grid: Grid, x: float, y: float, z: float) -> Four:
         plane, plane_slope = full(0.0), full(0.0)
         for b in range(4):
             row = load(grid.coefficients, (i + a, j + b, k))
-            plane += y_values[b] * row
-            plane_slope += y_slopes[b] * row
-        value += x_values[a] * plane
-        by_x += x_slopes[a] * plane
-        by_y += x_values[a] * plane_slope
+            plane += lane(y_values, b) * row
+            plane_slope += lane(y_slopes, b) * row
+        value += lane(x_values, a) * plane
+        by_x += lane(x_slopes, a) * plane
+        by_y += lane(x_values, a) * plane_slope
     return _dot(value, z_values), _dot(by_x, z_values), _dot(by_y, z_values), _dot(value, z_slopes)
 
 
 @inlined
-def _dot(row: Floats, weights: Four) -> float:
-    low = lane(row, 0) * weights[0] + lane(row, 1) * weights[1]
-    return low + lane(row, 2) * weights[2] + lane(row, 3) * weights[3]
+def _dot(row: Lanes, weights: Lanes) -> float:
+    terms = row * weights
+    return (lane(terms, 0) + lane(terms, 2)) + (lane(terms, 1) + lane(terms, 3))
