@@ -8,6 +8,7 @@ from support import PAIR, assert_close, label
 from ase_gap import GAPTrainer, Term
 from ase_gap.baselines import StillingerWeber
 from ase_gap.descriptors import SOAP, Angle3b
+from ase_gap.fitting import candidates, sparse_methods
 from ase_gap.fitting.candidates import Reservoir
 from ase_gap.fitting.sparse_methods import METHODS, Candidates
 from ase_gap.kernels import Polynomial, SquaredExponential
@@ -51,10 +52,10 @@ def test_a_rare_point_is_not_lost_in_a_crowd(method):
 
 
 @pytest.mark.parametrize("even", [False, True])
-def test_a_reservoir_is_bounded_and_either_fair_or_keeps_the_rare(even):
+def test_a_reservoir_is_bounded_and_either_fair_or_keeps_the_rare(even, monkeypatch):
+    monkeypatch.setattr(candidates, "_MOST_WORTH_HAVING", 400)
     rng = np.random.default_rng(0)
     reservoir = Reservoir(10, 2, even, rng)
-    reservoir.capacity = 400
     reservoir.add(np.array([(4.0, 4.0)]), np.ones(1))
     for block in range(100):
         reservoir.add(rng.normal(0, 0.01, (500, 2)), np.full(500, block + 1.0))
@@ -64,13 +65,25 @@ def test_a_reservoir_is_bounded_and_either_fair_or_keeps_the_rare(even):
     assert values.max() == 4 if even else abs(blocks.mean() - 50) < 5
 
 
+def test_a_reservoir_grows_to_hold_all_that_a_large_count_may_need(monkeypatch):
+    monkeypatch.setattr(candidates, "_MOST_WORTH_HAVING", 3)
+    rng = np.random.default_rng(0)
+    reservoir, values = Reservoir(10**9, 2, False, rng), rng.normal(size=(1000, 2))
+    for block in np.array_split(values, 7):
+        reservoir.add(block, block[:, 0])
+    kept, weights = reservoir.drain()
+    assert np.array_equal(kept, values) and np.array_equal(weights, values[:, 0])
+
+
 def test_kmeans_finds_the_middle_of_each_cluster():
     values = np.array([-1, 0, 1, 99, 100, 101.0])[:, None]
-    candidates = Candidates(values, np.ones(6), SquaredExponential(theta=1))
-    assert METHODS["kmeans"](candidates, 2, np.random.default_rng(0)).tolist() == [1, 4]
+    pool = Candidates(values, np.ones(6), SquaredExponential(theta=1))
+    assert METHODS["kmeans"](pool, 2, np.random.default_rng(0)).tolist() == [1, 4]
 
 
-def test_pivoted_cholesky_explains_more_than_chance():
+@pytest.mark.parametrize("in_heats", [False, True])
+def test_pivoted_cholesky_explains_more_than_chance(in_heats, monkeypatch):
+    monkeypatch.setattr(sparse_methods, "heat_size", lambda count: 600 if in_heats else 2000)
     rng = np.random.default_rng(0)
     values, kernel = rng.normal(size=(2000, 2)), SquaredExponential(theta=0.8)
 

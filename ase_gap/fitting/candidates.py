@@ -7,15 +7,15 @@ from ase_gap.arrays import Floats, Ints
 from ase_gap.fitting.sparse_methods import Candidates, uniform
 
 _DUPLICATE = 1e-10
-_TABLE_DOUBLES = 16_000_000  # bounds the candidates × points tables of the costlier methods
+_MOST_KERNEL_VALUES = 16_000_000  # candidates × points, which bounds the time of a choice
 _VECTOR_DOUBLES = 6_000_000
 _MOST_WORTH_HAVING = 50_000
-_BLOCK_DOUBLES = 1_000_000
+_BLOCK_DOUBLES = 250_000
 
 
 def capacity(count: int, dimension: int) -> int:
     """Return how many candidates are kept for a choice of `count`."""
-    affordable = min(_TABLE_DOUBLES // max(count, 1), _VECTOR_DOUBLES // dimension)
+    affordable = min(_MOST_KERNEL_VALUES // max(count, 1), _VECTOR_DOUBLES // dimension)
     return max(min(affordable, _MOST_WORTH_HAVING), 4 * count)
 
 
@@ -28,34 +28,50 @@ class Reservoir:
     def __init__(self, count: int, dimension: int, even: bool, rng: Generator) -> None:
         self.count, self.capacity = count, capacity(count, dimension)
         self._even, self._rng, self._threshold = even, rng, 1.0
-        self._blocks = [(np.empty((0, dimension)), np.empty(0), np.empty(0))]
-        self.held = 0
+        # Memory is taken only as this fills, and the sample is thinned in place.
+        self._limit = int((4 if even else 1.25) * self.capacity) + 1
+        room = min(self._limit, 2 * _VECTOR_DOUBLES // dimension + 1, 5 * _MOST_WORTH_HAVING)
+        self._values, self._weights = np.empty((room, dimension)), np.empty(room)
+        self._lots, self.held = np.empty(room), 0
 
     def add(self, values: Floats, weights: Floats) -> None:
         lots = self._rng.random(len(weights))
-        kept = (lots < self._threshold) & (weights != 0)
-        self._blocks.append((values[kept], weights[kept], lots[kept]))
-        self.held += len(self._blocks[-1][1])
-        if self.held > (4 if self._even else 1.25) * self.capacity:
-            self._reduce()
+        waiting = np.flatnonzero(weights)
+        while len(waiting := waiting[lots[waiting] < self._threshold]):
+            taken, waiting = np.split(waiting, [len(self._lots) - self.held])
+            own = slice(self.held, self.held + len(taken))
+            self._values[own], self._weights[own] = values.take(taken, axis=0), weights[taken]
+            self._lots[own], self.held = lots[taken], own.stop
+            if self.held == self._limit:
+                self._reduce()
+            elif self.held == len(self._lots):
+                self._enlarge(min(2 * self.held, self._limit))
 
     def drain(self) -> tuple[Floats, Floats]:
+        """Return the sample, and let go of it."""
         self._reduce()
-        values, weights, _ = self._blocks.pop()
-        return values, weights
+        sample = self._values[: self.held], self._weights[: self.held]
+        del self._values
+        return sample
+
+    def _enlarge(self, room: int) -> None:
+        self._values = np.resize(self._values, (room, self._values.shape[1]))
+        self._weights, self._lots = np.resize(self._weights, room), np.resize(self._lots, room)
 
     def _reduce(self) -> None:
-        values, weights, lots = map(np.concatenate, zip(*self._blocks, strict=True))
-        self._blocks.clear()
-        kept = distinct(values)
+        values, weights, lots = self._values, self._weights, self._lots
+        kept = distinct(values[: self.held])
         if len(kept) > self.capacity and self._even:
             pool = Candidates(values[kept], weights[kept], None)
             kept = kept[np.sort(uniform(pool, self.capacity, self._rng))]
         elif len(kept) > self.capacity:
             self._threshold = np.partition(lots[kept], self.capacity)[self.capacity]
             kept = kept[lots[kept] < self._threshold]
-        self._blocks.append((values[kept], weights[kept], lots[kept]))
-        self.held = len(kept)
+        self.held, step = len(kept), 1 + _BLOCK_DOUBLES // values.shape[1]
+        for start in range(0, self.held, step):  # `kept` ascends, so nothing is overwritten early
+            block = kept[start : start + step]
+            values[start : start + len(block)] = values[block]
+        weights[: self.held], lots[: self.held] = weights[kept], lots[kept]
 
 
 def distinct(values: Floats) -> Ints:

@@ -14,6 +14,7 @@ from ase_gap.fitting.candidates import capacity
 from ase_gap.fitting.exact_fit import check_exact_size
 from ase_gap.fitting.expansion import check_own_descriptors, expand_terms
 from ase_gap.fitting.request import QuipTerms, Request
+from ase_gap.fitting.sparse_methods import heat_size
 from ase_gap.fitting.spool import spread_over
 from ase_gap.fitting.training_set import TrainingSet
 from ase_gap.fitting.tuning import FOLDS
@@ -116,8 +117,10 @@ def _peak_memory(plan: Plan, data: TrainingSet, threads: int) -> float:
         min(capacity(size, dimension), data.n_atoms * (1 if dimension > 3 else 1000))
         for size, dimension in zip(plan.sizes, dimensions, strict=True)
     ]
-    tables = sorted(size * pool for size, pool in zip(plan.sizes, pools, strict=True))
-    choosing = 2.5 * np.dot(pools, np.array(dimensions, dtype=float)) + sum(tables[-threads:])
+    tables = sorted(
+        size * min(pool, heat_size(size)) for size, pool in zip(plan.sizes, pools, strict=True)
+    )
+    choosing = 1.5 * np.dot(pools, np.array(dimensions, dtype=float)) + sum(tables[-threads:])
 
     kinds = 3 if plan.tunes_noise else 1
     factors = total**2 / 2 * (FOLDS + 1 if plan.tunes_noise else 1)

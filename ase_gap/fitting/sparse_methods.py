@@ -16,6 +16,7 @@ from scipy import linalg
 from ase_gap.arrays import Floats, Ints, as_floats, as_ints
 
 _PIVOTS_PER_ROUND = 96
+_TABLE_DOUBLES = 3_000_000
 _EXHAUSTED = 1e-12  # a residual variance this far below the largest prior one is round-off
 
 
@@ -81,7 +82,24 @@ def pivoted_cholesky(candidates: Candidates, count: int, rng: Generator) -> Ints
 
     This is randomly pivoted Cholesky of the weighted kernel matrix. Pivots are proposed in
     rounds and thinned by rejection, which keeps that distribution and lets GEMM do the work.
+    If the factor would be large, the candidates come in random heats, each of which competes
+    with the winners so far.
     """
+    values, weights, kernel = candidates
+    if len(values) <= (size := heat_size(count)):
+        return _pivots(candidates, count, rng)
+    winners = np.arange(0)
+    for heat in np.array_split(rng.permutation(len(values)), -(-len(values) // (size - count))):
+        field = np.concatenate([winners, heat])
+        winners = field[_pivots(Candidates(values[field], weights[field], kernel), count, rng)]
+    return winners
+
+
+def heat_size(count: int) -> int:
+    return max(4 * count, _TABLE_DOUBLES // max(count, _PIVOTS_PER_ROUND * 4))
+
+
+def _pivots(candidates: Candidates, count: int, rng: Generator) -> Ints:
     values, weights, kernel = candidates
     basis = kernel._basis(values)
     residual = weights**2 * kernel._diagonal(values)
@@ -99,8 +117,10 @@ def pivoted_cholesky(candidates: Candidates, count: int, rng: Generator) -> Ints
         pivots = proposed[accepted]
         residual[proposed[0]] = 0  # taken, or else round-off: either way the loop moves on
         if len(pivots):
-            rows = basis.matrix(as_floats(values[pivots])) * np.outer(weights[pivots], weights)
-            rows = linalg.solve_triangular(lower, rows - done[:, pivots].T @ done, lower=True)
+            rows = basis.matrix(as_floats(values[pivots]))
+            rows *= np.outer(weights[pivots], weights)
+            rows -= done[:, pivots].T @ done
+            rows = linalg.solve_triangular(lower, rows, lower=True)
             factor[len(chosen) : len(chosen) + len(pivots)] = rows
             residual -= np.einsum("ki,ki->i", rows, rows)
             residual[pivots] = 0
