@@ -1,7 +1,9 @@
 """Refuse work that cannot fit, before the operating system ends it without a word."""
 
+import ctypes
 import functools
 import os
+import platform
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,6 +11,7 @@ import numpy as np
 
 from ase_gap.errors import GAPError
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -38,3 +41,15 @@ def keep_freed_memory() -> None:
     It keeps freed blocks up to the largest size that it has seen freed, to a limit of 32 MB.
     """
     np.empty(31_000_000, dtype=np.uint8)
+
+
+@functools.cache
+def insist_on_keeping_freed_memory() -> None:
+    """Set the same limits by hand, for a process in which glibc was told not to adjust them.
+
+    Dask starts its workers so, which makes a fit there half as slow again.
+    """
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 2**25)
+        mallopt(_M_TRIM_THRESHOLD, 2**26)

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import sys
 import tempfile
 import time
@@ -77,6 +78,7 @@ def dask(directory):
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
         ) as cluster:
+            os.environ.pop("MALLOC_TRIM_THRESHOLD_", None)  # Dask sets it, for its workers
             for count in (30, 300):  # the first warms the workers
                 write_frames(directory / "train.xyz", count)
                 cost = fit(directory, 1000, "--scheduler", cluster.scheduler_address, terms=terms)

@@ -4,6 +4,7 @@ Every task is a pure function of what the scheduler holds, and nothing is scatte
 work of a worker that dies is simply done again: no frame is lost or counted twice.
 """
 
+import itertools
 import time
 import warnings
 from collections import deque
@@ -14,11 +15,13 @@ from ase_gap.errors import GAPError
 from ase_gap.fitted_term import FittedTerm
 from ase_gap.fitting.rows import Target
 from ase_gap.fitting.solver import Factor
+from ase_gap.fitting.spool import spread_over
 from ase_gap.fitting.workers import Factors, Item, Result, Workers
+from ase_gap.memory import insist_on_keeping_freed_memory
 from ase_gap.threads import serial_blas
 
 _MOST_ATOMS_PER_TASK = 20_000
-_ATOMS_PER_MAPPED_TASK = 250
+_MOST_ATOMS_PER_MAPPED_TASK = 1000
 
 
 class ClusterWorkers(Workers):
@@ -32,11 +35,12 @@ class ClusterWorkers(Workers):
         self._atoms_per_second: float | None = None
 
     def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-        shared, ahead = self._submit(_itself, work), 2 * self._slots()
+        shared, slots = self._submit(_itself, work), self._slots()
         pending: deque[Any] = deque()
-        for chunk in _chunks(items, _ATOMS_PER_MAPPED_TASK):
-            pending.append(self._submit(_map_chunk, shared, _Parcel(chunk)))
-            if len(pending) > ahead:
+        atoms = min(_total_atoms(items) / (2 * len(slots)), _MOST_ATOMS_PER_MAPPED_TASK)
+        for slot, chunk in zip(itertools.cycle(slots), _chunks(items, atoms)):
+            pending.append(self._submit(_map_chunk, shared, _Parcel(chunk), on=slot))
+            if len(pending) > 2 * len(slots):
                 yield from pending.popleft().result()
         while pending:
             yield from pending.popleft().result()
@@ -51,20 +55,15 @@ class ClusterWorkers(Workers):
     ) -> Iterator[int]:
         """Do one round: a slice of frames for each slot, then a tree of merges."""
         start, slots = time.monotonic(), self._slots()
-        size = (
-            _atoms(targets[0].example) * len(targets)
-            if len(targets) > 5000
-            else sum(_atoms(t.example) for t in targets)
-        )
-        atoms = min(size / slots, _MOST_ATOMS_PER_TASK)
+        atoms = min(_total_atoms(targets) / len(slots), _MOST_ATOMS_PER_TASK)
         if deadline < float("inf"):
             # Merging costs as much as M rows, so a task gets several times that however soon.
             least = 2 * sum(term._size for term in terms)
             atoms = min(atoms, max(least, (self._atoms_per_second or 0) * (deadline - start)))
         shared = self._submit(_itself, _Parcel(terms))
         tasks, counts = [], []
-        for _, chunk in zip(range(slots), _chunks(targets, atoms), strict=False):
-            tasks.append(self._submit(_factorise, shared, _Parcel(chunk), fold))
+        for slot, chunk in zip(slots, _chunks(targets, atoms), strict=False):
+            tasks.append(self._submit(_factorise, shared, _Parcel(chunk), fold, on=slot))
             counts.append(len(chunk))
         while len(tasks) > 1:
             pairs = [tasks[first : first + 2] for first in range(0, len(tasks), 2)]
@@ -73,13 +72,18 @@ class ClusterWorkers(Workers):
         self._atoms_per_second = atoms / (time.monotonic() - start)
         yield sum(counts)
 
-    def _slots(self) -> int:
-        return max(1, sum(self._client.nthreads().values()))
+    def _slots(self) -> list[str | None]:
+        """Return each worker's address once per thread, or None while there is no worker."""
+        threads = self._client.nthreads()
+        rounds = range(max(threads.values(), default=0))
+        return [name for turn in rounds for name in threads if turn < threads[name]] or [None]
 
-    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def _submit(self, function: Callable[..., Any], *arguments: Any, on: str | None = None) -> Any:
+        """`on` is a wish. Without it, all tasks that share an input queue where that input is."""
+        wish = {} if on is None else {"workers": [on], "allow_other_workers": True}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # on purpose; see above
-            return self._client.submit(function, *arguments, pure=False)
+            return self._client.submit(function, *arguments, pure=False, **wish)
 
 
 class _Parcel:
@@ -91,6 +95,12 @@ class _Parcel:
 
 def _atoms(item: Any) -> int:
     return len(getattr(item, "example", item).atoms)
+
+
+def _total_atoms(items: Sequence[Any]) -> float:
+    """Count them or, for so many frames that they may be on disk, estimate."""
+    sample = spread_over(items, 500)
+    return sum(map(_atoms, sample)) * len(items) / max(len(sample), 1)
 
 
 def _chunks(items: Sequence[Item], atoms: float) -> Iterator[list[Item]]:
@@ -110,11 +120,13 @@ def _itself(value: Item) -> Item:
 
 
 def _map_chunk(work: Callable[[Item], Result], chunk: _Parcel) -> list[Result]:
+    insist_on_keeping_freed_memory()
     with serial_blas():
         return list(map(work, chunk.content))
 
 
 def _factorise(terms: _Parcel, targets: _Parcel, fold: int | None) -> Factors:
+    insist_on_keeping_freed_memory()
     factors: Factors = {}
     with serial_blas():
         for _ in Workers(1).absorb(factors, terms.content, targets.content, fold):
