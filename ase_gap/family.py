@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from ase.data import atomic_numbers
 
-from ase_gap.arrays import Floats, Ints
+from ase_gap.arrays import Ints
 from ase_gap.descriptors.base import Descriptor, Instances
 from ase_gap.elements import type_table
 from ase_gap.fitted_term import FittedTerm
@@ -34,13 +34,6 @@ class Family(Contribution):
     def _centres(self, neighbours: Neighbours) -> Ints:
         """Sort them by element, so that a block's products are few and large."""
         return neighbours.numbers.argsort(kind="stable")
-
-    def _local_of(self, neighbours: Neighbours, instances: Instances) -> tuple[Floats, Floats]:
-        x = instances.values
-        local, by_value = np.empty(len(x)), np.empty_like(x)
-        for member, own in self._split(neighbours, instances):
-            local[own], by_value[own] = member._local(x.take(own, axis=0))
-        return local, by_value
 
     def _split(
         self, neighbours: Neighbours, instances: Instances

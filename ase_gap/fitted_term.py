@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +10,21 @@ from ase_gap.arrays import Floats, Ints, as_floats, as_ints
 from ase_gap.compiled import compiled
 from ase_gap.compiled.lanes import padded
 from ase_gap.errors import GAPError
-from ase_gap.kernels.base import Basis, Kernel
+from ase_gap.kernels.base import Basis, Kernel, Sharing
 from ase_gap.kernels.polynomial import Polynomial
 from ase_gap.kernels.prior_draws import PriorDraws
 from ase_gap.options import finite_array
 from ase_gap.summand import Summand
+
+
+class Observation(NamedTuple):
+    """Of I instances, and of the U atoms that own them."""
+
+    local: Floats  # (I,) multiplicity × ε
+    gradient: Floats  # (I, D)
+    atoms: Ints  # (U,)
+    features: Floats  # (U, M)
+    unexplained: Floats  # (U,) the prior variance that the sparse points cannot represent
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,18 +64,19 @@ class FittedTerm(Summand, name="fitted_term"):
             return np.zeros(len(x)), np.zeros_like(x)
         return self._basis.combine(x, self._heights)
 
-    def _atom_features(
-        self, x: Floats, weights: Floats, owners: Ints, n_atoms: int
-    ) -> tuple[Ints, Floats, Floats]:
-        """Return the U atoms that own these instances, their features, (U, M), and a variance.
-
-        That is the part of the prior variance which the sparse points cannot represent.
-        """
+    def _observe(self, x: Floats, weights: Floats, owners: Ints, n_atoms: int) -> Observation:
+        """Return what `_local` does, and what the uncertainties need besides."""
         atoms, owners = _renumbered(as_ints(owners), n_atoms)
         weights = weights * (self.descriptor.multiplicity / owners.shape[1])
         features, left = np.zeros((len(atoms), padded(self._size))), self.kernel._diagonal(x)
-        if self._size:  # exact for points that do not overlap, and zero wherever they lie close
-            left -= self._basis.shares(x, weights, owners, self._per_variance, features)
+        if self._size:
+            sharing = Sharing(weights, owners, self._per_variance, features)
+            local, gradient, covered = self._basis.combine_and_share(x, self._heights, sharing)
+            left -= (
+                covered  # exact for points that do not overlap, and zero wherever they are close
+            )
+        else:
+            local, gradient = self._local(x)
         features = features[:, : self._size]
         if self._draws is not None and len(atoms) == len(x) == owners.size:
             missed = weights[:, None] * self._draws.at(x) - features @ self._draws.interpolants
@@ -73,7 +85,7 @@ class FittedTerm(Summand, name="fitted_term"):
             by_instance = np.repeat(weights**2 * np.maximum(left, 0), owners.shape[1])
             unexplained = np.bincount(owners.ravel(), by_instance, len(atoms)).astype(float)
         features *= self.sparse_weights
-        return atoms, features, unexplained
+        return Observation(local, gradient, atoms, features, unexplained)
 
     @cached_property
     def _draws(self) -> PriorDraws | None:

@@ -18,7 +18,7 @@ from ase_gap.errors import GAPError, located
 from ase_gap.family import in_families
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.options import finite, freeze, positive
-from ase_gap.potential import Part, Potential, structure_for
+from ase_gap.potential import Part, Potential, structure_for, tally_for
 from ase_gap.storage.atomic import PathLike
 from ase_gap.storage.spec import OPTIONAL
 from ase_gap.summand import Contribution, Observers, Summand
@@ -116,7 +116,7 @@ class GAPModel(Potential, name="gap"):
         structure, parts = structure_for(self, atoms), []
         with serial_blas():
             for level, name, add_to in self._parts(0):
-                add_to(tally := Tally(len(atoms), (), 1), structure)
+                add_to(tally := tally_for(self, structure), structure)
                 parts.append(EnergyPart(level, name, tally.finish().energy))
         return parts
 

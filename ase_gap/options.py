@@ -10,6 +10,9 @@ import numpy as np
 
 from ase_gap.errors import GAPError, suggest
 
+#: Of a kernel, and so of the like atoms in a cluster of molecules.
+MAX_PERMUTATIONS = 2000
+
 
 class StrictOptions:
     """Base of classes that answer a misspelt keyword with the nearest spelling."""

@@ -66,10 +66,16 @@ class Potential(Spec, ABC):
 
 def structure_for(potential: Potential, atoms: Atoms) -> Structure:
     known = atoms.numbers.clip(0, N_ELEMENTS - 1)  # the Structure refuses any others
-    structure = Structure(atoms, potential._reach_among(known))
+    return Structure(atoms, potential._reach_among(known))
+
+
+def tally_for(
+    potential: Potential, structure: Structure, wanted: Collection[str] = (), threads: int = 1
+) -> Tally:
+    """Begin an evaluation, refusing the elements that any part does not know."""
     for part in potential._walk():
         part._check_elements(structure.numbers)
-    return structure
+    return Tally(len(structure.numbers), wanted, threads)
 
 
 def predict(
@@ -86,7 +92,7 @@ def evaluate(
         potential._add_to(own := Tally(len(patch.members), wanted, own_threads), patch)
         return patch.members, own.unchecked()
 
-    tally = Tally(len(structure.numbers), wanted, threads)
+    tally = tally_for(potential, structure, wanted, threads)
     with serial_blas():
         if _suits_patches(potential, structure, wanted):
             for found in map_sharing_threads(of_patch, patch_centres(structure), threads):

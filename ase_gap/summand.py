@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from ase_gap.arrays import Floats, Ints
 from ase_gap.descriptors.base import Descriptor, Instances
 from ase_gap.errors import GAPError
@@ -18,8 +20,11 @@ _OVERHEAD_PER_LINK = 20
 
 #: A block of work for any thread. What it returns adds its result, and is called in order.
 Job = Callable[[], Callable[[Tally], None]]
-#: By term, more work of the same kind on the values, weights and owners that a job has found.
-Observers = Mapping["Summand", Callable[[Floats, Floats, Ints], Callable[[Tally], None]]]
+#: By term, what to call in place of `_local`, with the instances' values, weights and owners.
+#: It returns one more thing: how to record what else it found, which is also called in order.
+Observers = Mapping[
+    "Summand", Callable[[Floats, Floats, Ints], tuple[Floats, Floats, Callable[[], None]]]
+]
 
 
 class Contribution(ABC):
@@ -31,10 +36,6 @@ class Contribution(ABC):
     @abstractmethod
     def _size(self) -> int:
         """How many points or knots ε is made of."""
-
-    @abstractmethod
-    def _local_of(self, neighbours: Neighbours, instances: Instances) -> tuple[Floats, Floats]:
-        """Return multiplicity × ε(x), (I,), and its gradient, (I, D)."""
 
     @abstractmethod
     def _split(
@@ -60,20 +61,30 @@ class Contribution(ABC):
         self, neighbours: Neighbours, centres: Ints, observers: Observers
     ) -> Callable[[Tally], None]:
         instances = self.descriptor.instances(neighbours, centres)
-        local, by_value = self._local_of(neighbours, instances)
-        by_value *= instances.weights[:, None]
+        x, weights, owners, pairs = (
+            instances.values,
+            instances.weights,
+            instances.owners,
+            instances.pairs,
+        )
+        local, by_value, records = np.empty(len(x)), np.empty(x.shape), []
+        for term, own in self._split(neighbours, instances):
+            if observers:
+                local[own], by_value[own], record = observers[term](
+                    x[own], weights[own], owners[own]
+                )
+                records.append(record)
+            else:
+                local[own], by_value[own] = term._local(x[own])
+        by_value *= weights[:, None]
         gradient = self.descriptor._pull_back(neighbours, instances, by_value, local)
-        energies, owners, pairs = instances.weights * local, instances.owners, instances.pairs
-        observed = [
-            observers[term](instances.values[own], instances.weights[own], owners[own])
-            for term, own in (self._split(neighbours, instances) if observers else ())
-        ]
+        energies = weights * local
 
         def add(tally: Tally) -> None:
             tally.add_energies(owners, energies)
             tally.add_links(neighbours, pairs, gradient)
-            for add_observed in observed:
-                add_observed(tally)
+            for record in records:
+                record()
 
         return add
 
@@ -95,9 +106,6 @@ class Summand(Spec, Contribution):
     @property
     def _name(self) -> str:
         return self.descriptor._name
-
-    def _local_of(self, neighbours: Neighbours, instances: Instances) -> tuple[Floats, Floats]:
-        return self._local(instances.values)
 
     def _split(self, neighbours: Neighbours, instances: Instances) -> list[tuple["Summand", slice]]:
         return [(self, slice(None))]

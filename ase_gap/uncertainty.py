@@ -26,7 +26,6 @@ from ase_gap.geometry.neighbours import Neighbours
 from ase_gap.options import finite_array, non_negative
 from ase_gap.storage.spec import Spec
 from ase_gap.summand import Observers, Summand
-from ase_gap.tally import Tally
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -89,18 +88,20 @@ class Spread:
 
     def _observe(
         self, term: Summand, own: slice, x: Floats, weights: Floats, owners: Ints
-    ) -> Callable[[Tally], None]:
+    ) -> tuple[Floats, Floats, Callable[[], None]]:
         assert isinstance(term, FittedTerm)
-        atoms, features, unexplained = term._atom_features(x, weights, owners, len(self.samples))
+        local, gradient, atoms, features, unexplained = term._observe(
+            x, weights, owners, len(self.samples)
+        )
         samples = features if self._sketch is None else features @ self._sketch[own]
         totals = features.sum(axis=0)
 
-        def add(tally: Tally) -> None:
+        def add() -> None:
             self.samples[atoms, own if self._sketch is None else slice(None)] += samples
             self.totals[own] += totals
             self.unexplained[atoms] += unexplained
 
-        return add
+        return local, gradient, add
 
 
 def force_variances(near: Neighbours, reach: float, local: Floats) -> Floats:

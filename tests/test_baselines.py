@@ -18,13 +18,15 @@ from support import (
     assert_same_predictions,
     attach,
     awkward_cells,
+    carbide,
     label,
     shaken,
     silicon,
 )
 
 from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, Noise
-from ase_gap.baselines import StillingerWeber
+from ase_gap.baselines import ZBL, PairTable, StillingerWeber
+from ase_gap.baselines.adapters import as_potential
 from ase_gap.model_files import read_model
 
 
@@ -144,3 +146,19 @@ def test_per_atom_stresses_include_the_baseline(frames):
     baseline = LennardJones(sigma=2.0, epsilon=0.1)
     atoms = attach(silicon(99), GAPTrainer([PAIR], baseline=baseline).fit(frames))
     assert_close(atoms.get_stresses().sum(axis=0), atoms.get_stress(), 1e-12)
+
+
+@pytest.mark.parametrize(
+    "baseline",
+    [StillingerWeber(), PairTable({"Si-Si": ([1, 2, 3], [1, 0.2, 0])})],
+    ids=["StillingerWeber", "PairTable"],
+)
+def test_an_element_that_the_baseline_lacks_is_refused_on_every_path(baseline):
+    over = GAPModel(terms=(), e0={"Si": 0, "C": 0}, baseline=as_potential(baseline, ()))
+    for work in (
+        lambda: GAPTrainer([PAIR], baseline=baseline).fit([label(carbide(), ZBL())]),
+        lambda: attach(carbide(), over).get_forces(),
+        lambda: over.split_energy(carbide()),
+    ):
+        with pytest.raises(GAPError, match="knows only Si, but the structure holds C"):
+            work()

@@ -153,8 +153,8 @@ def test_a_worker_that_is_killed_loses_no_frame(client, many, tmp_path, monkeypa
     monkeypatch.setattr(
         cluster.ClusterWorkers,
         "_submit",
-        lambda self, function, *given: submit(
-            self, die_once if function is factorise else function, *given
+        lambda self, function, *given, **more: submit(
+            self, die_once if function is factorise else function, *given, **more
         ),
     )
     spread = GAPTrainer(TERMS, noise=Noise(), client=client).fit(many)

@@ -217,6 +217,44 @@ def test_every_kind_of_file_at_once_through_the_command(tmp_path, monkeypatch, c
     assert "forces   9 frames" in capsys.readouterr().out
 
 
+VASPRUN_CELL = """<crystal><varray name="basis"><v>4 0 0</v><v>0 4 0</v><v>0 0 4</v></varray></crystal>
+<varray name="positions"><v>0 0 0</v><v>0.5 0.25 0</v></varray>"""
+VASPRUN_HEAD = f"""<?xml version="1.0" encoding="ISO-8859-1"?>
+<modeling>
+<kpoints><varray name="kpointlist"><v>0 0 0</v></varray><varray name="weights"><v>1</v></varray>
+</kpoints>
+<atominfo><array name="atoms"><set><rc><c>Si</c></rc><rc><c>C </c></rc></set></array></atominfo>
+<structure name="initialpos">{VASPRUN_CELL}</structure>
+"""
+VASPRUN_ENERGY = '<energy><i name="e_fr_energy">-9.5</i><i name="e_0_energy">-9.4</i></energy>'
+VASPRUN_STEP = f"""<calculation>
+<scstep>{VASPRUN_ENERGY}</scstep>
+<structure>{VASPRUN_CELL}</structure>
+<varray name="forces"><v>0.3 0.1 0</v><v>-0.3 -0.1 0</v></varray>
+<varray name="stress"><v>10 0 0</v><v>0 10 0</v><v>0 0 10</v></varray>
+{VASPRUN_ENERGY}
+</calculation>
+"""
+
+
+def test_vasprun_whole_unfinished_and_torn(tmp_path):
+    path, two_steps = tmp_path / "run", VASPRUN_HEAD + 2 * VASPRUN_STEP
+    path.write_text(two_steps + "</modeling>\n")
+    _, last = read_frames(path)
+    assert last.get_chemical_symbols() == ["Si", "C"] and last.positions[1].tolist() == [2, 1, 0]
+    assert last.get_potential_energy(force_consistent=True) == -9.5
+    assert last.get_forces()[0].tolist() == [0.3, 0.1, 0]
+    assert last.get_stress()[0] == pytest.approx(-ase.units.GPa)  # 10 kbar of compression
+
+    path.write_text(two_steps)
+    with pytest.warns(GAPWarning, match="did not finish"):
+        assert len(read_frames(path)) == 2
+    for cut_at in ("<scstep>", '<varray name="forces">', "-0.1 0</v>", '<varray name="stress">'):
+        path.write_text(two_steps + VASPRUN_STEP.partition(cut_at)[0])
+        with pytest.raises(GAPError, match="frame 2: .*3 frames begin"):
+            read_frames(path)
+
+
 def test_an_unfinished_run(tmp_path):
     (tmp_path / "OUTCAR").write_text(OUTCAR_HEAD + 2 * OUTCAR_STEP)
     with pytest.warns(GAPWarning, match="did not finish"):

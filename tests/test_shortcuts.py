@@ -19,6 +19,7 @@ from ase_gap.descriptors.distance_nb import Distance3b
 from ase_gap.family import Family
 from ase_gap.geometry import patches
 from ase_gap.kernels import Polynomial, SquaredExponential
+from ase_gap.lammps.domain import Domain
 from ase_gap.splines import Spline
 from ase_gap.tally import DEVIATIONS
 
@@ -83,6 +84,25 @@ def test_patches_add_up_to_the_whole_on_any_number_of_threads(layered, small_pat
     assert_close(one, whole, 1e-10)
     for threads in (2, 7):
         assert np.array_equal(everything(layered, mixed(pbc), threads), one)
+
+
+def test_a_domain_of_lammps_takes_patches_too(layered, small_patches):
+    atoms = shaken(carbide().repeat((8, 2, 2)), 1, rattle=0.05)
+    atoms = atoms[np.argsort(np.abs(atoms.get_scaled_positions()[:, 0] - 0.5))]  # own atoms first
+    whole, made = attach(atoms, layered), small_patches()
+    atoms.wrap()
+    own = Domain(layered, atoms.numbers, 1).evaluate(
+        20,
+        np.arange(len(atoms)),
+        atoms.numbers,
+        atoms.positions,
+        atoms.cell.array,
+        atoms.pbc,
+        split=np.array([True, False, False]),
+    )
+    assert 20 < sum(len(centres) for _, centres in made) < len(atoms)
+    assert_close(own.forces, whole.get_forces()[:20], 1e-10)
+    assert_close(own.energies, whole.get_potential_energies()[:20], 1e-10)
 
 
 def test_a_large_crystal_repeats_its_cell(silicon_model):

@@ -69,10 +69,7 @@ class ASEPotential(Potential):
                 except (PropertyNotImplementedError, AttributeError):
                     gaps[name] = f"the baseline {self._summary()} does not implement {name}"
             found["forces"] = atoms.get_forces()
-            try:  # the energy whose gradient the forces are
-                found["energy"] = atoms.get_potential_energy(force_consistent=True)
-            except (PropertyNotImplementedError, TypeError):
-                found["energy"] = atoms.get_potential_energy()
+            found["energy"] = consistent_energy(atoms)
         except Exception as error:
             if atoms.calc is None and isinstance(error, GAPError):
                 raise
@@ -83,6 +80,14 @@ class ASEPotential(Potential):
                 f"({type(error).__name__}: {error}). Use one that covers this structure."
             ) from error
         return found
+
+
+def consistent_energy(atoms: Atoms) -> float:
+    """Return the energy whose gradient the forces are, if the calculator tells the two apart."""
+    try:
+        return atoms.get_potential_energy(force_consistent=True)
+    except (PropertyNotImplementedError, TypeError):
+        return atoms.get_potential_energy()
 
 
 def _boxed(atoms: Atoms) -> Atoms:

@@ -9,14 +9,12 @@ from ase import Atoms
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_gap.cli import common
-from ase_gap.errors import located
 from ase_gap.fitting.labels import Example, read_examples
 from ase_gap.fitting.report import error_table, label_table, plain
-from ase_gap.fitting.scores import errors_in_deviations, score, subtract, wanted_for
+from ase_gap.fitting.scores import errors_in_deviations, predictions_for, score, subtract
 from ase_gap.model import GAPModel
-from ase_gap.potential import predict
 from ase_gap.tally import DEVIATIONS, Prediction
-from ase_gap.threads import map_sharing_threads, thread_count
+from ase_gap.threads import thread_count
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,13 +48,8 @@ def run(arguments: argparse.Namespace) -> None:
     frames, names = common.read_files(arguments.files, common.without_predictions)
     keys = common.given_or_usual_keys(arguments)
     examples, choices = read_examples(frames, keys, names)
-
-    def evaluate(example: Example, threads: int) -> Prediction:
-        with located(example.place):
-            wanted = wanted_for(example) + (["stress"] if example.atoms.cell.rank == 3 else [])
-            return predict(model, example.atoms, [*wanted, *deviations], threads)
-
-    predictions = list(map_sharing_threads(evaluate, examples, thread_count(arguments.threads)))
+    threads = thread_count(arguments.threads)
+    predictions = predictions_for(model, ["stress", *deviations], examples, threads)
     if choices:
         print(label_table(examples, choices, keys))
         print(f"Errors:\n{error_table(score(map(subtract, examples, predictions)))}")

@@ -13,13 +13,13 @@ from ase_gap.baselines.adapters import as_potential
 from ase_gap.cli import baseline_option, common
 from ase_gap.elements import symbols_of
 from ase_gap.errors import GAPError
+from ase_gap.fitting.automatic import PRESETS
 from ase_gap.fitting.data_checks import check_held_out
 from ase_gap.fitting.e0 import METHODS
 from ase_gap.fitting.fit import Fit
 from ase_gap.fitting.labels import Example, check_labelled, read_examples
 from ase_gap.fitting.noise import Noise
 from ase_gap.fitting.report import Reporter, error_table
-from ase_gap.fitting.request import PRESETS
 from ase_gap.fitting.scores import remainders, score
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.model_files import names_xml

@@ -4,31 +4,42 @@ BLAS rearranges its operands in every call, which for the ten atoms of one eleme
 frame takes longer than the arithmetic. Here the matrix is rearranged once.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from ase_gap.arrays import Floats, as_floats
 from ase_gap.compiled import compiled, inlined
 from ase_gap.compiled.lanes import WIDTH, full, load, padded, prefetch, store
 
+_FEW_ROWS = 80  # beyond this, BLAS is as fast
+_MOST_BYTES = 50_000_000  # to spend on a copy
 _TILE = 6  # rows: as many sums as the registers hold
 _CACHE_LINE = 64  # bytes
 
 
 class PackedMatrix:
-    """A (K, M) matrix, held as panels of WIDTH columns."""
+    """A (K, M) matrix, with a copy in panels of WIDTH columns once that is of use."""
 
     def __init__(self, matrix: Floats) -> None:
-        depth, self._columns = matrix.shape
-        size = depth * padded(self._columns)
-        room = np.zeros(size + _CACHE_LINE)
-        start = -room.ctypes.data % _CACHE_LINE // room.itemsize
-        self._panels = room[start : start + size].reshape(-1, depth, WIDTH)
-        for panel, first in zip(self._panels, range(0, self._columns, WIDTH), strict=True):
-            panel[:, : self._columns - first] = matrix[:, first : first + WIDTH]
+        self._matrix = matrix
 
     def times(self, rows: Floats) -> Floats:
         """Return rows @ matrix, (I, M), for (I, K) rows."""
-        return as_floats(_multiply(as_floats(rows), self._panels)[:, : self._columns])
+        if len(rows) > _FEW_ROWS or not 0 < self._matrix.nbytes <= _MOST_BYTES:
+            return rows @ self._matrix
+        return as_floats(_multiply(as_floats(rows), self._panels)[:, : self._matrix.shape[1]])
+
+    @cached_property
+    def _panels(self) -> Floats:
+        depth, columns = self._matrix.shape
+        size = depth * padded(columns)
+        room = np.zeros(size + _CACHE_LINE)
+        start = -room.ctypes.data % _CACHE_LINE // room.itemsize
+        panels = room[start : start + size].reshape(-1, depth, WIDTH)
+        for panel, first in zip(panels, range(0, columns, WIDTH), strict=True):
+            panel[:, : columns - first] = self._matrix[:, first : first + WIDTH]
+        return panels
 
 
 @compiled

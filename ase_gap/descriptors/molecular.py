@@ -20,9 +20,8 @@ from ase_gap.geometry import groups
 from ase_gap.geometry.groups import Groups
 from ase_gap.geometry.molecules import MoleculeFinder
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.options import finite, positive
+from ase_gap.options import MAX_PERMUTATIONS, finite, positive
 
-MAX_EXCHANGES = 2000
 _FORMULA = re.compile(r"([A-Z][a-z]?[0-9]{0,2}){1,40}")
 
 
@@ -148,10 +147,10 @@ class Molecules(_MoleculeCluster, name="molecules"):
                 "molecules must list one, two or three formulae, of 2 to 40 atoms in all."
             )
         counts = [n for listed in (molecules, *templates) for n in Counter(listed).values()]
-        if (exchanges := math.prod(map(math.factorial, counts))) > MAX_EXCHANGES:
+        if (exchanges := math.prod(map(math.factorial, counts))) > MAX_PERMUTATIONS:
             raise GAPError(
                 f"{' + '.join(molecules)} has {exchanges} exchanges of like atoms, and the limit "
-                f"is {MAX_EXCHANGES}. Use SOAP for molecules of this size."
+                f"is {MAX_PERMUTATIONS}. Use SOAP for molecules of this size."
             )
         self._settle(molecules=molecules)
         if self.cutoff is None and len(molecules) == 1:

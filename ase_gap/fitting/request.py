@@ -6,6 +6,7 @@ from typing import Any
 
 from ase_gap.baselines.adapters import as_calculator
 from ase_gap.errors import GAPError
+from ase_gap.fitting.automatic import PRESETS
 from ase_gap.fitting.e0 import E0, check_e0
 from ase_gap.fitting.noise import Noise
 from ase_gap.options import StrictOptions, flag, one_of, positive, whole
@@ -13,8 +14,6 @@ from ase_gap.quip.gap_string import parse_terms
 from ase_gap.storage.atomic import PathLike
 from ase_gap.term import Term
 from ase_gap.threads import thread_count
-
-PRESETS = ("fast", "default", "accurate")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,7 @@ class Request(StrictOptions):
         self._settle(
             terms=_as_terms(self.terms),
             e0=check_e0(self.e0),
-            preset=one_of("preset", self.preset, PRESETS),
+            preset=one_of("preset", self.preset, tuple(PRESETS)),
             energy_weight=positive("energy_weight", self.energy_weight),
             jitter=None if self.jitter is None else positive("jitter", self.jitter),
             seed=whole("seed", self.seed, 0),

@@ -17,7 +17,7 @@ from ase_gap.fitting.labels import LABEL_FIELDS, Example
 from ase_gap.fitting.noise import Sigmas
 from ase_gap.geometry.chain_rule import spread_gradient
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.kernels.base import Tangents
+from ase_gap.kernels.base import Sharing, Tangents
 
 #: After the features come the labels, and then the virials as given, to check their sign.
 RIGHT_HAND_SIDES = 2
@@ -136,7 +136,9 @@ def _features(
                 instances.weights / instances.owners.shape[1],
                 as_ints(instances.owners),
             )
-            term._basis.shares(instances.values, weights, owners, term._per_variance, shares)
+            term._basis.shares(
+                instances.values, Sharing(weights, owners, term._per_variance, shares)
+            )
         if example.forces is None and example.virial is None:
             energy += term._basis.weighted_sum(instances.values, instances.weights)
             continue

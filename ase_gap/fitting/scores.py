@@ -25,13 +25,26 @@ def remainders(
 
 def remainder(potential: Potential, example: Example, threads: int = 1) -> Example:
     """Return the example with what the potential leaves of its labels."""
+    return subtract(example, prediction_for(potential, (), example, threads))
+
+
+def predictions_for(
+    potential: Potential, also: Sequence[str], examples: Sequence[Example], threads: int
+) -> list[Prediction]:
+    return list(map_sharing_threads(partial(prediction_for, potential, also), examples, threads))
+
+
+def prediction_for(
+    potential: Potential, also: Sequence[str], example: Example, threads: int
+) -> Prediction:
+    """Predict what the example has labels for, and those of `also` that it can have."""
+    also = [name for name in also if name != "stress" or example.atoms.cell.rank == 3]
     with located(example.place):
         structure = example.structure(potential._reach_among(example.atoms.numbers))
-        prediction = evaluate(potential, structure, wanted_for(example), threads)
-    return subtract(example, prediction)
+        return evaluate(potential, structure, [*_wanted_for(example), *also], threads)
 
 
-def wanted_for(example: Example) -> list[str]:
+def _wanted_for(example: Example) -> list[str]:
     labels = {"stress": example.virial, "energies": example.energies}
     return [name for name, label in labels.items() if label is not None]
 

@@ -8,15 +8,18 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ase_gap.arrays import Floats
-from ase_gap.errors import located
 from ase_gap.fitting.labels import Example
 from ase_gap.fitting.report import SCORE_COLUMNS, e0_line, plain
-from ase_gap.fitting.scores import comparable, errors_in_deviations, score, subtract, wanted_for
+from ase_gap.fitting.scores import (
+    comparable,
+    errors_in_deviations,
+    predictions_for,
+    score,
+    subtract,
+)
 from ase_gap.html_report import figures
 from ase_gap.model import GAPModel
-from ase_gap.potential import predict
-from ase_gap.tally import DEVIATIONS, Prediction
-from ase_gap.threads import map_sharing_threads
+from ase_gap.tally import DEVIATIONS
 
 _WORST = 8
 _HEAD = """<!doctype html>
@@ -37,12 +40,7 @@ th:first-child, td:first-child { text-align: left; padding-left: 0; }
 
 def render(title: str, model: GAPModel, examples: Sequence[Example], threads: int) -> str:
     deviations = DEVIATIONS if model.posterior else ()
-
-    def evaluate(example: Example, threads: int) -> Prediction:
-        with located(example.place):
-            return predict(model, example.atoms, [*wanted_for(example), *deviations], threads)
-
-    predictions = list(map_sharing_threads(evaluate, examples, threads))
+    predictions = predictions_for(model, deviations, examples, threads)
     misses = list(map(subtract, examples, predictions))
     parts = [
         _tag("title", title),

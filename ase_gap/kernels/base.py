@@ -31,6 +31,15 @@ class Tangents(NamedTuple):
     weights: Floats
 
 
+class Sharing(NamedTuple):
+    """A request to add c_i k(x_i, s) to the rows ``owners[i]`` of `out`."""
+
+    weights: Floats  # (I,) c
+    owners: Ints  # (I, K)
+    per_variance: Floats  # (M,) 1 / k(s, s)
+    out: Floats  # (U, M padded to whole lanes)
+
+
 class Basis(ABC):
     """The functions k(·, s) of M fixed points s, laid out for speed."""
 
@@ -52,14 +61,15 @@ class Basis(ABC):
         What lies beyond M is padding, which is cheaper to skip than to trim.
         """
 
-    def shares(
-        self, x: Floats, weights: Floats, owners: Ints, per_variance: Floats, out: Floats
-    ) -> Floats:
-        """Add c_i k(x_i, s) to the rows ``owners[i]`` of `out`, (U, M or more).
+    def shares(self, x: Floats, sharing: Sharing) -> Floats:
+        """Do the sharing, and return Σ_s k(x_i, s)² / k(s, s), (I,)."""
+        return share_out(as_floats(self.matrix(x)), *sharing)
 
-        Return Σ_s k(x_i, s)² / k(s, s), (I,), given the (M,) reciprocals of k(s, s).
-        """
-        return _share_out(as_floats(self.matrix(x)), weights, owners, per_variance, out)
+    def combine_and_share(
+        self, x: Floats, coefficients: Floats, sharing: Sharing
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the results of `combine` and of `shares`, which may have work in common."""
+        return *self.combine(x, coefficients), self.shares(x, sharing)
 
     def weighted_sum(self, x: Floats, weights: Floats) -> Floats:
         """Return Φ_s alone, (M,)."""
@@ -69,7 +79,7 @@ class Basis(ABC):
 
 
 @compiled
-def _share_out(
+def share_out(
     values: Floats, weights: Floats, owners: Ints, per_variance: Floats, out: Floats
 ) -> Floats:
     covered = np.empty(len(values))

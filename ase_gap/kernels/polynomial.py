@@ -10,12 +10,9 @@ from ase_gap.arrays import Floats, Ints, as_floats
 from ase_gap.compiled import compiled
 from ase_gap.compiled.packed import PackedMatrix
 from ase_gap.errors import GAPError
-from ase_gap.kernels.base import Basis, Tangents
+from ase_gap.kernels.base import Basis, Sharing, Tangents, share_out
 from ase_gap.kernels.elementary import ElementaryKernel
 from ase_gap.options import finite, non_negative, positive
-
-_FEW_ROWS = 80  # beyond this, BLAS is as fast as a PackedMatrix
-_MOST_BYTES_TO_PACK = 50_000_000  # since it takes two more copies
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,17 +67,27 @@ class _PolynomialBasis(Basis):
     points: Floats
 
     def matrix(self, x: Floats) -> Floats:
-        kernel, values = self.kernel, x @ self.points.T
-        _to_values(
-            values, kernel.delta**2, kernel.sigma0**2, kernel.zeta, np.empty((1, len(self.points)))
-        )
-        return values
+        return self._values(x @ self.points.T)
+
+    def _values(self, dots: Floats) -> Floats:
+        kernel, spare = self.kernel, np.empty((1, len(self.points)))
+        _to_values(dots, kernel.delta**2, kernel.sigma0**2, kernel.zeta, spare)
+        return dots
 
     def combine(self, x: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
-        packed = len(x) <= _FEW_ROWS and 0 < self.points.nbytes <= _MOST_BYTES_TO_PACK
-        kernel, work = self.kernel, self._packed[0].times(x) if packed else x @ self.points.T
+        return self._from_dots(self._packed[0].times(x), coefficients)
+
+    def combine_and_share(
+        self, x: Floats, coefficients: Floats, sharing: Sharing
+    ) -> tuple[Floats, Floats, Floats]:
+        dots = self._packed[0].times(x)
+        covered = share_out(self._values(dots.copy()), *sharing)
+        return *self._from_dots(dots, coefficients), covered
+
+    def _from_dots(self, work: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
+        kernel = self.kernel
         sums = _sum_and_slopes(work, kernel.delta**2, kernel.sigma0**2, kernel.zeta, coefficients)
-        return sums, self._packed[1].times(work) if packed else work @ self.points
+        return sums, self._packed[1].times(work)
 
     @cached_property
     def _packed(self) -> tuple[PackedMatrix, PackedMatrix]:

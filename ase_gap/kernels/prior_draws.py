@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from ase_gap.arrays import Floats
+from ase_gap.compiled.packed import PackedMatrix
 from ase_gap.kernels.polynomial import Polynomial
 
 _DRAWS = 48
@@ -20,12 +21,13 @@ class PriorDraws:
 
     def __init__(self, kernel: Polynomial, points: Floats) -> None:
         rng, count = np.random.default_rng(0), int(kernel.zeta) * _DRAWS
-        self._forms = rng.choice([-1.0, 1.0], (points.shape[1], count))
+        forms = rng.choice([-1.0, 1.0], (points.shape[1], count))
         offsets = kernel.sigma0 * rng.choice([-1.0, 1.0], count)
         # Along the mean vector a sign is as good as a random size, and tames the products' tails.
         mean = points.mean(axis=0)
         mean /= np.linalg.norm(mean) + 1e-300
-        self._forms += np.outer(mean, rng.choice([-1.0, 1.0], count) - mean @ self._forms)
+        forms += np.outer(mean, rng.choice([-1.0, 1.0], count) - mean @ forms)
+        self._forms = PackedMatrix(forms)
         self._offsets, self._scale = offsets, kernel.delta / _DRAWS**0.5
 
         covariance = kernel(points, points)
@@ -37,5 +39,5 @@ class PriorDraws:
 
     def at(self, x: Floats) -> Floats:
         """Return the draws at (I, D) vectors, (I, R), scaled so that squares sum to a mean."""
-        forms = x @ self._forms + self._offsets
+        forms = self._forms.times(x) + self._offsets
         return self._scale * forms.reshape(len(x), forms.shape[1] // _DRAWS, _DRAWS).prod(axis=1)

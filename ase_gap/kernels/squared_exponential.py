@@ -10,7 +10,7 @@ from ase_gap.arrays import Floats, Ints
 from ase_gap.compiled import compiled, inlined
 from ase_gap.compiled.lanes import WIDTH, add_to, exp, full, load, padded, store, total
 from ase_gap.errors import GAPError
-from ase_gap.kernels.base import Basis, Tangents
+from ase_gap.kernels.base import Basis, Sharing, Tangents
 from ase_gap.kernels.elementary import ElementaryKernel
 from ase_gap.options import non_negative, positive
 
@@ -116,13 +116,11 @@ class _GaussianBasis(Basis):
         sums, gradients = _combine(self.axes, x, self.per_theta, self.points, heights)
         return sums + self.constant * coefficients.sum(), gradients
 
-    def shares(
-        self, x: Floats, weights: Floats, owners: Ints, per_variance: Floats, out: Floats
-    ) -> Floats:
+    def shares(self, x: Floats, sharing: Sharing) -> Floats:
         scales = np.zeros(self.points.shape[1])
-        scales[: self.size] = per_variance
+        scales[: self.size] = sharing.per_variance
         kernel = self.axes, self.per_theta, self.points, self.variance, self.constant
-        return _shares(*kernel, x, weights, owners, scales, out)
+        return _shares(*kernel, x, *sharing._replace(per_variance=scales))
 
     def features(self, x: Floats, weights: Floats, tangents: Tangents) -> tuple[Floats, Floats]:
         sums, derivatives = _features(

@@ -13,8 +13,7 @@ from ase_gap.errors import GAPError
 from ase_gap.kernels.base import Basis, Kernel, Tangents
 from ase_gap.kernels.elementary import ElementaryKernel
 from ase_gap.kernels.functionals import Functionals
-
-MAX_PERMUTATIONS = 2000
+from ase_gap.options import MAX_PERMUTATIONS
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 from ase_gap.arrays import Floats, as_floats
 from ase_gap.elements import check_known, symbols_of, type_table
 from ase_gap.errors import GAPError
+from ase_gap.geometry.cell import survey
 from ase_gap.geometry.search import check_geometry
-from ase_gap.geometry.small_search import survey
 from ase_gap.lammps.domain import Domain
 from ase_gap.lammps.library import load_lammps_and_mpi
 from ase_gap.model import GAPModel

@@ -10,6 +10,7 @@ from ase.calculators.calculator import Calculator, PropertyNotImplementedError, 
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_gap.baselines.adapters import as_calculator
+from ase_gap.baselines.ase_potential import consistent_energy
 from ase_gap.calculator import GAPCalculator
 from ase_gap.errors import GAPError
 from ase_gap.fitting.trainer import GAPTrainer
@@ -101,11 +102,7 @@ class LearningCalculator(StrictOptions, Calculator):
     def _ask(self, atoms: Atoms) -> dict[str, Any]:
         asked = atoms.copy()
         asked.constraints, asked.calc = [], self._reference
-        results = {"forces": asked.get_forces()}
-        try:  # the energy whose gradient the forces are
-            results["energy"] = asked.get_potential_energy(force_consistent=True)
-        except (PropertyNotImplementedError, TypeError):
-            results["energy"] = asked.get_potential_energy()
+        results = {"forces": asked.get_forces(), "energy": consistent_energy(asked)}
         with suppress(PropertyNotImplementedError):
             results |= {"stress": asked.get_stress()} if asked.pbc.all() else {}
         self.n_reference_calls += 1

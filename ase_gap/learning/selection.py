@@ -10,8 +10,7 @@ from ase_gap.errors import GAPError, located
 from ase_gap.fitting.labels import as_frames
 from ase_gap.model import GAPModel
 from ase_gap.options import whole
-from ase_gap.potential import structure_for
-from ase_gap.tally import Tally
+from ase_gap.potential import structure_for, tally_for
 from ase_gap.threads import ordered_map, serial_blas, thread_count
 
 _ATOMS_PER_FRAME = 32
@@ -55,8 +54,7 @@ def _embedding(model: GAPModel, atoms: Atoms) -> Floats:
     """Return vectors whose squared distances are posterior variances of energy differences."""
     if len(atoms) == 0:
         raise GAPError("it has no atoms. Leave it out.")
-    structure, tally = structure_for(model, atoms), Tally(len(atoms), (), 1)
-    model._add_e0(tally, structure)  # refuses unknown elements
-    spread = model._spread(tally, structure)
+    structure = structure_for(model, atoms)
+    spread = model._spread(tally_for(model, structure), structure)
     vectors = np.column_stack([spread.samples, np.sqrt(spread.unexplained)])
     return vectors[np.argsort(-np.einsum("nr,nr->n", vectors, vectors))[:_ATOMS_PER_FRAME]]
