@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from processes import PROGRAMS, job, print_table, run
+from processes import PROGRAMS, fastest_in_turns, job, print_table, run
 from sizes import measure_sizes
 from workloads import WORKLOADS
 
@@ -42,6 +42,11 @@ def fit_peer(workload, directory):
     return fit.seconds, fit.megabytes, ("QUIP", "peer.xml")
 
 
+def predictions(directory, our_model, peer_model):
+    models = ("ase_gap", our_model), peer_model
+    return fastest_in_turns(directory, *[(("predict", *model), 1) for model in models])
+
+
 def versus(title, ours, theirs, layout):
     return [title, format(ours, layout), format(theirs, layout), f"{theirs / ours:.3g}"]
 
@@ -57,9 +62,8 @@ def compare(name, directory, every, gigaflops):
     fit_ours(workload, directory)  # fills the compile cache
     workload.write_data(directory, every)
     fit, paired = fit_ours(workload, directory), fit_ours(workload, directory, threads=2)
-    ours = job(directory, "predict", "ase_gap", "ours.h5")
     peer_seconds, peer_megabytes, peer_model = fit_peer(workload, directory)
-    theirs = job(directory, "predict", *peer_model)
+    ours, theirs = predictions(directory, "ours.h5", peer_model)
     rows = [
         versus("fit (s)", fit.seconds, peer_seconds, ".1f"),
         versus("fit, peak memory (MB)", fit.megabytes, peer_megabytes, ".0f"),
@@ -75,8 +79,9 @@ def compare(name, directory, every, gigaflops):
     else:
         run(directory, PROGRAMS / "ase-gap", "convert", "--tabulate", "ours.h5", "splines.h5")
         job(directory, "jgap_tabulate")
-        splines = job(directory, "predict", "ase_gap", "splines.h5")
-        tables = job(directory, "predict", "jgap", "peer.tabgap.h5", peer_model[2])
+        splines, tables = predictions(
+            directory, "splines.h5", ("jgap", "peer.tabgap.h5", peer_model[2])
+        )
         gap, their_gap = force_gap(splines, ours), force_gap(tables, theirs)
         rows.append(
             versus("tabulated (µs/atom)", splines["microseconds"], tables["microseconds"], ".1f")

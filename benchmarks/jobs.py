@@ -96,8 +96,8 @@ def dgemm():
     return {"gigaflops": 2 * 1500**3 / fastest(lambda: matrix @ matrix, 2)[0] / 1e9}
 
 
-def crystal(path, repeat, in_a_run=False, uncertainty=False):
-    """Time for rattled silicon, with a new neighbour search in every call unless `in_a_run`."""
+def crystal(path, repeat, uncertainty=False):
+    """Time for rattled silicon, neighbour search included."""
     from ase.build import bulk
 
     from ase_gap import GAPCalculator
@@ -109,9 +109,7 @@ def crystal(path, repeat, in_a_run=False, uncertainty=False):
     rng = np.random.default_rng(0)
 
     def step():
-        atoms.positions += (
-            rng.normal(0, 1e-3, (len(atoms), 3)) if in_a_run else rng.uniform(1, 2, 3)
-        )
+        atoms.positions += rng.uniform(1, 2, 3)
         evaluate(calculator, atoms)
 
     step()

@@ -79,13 +79,13 @@ def dask(directory):
             dashboard_address="127.0.0.1:0",
         ) as cluster:
             os.environ.pop("MALLOC_TRIM_THRESHOLD_", None)  # Dask sets it, for its workers
-            for count in (30, 300):  # the first warms the workers
+            for count in (30, 600):  # the first warms the workers
                 write_frames(directory / "train.xyz", count)
                 cost = fit(directory, 1000, "--scheduler", cluster.scheduler_address, terms=terms)
         seconds.append(cost.seconds)
     row = [*(f"{value:.1f}" for value in seconds), f"{seconds[0] / seconds[1]:.2f}"]
     print_table(
-        "Dask, 57,900 labels, 1000 sparse points", ["one worker (s)", "two (s)", "gain"], [row]
+        "Dask, 115,800 labels, 1000 sparse points", ["one worker (s)", "two (s)", "gain"], [row]
     )
 
 

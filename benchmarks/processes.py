@@ -53,3 +53,14 @@ def print_table(title, header, rows):
     print(f"\n### {title}\n")
     for row in (header, ["---"] * len(header), *rows):
         print(f"| {' | '.join(row)} |", flush=True)
+
+
+def fastest_in_turns(directory, *jobs, rounds=3):
+    """Run (arguments, threads) jobs in turn, and keep each one's best round.
+
+    So a spell in which the machine is slow cannot fall on one side of a ratio alone.
+    """
+    found = [
+        [job(directory, *arguments, threads=n) for arguments, n in jobs] for _ in range(rounds)
+    ]
+    return [min(runs, key=lambda run: run["microseconds"]) for runs in zip(*found, strict=True)]

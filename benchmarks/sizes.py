@@ -1,9 +1,37 @@
 """Cost against the number of atoms, on two threads, with uncertainties, and at start-up."""
 
 from matplotlib.figure import Figure
-from processes import job, print_table
+from processes import fastest_in_turns, job, print_table
 
-REPEATS = (1, 2, 3, 5, 10, 23)  # of the 8-atom cell
+ATOMS = {8 * repeat**3: repeat for repeat in (1, 2, 3, 5, 10, 23)}  # of the 8-atom cell
+LARGEST = max(ATOMS)
+ON_TWO_THREADS = (1000, 8000, LARGEST)
+
+
+def measure_model(directory, path, has_uncertainty):
+    """Return the cost per atom by size, and the model's column of the table."""
+    cases = [(size, 1, False) for size in ATOMS] + [(size, 2, False) for size in ON_TWO_THREADS]
+    cases = sorted(cases + [(1000, 1, True)] * has_uncertainty)
+    jobs = [(("crystal", path, ATOMS[size], unsure), threads) for size, threads, unsure in cases]
+    found = dict(zip(cases, fastest_in_turns(directory, *jobs), strict=True))
+
+    def cost(size, threads=1, unsure=False):
+        return found[size, threads, unsure]["microseconds"]
+
+    unsure = f"{cost(1000, unsure=True) / cost(1000):.2f}" if has_uncertainty else "-"
+    start_up = job(directory, "first_forces", path)["process_seconds"]
+    return [cost(size) for size in ATOMS], {
+        "1000 atoms (µs/atom)": f"{cost(1000):.1f}",
+        f"cost per atom, {LARGEST:,} atoms against 1000": f"{cost(LARGEST) / cost(1000):.2f}",
+        f"peak memory at {LARGEST:,} atoms (MB)": f"{found[LARGEST, 1, False]['megabytes']:.0f}",
+        **{
+            f"gain from two threads, {size:,} atoms": f"{cost(size) / cost(size, 2):.2f}"
+            for size in ON_TWO_THREADS
+        },
+        "cost with uncertainties, against without": unsure,
+        "one step of 8 atoms (ms)": f"{8e-3 * cost(8):.2f}",
+        "import, load and first forces (s)": f"{start_up:.1f}",
+    }
 
 
 def measure_sizes(directory, models, plot):
@@ -11,44 +39,10 @@ def measure_sizes(directory, models, plot):
     panel = figure.add_subplot(xlabel="atoms", ylabel="µs per atom")
     columns = []
     for name, path in models.items():
-        curve = {repeat: job(directory, "crystal", path, repeat) for repeat in REPEATS}
-        cost = {repeat: found["microseconds"] for repeat, found in curve.items()}
-        panel.loglog(
-            [found["atoms"] for found in curve.values()], list(cost.values()), "o-", label=name
-        )
-        one, two = (
-            job(directory, "crystal", path, 5, True, threads=n)["microseconds"] for n in (1, 2)
-        )
-        large = job(directory, "crystal", path, 10, threads=2)["microseconds"]
-        unsure = "-"
-        if name != "tabulated":
-            unsure = (
-                f"{job(directory, 'crystal', path, 5, False, True)['microseconds'] / cost[5]:.2f}"
-            )
-        columns.append(
-            [
-                f"{cost[5]:.1f}",
-                f"{one:.1f}",
-                f"{cost[23] / cost[5]:.2f}",
-                f"{curve[23]['megabytes']:.0f}",
-                f"{one / two:.2f}",
-                f"{cost[10] / large:.2f}",
-                unsure,
-                f"{8e-3 * cost[1]:.2f}",
-                f"{job(directory, 'first_forces', path)['process_seconds']:.1f}",
-            ]
-        )
-    titles = [
-        "1000 atoms (µs/atom)",
-        "1000 atoms during MD (µs/atom)",
-        "cost per atom, 97,336 atoms against 1000",
-        "peak memory at 97,336 atoms (MB)",
-        "gain from two threads, 1000 atoms during MD",
-        "gain from two threads, 8000 atoms",
-        "cost with uncertainties, against without",
-        "one step of 8 atoms (ms)",
-        "import, load and first forces (s)",
-    ]
-    print_table("Size and threads", ["", *models], zip(titles, *columns, strict=True))
+        curve, column = measure_model(directory, path, name != "tabulated")
+        panel.loglog(list(ATOMS), curve, "o-", label=name)
+        columns.append(column)
+    rows = [[title, *(column[title] for column in columns)] for title in columns[0]]
+    print_table("Size and threads", ["", *models], rows)
     panel.legend(frameon=False)
     figure.savefig(plot, dpi=110)

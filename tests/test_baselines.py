@@ -162,3 +162,11 @@ def test_an_element_that_the_baseline_lacks_is_refused_on_every_path(baseline):
     ):
         with pytest.raises(GAPError, match="knows only Si, but the structure holds C"):
             work()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "latin-1"])
+def test_a_lammps_file_may_have_any_encoding(tmp_path, encoding):
+    entry = "Si Si Si 2.1683 2.0951 1.8 21 1.2 -0.333333333333 7.049556277 0.6022245584 4 0 0"
+    (tmp_path / "Si.sw").write_text(f"# in eV and Å\r\n{entry}\r\n", encoding)
+    energy = StillingerWeber.from_lammps(tmp_path / "Si.sw").get_potential_energy(bulk("Si"))
+    assert energy == pytest.approx(-4 * 2.1683, abs=1e-3)

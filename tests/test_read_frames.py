@@ -3,6 +3,7 @@
 import gzip
 import lzma
 import re
+from contextlib import suppress
 
 import ase.db
 import ase.io
@@ -217,7 +218,8 @@ def test_every_kind_of_file_at_once_through_the_command(tmp_path, monkeypatch, c
     assert "forces   9 frames" in capsys.readouterr().out
 
 
-VASPRUN_CELL = """<crystal><varray name="basis"><v>4 0 0</v><v>0 4 0</v><v>0 0 4</v></varray></crystal>
+VASPRUN_CELL = """<crystal>
+<varray name="basis"><v>4 0 0</v><v>0 4 0</v><v>0 0 4</v></varray></crystal>
 <varray name="positions"><v>0 0 0</v><v>0.5 0.25 0</v></varray>"""
 VASPRUN_HEAD = f"""<?xml version="1.0" encoding="ISO-8859-1"?>
 <modeling>
@@ -253,6 +255,24 @@ def test_vasprun_whole_unfinished_and_torn(tmp_path):
         path.write_text(two_steps + VASPRUN_STEP.partition(cut_at)[0])
         with pytest.raises(GAPError, match="frame 2: .*3 frames begin"):
             read_frames(path)
+
+
+@pytest.mark.parametrize(
+    "text", [VASPRUN_HEAD + 2 * VASPRUN_STEP + "</modeling>", OUTCAR, ESPRESSO], ids=range(3)
+)
+@pytest.mark.filterwarnings("ignore:.*did not finish")
+def test_a_dft_output_cut_anywhere_gives_no_wrong_label(tmp_path, text):
+    (path := tmp_path / "run").write_text(text)
+    whole, read = read_frames(path), 0
+    for length in range(len(text)):
+        path.write_text(text[:length])
+        with suppress(GAPError):
+            for found, expected in zip(read_frames(path), whole, strict=False):
+                read += 1
+                assert "energy" in found.calc.results
+                for name, value in found.calc.results.items():
+                    assert np.array_equal(value, expected.calc.results[name]), (length, name)
+    assert read
 
 
 def test_an_unfinished_run(tmp_path):

@@ -1,11 +1,11 @@
 """Stillinger-Weber parameters from LAMMPS's file format."""
 
 import re
-from pathlib import Path
 from typing import Any
 
 from ase_gap.errors import GAPError
 from ase_gap.storage.atomic import PathLike
+from ase_gap.storage.text import text_of
 
 _COLUMNS = ("epsilon", "sigma", "a", "lambda", "gamma", "cos_theta0", "A", "B", "p", "q", "tol")
 
@@ -16,7 +16,7 @@ def read_lammps_sw(path: PathLike) -> dict[str, Any]:
     An entry is "centre A B" and eleven numbers. Pairs, and the decay of each bond of a
     triplet, come from the entries "centre A A".
     """
-    words = re.sub("#.*", "", Path(path).read_text(encoding="utf-8-sig", errors="replace")).split()
+    words = re.sub("#.*", "", text_of(path)).split()
     width = 3 + len(_COLUMNS)
     try:
         entries = {

@@ -9,14 +9,14 @@ from ase_gap.errors import warn
 from ase_gap.fitting.fit import Fit
 from ase_gap.fitting.spool import Spool
 from ase_gap.fitting.trainer import GAPTrainer
-from ase_gap.io.frames import frames_as_written
-from ase_gap.io.text import is_xyz, lines_of
+from ase_gap.io.frames import frames_as_written, is_xyz
 from ase_gap.potential import PotentialCalculator
 from ase_gap.quip.command_line import joined, with_config_file
 from ase_gap.quip.fit_labels import has, standardised
 from ase_gap.quip.gap_fit import parse_gap_fit
 from ase_gap.quip.read_model import read_potential
 from ase_gap.quip.write_model import check_expressible, write_xml
+from ase_gap.storage.text import lines_of
 
 #: The paper's teach_sparse line names no output, and its eval line reads gp.xml.
 _DEFAULT_OUTPUT = {"gap_fit": "gap_new.xml", "teach_sparse": "gp.xml"}

@@ -1,6 +1,8 @@
 """Read training files, never silently short."""
 
+import itertools
 import os
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -9,9 +11,11 @@ from ase import Atoms
 
 from ase_gap.errors import GAPError, located
 from ase_gap.io.other_formats import other_frames
-from ase_gap.io.text import is_xyz
 from ase_gap.io.xyz import xyz_frames
 from ase_gap.storage.atomic import PathLike
+from ase_gap.storage.text import lines_of
+
+_XYZ_NAME = re.compile(r"\.(ext)?xyz(\.(gz|xz|bz2))?$", re.IGNORECASE)
 
 
 def read_frames(path: PathLike | Iterable[PathLike], *more: PathLike) -> list[Atoms]:
@@ -45,3 +49,11 @@ def frames_as_written(path: PathLike) -> Iterator[Atoms]:
             yield atoms
         if count == 0:
             raise GAPError("the file is empty: it holds no frames. Check that it was written.")
+
+
+def is_xyz(name: str) -> bool:
+    if _XYZ_NAME.search(name):
+        return True
+    lines = itertools.dropwhile(str.isspace, lines_of(name))
+    count, _, first_atom = (next(lines, "").split() for _ in range(3))
+    return not count or (len(count) == 1 and count[0].isdecimal() and len(first_atom) > 3)

@@ -4,36 +4,48 @@ import io
 import itertools
 import os
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from ase import Atoms
 
 from ase_gap.errors import GAPError, warn
-from ase_gap.io.text import lines_of
+from ase_gap.storage.text import lines_of
 
-#: Text formats by a phrase near their start: the line that opens a frame, and that ends a run.
+
+class _Output(NamedTuple):
+    """The phrases by which a DFT program's output is known."""
+
+    start: str
+    opens_frame: str
+    closes_frame: str  # as far as ASE would not notice that it is missing
+    ends_run: str
+
+
 _OUTPUTS = {
-    "vasp-xml": ("<modeling>", "<calculation>", "</modeling>"),
-    "espresso-out": ("Program PWSCF", "!    total energy", "JOB DONE"),
-    "vasp-out": (" vasp.", "TOTAL-FORCE", "General timing and accounting"),
+    "vasp-xml": _Output("<modeling>", "<calculation>", "</calculation>", "</modeling>"),
+    "espresso-out": _Output("Program PWSCF", "!    total energy", "!    total energy", "JOB DONE"),
+    "vasp-out": _Output(" vasp.", "TOTAL-FORCE", "TOTAL-FORCE", "General timing and accounting"),
 }
 _SIGNATURES = {b"- of UlmASE-Trajectory": "traj", b"SQLite format 3": "db"}
 
 
 def other_frames(name: str) -> Iterator[Atoms]:
-    kind, count = _format(name), 0
+    kind, labels = _format(name), []
     try:
         for atoms in _read(name, kind):
             yield atoms
-            count += 1
+            labels.append(_whole_labels(atoms) if kind in _OUTPUTS else 0)
     except GAPError:
         raise
     except Exception as error:
+        if kind in _OUTPUTS and not _finished(name, _OUTPUTS[kind]):  # which is the likely cause
+            _check_frames(name, _OUTPUTS[kind], len(labels))
         raise GAPError(
-            f"frame {count}: ASE cannot read it ({type(error).__name__}: {error}). If the file "
-            "is whole, convert it to extended XYZ."
+            f"frame {len(labels)}: ASE cannot read it ({type(error).__name__}: {error}). If the "
+            "file is whole, convert it to extended XYZ."
         ) from error
     if kind in _OUTPUTS:
-        _check_complete(name, kind, count)
+        _check_run(name, _OUTPUTS[kind], labels)
 
 
 def _format(name: str) -> str | None:
@@ -44,7 +56,7 @@ def _format(name: str) -> str | None:
         if start.startswith(signature):
             return kind
     head = "".join(itertools.islice(lines_of(name), 200))
-    return next((kind for kind, (phrase, _, _) in _OUTPUTS.items() if phrase in head), None)
+    return next((kind for kind, output in _OUTPUTS.items() if output.start in head), None)
 
 
 def _read(name: str, kind: str | None) -> Iterator[Atoms]:
@@ -53,7 +65,9 @@ def _read(name: str, kind: str | None) -> Iterator[Atoms]:
     if kind == "db":
         yield from _database_rows(name)
     elif kind in _OUTPUTS:
-        text = io.StringIO("".join(lines_of(name)))
+        # A last line with no end may stop within a number, which ASE would take as it is.
+        ending = _OUTPUTS[kind].ends_run
+        text = io.StringIO("".join(x for x in lines_of(name) if x[-1:] == "\n" or ending in x))
         text.name = name  # ASE looks beside it for constraints
         yield from ase.io.iread(text, ":", format=kind, parallel=False)
     else:
@@ -72,19 +86,37 @@ def _database_rows(name: str) -> Iterator[Atoms]:
         yield atoms
 
 
-def _check_complete(name: str, kind: str, count: int) -> None:
-    _, opening, ending = _OUTPUTS[kind]
-    begun, last, finished = 0, 0, False
+def _whole_labels(atoms: Atoms) -> int:
+    """Count a frame's energy, forces and stress. Forces on only some atoms spoil it: -1."""
+    results = getattr(atoms.calc, "results", {})
+    if len(results.get("forces", atoms)) != len(atoms):
+        return -1
+    return sum(name in results for name in ("energy", "forces", "stress"))
+
+
+def _finished(name: str, output: _Output) -> bool:
+    return any(output.ends_run in line for line in lines_of(name))
+
+
+def _check_run(name: str, output: _Output, labels: list[int]) -> None:
+    """`labels` holds `_whole_labels` of each frame that was read."""
+    finished = _finished(name, output)
+    torn = not finished and bool(labels) and labels[-1] < max([1, *labels[-2:-1]])
+    _check_frames(name, output, len(labels) - torn)
+    if not finished:
+        warn(f"{name}: the run did not finish. Its {len(labels)} frames so far are read.")
+
+
+def _check_frames(name: str, output: _Output, count: int) -> None:
+    begun = closed = last = 0
     for number, line in enumerate(lines_of(name), start=1):
-        if opening in line:
+        if output.opens_frame in line:
             begun, last = begun + 1, number
-        finished = finished or ending in line
+        closed += output.closes_frame in line
         if "convergence NOT achieved" in line:
             warn(f"{name}, line {number}: the calculation did not converge.")
-    if begun > count:
+    if begun > (whole := min(count, closed)):
         raise GAPError(
-            f"frame {count}: line {last}: {begun} frames begin, but only {count} can be read "
+            f"frame {whole}: line {last}: {begun} frames begin, but only {whole} can be read "
             "whole. Finish the run, or remove its last step from the file."
         )
-    if not finished:
-        warn(f"{name}: the run did not finish. Its {count} frames so far are read.")

@@ -13,8 +13,8 @@ from ase.data import atomic_numbers
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from ase_gap.errors import GAPError, located, warn
-from ase_gap.io.text import lines_of
 from ase_gap.io.xyz_header import parse_header, with_e_exponents
+from ase_gap.storage.text import lines_of
 
 _PLAIN_COLUMNS = "species:S:1:pos:R:3"
 _LABEL_COLUMN = re.compile(r"force|energ|^pos$", re.IGNORECASE)

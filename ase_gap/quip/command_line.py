@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from pathlib import Path
 
 from ase_gap.errors import GAPError
 from ase_gap.quip.syntax import split_options
+from ase_gap.storage.text import text_of
 
 _HOLD_OPTIONS = (
     "gap",
@@ -43,5 +43,5 @@ def with_config_file(text: str) -> str:
     if len(given) > 1:
         others = ", ".join(key for key, _ in given if key.lower() != "config_file") or "another"
         raise GAPError(f"gap_fit would ignore {others} beside config_file. Move it into the file.")
-    content = Path(names[0] or "").read_text(encoding="utf-8-sig", errors="replace")
+    content = text_of(names[0] or "")
     return re.sub(r"(^|\s)#.*|\\\s*$", " ", content, flags=re.MULTILINE)

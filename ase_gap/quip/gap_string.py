@@ -1,6 +1,5 @@
 """Terms from a QUIP ``gap`` string."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,6 +24,7 @@ from ase_gap.quip.syntax import (
     to_table,
     ungroup,
 )
+from ase_gap.storage.text import text_of
 from ase_gap.term import SPARSE_METHODS, Term
 
 _ALIASES = ALIASES | {
@@ -140,7 +140,7 @@ def _sparse_options(options: Options, descriptor: Descriptor) -> dict[str, Any]:
 
 def _numbers_in_file(name: str) -> Floats:
     try:
-        return np.array([to_number(word) for word in Path(name).read_text().split()])
+        return np.array([to_number(word) for word in text_of(name).split()])
     except OSError as error:
         raise GAPError(f"cannot read {name}: {error.strerror}. Check the path.") from error
     except ValueError:

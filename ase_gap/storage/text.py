@@ -2,16 +2,14 @@
 
 import codecs
 import io
-import itertools
 import lzma
-import re
+import os
 import zlib
 from collections.abc import Iterator
 from typing import Any
 
 from ase_gap.errors import GAPError
-
-_XYZ_NAME = re.compile(r"\.(ext)?xyz(\.(gz|xz|bz2))?$", re.IGNORECASE)
+from ase_gap.storage.atomic import PathLike
 
 
 def lines_of(name: str) -> Iterator[str]:
@@ -28,12 +26,8 @@ def lines_of(name: str) -> Iterator[str]:
         raise GAPError(f"the file is cut short or damaged ({error}). Copy it again.") from error
 
 
-def is_xyz(name: str) -> bool:
-    if _XYZ_NAME.search(name):
-        return True
-    lines = itertools.dropwhile(str.isspace, lines_of(name))
-    count, _, first_atom = (next(lines, "").split() for _ in range(3))
-    return not count or (len(count) == 1 and count[0].isdecimal() and len(first_atom) > 3)
+def text_of(path: PathLike) -> str:
+    return "".join(lines_of(os.fspath(path)))
 
 
 def _open_bytes(name: str) -> Any:
