@@ -103,6 +103,8 @@ def _check_run(name: str, output: _Output, labels: list[int]) -> None:
     finished = _finished(name, output)
     torn = not finished and bool(labels) and labels[-1] < max([1, *labels[-2:-1]])
     _check_frames(name, output, len(labels) - torn)
+    if torn:  # ASE offers the starting structure of a run in which no step began
+        raise GAPError("the run stopped before its first step. Finish it, or leave the file out.")
     if not finished:
         warn(f"{name}: the run did not finish. Its {len(labels)} frames so far are read.")
 
