@@ -47,7 +47,7 @@ def keep_freed_memory() -> None:
 def insist_on_keeping_freed_memory() -> None:
     """Set the same limits by hand, for a process in which glibc was told not to adjust them.
 
-    Dask starts its workers so, which makes a fit there half as slow again.
+    Dask starts its workers so, and a fit there would take half as long again.
     """
     if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt

@@ -107,7 +107,7 @@ def _suits_patches(potential: Potential, structure: Structure, wanted: Collectio
         structure.n_evaluated > PATCH_SIZE
         and structure.reach > 0
         and all(part._by_centre for part in potential._walk())
-        and not any(name in wanted for name in DEVIATIONS)  # a force's reads its neighbours'
+        and not any(name in wanted for name in DEVIATIONS)  # they mix neighbouring centres
     )
 
 

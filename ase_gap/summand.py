@@ -61,18 +61,13 @@ class Contribution(ABC):
         self, neighbours: Neighbours, centres: Ints, observers: Observers
     ) -> Callable[[Tally], None]:
         instances = self.descriptor.instances(neighbours, centres)
-        x, weights, owners, pairs = (
-            instances.values,
-            instances.weights,
-            instances.owners,
-            instances.pairs,
-        )
+        x, weights = instances.values, instances.weights
+        owners, pairs = instances.owners, instances.pairs
         local, by_value, records = np.empty(len(x)), np.empty(x.shape), []
         for term, own in self._split(neighbours, instances):
             if observers:
-                local[own], by_value[own], record = observers[term](
-                    x[own], weights[own], owners[own]
-                )
+                observe = observers[term]
+                local[own], by_value[own], record = observe(x[own], weights[own], owners[own])
                 records.append(record)
             else:
                 local[own], by_value[own] = term._local(x[own])

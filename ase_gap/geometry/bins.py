@@ -47,29 +47,25 @@ def sort_into_bins(
     return Bins(positions, box, points, atoms, shifts, home, *_runs(keys))
 
 
-@inlined
-def _shifts(scaled: Floats, pbc: Bools, depth: Floats, i: int, axis: int) -> range:
-    if not pbc[axis]:
-        return range(0, 1)
-    low, high = -depth[axis] - scaled[i, axis], 1 + depth[axis] - scaled[i, axis]
-    return range(int(np.ceil(low)), int(np.floor(high)) + 1)
-
-
 @compiled
 def _images(scaled: Floats, pbc: Bools, depth: Floats) -> tuple[Ints, Floats, Ints]:
+    first, stop = np.zeros(scaled.shape, dtype=np.int64), np.ones(scaled.shape, dtype=np.int64)
     count = 0
     for i in range(len(scaled)):
         copies = 1
         for axis in range(3):
-            copies *= len(_shifts(scaled, pbc, depth, i, axis))
+            if pbc[axis]:
+                first[i, axis] = np.ceil(-depth[axis] - scaled[i, axis])
+                stop[i, axis] = np.floor(1 + depth[axis] - scaled[i, axis]) + 1
+            copies *= stop[i, axis] - first[i, axis]
         count += copies
     atoms, shifts = np.empty(count, dtype=np.int64), np.empty((count, 3))
     home, g = np.empty(len(scaled), dtype=np.int64), 0
     for i in range(len(scaled)):
         u, v, w = np.floor(scaled[i, 0]), np.floor(scaled[i, 1]), np.floor(scaled[i, 2])
-        for a in _shifts(scaled, pbc, depth, i, 0):
-            for b in _shifts(scaled, pbc, depth, i, 1):
-                for c in _shifts(scaled, pbc, depth, i, 2):
+        for a in range(first[i, 0], stop[i, 0]):
+            for b in range(first[i, 1], stop[i, 1]):
+                for c in range(first[i, 2], stop[i, 2]):
                     atoms[g], shifts[g, 0], shifts[g, 1], shifts[g, 2] = i, a, b, c
                     if a == -u * pbc[0] and b == -v * pbc[1] and c == -w * pbc[2]:
                         home[i] = g
