@@ -59,7 +59,9 @@ def in_families(terms: Sequence[Summand], elements: Sequence[str]) -> list[Contr
     joined: list[Contribution] = []
     numbers = np.array([atomic_numbers[element] for element in elements], dtype=int)
     for common, members in kin.items():
-        if isinstance(common, Descriptor) and len(members) > 1:
+        named = {name for member in members for name in member.descriptor._elements_named}
+        # A model from QUIP may list the whole periodic table, too many elements to tabulate.
+        if isinstance(common, Descriptor) and len(members) > 1 and len(elements) <= len(named):
             takes = np.array([member.descriptor._takes(numbers) for member in members])
             if (takes.sum(axis=0) == 1).all():
                 table = takes.argmax(axis=0).astype(np.uint16)  # which sorts by counting

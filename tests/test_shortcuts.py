@@ -1,11 +1,13 @@
 """Patches, families and packed matrices save time, and must change no answer."""
 
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from ase import Atoms
 from ase.calculators.lj import LennardJones
+from ase.data import chemical_symbols
 from support import assert_close, attach, awkward_cells, carbide, label, random_model, shaken
 
 from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, Noise, Term, potential
@@ -147,6 +149,15 @@ def test_a_family_is_the_sum_of_its_terms(binary, atoms):
 def test_terms_that_overlap_or_leave_gaps_form_no_family(binary, chosen):
     model = replace(binary, terms=tuple(binary.terms[index] for index in chosen))
     assert model._families == list(model.terms)
+
+
+def test_a_model_that_lists_every_element_builds_no_table_of_them(binary):
+    model = replace(binary, e0=dict.fromkeys(chemical_symbols[1:], 0.0))
+    tracemalloc.start()
+    families, (_, peak) = model._families, tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert families == list(model.terms)
+    assert peak < 118**3
 
 
 def test_a_family_is_as_unsure_as_its_terms():

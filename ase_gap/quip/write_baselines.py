@@ -60,7 +60,8 @@ def _stillinger_weber(root: Element, potential: StillingerWeberPotential, label:
         for names, entry in entries.items():
             members = zip(ends, names.split("-"), strict=True)
             attributes: dict[str, Any] = {f"atnum_{end}": atomic_numbers[n] for end, n in members}
-            add(block, tag, **attributes | {theirs: entry[ours] for ours, theirs in keys.items()})
+            attributes.update({theirs: entry[ours] for ours, theirs in keys.items()})
+            add(block, tag, **attributes)
     return f"IP SW label={label}"
 
 
