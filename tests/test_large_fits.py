@@ -5,16 +5,19 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import ase.io
+import numpy as np
 import pytest
 from support import DATA, PAIR, assert_same_predictions, silicon, silicon_set
 
 from ase_gap import GAPCalculator, GAPError, GAPTrainer, Noise, Term, read_frames
 from ase_gap.baselines import ZBL, StillingerWeber
 from ase_gap.cli import main
-from ase_gap.descriptors import Angle3b
+from ase_gap.descriptors import Angle3b, Distance2b
 from ase_gap.fitting import checkpoint, cluster, spool, workers
+from ase_gap.fitting.labels import detached
 from ase_gap.kernels import SquaredExponential
 from ase_gap.storage.hdf5 import read_spec
 
@@ -88,10 +91,49 @@ def test_a_checkpoint_of_another_fit_is_refused_and_kept(frames, silicon_model, 
         GAPTrainer([PAIR], checkpoint=path).fit(frames)
 
 
-def test_a_released_checkpoint_resumes(tmp_path, monkeypatch):
-    """These two files are never regenerated: a format change needs a migration."""
+def test_a_checkpoint_allows_for_rounding_and_no_more(frames, tmp_path):
+    """Another processor may round volumes, Cartesian positions and lengths differently."""
+
+    def fit(change, cutoff=4.0):
+        changed = [detached(atoms) for atoms in frames]
+        for atoms in changed:
+            change(atoms)
+            atoms.calc.atoms = atoms.copy()
+        term = replace(PAIR, descriptor=Distance2b(cutoff=cutoff))
+        return GAPTrainer([term], checkpoint=tmp_path / "progress.h5").fit(changed)
+
+    def swap(atoms):
+        atoms.positions[[0, 1]] = atoms.positions[[1, 0]]
+
+    first = fit(lambda atoms: None)
+    again = fit(lambda atoms: atoms.set_cell(atoms.cell * (1 + 3e-16), True), np.nextafter(4, 5))
+    assert_same_predictions(again, first, silicon(99), 1e-9)
+    for change in (swap, lambda atoms: atoms.rattle(1e-8), lambda atoms: atoms.set_pbc([1, 1, 0])):
+        with pytest.raises(GAPError, match="other data"):
+            fit(change)
+    with pytest.raises(GAPError, match="other settings"):
+        fit(lambda atoms: None, 4 + 1e-9)
+
+
+@pytest.mark.parametrize("name", ["checkpoint_1.h5", "checkpoint_2.h5"])
+def test_a_released_checkpoint_refuses_another_fit(name, tmp_path):
+    frames, path = read_frames(DATA / "checkpoint_frames.xyz"), tmp_path / name
+    path.write_bytes((DATA / name).read_bytes())
+    with pytest.raises(GAPError, match="other settings"):
+        GAPTrainer([PAIR], seed=1, checkpoint=path).fit(frames)
+    frames[-1].calc.results["stress"][0] += 1e-9
+    with pytest.raises(GAPError, match="other data"):
+        GAPTrainer([PAIR], checkpoint=path).fit(frames)
+
+
+@pytest.mark.parametrize("name", ["checkpoint_1.h5", "checkpoint_2.h5"])
+@pytest.mark.parametrize("rounding", [0, 3e-16])
+def test_a_released_checkpoint_resumes(name, rounding, tmp_path, monkeypatch):
+    """These files are never regenerated: a format change needs a migration."""
+    volume = ase.Atoms.get_volume
+    monkeypatch.setattr(ase.Atoms, "get_volume", lambda atoms: volume(atoms) * (1 + rounding))
     frames, path = read_frames(DATA / "checkpoint_frames.xyz"), tmp_path / "progress.h5"
-    path.write_bytes((DATA / "checkpoint_1.h5").read_bytes())
+    path.write_bytes((DATA / name).read_bytes())
     expected, seen, rows = GAPTrainer([PAIR]).fit(frames), [], workers.weighted_rows
     monkeypatch.setattr(
         workers, "weighted_rows", lambda *given: seen.extend(given[1]) or rows(*given)

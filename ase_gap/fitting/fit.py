@@ -17,11 +17,12 @@ from ase_gap.fitted_term import FittedTerm
 from ase_gap.fitting import tuning
 from ase_gap.fitting.accumulate import accumulate, combined
 from ase_gap.fitting.calibration import posterior_of, sharing_modes
-from ase_gap.fitting.checkpoint import Keeper, digest_of_data, digest_of_settings
+from ase_gap.fitting.checkpoint import Keeper
 from ase_gap.fitting.cluster import ClusterWorkers
 from ase_gap.fitting.data_checks import check_labels
 from ase_gap.fitting.e0 import resolve_e0
 from ase_gap.fitting.exact_fit import fit_exact
+from ase_gap.fitting.fingerprint import Problem
 from ase_gap.fitting.noise import Noise
 from ase_gap.fitting.plan import make_plan
 from ase_gap.fitting.report import Reporter, e0_line, error_table, plan_table, term_table
@@ -205,9 +206,7 @@ class Fit:
 
     def _keeper(self, baseline: Potential | None) -> Keeper:
         request, plan = self.request, self.plan
-        if request.checkpoint is None:
-            return Keeper(None, "", "")
-        data = digest_of_data(Mapped(partial(weighed, self.noise), self.data.examples))
+        targets = Mapped(partial(weighed, self.noise), self.data.examples)
         plain = [request.e0, request.seed, request.jitter, request.energy_weight, plan.tunes_noise]
         specs = [*plan.terms, *([] if baseline is None else [baseline])]
-        return Keeper(request.checkpoint, data, digest_of_settings([*plain, plan.templates], specs))
+        return Keeper(request.checkpoint, Problem(targets, [*plain, plan.templates], specs))

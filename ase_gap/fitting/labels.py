@@ -44,6 +44,7 @@ class Example:
     energies : (N,) each atom's energy, in eV.
     given_virial, given_force : the virial and the root mean square force as they were read.
         Nothing is ever subtracted from these.
+    given_stress : the stress that the virial was made from, if any.
     """
 
     atoms: Atoms
@@ -56,6 +57,7 @@ class Example:
     energies: Floats | None = None
     given_virial: Floats | None = None
     given_force: float | None = None
+    given_stress: Floats | None = None
     memo: Memo = field(default_factory=dict)
 
     def structure(self, reach: float) -> Structure:
@@ -147,6 +149,8 @@ def _read(atoms: Atoms, place: str, choices: dict[str, Choice], disagreeing: lis
         if atoms.cell.rank < 3:
             raise GAPError("it has a stress but no volume. Give it a cell, or remove the stress.")
         virial = -atoms.get_volume() * stress
+    else:
+        stress = None
     energy, forces = labels.get("energy"), labels.get("forces")
     return Example(
         atoms=atoms,
@@ -157,6 +161,7 @@ def _read(atoms: Atoms, place: str, choices: dict[str, Choice], disagreeing: lis
         counted=counted,
         virial=virial,
         given_virial=virial,
+        given_stress=stress,
         given_force=None
         if forces is None
         else float(np.sqrt(np.sum(forces**2) / max(3 * counted.sum(), 1))),
