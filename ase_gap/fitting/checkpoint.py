@@ -44,8 +44,8 @@ class Keeper:
             return None
         saved = read_spec(self._path)
         if isinstance(saved, Checkpoint):
-            prints = self._prints.items()
-            other = next((key for key, own in prints if not own.matches(getattr(saved, key))), None)
+            same = {key: own.matches(getattr(saved, key), key) for key, own in self._prints.items()}
+            other = next((key for key in same if not same[key]), None)
         elif isinstance(saved, HashedCheckpoint):
             other = saved.differs_in(self._problem)
         else:

@@ -14,7 +14,8 @@ from ase_gap.fitting.labels import LABEL_FIELDS
 from ase_gap.fitting.rows import Target
 from ase_gap.storage.spec import Node, Spec, encode
 
-_ROUNDING = 1e-12
+# Settings come of longer arithmetic, such as the end slope of a table.
+_ROUNDING = {"data": 1e-12, "settings": 1e-10}
 
 
 class Problem(NamedTuple):
@@ -49,9 +50,9 @@ class Fingerprint(Spec, name="fingerprint"):
             digest.update(json.dumps(part, default=lambda exact: exact.tolist()).encode() + b",")
         return cls(digest=digest.hexdigest(), sums=np.array(sums), sizes=np.array(sizes))
 
-    def matches(self, other: "Fingerprint") -> bool:
+    def matches(self, other: "Fingerprint", kind: str) -> bool:
         return self.digest == other.digest and bool(
-            (np.abs(self.sums - other.sums) <= _ROUNDING * self.sizes).all()
+            (np.abs(self.sums - other.sums) <= _ROUNDING[kind] * self.sizes).all()
         )
 
 
