@@ -61,7 +61,9 @@ def compare(name, directory, every, gigaflops):
     workload.write_data(directory, max(every, 50))
     fit_ours(workload, directory)  # fills the compile cache
     workload.write_data(directory, every)
-    fit, paired = fit_ours(workload, directory), fit_ours(workload, directory, threads=2)
+    rounds = [[fit_ours(workload, directory, threads) for threads in (1, 2)] for _ in range(3)]
+    alone, paired = (min(cost.seconds for cost in costs) for costs in zip(*rounds, strict=True))
+    fit = rounds[-1][0]  # not the best, since the peer has only one try
     peer_seconds, peer_megabytes, peer_model = fit_peer(workload, directory)
     ours, theirs = predictions(directory, "ours.h5", peer_model)
     rows = [
@@ -72,7 +74,7 @@ def compare(name, directory, every, gigaflops):
         versus("force MAE (eV/Å)", ours["force_mae"], theirs["force_mae"], ".4f"),
         versus("force RMSE (eV/Å)", ours["force_rmse"], theirs["force_rmse"], ".4f"),
     ]
-    notes = [f"Two threads fit {fit.seconds / paired.seconds:.2f} times as fast as one."]
+    notes = [f"Two threads fit {alone / paired:.2f} times as fast as one."]
     if workload.peer == "QUIP":
         gap = force_gap(job(directory, "predict", "ase_gap", "peer.xml"), theirs)
         notes.append(f"On QUIP's own model, the two programs' forces differ by {gap:.1e} eV/Å.")

@@ -17,6 +17,7 @@ from processes import PROGRAMS, print_table, run
 from ase_gap.baselines import StillingerWeber
 
 SOAP = "soap cutoff=4 n_max=5 l_max=3 atom_sigma=0.5 zeta=4 delta=1 covariance_type=dot_product"
+WIDE_SOAP = SOAP.replace("cutoff=4 n_max=5 l_max=3", "cutoff=5.4 n_max=8 l_max=8")
 
 
 def write_frames(path, count):
@@ -38,10 +39,10 @@ def write_frames(path, count):
     ase.io.write(path, (frame() for _ in range(count)), format="extxyz")
 
 
-def fit(directory, points, *more, terms=SOAP):
+def fit(directory, points, *more, terms=SOAP, threads=1):
     options = ["--gap", f"{terms} n_sparse={points} sparse_method=pivoted_cholesky", "--quiet"]
     command = [PROGRAMS / "ase-gap", "fit", "train.xyz", "-o", "model.h5", *options]
-    return run(directory, *command, "--noise", "0.002", "0.1", "none", *more)
+    return run(directory, *command, "--noise", "0.002", "0.1", "none", *more, threads=threads)
 
 
 def growth(directory):
@@ -64,13 +65,23 @@ def million(directory):
     print_table("4000 sparse points", ["labels", "s", "MB"], [row])
 
 
+def threads(directory):
+    for count in (30, 600):  # the first fills the compile cache
+        write_frames(directory / "train.xyz", count)
+        seconds = [fit(directory, 1000, terms=WIDE_SOAP, threads=n).seconds for n in (1, 2)]
+    print_gain("Threads", "thread", seconds)
+
+
+def print_gain(title, unit, seconds):
+    row = [*(f"{value:.1f}" for value in seconds), f"{seconds[0] / seconds[1]:.2f}"]
+    header = [f"one {unit} (s)", "two (s)", "gain"]
+    print_table(f"{title}, 115,800 labels, 1000 sparse points", header, [row])
+
+
 def dask(directory):
     from distributed import LocalCluster
 
-    seconds, terms = (
-        [],
-        SOAP.replace("n_max=5 l_max=3", "n_max=8 l_max=8").replace("=4 n", "=5.4 n"),
-    )
+    seconds = []
     for workers in (1, 2):
         with LocalCluster(
             n_workers=workers,
@@ -81,12 +92,10 @@ def dask(directory):
             os.environ.pop("MALLOC_TRIM_THRESHOLD_", None)  # Dask sets it, for its workers
             for count in (30, 600):  # the first warms the workers
                 write_frames(directory / "train.xyz", count)
-                cost = fit(directory, 1000, "--scheduler", cluster.scheduler_address, terms=terms)
+                address = cluster.scheduler_address
+                cost = fit(directory, 1000, "--scheduler", address, terms=WIDE_SOAP)
         seconds.append(cost.seconds)
-    row = [*(f"{value:.1f}" for value in seconds), f"{seconds[0] / seconds[1]:.2f}"]
-    print_table(
-        "Dask, 115,800 labels, 1000 sparse points", ["one worker (s)", "two (s)", "gain"], [row]
-    )
+    print_gain("Dask", "worker", seconds)
 
 
 def lammps(directory):
@@ -112,7 +121,7 @@ def as_rank():
             print((time.perf_counter() - start) / 10)
 
 
-CASES = {case.__name__: case for case in (growth, dask, lammps, million)}
+CASES = {case.__name__: case for case in (growth, threads, dask, lammps, million)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -19,7 +19,7 @@ def measure_model(directory, path, has_uncertainty):
         return found[size, threads, unsure]["microseconds"]
 
     unsure = f"{cost(1000, unsure=True) / cost(1000):.2f}" if has_uncertainty else "-"
-    start_up = job(directory, "first_forces", path)["process_seconds"]
+    start_up = min(job(directory, "first_forces", path)["process_seconds"] for _ in range(3))
     return [cost(size) for size in ATOMS], {
         "1000 atoms (µs/atom)": f"{cost(1000):.1f}",
         f"cost per atom, {LARGEST:,} atoms against 1000": f"{cost(LARGEST) / cost(1000):.2f}",
