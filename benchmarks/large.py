@@ -66,10 +66,12 @@ def million(directory):
 
 
 def threads(directory):
-    for count in (30, 600):  # the first fills the compile cache
-        write_frames(directory / "train.xyz", count)
-        seconds = [fit(directory, 1000, terms=WIDE_SOAP, threads=n).seconds for n in (1, 2)]
-    print_gain("Threads", "thread", seconds)
+    write_frames(directory / "train.xyz", 600)
+    rounds = [
+        [fit(directory, 1000, terms=WIDE_SOAP, threads=count).seconds for count in (1, 2)]
+        for _ in range(3)
+    ]
+    print_gain("Threads", "thread", np.min(rounds, axis=0))
 
 
 def print_gain(title, unit, seconds):
