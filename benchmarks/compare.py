@@ -119,8 +119,7 @@ def main():
         if {"A", "B"} <= set(names):
             for name in "AB":
                 fit_ours(WORKLOADS[name], Path(scratch, name), threads=2, uncertainty=True)
-            models = {"SOAP": "A/ours.h5", "2+3-body": "B/ours.h5", "tabulated": "B/splines.h5"}
-            measure_sizes(scratch, models, arguments.plot)
+            measure_sizes(scratch, ["A/ours.h5", "B/ours.h5", "B/splines.h5"], arguments.plot)
     sys.exit(0 if all(agreed) else "The answers do not agree.")
 
 

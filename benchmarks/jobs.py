@@ -96,8 +96,8 @@ def dgemm():
     return {"gigaflops": 2 * 1500**3 / fastest(lambda: matrix @ matrix, 2)[0] / 1e9}
 
 
-def crystal(path, repeat, uncertainty=False):
-    """Time for rattled silicon, neighbour search included."""
+def crystal(path, repeat, steps, uncertainty=False):
+    """The mean time of `steps` steps of rattled silicon, neighbour search included."""
     from ase.build import bulk
 
     from ase_gap import GAPCalculator
@@ -113,7 +113,8 @@ def crystal(path, repeat, uncertainty=False):
         evaluate(calculator, atoms)
 
     step()
-    return {"atoms": len(atoms), "microseconds": 1e6 * fastest(step, 1)[0] / len(atoms)}
+    seconds = fastest(lambda: [step() for _ in range(steps)], 1)[0] / steps
+    return {"atoms": len(atoms), "microseconds": 1e6 * seconds / len(atoms)}
 
 
 def first_forces(path):
