@@ -16,7 +16,7 @@ from ase_gap import GAPCalculator, GAPError, GAPTrainer, Noise, Term, read_frame
 from ase_gap.baselines import ZBL, StillingerWeber
 from ase_gap.cli import main
 from ase_gap.descriptors import Angle3b, Distance2b
-from ase_gap.fitting import checkpoint, cluster, spool, workers
+from ase_gap.fitting import checkpoint, cluster, hashed_checkpoint, spool, workers
 from ase_gap.fitting.labels import detached
 from ase_gap.kernels import SquaredExponential
 from ase_gap.storage.hdf5 import read_spec
@@ -142,6 +142,13 @@ def test_a_released_checkpoint_resumes(name, rounding, tmp_path, monkeypatch):
         GAPTrainer([PAIR], checkpoint=path).fit(frames), expected, silicon(99), 1e-7
     )
     assert len(seen) == len(frames) // 2
+
+
+def test_hashed_checkpoints_try_the_volume_of_each_kind_of_processor():
+    """These are ASE's, under OPENBLAS_CORETYPE=Haswell, SkylakeX and Sandybridge."""
+    atoms = ase.Atoms(cell=[[5.9, -2.2, -3.8], [4.6, 3.7, 2.0], [5.5, 5.1, 3.0]])
+    volumes = [hashed_checkpoint._volume(last, atoms) for last in hashed_checkpoint._ROUNDINGS]
+    assert volumes == [0.34799999999993, 0.3479999999999396, 0.34799999999994885]
 
 
 @pytest.fixture(scope="module")
