@@ -10,7 +10,7 @@ import numpy as np
 from ase_gap.arrays import Bools
 from ase_gap.errors import GAPError
 from ase_gap.fitted_term import FittedTerm
-from ase_gap.fitting.fingerprint import Fingerprint, Problem, fingerprints
+from ase_gap.fitting.fingerprint import Fingerprint, Problem
 from ase_gap.fitting.hashed_checkpoint import HashedCheckpoint
 from ase_gap.fitting.progress import Progress, SavedFactor
 from ase_gap.fitting.workers import Factors
@@ -26,13 +26,17 @@ class Checkpoint(Progress, name="checkpoint_2"):
     data: Fingerprint
     settings: Fingerprint
 
+    def differs_in(self, problem: Problem) -> str | None:
+        if not problem.data.admits(self.data):
+            return "data"
+        return None if problem.settings.admits(self.settings) else "settings"
+
 
 class Keeper:
     """Saves at intervals, and resumes. With no path it does neither."""
 
     def __init__(self, path: PathLike | None, problem: Problem) -> None:
         self._path, self._problem, self._interval = path, problem, _LEAST_INTERVAL
-        self._prints = {} if path is None else fingerprints(problem)
 
     @property
     def deadline(self) -> float:
@@ -43,16 +47,11 @@ class Keeper:
         if self._path is None or not Path(self._path).exists():
             return None
         saved = read_spec(self._path)
-        if isinstance(saved, Checkpoint):
-            same = {key: own.matches(getattr(saved, key), key) for key, own in self._prints.items()}
-            other = next((key for key in same if not same[key]), None)
-        elif isinstance(saved, HashedCheckpoint):
-            other = saved.differs_in(self._problem)
-        else:
+        if not isinstance(saved, Checkpoint | HashedCheckpoint):
             raise GAPError(
                 f"{self._path} is not a checkpoint, and would be lost. Choose another name."
             )
-        if other:
+        if other := saved.differs_in(self._problem):
             raise GAPError(
                 f"{self._path} is the checkpoint of a fit with other {other}. Repeat that fit "
                 "exactly, or delete the file to start again."
@@ -62,10 +61,13 @@ class Keeper:
 
     def save(self, terms: Sequence[FittedTerm], done: Bools, factors: Factors) -> None:
         if self._path is not None:
+            data, settings = self._problem.data, self._problem.settings  # made once, so not timed
             start = time.monotonic()
             saved = tuple(SavedFactor.of(key, factor) for key, factor in factors.items())
             write_spec(
                 self._path,
-                Checkpoint(**self._prints, terms=tuple(terms), done=done, factors=saved),
+                Checkpoint(
+                    data=data, settings=settings, terms=tuple(terms), done=done, factors=saved
+                ),
             )
             self._interval = max(_LEAST_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - start))

@@ -4,61 +4,67 @@ import hashlib
 import json
 from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ase_gap.arrays import Floats
 from ase_gap.fitting.labels import LABEL_FIELDS
 from ase_gap.fitting.rows import Target
-from ase_gap.storage.spec import Node, Spec, encode
+from ase_gap.storage.spec import UNSAVED, Node, Spec, encode
 
 # Settings come of longer arithmetic, such as the end slope of a table.
-_ROUNDING = {"data": 1e-12, "settings": 1e-10}
-
-
-class Problem(NamedTuple):
-    """All that decides a fit's factors. `options` are JSON data."""
-
-    targets: Sequence[Target]
-    options: Any
-    specs: Sequence[Spec]
+_DATA_ROUNDING, _SETTINGS_ROUNDING = 1e-12, 1e-10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fingerprint(Spec, name="fingerprint"):
     """A hash of all that is exact, and Σₖ wₖ xₖ for each real number or array x.
 
-    The weights wₖ = 2 + sin k² make the order count. `sizes` are the sums Σₖ wₖ |xₖ|, which
-    rounding errors are in proportion to.
+    The weights wₖ = 2 + sin k² make the order count. `slack` is how far rounding may move each
+    sum, in proportion to Σₖ wₖ |xₖ|.
     """
 
     digest: str
     sums: Floats
-    sizes: Floats
+    slack: Floats | float = field(default=0.0, metadata=UNSAVED)
 
     @classmethod
-    def of(cls, parts: Iterable[Any]) -> "Fingerprint":
-        digest, sums, sizes = hashlib.sha256(), array("d"), array("d")
+    def of(cls, parts: Iterable[Any], rounding: float) -> "Fingerprint":
+        digest, sums, slack = hashlib.sha256(), array("d"), array("d")
         for part in parts:
             if isinstance(part, float | np.ndarray) and np.asarray(part).dtype.kind == "f":
                 weighted = (2 + np.sin(np.arange(np.size(part)) ** 2)) * np.ravel(part)
                 sums.append(weighted.sum())
-                sizes.append(np.abs(weighted).sum())
+                slack.append(rounding * np.abs(weighted).sum())
                 part = {"shape": np.shape(part)}
             digest.update(json.dumps(part, default=lambda exact: exact.tolist()).encode() + b",")
-        return cls(digest=digest.hexdigest(), sums=np.array(sums), sizes=np.array(sizes))
+        return cls(digest=digest.hexdigest(), sums=np.array(sums), slack=np.array(slack))
 
-    def matches(self, other: "Fingerprint", kind: str) -> bool:
-        return self.digest == other.digest and bool(
-            (np.abs(self.sums - other.sums) <= _ROUNDING[kind] * self.sizes).all()
+    def admits(self, saved: "Fingerprint") -> bool:
+        return self.digest == saved.digest and bool(
+            (abs(self.sums - saved.sums) <= self.slack).all()
         )
 
 
-def fingerprints(problem: Problem) -> dict[str, Fingerprint]:
-    settings = _leaves([problem.options, [encode(spec) for spec in problem.specs]])
-    return {"data": Fingerprint.of(_data(problem.targets)), "settings": Fingerprint.of(settings)}
+@dataclass(frozen=True)
+class Problem:
+    """All that decides a fit's factors. `options` are JSON data."""
+
+    targets: Sequence[Target]
+    options: Any
+    specs: Sequence[Spec]
+
+    @cached_property
+    def data(self) -> Fingerprint:
+        return Fingerprint.of(_data(self.targets), _DATA_ROUNDING)
+
+    @cached_property
+    def settings(self) -> Fingerprint:
+        parts = _leaves([self.options, [encode(spec) for spec in self.specs]])
+        return Fingerprint.of(parts, _SETTINGS_ROUNDING)
 
 
 def _data(targets: Iterable[Target]) -> Iterator[Any]:
