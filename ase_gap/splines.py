@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,15 @@ from ase_gap.errors import GAPError
 from ase_gap.options import finite, finite_array
 from ase_gap.storage.spec import Spec
 
+#: By QUIP's convention an end slope above this is no slope, and asks for a natural end.
+STEEPEST_END = 0.99e30
+
 
 @dataclass(frozen=True, eq=False)
 class Spline(Spec, name="spline"):
     """The cubic spline through (x, y), continued as a straight line beyond both ends.
 
-    An end with a slope of None is natural: it has no curvature.
+    An end whose slope is None, or above STEEPEST_END, is natural: it has no curvature.
     """
 
     x: Floats
@@ -32,7 +35,17 @@ class Spline(Spec, name="spline"):
         self._settle(x=x, y=finite_array("the values", self.y, len(x)))
         for name in ("first_slope", "last_slope"):
             if getattr(self, name) is not None:
-                self._settle(**{name: finite(name, getattr(self, name))})
+                slope = finite(name, getattr(self, name))
+                if slope < -STEEPEST_END:
+                    raise GAPError(
+                        f"a table has the end slope {slope:g}. For a natural end write 1e50."
+                    )
+                self._settle(**{name: None if slope > STEEPEST_END else slope})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Check the ends anew, since a pickle may hold QUIP's mark for a natural one."""
+        self._settle(**state)
+        self.__post_init__()
 
     def _pieces(self) -> Floats:
         """Return (K + 1, 5): each piece's origin, then its coefficients from the constant up."""

@@ -25,6 +25,7 @@ from ase_gap.fitting.exact_fit import fit_exact
 from ase_gap.fitting.fingerprint import Problem
 from ase_gap.fitting.noise import Noise
 from ase_gap.fitting.plan import make_plan
+from ase_gap.fitting.plausibility import check_errors
 from ase_gap.fitting.report import Reporter, e0_line, error_table, plan_table, term_table
 from ase_gap.fitting.request import Request
 from ase_gap.fitting.rows import Target, count_rows
@@ -111,6 +112,7 @@ class Fit:
             growths = self._solve(targets_of(self.examples, self.noise, e0), keeper, resumed)
             model = self._finished(e0)
         report.say(f"Errors on the training set:\n{error_table(model.errors)}")
+        check_errors(model.errors, score(self.data.examples))
         settings = settings_of(request, plan, growths, self.noise, e0_method, self.data.label_names)
         if plan.tunes:
             report.say(f"These options repeat the fit:\n  {chosen_options(settings)}")

@@ -15,6 +15,7 @@ from ase_gap.elements import N_ELEMENTS, symbol
 from ase_gap.errors import GAPError, located, suggest, warn
 from ase_gap.fitting.labels import Example, check_labelled, read_examples
 from ase_gap.fitting.noise import OWN_SIGMAS, Noise, weigh
+from ase_gap.fitting.plausibility import check_baseline_leaves
 from ase_gap.fitting.report import Reporter, label_table
 from ase_gap.fitting.rows import Target, count_rows
 from ase_gap.fitting.scores import remainder
@@ -94,7 +95,7 @@ def net_of(
     local = ASEPotential if type(workers) is Workers else ForeignCalculator
     if any(isinstance(part, local) for part in baseline._walk()):
         workers = Workers(1)
-    left = workers.map(partial(remainder, baseline), examples)
+    left = map(check_baseline_leaves, workers.map(partial(remainder, baseline), examples))
     return kept_like(examples, report.progress(left, len(examples), "baseline"))
 
 

@@ -14,12 +14,14 @@ from ase_gap.fitting.calibration import sketches_of
 from ase_gap.fitting.fit import Fit
 from ase_gap.fitting.labels import Example, as_frames, detached
 from ase_gap.fitting.noise import Noise
+from ase_gap.fitting.plausibility import check_errors
 from ase_gap.fitting.report import Reporter
+from ase_gap.fitting.scores import remainders, score
 from ase_gap.fitting.sparse import describe_frame
 from ase_gap.fitting.sparse_fit import prior_factor, solve
 from ase_gap.fitting.spool import spread_over
 from ase_gap.fitting.trainer import GAPTrainer
-from ase_gap.fitting.training_set import net_of, read_training_set, targets_of
+from ase_gap.fitting.training_set import net_of, read_training_set, targets_of, weighed
 from ase_gap.fitting.workers import ALL_KINDS, Workers
 from ase_gap.model import GAPModel
 from ase_gap.threads import serial_blas
@@ -115,9 +117,12 @@ class IncrementalFit:
             if posterior is not None:
                 posterior = replace(posterior, sketches=sketches_of(factor, fit.solution.modes))
             terms = solve(factor, terms)
-        self._factor = factor
         # Scoring would go through all of the old frames again.
-        return replace(model, terms=tuple(terms), posterior=posterior, errors={})
+        model = replace(model, terms=tuple(terms), posterior=posterior, errors={})
+        in_use = [weighed(fit.noise, example).example for example in examples]
+        check_errors(score(remainders(model, in_use, fit.threads)), score(in_use))
+        self._factor = factor
+        return model
 
 
 class _Novelty:

@@ -1,6 +1,7 @@
 """QUIP's SW, Glue and ZBL potentials."""
 
-from itertools import combinations_with_replacement
+import re
+from itertools import combinations_with_replacement, product
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -16,7 +17,7 @@ from ase_gap.errors import GAPError
 from ase_gap.potential import Potential
 from ase_gap.quip.syntax import Options, to_integer, to_logical, to_number
 from ase_gap.quip.xml_tree import attribute, child
-from ase_gap.splines import Spline
+from ase_gap.splines import STEEPEST_END, Spline
 
 #: Our name for each parameter, and QUIP's.
 SW_PAIR = {"epsilon": "eps", "sigma": "sigma", "a": "a", "A": "AA", "B": "BB", "p": "p", "q": "q"}
@@ -51,6 +52,7 @@ def read_stillinger_weber(block: Element) -> Potential:
 def read_glue(block: Element) -> Potential:
     if block.find(".//potential_neighbours") is not None:
         raise GAPError("Glue's potential_neighbours is not supported.")
+    _refuse_if_miswritten(block)
     types = {
         attribute(entry, "type", to_integer): entry for entry in block.findall("per_type_data")
     }
@@ -73,6 +75,23 @@ def read_glue(block: Element) -> Potential:
         return table
     densities = tuple(_density(child(entry, "density")) for entry in types.values())
     return SumPotential((table, EmbeddingPotential(elements, densities, embeddings)))
+
+
+def _refuse_if_miswritten(block: Element) -> None:
+    """Refuse a table that release 0.1 wrote after taking a natural end for a slope.
+
+    Rounding spoilt the slope at its other end, and a fit over it is wrong too. The sign is the
+    mark of a natural end in our spelling and under our label, since we write only real slopes.
+    """
+    if not re.fullmatch(r"GAP_[0-9a-f]{12}_[abc]_", block.get("label", "")):
+        return
+    for table, name in product(block.iter(), ("y1", "yn", "density_y1", "density_yn")):
+        slope = attribute(table, name, to_number, 0.0)
+        if slope > STEEPEST_END and table.get(name) == repr(slope):
+            raise GAPError(
+                "an earlier ase_gap wrote this file from a Glue table whose natural end (a slope "
+                "of 1e50) it misread. Convert the original again, or repeat the fit."
+            )
 
 
 def _element(word: str) -> str:

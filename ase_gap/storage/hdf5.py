@@ -11,6 +11,7 @@ import numpy as np
 
 from ase_gap.errors import GAPError, located
 from ase_gap.storage.atomic import PathLike, replacing
+from ase_gap.storage.old_faults import uncorrectable_fault
 from ase_gap.storage.spec import Node, Spec, UnknownType, decode, encode
 from ase_gap.version import __version__
 
@@ -45,7 +46,10 @@ def read_spec(path: PathLike) -> Any:
         try:
             with h5py.File(stream, "r") as file:
                 _check_format(file)
-                return decode(_read_node(_own_member(file, "model"), set()))
+                node = _read_node(_own_member(file, "model"), set())
+            if fault := uncorrectable_fault(node):
+                raise _Unreadable(fault)
+            return decode(node)
         except (_Unreadable, UnknownType):
             raise
         except Exception as error:  # damage can surface as almost anything
