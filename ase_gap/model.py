@@ -1,7 +1,7 @@
 """The fitted potential."""
 
 import operator
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
@@ -12,7 +12,7 @@ from ase.data import atomic_numbers
 
 from ase_gap.arrays import Floats, Ints
 from ase_gap.baselines.adapters import ForeignCalculator, is_stored_as
-from ase_gap.baselines.probe import Probe
+from ase_gap.baselines.probe import ModelProbe, Probe
 from ase_gap.elements import N_ELEMENTS, check_known, symbol
 from ase_gap.errors import GAPError, located
 from ase_gap.family import in_families
@@ -97,7 +97,6 @@ class GAPModel(Potential, name="gap"):
 
         model = read_model(path)
         with located(str(path)):
-            model._check_own_descriptors()
             return model._with_baseline(baseline)
 
     def tabulate(self, *, tolerance: float = 1e-3) -> "GAPModel":
@@ -157,6 +156,10 @@ class GAPModel(Potential, name="gap"):
     def _below(self) -> tuple[Potential, ...]:
         return () if self.baseline is None else (self.baseline,)
 
+    def _with_each_gap(self, change: Callable[[Any], Any]) -> "GAPModel":
+        baseline = self.baseline and self.baseline._with_each_gap(change)
+        return change(self if baseline is self.baseline else replace(self, baseline=baseline))
+
     def _parts(self, level: int) -> Iterator[Part]:
         yield Part(level, "e0", self._add_e0)
         for term in self.terms:
@@ -205,15 +208,14 @@ class GAPModel(Potential, name="gap"):
     def _check_elements(self, numbers: Ints) -> None:
         check_known(numbers, ~np.isnan(self._e0_table[numbers]), "the model", self.elements)
 
-    def _check_own_descriptors(self) -> None:
-        """A file holds only the name and fields of a user's descriptor, whose code may change."""
-        for level in self._walk():
-            for probe in level.probes if isinstance(level, GAPModel) else ():
-                if mismatch := probe.mismatch(replace(level, baseline=None)):  # type: ignore[type-var]
-                    raise GAPError(
-                        f"a descriptor of your own has changed since the fit: {mismatch}. "
-                        "Restore its code, or refit."
-                    )
+    def _probed_on(self, probes: Sequence[Probe]) -> Self:
+        """Return the model with a record of what its terms give for these probes' structures."""
+        own = replace(self, baseline=None)
+        return replace(self, probes=tuple(ModelProbe.of(own, probe.atoms) for probe in probes))
+
+    def _with_terms(self, terms: Sequence[Summand], **changes: Any) -> Self:
+        """Derive a model with other terms. Its probes follow, or its file would not load."""
+        return replace(self, terms=tuple(terms), **changes)._probed_on(self.probes)
 
 
 def reach_of(terms: Sequence[Summand]) -> float:

@@ -6,8 +6,9 @@ from pathlib import Path
 import ase_gap.baselines.embedding  # noqa: F401
 import ase_gap.exact_term  # noqa: F401  (these define the types that a file may name)
 import ase_gap.tabulation.terms  # noqa: F401
-from ase_gap.errors import GAPError
+from ase_gap.errors import GAPError, located
 from ase_gap.model import GAPModel
+from ase_gap.own_descriptors import with_descriptors_checked
 from ase_gap.storage.atomic import PathLike
 from ase_gap.storage.hdf5 import read_spec, write_spec
 
@@ -34,7 +35,8 @@ def read_model(path: PathLike) -> GAPModel:
     model = read_spec(path)
     if not isinstance(model, GAPModel):
         raise GAPError(f"{path}: the file is damaged, and holds no model. Copy it again, or refit.")
-    return model
+    with located(str(path)):
+        return model._with_each_gap(with_descriptors_checked)
 
 
 def write_model(path: PathLike, model: GAPModel) -> None:

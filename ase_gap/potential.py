@@ -58,6 +58,10 @@ class Potential(Spec, ABC):
         """Return the potentials that this one includes."""
         return ()
 
+    def _with_each_gap(self, change: Callable[[Any], Any]) -> "Potential":
+        """Return it with `change` applied to every GAPModel within, the lowest first."""
+        return self
+
     def _walk(self) -> Iterator["Potential"]:
         yield self
         for potential in self._below():

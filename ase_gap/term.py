@@ -46,6 +46,7 @@ class Term(Spec, name="term"):
                 "a Term takes a descriptor and then a kernel, as in "
                 "Term(Distance2b(cutoff=5), SquaredExponential(theta=1), n_sparse=30)."
             )
+        getattr(self.kernel, "kernel", self.kernel)._check_not_overridden()
         one_of("sparse_method", self.sparse_method, SPARSE_METHODS)
         if sum(x is not None for x in (self.n_sparse, self.sparse_points, self.sparse_indices)) > 1:
             raise GAPError("a Term takes only one of n_sparse, sparse_points and sparse_indices.")

@@ -7,23 +7,32 @@ from dataclasses import dataclass, replace
 import ase.io
 import numpy as np
 import pytest
+from ase.calculators.lj import LennardJones
 from ase.stress import voigt_6_to_full_3x3_strain
+from subclasses import doubled
 from support import (
+    DATA,
+    PAIR,
     ROOT,
     assert_close,
     assert_matches_finite_differences,
     assert_same_predictions,
     attach,
     carbide,
+    label,
     molecular_box,
     random_model,
     silicon,
     silicon_set,
 )
 
-from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, Noise, Term
+from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, GAPWarning, Noise, Term
+from ase_gap.baselines import ZBL, StillingerWeber
 from ase_gap.cli import main
+from ase_gap.descriptors import SOAP, Angle3b, Distance2b
+from ase_gap.descriptors.distance_nb import Distance3b
 from ase_gap.kernels import SquaredExponential
+from ase_gap.learning import IncrementalFit
 from ase_gap.quip.gap_string import parse_descriptor
 
 sys.path.append(str(ROOT / "examples"))
@@ -126,3 +135,75 @@ def test_the_command_writes_text_and_arrays(tmp_path, monkeypatch, capsys):
         assert_close(arrays["values"][arrays["frames"] == 1], last.values, 0)
         in_last = arrays["frames"][arrays["jacobian_instances"]] == 1
         assert_close(arrays["jacobian_values"][in_last], last.jacobian.values, 0)
+
+
+SMALL_SOAP = SOAP(cutoff=3.5, n_max=2, l_max=2, atom_sigma=0.5)
+
+
+@pytest.mark.parametrize(
+    "parent", [SMALL_SOAP, Distance2b(cutoff=3.5), Angle3b(cutoff=3), Distance3b(cutoff=3)], ids=str
+)
+def test_a_subclass_of_a_built_in_predicts_through_its_own_methods(parent, frames):
+    own = doubled(type(parent))(**parent.__getstate__())
+    assert_close(own.compute(silicon()).values, 2 * parent.compute(silicon()).values, 0)
+    model = fit(own, frames, noise=Noise())
+    assert_matches_finite_differences(attach(silicon(99), model))
+    assert model.tabulate() is model
+
+
+def test_a_wrong_jacobian_is_found_in_the_one_frame_that_shows_it(frames):
+    class Unscaled(SOAP):
+        def instances(self, neighbours, centres):
+            found = super().instances(neighbours, centres)
+            return replace(found, values=2 * found.values)
+
+    own = Unscaled(**SMALL_SOAP.__getstate__() | {"centres": ["C"]})
+    with pytest.raises(GAPError, match="frame 8: Unscaled.jacobian disagrees"):
+        fit(own, [*frames, label(carbide(), LennardJones())])
+
+
+def test_a_kernel_that_overrides_its_values_is_refused():
+    class Halved(SquaredExponential):
+        def __call__(self, x, y):
+            return super().__call__(x, y) / 2
+
+    with pytest.raises(GAPError, match="Halved overrides __call__"):
+        Term(Distance2b(cutoff=3), Halved(theta=1))
+
+
+def test_a_baseline_that_overrides_its_forces_is_not_taken_for_its_parent(frames):
+    class Halved(StillingerWeber):
+        def get_property(self, name, atoms=None, allow_calculation=True):
+            return super().get_property(name, atoms, allow_calculation) / 2
+
+    model = GAPTrainer([PAIR], baseline=Halved(), noise=Noise()).fit(frames)
+    expected = GAPTrainer([PAIR], baseline=StillingerWeber(epsilon=2.1683 / 2), noise=Noise())
+    assert_same_predictions(model, expected.fit(frames), silicon(99), 1e-7)
+
+
+def test_derived_models_load_and_still_notice_changed_code(frames, tmp_path, monkeypatch):
+    own = Term(Density(cutoff=3.5), SquaredExponential(theta_fac=0.5), n_sparse=8)
+    growing = IncrementalFit(GAPTrainer([PAIR, own], noise=Noise()))
+    growing.add(frames)
+    extended = growing.add(silicon_set(1, first=20))
+    assert growing.n_restarts == 1
+    above = GAPTrainer([PAIR], baseline=[ZBL(), GAPCalculator(extended)]).fit(frames)
+    derived = {"extended": extended, "splines": extended.tabulate(), "above": above.tabulate()}
+    for name, model in derived.items():
+        model.save(tmp_path / name)
+        assert_same_predictions(GAPModel.load(tmp_path / name), model, silicon(99))
+
+    original = Density.instances
+    monkeypatch.setattr(Density, "instances", lambda self, *a: original(replace(self, power=2), *a))
+    for name in derived:
+        with pytest.raises(GAPError, match="has changed since the fit"):
+            GAPModel.load(tmp_path / name)
+
+
+def test_released_files_with_wrong_probes_open(tmp_path):
+    """Release 0.1 wrote these three, and could not load the first two."""
+    doubled(SOAP)
+    with pytest.warns(GAPWarning, match="save the model again"):
+        GAPModel.load(DATA / "own_extended.h5").save(tmp_path / "again.h5")
+    for path in (tmp_path / "again.h5", DATA / "own_tabulated.h5", DATA / "own_soap.h5"):
+        assert_matches_finite_differences(attach(silicon(99), GAPModel.load(path)))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from support import (
+    PAIR,
     assert_close,
     assert_matches_finite_differences,
     assert_same_predictions,
@@ -15,8 +16,10 @@ from support import (
     random_model,
     silicon,
 )
+from test_baselines import doubled
 
-from ase_gap import GAPCalculator, GAPError, GAPModel
+from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, GAPWarning
+from ase_gap.baselines import ZBL
 from ase_gap.cli import main
 from ase_gap.descriptors import Angle3b, Distance2b
 from ase_gap.descriptors.distance_nb import Distance3b, SinglePair
@@ -94,3 +97,13 @@ def test_the_command_leaves_soap_exact_and_saves(silicon_model, tmp_path, capsys
     assert_same_predictions(loaded, silicon_model, silicon(99), 1e-3)
     with pytest.raises(GAPError, match="tabulated"):
         GAPCalculator(loaded, uncertainty=True)
+
+
+def test_a_gap_within_a_sum_of_baselines_is_tabulated(frames):
+    lower = GAPCalculator(GAPTrainer([PAIR]).fit(frames))
+    model = GAPTrainer([PAIR], baseline=[ZBL(), lower]).fit(frames)
+    fast = model.tabulate()
+    assert [type(level.terms[0]) for level in (fast, fast.baseline.members[1])] == [SplineTerm] * 2
+    assert_same_predictions(fast, model, silicon(99), 1e-4)
+    with pytest.warns(GAPWarning, match="GAP within the baseline .* stays as it is"):
+        GAPTrainer([PAIR], baseline=[doubled(), lower]).fit(frames).tabulate()

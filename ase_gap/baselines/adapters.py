@@ -72,8 +72,8 @@ def as_potential(baseline: Any, frames: Iterable[tuple[str, Atoms]]) -> Potentia
     """Describe a baseline so that it can be saved, whole if possible and else by probes."""
     calculator = as_calculator(baseline)
     stored = _storable(calculator)
-    if isinstance(calculator, PotentialCalculator) and stored is not None:
-        return stored
+    if stored is not None and type(calculator).__module__.startswith("ase_gap."):
+        return stored  # a user's subclass may compute something else, which the probes will tell
     foreign = ForeignCalculator(_describe(calculator), calculator=calculator)
     probes = probes_of(foreign, frames)
     if stored is not None and not any(probe.mismatch(stored) for probe in probes):

@@ -49,16 +49,24 @@ class Probe(Spec, name="probe"):
         present = {name: values for name, values in extras.items() if values.any()}
         return Atoms(self.numbers, self.positions, cell=self.cell, pbc=self.pbc, **present)
 
-    def mismatch(self, potential: Potential) -> str | None:
-        """Say how `potential` differs from the recorded one, if it does."""
+    def mismatch(
+        self, potential: Potential, energy_slack: float = 0.0, force_slack: float = 0.0
+    ) -> str | None:
+        """Say how `potential` differs from the recorded one, if by more than the slack."""
         result = predict(potential, self.atoms)
+        energy_gap = abs(result.energy - self.energy) / len(self.numbers)
         force_gap = np.abs(result.forces - self.forces).max()
-        if max(abs(result.energy - self.energy) / len(self.numbers), force_gap) < _PROBE_TOLERANCE:
+        if max(energy_gap - energy_slack, force_gap - force_slack) < _PROBE_TOLERANCE:
             return None
         return (
             f"on the probe structure it gives {result.energy:.6f} eV where {self.energy:.6f} eV "
             f"was recorded, and its forces differ by up to {force_gap:.2g} eV/Å"
         )
+
+
+@dataclass(frozen=True, eq=False)
+class ModelProbe(Probe, name="model_probe"):
+    """A probe of a model's own terms. It is taken anew whenever those change."""
 
 
 def probes_of(potential: Potential, frames: Iterable[tuple[str, Atoms]]) -> tuple[Probe, ...]:

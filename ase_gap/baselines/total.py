@@ -1,7 +1,9 @@
 """Sums of baselines."""
 
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from ase_gap.arrays import Ints
 from ase_gap.errors import GAPError
@@ -34,3 +36,7 @@ class SumPotential(Potential, name="sum"):
 
     def _below(self) -> tuple[Potential, ...]:
         return self.members
+
+    def _with_each_gap(self, change: Callable[[Any], Any]) -> Potential:
+        members = tuple(member._with_each_gap(change) for member in self.members)
+        return self if all(map(operator.is_, members, self.members)) else SumPotential(members)

@@ -74,10 +74,14 @@ class Descriptor(Spec, ABC):
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         super().__init_subclass__(name)
-        if not cls._built_in():
-            for method, guard in (("instances", checked_instances), ("jacobian", checked_jacobian)):
-                if method in vars(cls):
-                    setattr(cls, method, guard(vars(cls)[method]))
+        if cls._built_in():
+            return
+        for method, guard in (("instances", checked_instances), ("jacobian", checked_jacobian)):
+            owner = next(base for base in cls.__mro__ if method in vars(base))
+            if owner is cls or not issubclass(owner, Descriptor):  # its own, or a mixin's
+                setattr(cls, method, guard(vars(owner)[method]))
+                if "_pull_back" not in vars(owner):  # an inherited shortcut would bypass it
+                    cls._pull_back = Descriptor._pull_back  # type: ignore[method-assign]
 
     def __post_init__(self) -> None:
         self._settle(cutoff=positive("cutoff", self.cutoff))

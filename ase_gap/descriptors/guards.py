@@ -51,9 +51,13 @@ def checked_jacobian(method: Callable[..., Any]) -> Callable[..., Any]:
     return jacobian
 
 
-def check_against_finite_differences(descriptor: Any, neighbours: Neighbours) -> None:
-    """Refuse a Jacobian that is not the derivative of the values: it would give wrong forces."""
-    centres = descriptor._centres(neighbours)[:20]
+def check_against_finite_differences(descriptor: Any, neighbours: Neighbours) -> bool:
+    """Refuse a Jacobian that is not the derivative of the values: it would give wrong forces.
+
+    Return whether the structure held anything to check.
+    """
+    centres = descriptor._centres(neighbours)
+    centres = centres[:: 1 + len(centres) // 200]
     step = np.random.default_rng(0).normal(size=neighbours.vectors.shape)
 
     def at(amount: float) -> Any:
@@ -62,8 +66,8 @@ def check_against_finite_differences(descriptor: Any, neighbours: Neighbours) ->
         return descriptor.instances(moved, centres)
 
     here, ahead, behind = at(0), at(_STEP), at(-_STEP)
-    if not np.array_equal(ahead.pairs, behind.pairs):
-        return  # an instance appears just here
+    if len(here.pairs) == 0 or not np.array_equal(ahead.pairs, behind.pairs):
+        return False  # there is no instance, or one appears just here
     owner = np.repeat(np.arange(len(here.values)), np.diff(here.offsets))
     for name, jacobian in descriptor.jacobian(neighbours, here)._asdict().items():
         numerical = (getattr(ahead, name) - getattr(behind, name)) / (2 * _STEP)
@@ -75,6 +79,7 @@ def check_against_finite_differences(descriptor: Any, neighbours: Neighbours) ->
                 f"{type(descriptor).__name__}.jacobian disagrees with finite differences of its "
                 f"{name}, by {gap:.2g}. Correct it: it is taken with respect to each link's vector."
             )
+    return True
 
 
 def _numbers(source: str, name: str, array: Any, shape: tuple[int, ...]) -> Any:

@@ -1,5 +1,6 @@
 """From the terms that a user asks for to one per combination of elements."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,6 +15,8 @@ from ase_gap.kernels.elementary import ElementaryKernel
 from ase_gap.kernels.symmetrised import Symmetrised
 from ase_gap.quip.descriptors import warn_if_numbering_matters
 from ase_gap.term import Term
+
+_FRAMES_CHECKED = 3
 
 
 def expand_terms(terms: Sequence[Term], elements: Sequence[str]) -> tuple[list[Term], list[int]]:
@@ -55,7 +58,10 @@ def symmetric_kernel(kernel: Kernel, descriptor: Descriptor) -> Kernel:
 def check_own_descriptors(terms: Sequence[Term], examples: Sequence[Example]) -> None:
     """Test the Jacobians of the descriptors that the user wrote."""
     for descriptor in (term.descriptor for term in terms if not term.descriptor._built_in()):
-        for example in spread_over(examples, 3):
+        checked = 0
+        for example in itertools.chain(spread_over(examples, _FRAMES_CHECKED), examples):
             with located(example.place):
                 neighbours = descriptor._neighbours(Structure(example.atoms, descriptor._reach))
-                check_against_finite_differences(descriptor, neighbours)
+                checked += check_against_finite_differences(descriptor, neighbours)
+            if checked == _FRAMES_CHECKED:
+                break

@@ -76,7 +76,7 @@ def _data(targets: Iterable[Target]) -> Iterator[Any]:
 
 
 def _leaves(value: Any) -> Iterator[Any]:
-    if isinstance(value, Node) and value.type_name == "probe":
+    if isinstance(value, Node) and value.type_name.endswith("probe"):
         yield f"{value.parameters['energy']:.4f}"  # a user's calculator may be far noisier
     elif isinstance(value, Node):
         yield from _leaves([value.type_name, value.parameters, value.arrays, value.children])

@@ -117,8 +117,8 @@ class Fit:
         if plan.tunes:
             report.say(f"These options repeat the fit:\n  {chosen_options(settings)}")
         own = any(not term.descriptor._built_in() for term in plan.terms)
-        probes = probes_of(model, named) if own else ()
-        return replace(model, baseline=baseline, settings=settings, probes=probes)
+        model = model._probed_on(probes_of(model, named) if own else ())
+        return replace(model, baseline=baseline, settings=settings)
 
     def _finished(self, e0: Mapping[str, float]) -> GAPModel:
         """Solve for the coefficients, and calibrate on `examples`."""

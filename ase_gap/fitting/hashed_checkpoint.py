@@ -70,7 +70,7 @@ def _hash_of_settings(problem: Problem) -> str:
     digest = hashlib.sha256(json.dumps(problem.options, sort_keys=True).encode())
 
     def add(node: Node) -> None:
-        if node.type_name == "probe":
+        if node.type_name.endswith("probe"):
             digest.update(f"{node.parameters['energy']:.4f}".encode())
             return
         digest.update(json.dumps([node.type_name, node.parameters], sort_keys=True).encode())

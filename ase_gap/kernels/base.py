@@ -133,6 +133,13 @@ class Kernel(Spec, ABC):
     def _check_dimension(self, dimension: int) -> None:
         """Raise unless the kernel suits vectors of this length."""
 
+    def _check_not_overridden(self) -> None:
+        if type(self).__call__ is not Kernel.__call__:
+            raise GAPError(
+                f"{type(self).__name__} overrides __call__, which predictions do not use, so "
+                "the model would not have that kernel. Use one of ase_gap.kernels as it is."
+            )
+
     def _for_bounds(self, low: Floats, high: Floats) -> Self:
         """Fix what depends on the data, given the (D,) extremes of its vectors."""
         return self

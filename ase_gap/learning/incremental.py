@@ -118,7 +118,7 @@ class IncrementalFit:
                 posterior = replace(posterior, sketches=sketches_of(factor, fit.solution.modes))
             terms = solve(factor, terms)
         # Scoring would go through all of the old frames again.
-        model = replace(model, terms=tuple(terms), posterior=posterior, errors={})
+        model = model._with_terms(terms, posterior=posterior, errors={})
         in_use = [weighed(fit.noise, example).example for example in examples]
         check_errors(score(remainders(model, in_use, fit.threads)), score(in_use))
         self._factor = factor

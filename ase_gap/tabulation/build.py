@@ -1,12 +1,13 @@
 """Replace a model's few-body terms by splines, refined until their measured error is small."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from ase import Atoms
 
 from ase_gap.arrays import Floats, as_floats, as_ints
+from ase_gap.baselines.adapters import ForeignCalculator
 from ase_gap.descriptors import Angle3b, Distance2b
 from ase_gap.errors import warn
 from ase_gap.model import GAPModel
@@ -21,13 +22,19 @@ _MOST_KNOTS = {1: 200_000, 3: 12_000_000}  # in all
 
 
 def tabulate(model: GAPModel, tolerance: float) -> GAPModel:
-    baseline = model.baseline
-    if isinstance(baseline, GAPModel):
-        baseline = tabulate(baseline, tolerance)
+    for part in model._walk():
+        if isinstance(part, ForeignCalculator) and "GAPCalculator" in part.description:
+            warn(
+                f"the GAP within the baseline {part.description} stays as it is, since files "
+                "cannot hold that sum. Tabulate it first, and fit over the result."
+            )
+    return model._with_each_gap(partial(_tabulate_level, tolerance=tolerance))
+
+
+def _tabulate_level(model: GAPModel, tolerance: float) -> GAPModel:
     chosen = [term for term in model.terms if _can_be_tabulated(term)]
     if not chosen:
-        return model if baseline is model.baseline else replace(model, baseline=baseline)
-
+        return model
     structures = _trial_structures(model, chosen)
     pairs = [term for term in chosen if isinstance(term.descriptor, Distance2b)]  # these are cheap
     share = 0.7 * tolerance / max(1, len(chosen) - len(pairs)) ** 0.35
@@ -39,10 +46,8 @@ def tabulate(model: GAPModel, tolerance: float) -> GAPModel:
     energy, force = _errors(chosen, list(splines.values()), model, structures)
     if force > tolerance:
         warn(f"the splines' forces are off by up to {force:.2g} eV/Å, even on the finest grid.")
-    return replace(
-        model,
-        terms=tuple(splines.get(term, term) for term in model.terms),
-        baseline=baseline,
+    return model._with_terms(
+        [splines.get(term, term) for term in model.terms],
         errors={**model.errors, "tabulation": {"energy": energy, "forces": force}},
         posterior=None,
     )
