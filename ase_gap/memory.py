@@ -4,6 +4,7 @@ import ctypes
 import functools
 import os
 import platform
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,25 +13,43 @@ import numpy as np
 from ase_gap.errors import GAPError
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_GROUPS, _GROUPS_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 @functools.cache
 def memory_limit() -> float:
-    """Return the bytes of the machine or, if less, of the container; infinity if unknown."""
+    """Return the bytes of the machine or, if less, of the container or batch job.
+
+    It is infinity if none of them is known.
+    """
     limits = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CONTAINER_LIMITS:
+    for path in _limit_files():
         with suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
+            limits.append(int(path.read_text()))
     return min(limits)
+
+
+def _limit_files() -> Iterator[Path]:
+    """Yield where Linux may keep a limit: in this process's control group and all above it.
+
+    SLURM limits a job's group, and runs the process in a group some levels below that.
+    """
+    groups = {"": "/", "memory": "/"}  # by controller, which version 2 leaves unnamed
+    with suppress(ValueError, OSError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups.update(dict.fromkeys(controllers.split(","), group))
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(groups[controller].lstrip("/"))
+        yield from (_GROUPS_ROOT / controller / level / name for level in (own, *own.parents))
 
 
 def check_memory(needed: float, work: str, remedy: str) -> None:
     if needed > (limit := memory_limit()):
         raise GAPError(
-            f"{work} would need {needed / 1e9:,.1f} GB of memory, and this machine has "
+            f"{work} would need {needed / 1e9:,.1f} GB of memory, and this machine or job has "
             f"{limit / 1e9:,.1f} GB. {remedy}"
         )
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+from ase.outputs import Properties, all_outputs
 
 from ase_gap.arrays import Ints
 from ase_gap.elements import N_ELEMENTS
@@ -115,7 +116,15 @@ def _suits_patches(potential: Potential, structure: Structure, wanted: Collectio
     )
 
 
-class PotentialCalculator(StrictOptions, Calculator):
+class CalculatorWithExtras(StrictOptions, Calculator):
+    """A calculator whose `results` may hold more than the properties that ASE defines."""
+
+    def export_properties(self) -> Properties:
+        """Serve ``atoms.get_properties``, whose table takes only ASE's own names."""
+        return Properties({name: self.results[name] for name in self.results.keys() & all_outputs})
+
+
+class PotentialCalculator(CalculatorWithExtras):
     """An ASE calculator for a Potential. One pass gives energy, forces and stress."""
 
     implemented_properties = ["energy", "free_energy", "forces", "stress", "energies", "stresses"]

@@ -18,7 +18,7 @@ from support import (
 )
 from test_baselines import doubled
 
-from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, GAPWarning
+from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, GAPWarning, Noise
 from ase_gap.baselines import ZBL
 from ase_gap.cli import main
 from ase_gap.descriptors import Angle3b, Distance2b
@@ -105,5 +105,6 @@ def test_a_gap_within_a_sum_of_baselines_is_tabulated(frames):
     fast = model.tabulate()
     assert [type(level.terms[0]) for level in (fast, fast.baseline.members[1])] == [SplineTerm] * 2
     assert_same_predictions(fast, model, silicon(99), 1e-4)
+    foreign = GAPTrainer([PAIR], baseline=[doubled(), lower], noise=Noise(virial=None))
     with pytest.warns(GAPWarning, match="GAP within the baseline .* stays as it is"):
-        GAPTrainer([PAIR], baseline=[doubled(), lower]).fit(frames).tabulate()
+        foreign.fit(frames).tabulate()

@@ -6,9 +6,10 @@ import re
 import ase.io
 import numpy as np
 import pytest
-from ase import Atoms
+from ase import Atoms, units
 from ase.build import bulk, fcc111
 from ase.calculators.emt import EMT
+from ase.md import Langevin
 from support import (
     PAIR,
     assert_close,
@@ -31,6 +32,7 @@ from ase_gap import (
     read_frames,
 )
 from ase_gap.cli import main
+from ase_gap.descriptors import SOAP
 from ase_gap.fitting import workers
 from ase_gap.fitting.calibration import _leave_out
 from ase_gap.fitting.fit import Fit
@@ -38,6 +40,7 @@ from ase_gap.fitting.rows import weighted_rows
 from ase_gap.fitting.sparse_fit import prior_factor
 from ase_gap.fitting.training_set import targets_of
 from ase_gap.geometry.neighbours import Structure
+from ase_gap.kernels import Polynomial
 from ase_gap.learning import IncrementalFit, LearningCalculator, select_frames
 from ase_gap.tally import Tally
 
@@ -209,3 +212,59 @@ def test_eval_and_the_report(cold, tmp_path, monkeypatch, capsys):
     assert html.escape(name) in page and "<script" not in page and "<b>" not in page
     assert re.findall(r'(?:src|href)="(.{14})', page) == ["data:image/png"] * 3
     assert f"{share} of the errors of the forces" in page
+
+
+CRYSTAL = bulk("Cu", cubic=True).repeat(2)
+SOAP_TERM = Term(
+    SOAP(cutoff=4.5, n_max=4, l_max=4, atom_sigma=0.5), Polynomial(zeta=4), n_sparse=60
+)
+FIRST_FRAMES = {
+    "none": [],
+    "copies": [CRYSTAL] * 25,
+    "strained": [shaken(CRYSTAL, seed, rattle=0, strain=0.02) for seed in range(25)],
+    "one atom each": [shaken(bulk("Cu"), seed, rattle=0, strain=0.02) for seed in range(25)],
+    "alike": [shaken(copper(0, rattle=0.01), seed, 1e-5, 0) for seed in range(8)],
+}
+
+
+@pytest.mark.parametrize("name", list(FIRST_FRAMES)[1:])
+@pytest.mark.parametrize("terms", [None, [PAIR, SOAP_TERM]], ids=["automatic", "given"])
+def test_symmetric_or_alike_frames_give_no_false_confidence(name, terms):
+    model = GAPTrainer(terms).fit(label(atoms, EMT()) for atoms in FIRST_FRAMES[name])
+    warm = copper(1, rattle=0.08)
+    found = deviations(model, warm)
+    assert np.mean(np.abs(found["forces"] - EMT().get_forces(warm)) < 2 * found["forces_std"]) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("start", "known"),
+    [(CRYSTAL, "none"), (CRYSTAL, "copies"), (Atoms("Cu2", [(0, 0, 0), (2.17, 0, 0)]), "none")],
+    ids=["crystal", "crystal, resumed", "dimer"],
+)
+def test_learning_from_rest_at_600_kelvin(start, known, tmp_path):
+    for atoms in FIRST_FRAMES[known][:8]:
+        ase.io.write(tmp_path / "learnt.xyz", label(atoms, EMT()), append=True)
+    atoms = attach(start, LearningCalculator(EMT(), tmp_path / "learnt.xyz"))
+    options = {"friction": 0.02 / units.fs, "fixcm": False, "rng": np.random.default_rng(0)}
+    for _ in Langevin(atoms, 5 * units.fs, temperature_K=600, **options).irun(100):
+        assert_close(atoms.get_forces(), EMT().get_forces(atoms.copy()), 0.15)
+    assert 2 < atoms.calc.n_reference_calls < 25
+
+
+@pytest.mark.parametrize("known", ["strained", "alike"])
+def test_a_model_too_stiff_to_doubt_itself_still_asks_about_stronger_forces(known, tmp_path):
+    ase.io.write(tmp_path / "learnt.xyz", [label(atoms, EMT()) for atoms in FIRST_FRAMES[known]])
+    trainer = GAPTrainer([PAIR])
+    learner = LearningCalculator(EMT(), tmp_path / "learnt.xyz", threshold=5, trainer=trainer)
+    assert_close(learner.get_forces(copper(1, 0.08)), EMT().get_forces(copper(1, 0.08)), 1e-12)
+
+
+def test_ases_table_of_properties_is_served_beside_the_deviations(cold, tmp_path):
+    learner = LearningCalculator(EMT(), tmp_path / "learnt.xyz")
+    for seed in range(8):
+        learner.get_forces(copper(seed))
+    for calculator in (GAPCalculator(cold, uncertainty=True), learner):
+        atoms = attach(copper(7), calculator)
+        found = atoms.get_properties(["energy", "forces", "stress"])
+        assert "forces_std" in calculator.results
+        assert_close(found["forces"], EMT().get_forces(copper(7)), 0.02)

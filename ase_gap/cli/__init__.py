@@ -21,7 +21,7 @@ from ase_gap.cli import (
     report,
     select,
 )
-from ase_gap.errors import GAPError, GAPWarning
+from ase_gap.errors import GAPError, GAPWarning, warn
 from ase_gap.fitting.report import plain
 from ase_gap.version import __version__
 
@@ -44,10 +44,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # an Å must not end a fit
-    arguments = _parser().parse_args(_attach_e0(sys.argv[1:] if argv is None else argv))
     with warnings.catch_warnings():
         warnings.simplefilter("always", GAPWarning)
         warnings.showwarning = _show_warning
+        arguments = _parser().parse_args(_attach_e0(sys.argv[1:] if argv is None else argv))
         try:
             arguments.run(arguments)
         except BrokenPipeError:  # as under `| head`
@@ -84,9 +84,22 @@ def _parser() -> argparse.ArgumentParser:
     for name, module in _COMMANDS.items():
         summary = module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.register("action", None, _StoreLast)
         module.add_arguments(command)
         command.set_defaults(run=module.run, command=name)
     return parser
+
+
+class _StoreLast(argparse.Action):
+    """Keep the last value of an option, as argparse does, but say so if that drops another."""
+
+    _given = False
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        if self._given and (earlier := getattr(namespace, self.dest)) != values:
+            warn(f"{option} is given twice, so {earlier} is ignored and {values} used. Keep one.")
+        self._given = True
+        setattr(namespace, self.dest, values)
 
 
 def _attach_e0(words: Sequence[str]) -> list[str]:

@@ -9,8 +9,8 @@ from typing import Any
 
 from ase import Atoms
 
-from ase_gap.baselines.adapters import as_potential
 from ase_gap.cli import baseline_option, common
+from ase_gap.cli.model_output import check_fits_xml, rescuing
 from ase_gap.elements import symbols_of
 from ase_gap.errors import GAPError
 from ase_gap.fitting.automatic import PRESETS
@@ -24,7 +24,6 @@ from ase_gap.fitting.scores import remainders, score
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.model_files import names_xml
 from ase_gap.quip.syntax import to_number
-from ase_gap.quip.write_model import check_expressible
 from ase_gap.threads import thread_count
 
 
@@ -32,7 +31,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("train", nargs="+", metavar="TRAIN", help="files of labelled structures")
     parser.add_argument("-o", "--output", required=True, metavar="MODEL", help="the file to write")
     parser.add_argument(
-        "--gap", metavar="STRING", help="terms, in QUIP's syntax (default: automatic)"
+        "--gap",
+        metavar="STRING",
+        action="append",
+        help="terms, in QUIP's syntax; repeat it for more (default: automatic)",
     )
     parser.add_argument(
         "--preset", choices=PRESETS, default=GAPTrainer.preset, help="the size of automatic terms"
@@ -122,7 +124,7 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
     if arguments.force_scale is not None:
         sigmas["force_scale"] = arguments.force_scale
     trainer = GAPTrainer(
-        arguments.gap,
+        arguments.gap and " : ".join(arguments.gap),
         baseline=arguments.baseline and baseline_option.parse_baselines(arguments.baseline),
         noise=Noise(**sigmas) if sigmas else None,
         e0=arguments.e0,
@@ -142,14 +144,14 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
     test = arguments.test and _read_test_set(arguments.test, trainer, frames)
 
     fit = Fit(trainer, frames, names)
+    if names_xml(arguments.output):
+        check_fits_xml(fit, arguments.output)
     if arguments.dry_run:
         print(fit.describe_plan())
         return
-    if names_xml(arguments.output) and fit.plan.baseline is not None:
-        named = zip(names, frames, strict=True)
-        check_expressible(as_potential(fit.plan.baseline, named), fit.plan.elements)
     model = fit.run()
-    model.save(arguments.output)
+    with rescuing(model, arguments.output):
+        model.save(arguments.output)
     report = Reporter(not arguments.quiet)
     report.say(f"Wrote {arguments.output}")
     if test:

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from ase_gap.cli import common
+from ase_gap.cli.model_output import check_fits_xml, rescuing
 from ase_gap.elements import symbols_of
 from ase_gap.errors import warn
 from ase_gap.fitting.fit import Fit
@@ -15,7 +16,7 @@ from ase_gap.quip.command_line import joined, with_config_file
 from ase_gap.quip.fit_labels import has, standardised
 from ase_gap.quip.gap_fit import parse_gap_fit
 from ase_gap.quip.read_model import read_potential
-from ase_gap.quip.write_model import check_expressible, write_xml
+from ase_gap.quip.write_model import write_xml
 from ase_gap.storage.text import lines_of
 
 #: The paper's teach_sparse line names no output, and its eval line reads gp.xml.
@@ -41,8 +42,6 @@ def run(arguments: argparse.Namespace) -> None:
     baseline = None
     if request.core_ip_args:
         baseline = read_potential(request.core_param_file, request.core_ip_args)
-        if as_xml:
-            check_expressible(baseline, elements)
     trainer = GAPTrainer(
         request.terms,
         baseline=baseline and PotentialCalculator(baseline),
@@ -52,15 +51,19 @@ def run(arguments: argparse.Namespace) -> None:
     )
     names = [f"{request.at_file}, frame {index}" for index in range(len(frames))]
     fit = Fit(trainer, frames, names, allow_bare=True)
+    if as_xml:
+        check_fits_xml(fit, request.gp_file)
     if request.dry_run:
         print(fit.describe_plan())
         return
+
     model = fit.run()
-    if as_xml:
-        notes = {"command_line": text}
-        if request.copy_frames and is_xyz(request.at_file):
-            notes["XYZ_data"] = "\n" + "".join(lines_of(request.at_file))
-        write_xml(request.gp_file, model, side_files=request.side_files, notes=notes)
-    else:
-        model.save(request.gp_file)
+    with rescuing(model, request.gp_file):
+        if as_xml:
+            notes = {"command_line": text}
+            if request.copy_frames and is_xyz(request.at_file):
+                notes["XYZ_data"] = "\n" + "".join(lines_of(request.at_file))
+            write_xml(request.gp_file, model, side_files=request.side_files, notes=notes)
+        else:
+            model.save(request.gp_file)
     print(f"Wrote {request.gp_file}")

@@ -1,12 +1,12 @@
 """The decorator behind every compiled kernel."""
 
-import functools
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
+
+from ase_gap.compiled.cache import ForgivingCache, cache_tag
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,20 +34,8 @@ def inlined(function: Function) -> Function:
 
 
 def _jit(function: Any, **options: Any) -> Any:
-    # numba watches only a function's own file, and names its cache after the function. With
-    # a digest of all kernel sources in that name, a changed callee cannot leave stale callers.
-    function.__qualname__ += f"_{_source_digest()}"
-    try:
-        return numba.njit(cache=True, **_OPTIONS | options)(function)
-    except RuntimeError:  # no cache directory is writable
-        return numba.njit(**_OPTIONS | options)(function)
-
-
-@functools.cache
-def _source_digest() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source = path.read_bytes()
-        if b"@compiled" in source or b"@inlined" in source:
-            digest.update(source)
-    return digest.hexdigest()[:10]
+    function.__qualname__ += f"_{cache_tag()}"  # numba names its cache files after this
+    kernel = numba.njit(**_OPTIONS | options)(function)
+    with suppress(RuntimeError):  # no cache directory is writable
+        kernel._cache = ForgivingCache(function)
+    return kernel

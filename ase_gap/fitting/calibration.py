@@ -6,14 +6,16 @@ coefficients grows by a matching correction.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
 from scipy import linalg
 
 from ase_gap.arrays import Floats
+from ase_gap.errors import GAPError
 from ase_gap.fitted_term import FittedTerm
 from ase_gap.fitting.rows import (
     RIGHT_HAND_SIDES,
@@ -36,16 +38,22 @@ SKETCH_WIDTH = 96
 _ATOMS_FOR_MODES, _MOST_MODES, _SHARE = 800, 200, 4
 _COVERAGE = 0.955  # of errors within two deviations, as for a normal distribution
 _FEWEST_ROWS, _MOST_ROWS, _MOST_ROWS_OF_A_FRAME = 1500, 15_000, 1500
+_SHAKE = 0.05  # Å, a small thermal displacement
+_ENOUGH_FRAMES, _FRAMES_SHAKEN, _FEWEST_ATOMS_SHAKEN = 20, 5, 8
 
 
 class _LeftOut(NamedTuple):
-    """Per label: its error, its posterior variance, and what stands in for that at run time."""
+    """Per label: its error, its posterior variance, and what stands in for that at run time.
+
+    `ratios` holds variance / proxy for the forces when the frame is left in.
+    """
 
     errors: Floats
     variances: Floats
     proxies: Floats
     kinds: np.ndarray
     n_atoms: int
+    ratios: Floats
 
 
 def posterior_of(
@@ -65,12 +73,17 @@ def posterior_of(
 
     forces, energy = kinds == "forces", kinds == "energy"
     # The gain never falls below what matches the exact posterior, or nothing would be flagged.
-    matching = np.median(variances[forces] / (proxies[forces] + 1e-300)) if forces.any() else 1.0
-    force_floor, force_gain = _calibrated(errors[forces], proxies[forces], matching)
+    # With few frames, that differs much between leaving a frame out and keeping it in.
+    kept_in = np.concatenate([part.ratios for part in found])
+    ratios = variances[forces] / (proxies[forces] + 1e-300), kept_in
+    matching = max(map(np.median, ratios)) if forces.any() else 1.0
+    sketches = sketches_of(factor, modes)
+    least = max(matching, _gain_from_growth(terms, sketches[0], targets) ** 2)
+    force_floor, force_gain = _calibrated(errors[forces], proxies[forces], least)
     per_atom = errors[energy] / np.sqrt(sizes[energy]), proxies[energy] / sizes[energy]
     energy_floor, energy_gain = _calibrated(*per_atom, 1.0)
     return Posterior(
-        sketches=sketches_of(factor, modes),
+        sketches=sketches,
         force_floor=force_floor,
         force_gain=force_gain,
         energy_floor=energy_floor,
@@ -110,10 +123,42 @@ def sketches_of(factor: Factor, modes: Floats) -> Floats:
     return np.array([factor.solve(draws - modes @ (modes.T @ draws)), factor.solve(draws)])
 
 
-def _spread(terms: Sequence[FittedTerm], atoms: Atoms) -> tuple[Structure, Spread]:
-    structure, spread = Structure(atoms, reach_of(terms)), Spread(terms, None, len(atoms))
+def _spread(
+    terms: Sequence[FittedTerm], atoms: Atoms, sketch: Floats | None = None
+) -> tuple[Structure, Spread]:
+    structure, spread = Structure(atoms, reach_of(terms)), Spread(terms, sketch, len(atoms))
     add_terms(terms, Tally(len(atoms), (), 1), structure, spread.observers)
     return structure, spread
+
+
+def _gain_from_growth(
+    terms: Sequence[FittedTerm], sketch: Floats, targets: Sequence[Target]
+) -> float:
+    """Return the least gain, in 1/Å, that suits the way the deviations grow away from the data.
+
+    Leaving frames out says nothing where symmetry makes all forces zero, or where there is but
+    one structure. But if shaking the atoms by u raises the deviation of their energies from s to
+    s′, that of the forces must reach (s′ - s) / u on the way, which is a gain of (1 - s / s′) / u.
+    A few frames are too little to judge by, and get the largest such gain.
+    """
+    if len(targets) < _ENOUGH_FRAMES:
+        return 1 / _SHAKE
+
+    def deviation(atoms: Atoms) -> float:
+        spread = _spread(terms, atoms, sketch)[1]
+        return float(np.sqrt(np.sum(spread.samples**2) + spread.unexplained.sum()))
+
+    shares, rng = [], np.random.default_rng(0)
+    for target in spread_over(targets, _FRAMES_SHAKEN):
+        atoms = target.example.atoms
+        atoms = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+        if len(atoms) < _FEWEST_ATOMS_SHAKEN:  # an atom cannot move against its own images
+            atoms = atoms.repeat(1 + atoms.pbc)
+        before = deviation(atoms)
+        atoms.positions += rng.normal(0, _SHAKE / 3**0.5, (len(atoms), 3))
+        with suppress(GAPError):  # a molecule may have come apart
+            shares += [1 - before / (deviation(atoms) + 1e-300)] * (len(atoms) > 1)
+    return max(float(np.median(shares or [1.0])), 0.0) / _SHAKE
 
 
 def _sample(targets: Sequence[Target], rows: float) -> list[Target]:
@@ -148,15 +193,21 @@ def _leave_out(
         regained = (features @ whitened.T) @ axes
         return np.einsum("nm,nm->n", features, features) + regained**2 @ inflation
 
-    by_atom = variances(local - (local @ modes) @ modes.T) + spread.unexplained
+    def in_rows(total: Any, by_atom: Floats) -> Floats:
+        on_forces = force_variances(structure.neighbours(structure.reach), structure.reach, by_atom)
+        return in_row_order(example, total, on_forces, np.zeros(6), by_atom)[kept, 0]
+
+    shared, kinds = local - (local @ modes) @ modes.T, row_kinds(example)[kept]
     total = variances(local.sum(axis=0, keepdims=True)) + spread.unexplained.sum()
-    on_forces = force_variances(structure.neighbours(structure.reach), structure.reach, by_atom)
+    kept_in = in_rows(0.0, np.einsum("nm,nm->n", shared, shared) + spread.unexplained)
+    forces, exact = kinds == "forces", sigmas**2 * (axes**2 @ leverages.clip(0))
     return _LeftOut(
         errors=sigmas * (axes @ (inflation * (residuals @ axes))),
         variances=sigmas**2 * (axes**2 @ (inflation * leverages.clip(0))),
-        proxies=in_row_order(example, total, on_forces, np.zeros(6), by_atom)[kept, 0],
-        kinds=row_kinds(example)[kept],
+        proxies=in_rows(total, variances(shared) + spread.unexplained),
+        kinds=kinds,
         n_atoms=len(example.atoms),
+        ratios=exact[forces] / (kept_in[forces] + 1e-300),
     )
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ase_gap.arrays import Bools
-from ase_gap.errors import GAPError
+from ase_gap.errors import GAPError, warn
 from ase_gap.fitted_term import FittedTerm
 from ase_gap.fitting.fingerprint import Fingerprint, Problem
 from ase_gap.fitting.hashed_checkpoint import HashedCheckpoint
@@ -37,6 +37,7 @@ class Keeper:
 
     def __init__(self, path: PathLike | None, problem: Problem) -> None:
         self._path, self._problem, self._interval = path, problem, _LEAST_INTERVAL
+        self._failing = False
 
     @property
     def deadline(self) -> float:
@@ -60,9 +61,12 @@ class Keeper:
         return saved.terms, np.array(saved.done, dtype=bool), factors
 
     def save(self, terms: Sequence[FittedTerm], done: Bools, factors: Factors) -> None:
-        if self._path is not None:
-            data, settings = self._problem.data, self._problem.settings  # made once, so not timed
-            start = time.monotonic()
+        """Save the progress. A failure costs only the means to resume, so the fit goes on."""
+        if self._path is None:
+            return
+        data, settings = self._problem.data, self._problem.settings  # made once, so not timed
+        start = time.monotonic()
+        try:
             saved = tuple(SavedFactor.of(key, factor) for key, factor in factors.items())
             write_spec(
                 self._path,
@@ -70,4 +74,14 @@ class Keeper:
                     data=data, settings=settings, terms=tuple(terms), done=done, factors=saved
                 ),
             )
-            self._interval = max(_LEAST_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - start))
+        except (OSError, GAPError, MemoryError) as error:
+            if not self._failing:
+                warn(
+                    f"the checkpoint {self._path} cannot be saved ({str(error) or 'no memory'}). "
+                    "The fit goes on and will try again; a kill would lose the work since the "
+                    "last save."
+                )
+            self._failing = True
+        else:
+            self._failing = False
+        self._interval = max(_LEAST_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - start))

@@ -1,6 +1,7 @@
 """Warnings about labels that can be fitted, but are probably wrong."""
 
 import hashlib
+import re
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
@@ -9,11 +10,13 @@ from ase import Atoms
 from ase.data import chemical_symbols
 
 from ase_gap.errors import abridge, warn
+from ase_gap.fitting.label_names import places
 from ase_gap.fitting.labels import Example
 
 _NET_FORCE = 0.02  # eV/Å per √atom, and as a share of the typical force
 _SAME_ENERGY, _SAME_FORCE = 1e-3, 1e-2  # eV per atom, eV/Å
 _FAR, _FAR_AT_LEAST = 5.0, 2.0  # times the span of all the others, and eV per atom
+_UNSUPPORTED = re.compile("hessian|force_constants|local_property")
 
 
 def geometry_key(atoms: Atoms) -> bytes:
@@ -38,6 +41,7 @@ def check_labels(examples: Sequence[Example], kinds: Collection[str]) -> None:
             numbers = counts.nonzero()[0]
             energies.append(_Energy(index, example.energy / size, numbers, counts[numbers] / size))
 
+    _warn_of_unsupported(examples)
     if "forces" in kinds and not any_forces:
         warn(
             "there are no forces at all, so the fit has far less to learn from. If the frames do "
@@ -56,6 +60,20 @@ def check_labels(examples: Sequence[Example], kinds: Collection[str]) -> None:
         warn(
             f"the energy per atom of {abridge(outliers, 3)} is far from all the others. Check "
             "units, settings and convergence."
+        )
+
+
+def _warn_of_unsupported(examples: Iterable[Example]) -> None:
+    found: dict[str, tuple[str, str]] = {}
+    for example in examples:
+        for _, entries in places(example.atoms, "forces"):
+            for name in map(str, entries):
+                if match := _UNSUPPORTED.search(name.lower()):
+                    found.setdefault(match[0], (name, example.place))
+    for kind, (name, place) in found.items():
+        warn(
+            f"{name!r} in {place} is not fitted, since {kind} labels are not supported. Remove "
+            "it, and give second derivatives as displaced frames with forces."
         )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from operator import attrgetter
 from typing import Any
 
@@ -44,6 +44,7 @@ from ase_gap.summand import Summand
 from ase_gap.threads import serial_blas, thread_count
 
 _SHARE_LEFT_OUT = {False: 0.05, True: 0.25}  # for calibration, without and with tuning
+_UNTESTED_FORCE_ERROR = 0.1  # eV/Å, what a fair model misses by in a warm solid
 
 
 @dataclass
@@ -78,11 +79,19 @@ class Fit:
         self.plan = make_plan(request, self.data, self.threads)
         self.noise = noise
         if self.plan.tunes_noise:
-            scale = (
-                float(f"{self.data.typical_force:.2g}") if self.data.typical_force > 0.01 else None
-            )
+            typical = self.data.typical_force
+            scale = float(f"{typical:.2g}") if typical and not self.data.at_rest else None
             self.noise = replace(tuning.PROVISIONAL, force_scale=scale)
         self.solution: Solution | None = None
+
+    @cached_property
+    def baseline(self) -> Potential | None:
+        given = self.plan.baseline
+        return None if given is None else as_potential(given, self._named_frames)
+
+    @property
+    def _named_frames(self) -> Sequence[tuple[str, Atoms]]:
+        return Mapped(attrgetter("place", "atoms"), self.data.examples)
 
     def describe_plan(self) -> str:
         plan = self.plan
@@ -94,8 +103,7 @@ class Fit:
 
     def run(self) -> GAPModel:
         request, plan, report = self.request, self.plan, self.report
-        named = Mapped(attrgetter("place", "atoms"), self.data.examples)
-        baseline = None if plan.baseline is None else as_potential(plan.baseline, named)
+        baseline = self.baseline
         if baseline is not None:
             report.say(f"Baseline: {baseline._summary()}")
         keeper = self._keeper(baseline)
@@ -117,7 +125,7 @@ class Fit:
         if plan.tunes:
             report.say(f"These options repeat the fit:\n  {chosen_options(settings)}")
         own = any(not term.descriptor._built_in() for term in plan.terms)
-        model = model._probed_on(probes_of(model, named) if own else ())
+        model = model._probed_on(probes_of(model, self._named_frames) if own else ())
         return replace(model, baseline=baseline, settings=settings)
 
     def _finished(self, e0: Mapping[str, float]) -> GAPModel:
@@ -130,6 +138,9 @@ class Fit:
                 share = _SHARE_LEFT_OUT[self.plan.tunes]
                 modes = self.solution.modes = sharing_modes(factor, terms, targets, self.threads)
                 posterior = posterior_of(factor, terms, targets, modes, share, self.workers)
+                if self.data.at_rest:  # no force has tested it
+                    floor = max(posterior.force_floor, _UNTESTED_FORCE_ERROR)
+                    posterior = replace(posterior, force_floor=floor)
             errors = self._errors(terms, targets)
         return GAPModel(terms=tuple(terms), e0=e0, errors=errors, posterior=posterior)
 
@@ -189,7 +200,9 @@ class Fit:
                 after = float(f"{before * found.sigmas[kind] / weight:.2g}")
                 change: dict[str, Any] = {field: after}
                 self.noise, ratios[kind] = replace(self.noise, **change), after / before
-        return [float(f"{growth:.2g}") for growth in found.deltas], ratios
+        # Frames at rest say nothing of how stiff bonds are, so they cannot justify a small δ.
+        deltas = found.deltas.clip(1 if self.data.at_rest else 0)
+        return [float(f"{growth:.2g}") for growth in deltas], ratios
 
     def _errors(self, terms: Sequence[Summand], targets: Sequence[Target]) -> dict[str, Any]:
         learnt = GAPModel(terms=tuple(terms), e0=dict.fromkeys(self.plan.elements, 0.0))

@@ -33,7 +33,7 @@ def eliminate(panel: Floats, rows: Floats) -> None:
 
 
 def _call(name: str, *arguments: Any) -> None:
-    info = ctypes.c_int()
+    info = _integer_type()()
     _routine(name, len(arguments) + 1)(*map(_pointer, arguments), ctypes.byref(info))
     if info.value:
         raise RuntimeError(f"LAPACK {name} rejected its argument {-info.value}")
@@ -43,7 +43,18 @@ def _pointer(argument: Any) -> Any:
     if isinstance(argument, np.ndarray):
         assert argument.flags.f_contiguous and argument.dtype == np.float64
         return argument.ctypes.data
-    return argument if isinstance(argument, bytes) else ctypes.byref(ctypes.c_int(argument))
+    return argument if isinstance(argument, bytes) else ctypes.byref(_integer_type()(argument))
+
+
+@functools.cache
+def _integer_type() -> Any:
+    """Return LAPACK's integer, which has 32 or 64 bits according to how SciPy was built.
+
+    It is told by how much of a buffer LAPACK overwrites when asked for its version.
+    """
+    buffers = np.full((3, 2), -1, dtype=np.int32)
+    _routine("ilaver", 3)(*(buffer.ctypes.data for buffer in buffers))
+    return ctypes.c_int32 if buffers[0, 1] == -1 else ctypes.c_int64
 
 
 @functools.cache

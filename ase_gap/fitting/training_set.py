@@ -33,7 +33,7 @@ class TrainingSet:
     elements : in the order in which they first appear.
     largest : the atoms of the largest frame.
     n_labels : how many numbers are to be fitted.
-    typical_force : the root mean square force component, in eV/Å.
+    typical_force : the root mean square force component in eV/Å, if there are forces.
     has_own_sigmas : whether any frame overrides the noise.
     """
 
@@ -43,8 +43,13 @@ class TrainingSet:
     n_atoms: int
     largest: int
     n_labels: int
-    typical_force: float
+    typical_force: float | None
     has_own_sigmas: bool
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether there are forces, but all next to zero, as in perfect or relaxed crystals."""
+        return self.typical_force is not None and self.typical_force <= 0.01
 
 
 def read_training_set(
@@ -79,7 +84,7 @@ def read_training_set(
         raise GAPError(
             "no labels are left to fit: all are masked or switched off. Check the noise."
         )
-    typical = float(np.sqrt(np.mean(np.square(forces)))) if forces else 0.0
+    typical = float(np.sqrt(np.mean(np.square(forces)))) if forces else None
     label_names = {kind: choice.names for kind, choice in choices.items()}
     return TrainingSet(
         examples, tuple(map(symbol, numbers)), label_names, n_atoms, largest, n_labels, typical, own

@@ -78,7 +78,8 @@ def _database_rows(name: str) -> Iterator[Atoms]:
     """ase.io.read would drop the keys and data of each row, and with them many users' labels."""
     from ase.db import connect
 
-    for row in connect(os.path.abspath(name), type="db").select():
+    # Unless it is serial, ASE reads on one MPI rank and hands those rows to all the others.
+    for row in connect(os.path.abspath(name), type="db", serial=True).select():
         atoms = row.toatoms()
         for key, value in {**row.key_value_pairs, **row.data}.items():
             per_atom = getattr(value, "shape", ())[:1] == (len(atoms),) and "force" in key.lower()

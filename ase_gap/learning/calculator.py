@@ -6,25 +6,30 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+from ase.calculators.calculator import PropertyNotImplementedError, all_changes
 from ase.calculators.singlepoint import SinglePointCalculator
 
+from ase_gap.arrays import Floats
 from ase_gap.baselines.adapters import as_calculator
 from ase_gap.baselines.ase_potential import consistent_energy
 from ase_gap.calculator import GAPCalculator
 from ase_gap.errors import GAPError
+from ase_gap.fitting.labels import read_examples
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.geometry.search import check_geometry
+from ase_gap.learning.experience import Experience
 from ase_gap.learning.incremental import IncrementalFit
 from ase_gap.learning.journal import Journal
 from ase_gap.model import GAPModel
-from ase_gap.options import StrictOptions, positive
+from ase_gap.options import positive
+from ase_gap.potential import CalculatorWithExtras
 from ase_gap.storage.atomic import PathLike
 
-_ENOUGH_TO_CALIBRATE, _EARLY_CAUTION = 6, 4
+_EARLY_CAUTION = 4
+_SURPRISING = 0.25  # the share of force errors beyond two deviations, where 0.05 is expected
 
 
-class LearningCalculator(StrictOptions, Calculator):
+class LearningCalculator(CalculatorWithExtras):
     """Answers with a GAP where that is sure, and elsewhere asks the reference and refits.
 
     Parameters
@@ -33,8 +38,9 @@ class LearningCalculator(StrictOptions, Calculator):
     path : an extended XYZ file. Each reference result is added to it at once, and what it
         already holds is learnt first, so a killed run resumes.
     threshold : in eV/Å. The reference is asked when a force's standard deviation exceeds this,
-        not counting the model's floor, which more data would not lower. For the first
-        six results, which are too few to calibrate on, a quarter of it applies.
+        not counting the model's floor, which more data would not lower. Until six
+        unlike results with forces are there to calibrate on, a quarter of it applies. The
+        reference is also asked when the forces are much stronger than any it has shown.
     trainer : by default ``GAPTrainer(preset="fast")``.
 
     Attributes
@@ -64,8 +70,9 @@ class LearningCalculator(StrictOptions, Calculator):
         self._journal = Journal(path)
         self._surrogate: GAPCalculator | None = None
         self.n_calls = self.n_reference_calls = 0
+        self._experience = Experience()
         if frames := self._journal.recover():
-            self._use(self._fit.add(frames))
+            self._learn(frames)
 
     @property
     def model(self) -> GAPModel | None:
@@ -86,20 +93,26 @@ class LearningCalculator(StrictOptions, Calculator):
             raise GAPError("the calculator has no atoms. Attach it with atoms.calc = calculator.")
         check_geometry(self.atoms)
         self.n_calls += 1
-        self.results = self._guess(self.atoms) or self._ask(self.atoms)
+        guess = self._guess(self.atoms)
+        self.results = guess if self._trusts(guess) else self._ask(self.atoms, guess)
 
-    def _guess(self, atoms: Atoms) -> dict[str, Any] | None:
+    def _guess(self, atoms: Atoms) -> dict[str, Any]:
+        """Return the model's results, or none if there is no model for these elements."""
         surrogate = self._surrogate
         if surrogate is None or not set(atoms.symbols) <= set(surrogate.model.elements):
-            return None
+            return {}
         surrogate.get_forces(atoms)
-        limit = np.hypot(self._threshold, surrogate.model._posterior().force_floor)
-        if self._fit.n_frames < _ENOUGH_TO_CALIBRATE:
-            limit = self._threshold / _EARLY_CAUTION
-        sure = np.max(surrogate.results["forces_std"]) <= limit
-        return dict(surrogate.results) if sure else None
+        return dict(surrogate.results)
 
-    def _ask(self, atoms: Atoms) -> dict[str, Any]:
+    def _trusts(self, guess: dict[str, Any]) -> bool:
+        if self.model is None or not guess or not self._experience.covers(guess["forces"]):
+            return False
+        limit = np.hypot(self._threshold, self.model._posterior().force_floor)
+        if self._experience.is_thin:
+            limit = self._threshold / _EARLY_CAUTION
+        return bool(np.max(guess["forces_std"]) <= limit)
+
+    def _ask(self, atoms: Atoms, guess: dict[str, Any]) -> dict[str, Any]:
         asked = atoms.copy()
         asked.constraints, asked.calc = [], self._reference
         results = {"forces": asked.get_forces(), "energy": consistent_energy(asked)}
@@ -113,13 +126,28 @@ class LearningCalculator(StrictOptions, Calculator):
         frame.calc = SinglePointCalculator(frame, **results)
         self._journal.append(frame)
         restarts = self._fit.n_restarts
-        self._use(self._fit.add([frame]))
-        if self._fit.n_restarts == restarts and self._guess(atoms) is None:
-            self._use(self._fit.restart())  # still unsure of this very frame: it needs new points
+        self._learn([frame])
+        # Misleading deviations need a new calibration, and doubt of this very frame new points.
+        if self._fit.n_restarts == restarts and (
+            _misled(guess, results["forces"]) or not self._trusts(self._guess(atoms))
+        ):
+            self._use(self._fit.restart())
         return results | {"free_energy": results["energy"]}
+
+    def _learn(self, frames: list[Atoms]) -> None:
+        self._use(self._fit.add(frames))
+        for example in read_examples(frames, {"forces": self._trainer.forces_key})[0]:
+            if example.forces is not None:
+                self._experience.add(example.forces)
 
     def _use(self, model: GAPModel) -> None:
         self._surrogate = GAPCalculator(model, uncertainty=True, threads=self._trainer.threads)
 
     def _get_name(self) -> str:
         return "learning_gap"
+
+
+def _misled(guess: dict[str, Any], forces: Floats) -> bool:
+    """Whether the true forces lie further from a guess than its deviations allowed for."""
+    beyond = np.abs(guess["forces"] - forces) > 2 * guess["forces_std"] if guess else [False]
+    return bool(np.mean(beyond) > _SURPRISING)

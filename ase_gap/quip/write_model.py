@@ -6,17 +6,20 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from xml.etree.ElementTree import Element, indent, tostring
 
+import numpy as np
 from ase.data import atomic_numbers
 
 from ase_gap.baselines.total import SumPotential
 from ase_gap.descriptors import SOAP
 from ase_gap.errors import located
+from ase_gap.fitted_term import FittedTerm
 from ase_gap.model import GAPModel
 from ase_gap.potential import Potential
 from ase_gap.quip.descriptors import COMPACT_BY_DEFAULT, SOAP_SCALED_BY_L
 from ase_gap.quip.write_baselines import add_baseline
 from ase_gap.quip.write_terms import add, add_term, inexpressible
 from ase_gap.storage.atomic import PathLike, replacing
+from ase_gap.term import Term
 
 _NOT_IN_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 _LAST_ELEMENT = 118
@@ -47,9 +50,24 @@ def write_xml(
         )
 
 
-def check_expressible(potential: Potential, elements: Sequence[str]) -> None:
-    """Refuse a baseline before a fit rather than after it."""
-    _Writer(GAPModel(terms=(), e0=dict.fromkeys(elements, 0.0), baseline=potential), None)
+def check_expressible(
+    terms: Sequence[Term], baseline: Potential | None, elements: Sequence[str]
+) -> None:
+    """Refuse before a fit what XML could not hold after it, by writing stand-ins for its terms."""
+    stand_ins = []
+    for term in terms:
+        point = np.ones((1, term.descriptor.dimension))
+        stand_ins.append(
+            FittedTerm(
+                descriptor=term.descriptor,
+                kernel=term.kernel._for_vectors(np.vstack([point, 2 * point])),
+                sparse_points=point,
+                sparse_weights=np.ones(1),
+                coefficients=np.ones(1),
+            )
+        )
+    e0 = dict.fromkeys(elements, 0.0)
+    _Writer(GAPModel(terms=tuple(stand_ins), e0=e0, baseline=baseline), None)
 
 
 class _Writer:

@@ -1,0 +1,47 @@
+"""The model that a fit writes: checked before the work, and never lost after it."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ase_gap.errors import GAPError, located
+from ase_gap.fitting.fit import Fit
+from ase_gap.model import GAPModel
+from ase_gap.quip.write_model import check_expressible
+from ase_gap.quip.write_terms import inexpressible
+
+
+def check_fits_xml(fit: Fit, output: str) -> None:
+    with located(f"cannot write {output}"):
+        if fit.request.exact:
+            raise inexpressible("an exact fit")
+        check_expressible(fit.plan.terms, fit.baseline, fit.plan.elements)
+
+
+@contextmanager
+def rescuing(model: GAPModel, output: str) -> Iterator[None]:
+    """If the block fails to write `output`, keep the model as HDF5 wherever there is room."""
+    try:
+        yield
+    except (GAPError, OSError) as error:
+        cause = f"{output}: {error.strerror}." if isinstance(error, OSError) else str(error)
+        for directory in (Path(output).parent, None):
+            with suppress(GAPError, OSError):
+                kept = _save_in(directory, model, Path(output).stem)
+                break
+        else:
+            raise
+        raise GAPError(f"{cause} The fitted model is kept in {kept}.") from error
+
+
+def _save_in(directory: Path | None, model: GAPModel, stem: str) -> str:
+    handle, path = tempfile.mkstemp(".h5", f"{stem[:64]}.", directory)
+    os.close(handle)
+    try:
+        model.save(path)
+    except BaseException:
+        os.unlink(path)
+        raise
+    return path
