@@ -12,6 +12,7 @@ from ase.data import atomic_numbers
 
 from ase_gap.arrays import Floats, Ints
 from ase_gap.baselines.adapters import ForeignCalculator, is_stored_as
+from ase_gap.baselines.core import JoinedCore
 from ase_gap.baselines.probe import ModelProbe, Probe
 from ase_gap.elements import N_ELEMENTS, check_known, symbol
 from ase_gap.errors import GAPError, located
@@ -24,7 +25,7 @@ from ase_gap.storage.spec import OPTIONAL
 from ase_gap.summand import Contribution, Observers, Summand
 from ase_gap.tally import DEVIATIONS, Tally
 from ase_gap.threads import ordered_map, serial_blas
-from ase_gap.uncertainty import Posterior, Spread
+from ase_gap.uncertainty import Posterior, Spread, widened_by
 
 
 class EnergyPart(NamedTuple):
@@ -183,10 +184,19 @@ class GAPModel(Potential, name="gap"):
             spread, reach = self._spread(tally, structure), reach_of(self.terms)
             near = structure.neighbours(reach)
             tally.deviations = self._posterior().deviations(spread, near, reach)
+            if self._joined_core is not None:
+                self._joined_core._add_to(guess := Tally(len(near.numbers), (), 1), structure)
+                tally.deviations = widened_by(guess.unchecked(), tally.deviations)
         else:
             add_terms(self._families, tally, structure)
         if self.baseline is not None:
             self.baseline._add_to(tally, structure)
+
+    @property
+    def _joined_core(self) -> JoinedCore | None:
+        """The model's own automatic core, which is the last of its baselines."""
+        last = getattr(self.baseline, "members", [self.baseline])[-1]
+        return last if isinstance(last, JoinedCore) else None
 
     def _spread(self, tally: Tally, structure: Structure) -> Spread:
         """Add the terms, and return how uncertain each atom's energy is."""

@@ -26,6 +26,7 @@ from ase_gap.geometry.neighbours import Neighbours
 from ase_gap.options import finite_array, non_negative
 from ase_gap.storage.spec import Spec
 from ase_gap.summand import Observers, Summand
+from ase_gap.tally import DEVIATIONS, Prediction
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,6 +65,12 @@ class Posterior(Spec, name="posterior"):
             "energies_std": np.sqrt(self.energy_floor**2 + self.energy_gain**2 * local),
             "forces_std": np.sqrt(self.force_floor**2 + self.force_gain**2 * on_forces),
         }
+
+
+def widened_by(guess: Prediction, deviations: dict[str, Floats]) -> dict[str, Floats]:
+    """Add to the deviations the whole of a contribution that no data support."""
+    sizes = zip(DEVIATIONS, (guess.energy, guess.energies, guess.forces), strict=True)
+    return {name: np.hypot(deviations[name], np.asarray(size)) for name, size in sizes}
 
 
 class Spread:

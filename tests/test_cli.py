@@ -19,6 +19,7 @@ from support import (
 from ase_gap import GAPModel, GAPTrainer, Noise, read_frames
 from ase_gap.baselines import StillingerWeber
 from ase_gap.cli import main
+from ase_gap.fitting.fit import Fit
 
 FIT = f"fit train.xyz -o model.h5 --gap '{PAIR_STRING}'"
 
@@ -98,3 +99,38 @@ def test_errors_are_one_line_and_come_before_any_work(run, line, message):
     out, err = run(line, status=1)
     assert (out, err.count("\n")) == ("", 1) and message in err
     assert Path("model.h5").read_bytes() == before
+
+
+def test_a_second_gap_adds_its_terms_and_other_repeats_are_named(run):
+    angles = "angle_3b cutoff=3 n_sparse=9 covariance_type=ard_se theta_uniform=1 delta=1"
+    err = run(f"{FIT} --gap '{angles}' --seed 1 --seed 2 --threads 1 --threads 1 -q").err
+    assert [term._size for term in GAPModel.load("model.h5").terms] == [15, 9]
+    assert err == "ase-gap: warning: --seed is given twice, so 1 is ignored and 2 used. Keep one.\n"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--gap 'molecules formulae={Si2} monomer_cutoff=2 n_sparse=5 covariance_type=ard_se "
+        "theta_uniform=1 delta=1'",
+        f"--gap '{PAIR_STRING}' --exact",
+        f"--gap '{PAIR_STRING}' --baseline lj",
+    ],
+)
+def test_what_xml_cannot_hold_is_refused_before_the_fit(run, options, monkeypatch):
+    monkeypatch.setattr(Fit, "run", lambda self: pytest.fail("the fit began"))
+    assert "model.xml: QUIP cannot express" in run(f"fit train.xyz -o model.xml {options}", 1).err
+
+
+def test_a_model_that_cannot_be_written_is_kept_elsewhere(run, monkeypatch):
+    fit = Fit.run
+
+    def take_the_name(self):
+        Path("model.h5").mkdir()
+        return fit(self)
+
+    monkeypatch.setattr(Fit, "run", take_the_name)
+    kept = run(f"{FIT} -q", 1).err.partition("is kept in ")[2].removesuffix(".\n")
+    monkeypatch.setattr(Fit, "run", fit)
+    expected = GAPTrainer(PAIR_STRING).fit(read_frames("train.xyz"))
+    assert_same_predictions(GAPModel.load(kept), expected, silicon(99))

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from support import DATA, PAIR, assert_same_predictions, silicon, silicon_set
 
-from ase_gap import GAPCalculator, GAPError, GAPTrainer, Noise, Term, read_frames
+from ase_gap import GAPCalculator, GAPError, GAPTrainer, GAPWarning, Noise, Term, read_frames
 from ase_gap.baselines import ZBL, StillingerWeber
 from ase_gap.cli import main
 from ase_gap.descriptors import Angle3b, Distance2b
@@ -25,9 +25,10 @@ GAP = "angle_3b cutoff=3.9 n_sparse=300 covariance_type=ard_se theta_uniform=1 d
 TERMS = [PAIR, Term(Angle3b(cutoff=3.8), SquaredExponential(theta=1), n_sparse=100)]
 # The command, saving after every batch and slowed so that a signal finds it at work.
 SLOWLY = """
-import sys, time
+import signal, sys, time
 from ase_gap.cli import main
 from ase_gap.fitting import checkpoint, workers
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
 checkpoint._LEAST_INTERVAL = checkpoint._WORK_PER_SAVE = 0
 rows = workers.weighted_rows
 workers.weighted_rows = lambda *given: time.sleep(0.2) or rows(*given)
@@ -73,6 +74,31 @@ def test_a_fit_that_is_killed_resumes_to_the_same_model(many, tmp_path, monkeypa
     assert_same_predictions(
         GAPCalculator("resumed.h5"), GAPCalculator("whole.h5"), silicon(999), 1e-9
     )
+
+
+def test_a_checkpoint_that_cannot_be_saved_costs_one_warning(many, tmp_path, monkeypatch):
+    def run_out_of_space(path, spec):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(checkpoint, "write_spec", run_out_of_space)
+    with pytest.warns(GAPWarning, match="No space left.*The fit goes on") as caught:
+        model = GAPTrainer([PAIR], checkpoint=tmp_path / "progress.h5").fit(many[:20])
+    assert len(caught) == 1
+    assert_same_predictions(model, GAPTrainer([PAIR]).fit(many[:20]), silicon(99), 1e-9)
+
+
+def test_the_last_bit_of_the_coefficients_hardly_matters(many):
+    """No order of folding can agree better than this, so it bounds what Dask can promise."""
+    model, rng = GAPTrainer(preset="fast").fit(many[:40]), np.random.default_rng(0)
+    assert model.terms[0].kernel.delta > 50
+    for _ in range(10):
+        nudged = [
+            replace(
+                t, coefficients=np.nextafter(t.coefficients, rng.choice([-1e99, 1e99], t._size))
+            )
+            for t in model.terms
+        ]
+        assert_same_predictions(replace(model, terms=tuple(nudged)), model, silicon(999), 3e-8)
 
 
 def test_a_checkpoint_of_another_fit_is_refused_and_kept(frames, silicon_model, tmp_path):

@@ -15,6 +15,7 @@ from support import DATA, assert_close, assert_same_predictions, attach, silicon
 from test_baselines import doubled
 
 from ase_gap import GAPError, GAPModel
+from ase_gap.storage.atomic import replacing
 from ase_gap.storage.hdf5 import FORMAT_VERSION
 
 RELEASED = json.loads((DATA / "released_models.json").read_text())
@@ -153,7 +154,7 @@ def test_a_failed_save_leaves_the_earlier_file_and_no_litter(silicon_model, path
     assert list(path.parent.iterdir()) == [path]
 
 
-def test_a_kill_while_saving_leaves_the_earlier_file(path):
+def test_a_kill_while_saving_leaves_the_earlier_file_and_the_next_save_tidies(silicon_model, path):
     script = f"""
 import os, signal, ase_gap
 os.fsync = lambda file: os.kill(os.getpid(), signal.SIGKILL)
@@ -161,3 +162,16 @@ ase_gap.GAPModel.load({str(DATA / "format_1.h5")!r}).save({str(path)!r})"""
     before = path.read_bytes()
     assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGKILL
     assert path.read_bytes() == before
+    assert len(list(path.parent.iterdir())) == 2
+    silicon_model.save(path)
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_tidying_spares_saves_in_progress_here_and_on_other_machines(silicon_model, path):
+    elsewhere, long_dead = (path.with_name(f".{digit * 12}.{path.name}") for digit in "01")
+    for scratch in (elsewhere, long_dead):
+        scratch.touch()
+    os.utime(long_dead, (0, 0))
+    with replacing(path) as busy:
+        silicon_model.save(path)
+        assert set(path.parent.iterdir()) == {path, busy, elsewhere}

@@ -1,11 +1,13 @@
-"""A repulsive wall for each pair of elements, just inside the distances that a fit has seen."""
+"""Repulsive cores: tables for each pair of elements that end at a wall."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from ase.data import atomic_numbers
 
-from ase_gap.baselines.pair_table import PairTable
+from ase_gap.arrays import Floats
+from ase_gap.baselines.pair_table import PairTable, PairTablePotential
 from ase_gap.baselines.zbl import screened_coulomb, smooth_switch
 from ase_gap.elements import symbol, symbols
 from ase_gap.options import positive
@@ -14,11 +16,21 @@ _WIDTH = 0.3  # of the cutoff
 _KNOTS = 200
 
 
+@dataclass(frozen=True, eq=False)
+class JoinedCore(PairTablePotential, name="joined_core"):
+    """The automatic core, which is made to suit one model's terms and rests on no data."""
+
+
+def knots_up_to(cutoff: float) -> Floats:
+    """Return the distances of a core's table, which crowd together where it is steepest."""
+    return np.geomspace(0.05, 1, _KNOTS) * cutoff
+
+
 def repulsive_core(cutoffs: Mapping[str, float]) -> PairTable:
-    """Return ZBL, switched off towards each pair's cutoff, as a table that QUIP can hold too."""
+    """Return the baseline ``core Si-Si=1.9``: ZBL, switched off towards each pair's cutoff."""
     tables = {}
     for pair, cutoff in cutoffs.items():
-        r = np.geomspace(0.05, 1, _KNOTS) * positive(f"the cutoff of {pair}", cutoff)
+        r = knots_up_to(positive(f"the cutoff of {pair}", cutoff))
         names = symbols("a pair", pair.split("-"), 2)
         first, second = (np.full(_KNOTS, atomic_numbers[symbol(name)]) for name in names)
         switch = smooth_switch(r, cutoff, _WIDTH * cutoff)[0]

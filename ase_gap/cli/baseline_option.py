@@ -13,6 +13,7 @@ from ase_gap.baselines.core import repulsive_core
 from ase_gap.baselines.stored import STORABLE, storable_class
 from ase_gap.calculator import GAPCalculator
 from ase_gap.errors import GAPError, located, suggest
+from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.model_files import is_xml
 from ase_gap.options import one_of
 from ase_gap.potential import PotentialCalculator
@@ -22,7 +23,7 @@ from ase_gap.quip.syntax import split_options, to_logical, to_number
 HELP = (
     "a model file, or one of sw, zbl, emt, lj and morse with any parameters ('zbl cutoff=2'), "
     "'sw file=F', 'eam file=F', 'tersoff file=F', 'table Si-Si=F' or 'core Si-Si=1.9'. "
-    " Repeat it for a sum"
+    "Repeat it for a sum. 'core' alone is the automatic core"
 )
 
 _COMPILED: dict[str, Any] = {"sw": StillingerWeber, "zbl": ZBL}
@@ -34,8 +35,10 @@ _LONG_NAMES = {
 }
 
 
-def parse_baselines(texts: Sequence[str]) -> list[Any]:
+def parse_baselines(texts: Sequence[str]) -> list[Any] | str:
     """Return the calculators to be summed. One text may join several with "+"."""
+    if [_canonical(text.strip()) for text in texts] == [AUTOMATIC_CORE]:
+        return AUTOMATIC_CORE
     with located("--baseline"):
         return [_calculator(piece) for text in texts for piece in _summands(text)]
 
@@ -56,6 +59,8 @@ def _calculator(text: str) -> Any:
     if len(options) < len(given):
         raise GAPError(f"{text!r} gives a parameter twice. Keep one.")
     try:
+        if name == "core" and not options:
+            raise GAPError("the automatic core takes no other baseline. Write 'core Si-Si=1.9'.")
         if name == "core":
             return repulsive_core({pair: to_number(cutoff) for pair, cutoff in options.items()})
         if name == "table":

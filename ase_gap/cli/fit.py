@@ -74,9 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--exact", action="store_true", help="use no sparse points (small sets)")
     parser.add_argument("--test", metavar="FILE", help="held-out structures to score the model on")
-    parser.add_argument(
-        "--jitter", type=float, help="default: 1e-8, times delta² where that exceeds 1"
-    )
+    parser.add_argument("--jitter", type=float, help="default: 1e-8, and more for a delta above 1")
     parser.add_argument("--seed", type=int, default=GAPTrainer.seed, help="default: %(default)s")
     parser.add_argument("--no-uncertainty", action="store_true", help="keep no posterior")
     parser.add_argument(

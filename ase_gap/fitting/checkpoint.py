@@ -44,14 +44,13 @@ class Keeper:
         """When work that starts now should pause to be saved."""
         return time.monotonic() + self._interval if self._path else float("inf")
 
+    def can_resume(self) -> bool:
+        saved = self._saved()
+        return saved is not None and saved.differs_in(self._problem) is None
+
     def resume(self) -> tuple[Sequence[FittedTerm], Bools, Factors] | None:
-        if self._path is None or not Path(self._path).exists():
+        if (saved := self._saved()) is None:
             return None
-        saved = read_spec(self._path)
-        if not isinstance(saved, Checkpoint | HashedCheckpoint):
-            raise GAPError(
-                f"{self._path} is not a checkpoint, and would be lost. Choose another name."
-            )
         if other := saved.differs_in(self._problem):
             raise GAPError(
                 f"{self._path} is the checkpoint of a fit with other {other}. Repeat that fit "
@@ -85,3 +84,13 @@ class Keeper:
         else:
             self._failing = False
         self._interval = max(_LEAST_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - start))
+
+    def _saved(self) -> Checkpoint | HashedCheckpoint | None:
+        if self._path is None or not Path(self._path).exists():
+            return None
+        saved = read_spec(self._path)
+        if not isinstance(saved, Checkpoint | HashedCheckpoint):
+            raise GAPError(
+                f"{self._path} is not a checkpoint, and would be lost. Choose another name."
+            )
+        return saved

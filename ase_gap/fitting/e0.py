@@ -12,7 +12,7 @@ from ase_gap.errors import GAPError
 from ase_gap.fitting.labels import Example
 from ase_gap.fitting.spool import kept_like
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.options import finite, freeze, one_of
+from ase_gap.options import FrozenDict, finite, freeze, one_of
 
 METHODS = ("isolated", "average", "fit")
 _SAME_ENERGY = 1e-6
@@ -25,11 +25,22 @@ class OffsetE0(NamedTuple):
     offsets: Mapping[str, float]
 
 
+class FoundE0(FrozenDict):
+    """The values of an earlier fit, which remember the method that found them."""
+
+    def __init__(self, values: Mapping[str, float], method: str) -> None:
+        super().__init__(values)
+        self.method = method
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FoundE0, (dict(self), self.method)
+
+
 E0 = float | str | Mapping[Any, float] | OffsetE0 | None
 
 
 def check_e0(e0: Any) -> E0:
-    if isinstance(e0, OffsetE0 | None):
+    if isinstance(e0, OffsetE0 | FoundE0 | None):
         return e0
     if isinstance(e0, str):
         return one_of("e0 method", e0, METHODS)
@@ -48,7 +59,7 @@ def resolve_e0(
     if isinstance(e0, Mapping):
         if missing := [element for element in elements if element not in e0]:
             raise GAPError(f"e0 has no value for {', '.join(missing)}. Add it, or use e0='fit'.")
-        return {element: e0[element] for element in elements}, "given"
+        return {element: e0[element] for element in elements}, getattr(e0, "method", "given")
     if isinstance(e0, int | float):
         return dict.fromkeys(elements, float(e0)), "given"
 

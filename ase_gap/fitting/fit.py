@@ -11,8 +11,9 @@ from ase import Atoms
 from threadpoolctl import threadpool_limits
 
 from ase_gap.baselines.adapters import as_potential
+from ase_gap.baselines.core import repulsive_core
 from ase_gap.baselines.probe import probes_of
-from ase_gap.errors import GAPError
+from ase_gap.errors import GAPError, warn
 from ase_gap.fitted_term import FittedTerm
 from ase_gap.fitting import tuning
 from ase_gap.fitting.accumulate import accumulate, combined
@@ -23,6 +24,7 @@ from ase_gap.fitting.data_checks import check_labels
 from ase_gap.fitting.e0 import resolve_e0
 from ase_gap.fitting.exact_fit import fit_exact
 from ase_gap.fitting.fingerprint import Problem
+from ase_gap.fitting.joined_core import inside_the_data, with_core
 from ase_gap.fitting.noise import Noise
 from ase_gap.fitting.plan import make_plan
 from ase_gap.fitting.plausibility import check_errors
@@ -35,7 +37,7 @@ from ase_gap.fitting.solver import Factor
 from ase_gap.fitting.sparse import choose_points
 from ase_gap.fitting.sparse_fit import check_virial_sign, solve, with_prior
 from ase_gap.fitting.spool import Mapped
-from ase_gap.fitting.training_set import net_of, read_training_set, targets_of, weighed
+from ase_gap.fitting.training_set import TrainingSet, net_of, read_training_set, targets_of, weighed
 from ase_gap.fitting.workers import Factors, Workers
 from ase_gap.model import GAPModel
 from ase_gap.potential import Potential
@@ -77,7 +79,7 @@ class Fit:
         self.data = read_training_set(frames, names, keys, noise, self.report, allow_bare)
         check_labels(self.data.examples, keys)
         self.plan = make_plan(request, self.data, self.threads)
-        self.noise = noise
+        self.noise = _with_energy_weight(noise, request.energy_weight, self.data)
         if self.plan.tunes_noise:
             typical = self.data.typical_force
             scale = float(f"{typical:.2g}") if typical and not self.data.at_rest else None
@@ -103,11 +105,10 @@ class Fit:
 
     def run(self) -> GAPModel:
         request, plan, report = self.request, self.plan, self.report
-        baseline = self.baseline
+        keeper = self._keeper()
+        resumed, baseline = keeper.resume(), self.baseline
         if baseline is not None:
             report.say(f"Baseline: {baseline._summary()}")
-        keeper = self._keeper(baseline)
-        resumed = keeper.resume()
         self.examples = net_of(baseline, self.data.examples, self.workers, report)
         reach = max(term.descriptor.cutoff for term in plan.terms)
         e0, e0_method = resolve_e0(request.e0, self.examples, plan.elements, reach)
@@ -122,11 +123,14 @@ class Fit:
         report.say(f"Errors on the training set:\n{error_table(model.errors)}")
         check_errors(model.errors, score(self.data.examples))
         settings = settings_of(request, plan, growths, self.noise, e0_method, self.data.label_names)
-        if plan.tunes:
-            report.say(f"These options repeat the fit:\n  {chosen_options(settings)}")
         own = any(not term.descriptor._built_in() for term in plan.terms)
         model = model._probed_on(probes_of(model, self._named_frames) if own else ())
-        return replace(model, baseline=baseline, settings=settings)
+        model = replace(model, baseline=baseline, settings=settings)
+        if plan.core:
+            model = with_core(model, inside_the_data(plan.core, self.data.examples))
+        if plan.tunes:
+            report.say(f"These options repeat the fit:\n  {chosen_options(model.settings)}")
+        return model
 
     def _finished(self, e0: Mapping[str, float]) -> GAPModel:
         """Solve for the coefficients, and calibrate on `examples`."""
@@ -219,9 +223,33 @@ class Fit:
                 "the elements that the descriptors name."
             )
 
-    def _keeper(self, baseline: Potential | None) -> Keeper:
+    def _keeper(self) -> Keeper:
+        keeper = self._keeper_over(self.baseline)
+        if self.plan.core and self.plan.templates and self.request.checkpoint is not None:
+            # Release 0.1 fitted over a switched core. A fit that it began goes on over the same.
+            switched = repulsive_core(self.plan.core)._potential
+            if (earlier := self._keeper_over(switched)).can_resume():
+                keeper, self.baseline = earlier, switched
+        return keeper
+
+    def _keeper_over(self, baseline: Potential | None) -> Keeper:
         request, plan = self.request, self.plan
         targets = Mapped(partial(weighed, self.noise), self.data.examples)
         plain = [request.e0, request.seed, request.jitter, request.energy_weight, plan.tunes_noise]
         specs = [*plan.terms, *([] if baseline is None else [baseline])]
         return Keeper(request.checkpoint, Problem(targets, [*plain, plan.templates], specs))
+
+
+def _with_energy_weight(noise: Noise, weight: float, data: TrainingSet) -> Noise:
+    """Apply the weight to noise that is not tuned, and say where it cannot act."""
+    if weight == 1 or noise.energy is None:
+        return noise
+    with_energy = [example.atoms.info for example in data.examples if example.energy is not None]
+    if not with_energy:
+        warn("energy_weight has no effect, since no frame has an energy.")
+    if own := sum("energy_sigma" in info for info in with_energy):
+        warn(
+            f"energy_weight does not apply to the {own} frames that have their own energy_sigma. "
+            "Scale those sigmas yourself, or remove them."
+        )
+    return replace(noise, energy=noise.energy / weight)

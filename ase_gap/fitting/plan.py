@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from ase.data import atomic_numbers
 
-from ase_gap.baselines.core import repulsive_core
 from ase_gap.errors import GAPError, located
 from ase_gap.fitting import automatic
 from ase_gap.fitting.candidates import capacity
 from ase_gap.fitting.exact_fit import check_exact_size
 from ase_gap.fitting.expansion import check_own_descriptors, expand_terms
+from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.fitting.request import QuipTerms, Request
 from ase_gap.fitting.sparse_methods import heat_size
 from ase_gap.fitting.spool import spread_over
@@ -35,7 +35,7 @@ class Plan:
     ----------
     requested, terms, origins : the terms, their copies by element, and which each copies.
     sizes : how many sparse points each copy can get.
-    templates, core : the automatic terms in QUIP's syntax and the core's cutoffs, if chosen.
+    templates, core : the automatic terms in QUIP's syntax and the core's walls, if chosen.
     memory : the estimated peak, in bytes.
     """
 
@@ -60,13 +60,14 @@ def make_plan(request: Request, data: TrainingSet, threads: int) -> Plan:
     requested: Any = request.terms
     elements = by_weight if type(requested) is tuple else data.elements
     baseline, templates, core = request.baseline, [], {}
-    if requested is None:
+    has_core = baseline == AUTOMATIC_CORE or (requested is None and baseline is None)
+    if requested is None or has_core:
         found = automatic.survey(data)
+    if requested is None:
         templates = automatic.automatic_terms(found, len(elements), request.preset)
         requested = QuipTerms(parse_terms(" : ".join(templates), default_delta=1.0))
-        if baseline is None:
-            core = automatic.core_cutoffs(found, by_weight)
-            baseline = repulsive_core(core)
+    if has_core:
+        baseline, core = None, automatic.core_cutoffs(found, by_weight)
     if not request.exact:
         requested = automatic.with_counts(requested, elements, data, request.preset)
     terms, origins = expand_terms(requested, elements)

@@ -5,9 +5,10 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from ase_gap.baselines.adapters import as_calculator
-from ase_gap.errors import GAPError
+from ase_gap.errors import GAPError, warn
 from ase_gap.fitting.automatic import PRESETS
 from ase_gap.fitting.e0 import E0, check_e0
+from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.fitting.noise import Noise
 from ase_gap.options import StrictOptions, flag, one_of, positive, whole
 from ase_gap.quip.gap_string import parse_terms
@@ -55,7 +56,7 @@ class Request(StrictOptions):
             },
         )
         thread_count(self.threads)
-        if self.baseline is not None:
+        if self.baseline not in (None, AUTOMATIC_CORE):
             as_calculator(self.baseline)
         if not isinstance(self.noise, Noise | None):
             raise GAPError(f"noise must be a Noise, such as Noise(force=0.1), not {self.noise!r}.")
@@ -67,6 +68,12 @@ class Request(StrictOptions):
             )
         if self.exact and (self.terms is None or self.checkpoint or self.client):
             raise GAPError("an exact fit needs its terms given, and takes no checkpoint or client.")
+        terms = _as_terms(self.terms) or ()
+        sized = terms and (self.exact or all(term._count is not None for term in terms))
+        if sized and self.preset != Request.preset:
+            warn(f"preset={self.preset!r} has no effect: the terms and their sizes are given.")
+        if self.exact and self.jitter is not None:
+            warn("jitter has no effect on an exact fit, which has no sparse points.")
 
     def _label_keys(self) -> dict[str, str | None]:
         """Return the kinds of label to read, each with the name that the user gave it."""

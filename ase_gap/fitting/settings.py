@@ -5,15 +5,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ase_gap.errors import GAPError
+from ase import Atoms
+
+from ase_gap.baselines.adapters import as_potential, is_stored_as
+from ase_gap.baselines.ase_potential import ASEPotential
+from ase_gap.errors import GAPError, located, warn
 from ase_gap.fitting.automatic import gap_string
+from ase_gap.fitting.e0 import E0, FoundE0
+from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.fitting.noise import Noise
 from ase_gap.fitting.plan import Plan
 from ase_gap.fitting.request import QuipTerms, Request
 from ase_gap.model import GAPModel
-from ase_gap.potential import PotentialCalculator
+from ase_gap.potential import Potential, PotentialCalculator, predict
 from ase_gap.storage.spec import describe, from_description
-from ase_gap.term import Term
 
 
 def settings_of(
@@ -33,6 +38,7 @@ def settings_of(
         "terms": [describe(term) for term in terms],
         "element_order": "appearance" if type(request.terms) is not tuple else "atomic number",
         "noise": describe(noise),
+        "noise_tuned": plan.tunes_noise,
         "e0": e0_method,
         "exact": request.exact,
         "jitter": request.jitter,
@@ -41,17 +47,13 @@ def settings_of(
     }
     if plan.templates:
         settings["gap"] = gap_string(plan.templates, [term._count for term in terms], growths)
-    if plan.core:
-        settings["core"] = plan.core
     return settings
 
 
 def chosen_options(settings: Mapping[str, Any]) -> str:
     """Return what was chosen automatically, as options of `ase-gap fit`."""
     words = ["--gap", settings["gap"]] if "gap" in settings else []
-    if "core" in settings:
-        walls = " ".join(f"{pair}={cutoff:g}" for pair, cutoff in settings["core"].items())
-        words += ["--baseline", f"core {walls}"]
+    words += ["--baseline", AUTOMATIC_CORE] * ("core" in settings)
     sigmas = [str(settings["noise"][kind]).lower() for kind in ("energy", "force", "virial")]
     scale = settings["noise"]["force_scale"]
     return shlex.join(
@@ -59,21 +61,64 @@ def chosen_options(settings: Mapping[str, Any]) -> str:
     )
 
 
-def options_of(model: GAPModel) -> dict[str, Any]:
-    """Return the keywords with which GAPTrainer repeats the fit of a model."""
+def options_of(model: GAPModel, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keywords with which GAPTrainer repeats the fit of a model, with some changes."""
+    options, settings, changes = _as_recorded(model, changes), model.settings, dict(changes)
+    chooses_terms = changes.get("terms") is None and ("gap" in settings or "terms" in changes)
+    if "preset" in changes and chooses_terms:
+        options["terms"] = None
+    elif "preset" in changes and "terms" not in changes:
+        warn(f"preset={changes.pop('preset')!r} has no effect: this model's terms were given.")
+    tuned = settings.get("noise_tuned", "gap" in settings)
+    if tuned and (options["terms"] is None or changes.get("energy_weight", 1) != 1):
+        options["noise"] = None
+    if "baseline" in changes and "e0" not in changes:
+        options["e0"] = _e0_over(changes["baseline"], model)
+    return options | changes
+
+
+def _as_recorded(model: GAPModel, changes: Mapping[str, Any]) -> dict[str, Any]:
     settings = model.settings
     if "terms" not in settings:
         raise GAPError("this model does not record its fit: it came from QUIP's XML.")
-    terms: list[Term] = [from_description(term) for term in settings["terms"]]
+    terms = [] if "terms" in changes else [from_description(term) for term in settings["terms"]]
     keys = {
         f"{kind}_key": names[0] for kind, names in settings["labels"].items() if len(names) == 1
     }
+    stored = model.baseline and PotentialCalculator(model.baseline)
     return keys | {
         "terms": QuipTerms(terms) if settings.get("element_order") == "appearance" else terms,
-        "baseline": model.baseline and PotentialCalculator(model.baseline),
+        "baseline": AUTOMATIC_CORE if model._joined_core else stored,
         "noise": from_description(settings["noise"]),
-        "e0": dict(model.e0),
+        "e0": FoundE0(model.e0, settings["e0"]),
         "exact": settings.get("exact", False),
         "jitter": settings["jitter"],
         "seed": settings["seed"],
     }
+
+
+def _e0_over(baseline: Any, model: GAPModel) -> E0:
+    """Return the model's e0 for another baseline, since e0 is net of the baseline.
+
+    One that was found is found again. One that was given keeps its sum with the baseline's own
+    energy for a lone atom.
+    """
+    method = model.settings["e0"]
+    new = None if baseline in (None, AUTOMATIC_CORE) else as_potential(baseline, ())
+    if new is not None and is_stored_as(model.baseline, baseline):
+        return FoundE0(model.e0, method)
+    if method != "given":
+        return method if method in ("fit", "average") else None
+    return {
+        element: e0 + _constant_of(model.baseline, element) - _constant_of(new, element)
+        for element, e0 in model.e0.items()
+    }
+
+
+def _constant_of(baseline: Potential | None, element: str) -> float:
+    """Return the energy that a baseline gives each atom regardless of its neighbours."""
+    parts = [] if baseline is None else list(baseline._walk())
+    stored = [part.e0.get(element, 0.0) for part in parts if isinstance(part, GAPModel)]
+    with located("to carry e0 over to the new baseline (or give e0=)"):
+        lone = [predict(part, Atoms(element)) for part in parts if isinstance(part, ASEPotential)]
+    return sum(stored) + sum(found.energy for found in lone)

@@ -13,6 +13,7 @@ from ase_gap.fitting.rows import RIGHT_HAND_SIDES
 from ase_gap.fitting.solver import PANEL_HEIGHT, Factor
 
 _JITTER = 1e-8
+_LARGE_DELTA = 10.0  # eV
 _SURE_OF_SIGN = 30  # a fall in χ² that chance does not give
 
 
@@ -45,9 +46,19 @@ def check_virial_sign(posterior: Factor) -> None:
         )
 
 
+def default_jitter(variance: float) -> float:
+    """Return the jitter for a kernel with this δ², both in eV².
+
+    The jitter is all that bounds the heights δ² α of the kernel functions, to about δ² / √jitter.
+    Those cancel, so the last bit of heights near 1e7 eV moves an energy by 1e-7 eV, however
+    exactly they are solved for. For a large δ the jitter grows as δ⁴, which holds them near 1e5.
+    """
+    return _JITTER * max(1.0, variance) * max(1.0, variance / _LARGE_DELTA**2)
+
+
 def prior_factor(term: FittedTerm, jitter: float | None) -> Floats:
     """Return U, upper triangular, with UᵀU = c_s c_s′ k(x_s, x_s′) + jitter."""
-    jitter = jitter or _JITTER * max(1.0, term.kernel._variance)
+    jitter = jitter or default_jitter(term.kernel._variance)
     covariance = term.kernel(term.sparse_points, term.sparse_points)
     covariance *= term.sparse_weights
     covariance *= term.sparse_weights[:, None]

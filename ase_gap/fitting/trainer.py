@@ -22,6 +22,7 @@ class GAPTrainer(Request):
     terms : a list of Terms, or a QUIP ``gap`` string. Automatic terms come with a repulsive
         core, unless there is a baseline.
     baseline : any ASE calculator, or a list to be summed. Only what it leaves is learnt.
+        "core" gives that repulsive core to terms of your own.
     noise : the labels' standard deviations.
     e0 : the constant energy per atom, net of the baseline: a number, a dictionary by element,
         "isolated", "average" or "fit". By default "isolated" if the data hold an isolated
@@ -31,7 +32,7 @@ class GAPTrainer(Request):
     exact : use the exact GP, with no sparse points. Its memory grows as the labels squared.
     uncertainty : keep a calibrated posterior in the model, for `GAPCalculator` to use.
     jitter : added to the diagonal of the sparse points' covariance, in eV². By default
-        1e-8, times δ² for a term whose δ exceeds 1 eV.
+        1e-8, times δ² for a term whose δ exceeds 1 eV, and times (δ / 10)² again beyond 10 eV.
     seed : fixes the choice of sparse points.
     energy_key, forces_key, virial_key, stress_key : label names, where they are ambiguous.
     energies_key : the same for per-atom energies, which ``Noise(atom_energy=…)`` switches on.
@@ -54,5 +55,9 @@ class GAPTrainer(Request):
 
     @classmethod
     def from_model(cls, model: GAPModel, **options: Any) -> Self:
-        """Return a trainer with a model's settings, chosen or given, except for `options`."""
-        return cls(**options_of(model) | options)
+        """Return a trainer with a model's settings, chosen or given, except for `options`.
+
+        What depends on an option is chosen anew: automatic terms for a `preset`, tuned noise for
+        that or an `energy_weight`, and e0 for another `baseline`.
+        """
+        return cls(**options_of(model, options))

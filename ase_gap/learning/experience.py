@@ -23,7 +23,7 @@ class Experience:
     def add(self, forces: Floats) -> None:
         """Record the (N, 3) forces of a frame that has been learnt."""
         self._strongest = max(self._strongest, _size(forces))
-        others = [0.0, *(seen for seen in self._distinct if seen.shape == forces.shape)]
+        others = [0 * forces, *(seen for seen in self._distinct if seen.shape == forces.shape)]
         if self.is_thin and all(np.abs(forces - other).max() > _ALIKE for other in others):
             self._distinct.append(forces)
 

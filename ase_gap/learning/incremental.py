@@ -12,6 +12,7 @@ from ase_gap.errors import GAPError
 from ase_gap.fitted_term import FittedTerm
 from ase_gap.fitting.calibration import sketches_of
 from ase_gap.fitting.fit import Fit
+from ase_gap.fitting.joined_core import inside_the_data, with_core
 from ase_gap.fitting.labels import Example, as_frames, detached
 from ase_gap.fitting.noise import Noise
 from ase_gap.fitting.plausibility import check_errors
@@ -107,7 +108,7 @@ class IncrementalFit:
     def _extend(self, examples: Sequence[Example]) -> GAPModel:
         fit, model, workers = self._fit, self.model, Workers(self._fit.threads)
         assert model is not None and fit.solution is not None
-        added = net_of(model.baseline, examples, workers, Reporter(False))
+        added = net_of(fit.baseline, examples, workers, Reporter(False))
         factor, terms = copy.deepcopy(self._factor), fit.solution.terms
         with serial_blas():
             targets = targets_of(added, fit.noise, model.e0)
@@ -118,7 +119,9 @@ class IncrementalFit:
                 posterior = replace(posterior, sketches=sketches_of(factor, fit.solution.modes))
             terms = solve(factor, terms)
         # Scoring would go through all of the old frames again.
-        model = model._with_terms(terms, posterior=posterior, errors={})
+        model = model._with_terms(terms, posterior=posterior, errors={}, baseline=fit.baseline)
+        if fit.plan.core:
+            model = with_core(model, inside_the_data(model.settings["core"], examples))
         in_use = [weighed(fit.noise, example).example for example in examples]
         check_errors(score(remainders(model, in_use, fit.threads)), score(in_use))
         self._factor = factor
