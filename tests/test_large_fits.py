@@ -92,12 +92,10 @@ def test_the_last_bit_of_the_coefficients_hardly_matters(many):
     model, rng = GAPTrainer(preset="fast").fit(many[:40]), np.random.default_rng(0)
     assert model.terms[0].kernel.delta > 50
     for _ in range(10):
-        nudged = [
-            replace(
-                t, coefficients=np.nextafter(t.coefficients, rng.choice([-1e99, 1e99], t._size))
-            )
-            for t in model.terms
-        ]
+        nudged = []
+        for term in model.terms:
+            towards = rng.choice([-np.inf, np.inf], term._size)
+            nudged.append(replace(term, coefficients=np.nextafter(term.coefficients, towards)))
         assert_same_predictions(replace(model, terms=tuple(nudged)), model, silicon(999), 3e-8)
 
 

@@ -5,8 +5,8 @@ work of a worker that dies is simply done again: no frame is lost or counted twi
 """
 
 import itertools
+import pickle
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -14,6 +14,7 @@ from typing import Any
 from ase_gap.errors import GAPError
 from ase_gap.fitted_term import FittedTerm
 from ase_gap.fitting.rows import Target
+from ase_gap.fitting.scheduler_link import SchedulerLink
 from ase_gap.fitting.solver import Factor
 from ase_gap.fitting.spool import spread_over
 from ase_gap.fitting.workers import Factors, Item, Result, Workers
@@ -31,19 +32,19 @@ class ClusterWorkers(Workers):
         if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
             raise GAPError(f"client must be a dask.distributed.Client, not {client!r}.")
         super().__init__(threads)
-        self._client = client
+        self._link = SchedulerLink(client)
         self._atoms_per_second: float | None = None
 
     def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-        shared, slots = self._submit(_itself, work), self._slots()
+        slots, shared = self._link.slots(), self._submit(_itself, _Parcel(work))
         pending: deque[Any] = deque()
         atoms = min(_total_atoms(items) / (2 * len(slots)), _MOST_ATOMS_PER_MAPPED_TASK)
         for slot, chunk in zip(itertools.cycle(slots), _chunks(items, atoms)):
             pending.append(self._submit(_map_chunk, shared, _Parcel(chunk), on=slot))
             if len(pending) > 2 * len(slots):
-                yield from pending.popleft().result()
+                yield from self._link.result(pending.popleft())
         while pending:
-            yield from pending.popleft().result()
+            yield from self._link.result(pending.popleft())
 
     def absorb(
         self,
@@ -54,7 +55,7 @@ class ClusterWorkers(Workers):
         deadline: float = float("inf"),
     ) -> Iterator[int]:
         """Do one round: a slice of frames for each slot, then a tree of merges."""
-        start, slots = time.monotonic(), self._slots()
+        start, slots = time.monotonic(), self._link.slots()
         atoms = min(_total_atoms(targets) / len(slots), _MOST_ATOMS_PER_TASK)
         if deadline < float("inf"):
             # Merging costs as much as M rows, so a task gets several times that however soon.
@@ -68,22 +69,12 @@ class ClusterWorkers(Workers):
         while len(tasks) > 1:
             pairs = [tasks[first : first + 2] for first in range(0, len(tasks), 2)]
             tasks = [self._submit(_merged, *pair) if len(pair) == 2 else pair[0] for pair in pairs]
-        _merge_into(factors, tasks[0].result(), self.threads)
+        _merge_into(factors, self._link.result(tasks[0]), self.threads)
         self._atoms_per_second = atoms / (time.monotonic() - start)
         yield sum(counts)
 
-    def _slots(self) -> list[str | None]:
-        """Return each worker's address once per thread, or None while there is no worker."""
-        threads = self._client.nthreads()
-        rounds = range(max(threads.values(), default=0))
-        return [name for turn in rounds for name in threads if turn < threads[name]] or [None]
-
     def _submit(self, function: Callable[..., Any], *arguments: Any, on: str | None = None) -> Any:
-        """`on` is a wish. Without it, all tasks that share an input queue where that input is."""
-        wish = {} if on is None else {"workers": [on], "allow_other_workers": True}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")  # on purpose; see above
-            return self._client.submit(function, *arguments, pure=False, **wish)
+        return self._link.submit(function, arguments, on)
 
 
 class _Parcel:
@@ -91,6 +82,14 @@ class _Parcel:
 
     def __init__(self, content: Any) -> None:
         self.content = content
+
+    def __sizeof__(self) -> int:
+        """Tell Dask its true size, by which it places tasks and spills their results."""
+        import cloudpickle  # it comes with Dask
+
+        arrays: list[pickle.PickleBuffer] = []
+        rest = cloudpickle.dumps(self.content, 5, arrays.append)
+        return len(rest) + sum(memoryview(array).nbytes for array in arrays)
 
 
 def _atoms(item: Any) -> int:
@@ -119,10 +118,10 @@ def _itself(value: Item) -> Item:
     return value
 
 
-def _map_chunk(work: Callable[[Item], Result], chunk: _Parcel) -> list[Result]:
+def _map_chunk(work: _Parcel, chunk: _Parcel) -> list[Any]:
     insist_on_keeping_freed_memory()
     with serial_blas():
-        return list(map(work, chunk.content))
+        return list(map(work.content, chunk.content))
 
 
 def _factorise(terms: _Parcel, targets: _Parcel, fold: int | None) -> Factors:

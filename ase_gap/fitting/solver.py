@@ -34,6 +34,10 @@ class Factor:
         self.panels: list[Floats] = []
         self.loose: list[Floats] = []
 
+    def __sizeof__(self) -> int:
+        """Count the arrays, since Dask places and spills results by this."""
+        return sum(rows.nbytes for rows in (*self.panels, *self.loose))
+
     def allocate(self) -> None:
         self.panels = self.panels or [
             np.zeros((min(PANEL_HEIGHT, self.width - start), self.width - start), order="F")

@@ -1,8 +1,8 @@
 """A LAMMPS instance whose forces come from a GAP, through ``fix external``."""
 
 import re
-import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -17,15 +17,25 @@ from ase_gap.errors import GAPError
 from ase_gap.geometry.cell import survey
 from ase_gap.geometry.search import check_geometry
 from ase_gap.lammps.domain import Domain
-from ase_gap.lammps.library import load_lammps_and_mpi
+from ase_gap.lammps.external import FIX, ExternalFix, box_of
+from ase_gap.lammps.library import abort, load_lammps_and_mpi
+from ase_gap.lammps.script import commands_in, first_word, has_jumps, included_name
+from ase_gap.lammps.state import Setup, obstacle
 from ase_gap.model import GAPModel
 from ase_gap.options import StrictOptions
 from ase_gap.storage.atomic import PathLike
+from ase_gap.storage.text import text_of
 from ase_gap.threads import thread_count
 
-_SKIN, _VACUUM = 1.0, 30.0  # Å
+_SKIN, _USUAL_SKIN, _VACUUM = 1.0, 2.0, 30.0  # Å
 _PICOSECOND = 1000 * units.fs
-_LAMMPS_ORDER = [0, 1, 2, 5, 4, 3]  # xx yy zz xy xz yz; the reordering is its own inverse
+#: Before these the state is inspected, so that a run that cannot work is refused at its start.
+_MAY_RUN = re.compile(r"run|minimize|rerun|neb|temper.*|prd|tad|hyper|include|if|partition|\$.*")
+#: Fixes that do the same whether they act before or after the model's forces are added.
+_INDIFFERENT = re.compile(
+    r"(nv[et]|np[th]|temp/|press/|ave/|wall/|langevin|viscous|addforce|momentum|print|halt"
+    r"|deform|box/relax).*"
+)
 
 
 class LAMMPSSimulation(StrictOptions):
@@ -44,7 +54,7 @@ class LAMMPSSimulation(StrictOptions):
     Attributes
     ----------
     lammps : the ``lammps.lammps`` object. Give it commands through `command`.
-    rank : this process's, from 0.
+    rank : this process's, from 0 through all partitions.
     """
 
     def __init__(
@@ -64,38 +74,40 @@ class LAMMPSSimulation(StrictOptions):
             raise GAPError(
                 "give some atoms, with no constraints: those are LAMMPS's fixes to make."
             )
-        module, self._world = load_lammps_and_mpi()
-        self.rank: int = self._world.rank
+        module, everyone = load_lammps_and_mpi()
+        self.rank: int = everyone.rank
         self._elements = symbols_of(atoms.numbers)
         self._numbers = np.array([0, *(atomic_numbers[name] for name in self._elements)])
-        threads = 1 if threads is None and self._world.size > 1 else thread_count(threads)
-        self._domain = Domain(model, atoms.numbers, threads)
-        self._failure: BaseException | None = None
-        self._energy, self._virial = 0.0, np.zeros(6)
+        threads = 1 if threads is None and everyone.size > 1 else thread_count(threads)
+        domain = Domain(model, atoms.numbers, threads)
+        self._halo, self._one_sided_error = domain.halo, module.MPIAbortException
+
         self.lammps = module.lammps(cmdargs=list(arguments))
+        self._world = self.lammps.get_mpi_comm()  # of this partition alone
         self._create(atoms)
-        self.command(
-            f"""pair_style zero 0.1
+        # LAMMPS keeps ghosts as deep as the pair style's cutoff plus the skin, whatever the skin
+        # or comm_modify later say. The latter is a floor for a user's own ``pair_style zero``.
+        self._send(
+            f"""pair_style zero {domain.halo}
             pair_coeff * *
+            comm_modify cutoff {domain.halo + _USUAL_SKIN}
             neighbor {_SKIN} bin
-            neigh_modify every 1 delay 0 check yes binsize 5
-            fix gap all external pf/callback 1 1
-            fix_modify gap energy yes virial yes"""
+            neigh_modify every 1 delay 0 check yes binsize 5 one 50000 page 1000000"""
         )
-        self.lammps.set_fix_external_callback("gap", self._callback, None)
+        self._fix = ExternalFix(self.lammps, domain, self._numbers, self._obstacle)
+        self._fix.install()
+        self._setup = Setup.of(self.lammps, self._world)
 
     def command(self, text: str) -> None:
-        """Run LAMMPS input, of one line or many."""
-        for line in text.replace("&\n", " ").splitlines():
-            self.lammps.command(line)
-            if skin := re.match(r"\s*neighbor\s+(\S+)", line):
-                # Ghosts are chosen when lists are rebuilt, and may drift by a skin until the next.
-                depth = f"$({self._domain.halo}+{skin[1]})"
-                self.lammps.command(f"comm_modify cutoff {depth}")
-            if self._failure is not None:
-                failure, self._failure = self._failure, None
-                self.lammps.command("timer timeout off")
-                raise failure
+        """Run LAMMPS input, of one line or many. What would give wrong numbers raises GAPError."""
+        self._check_installed()
+        for command in commands_in(text):
+            if (included := self._included_text(command)) is not None:
+                self.command(included)
+            elif first_word(command) == "replicate":
+                self._replicate(command)
+            else:
+                self._send_checked(command)
 
     def get_atoms(self) -> Atoms:
         """Gather the present state, with its energy, forces and stress, in the original axes.
@@ -105,21 +117,24 @@ class LAMMPSSimulation(StrictOptions):
         self.command("run 0 post no")
         own, back = self.lammps.numpy, self._rotation.T
         count = self.lammps.extract_setting("nlocal")
-        names = ("id", "type", "x", "v", "f")
-        parts = [[np.array(own.extract_atom(name)[:count]) for name in names]] if count else []
+        parts = []
+        if count:  # LAMMPS's own forces would include those of thermostats and constraints
+            state = [np.array(own.extract_atom(name)[:count]) for name in ("id", "type", "x", "v")]
+            parts.append([*state, self._fix.forces])
         gathered = [part for parts in self._world.allgather(parts) for part in parts]
         tags, types, *vectors = map(np.concatenate, zip(*gathered, strict=True))
         order = np.argsort(tags)
         positions, velocities, forces = (vector[order] @ back for vector in vectors)
-        cell, pbc = self._box()
+        cell, pbc = box_of(self.lammps)
         atoms = Atoms(
             self._numbers[types[order]], positions + self._origin, cell=cell @ back, pbc=pbc
         )
         atoms.set_masses(own.extract_atom("mass")[types[order]])
         atoms.set_velocities(velocities / _PICOSECOND)
-        virial = self._rotation @ voigt_6_to_full_3x3_stress(self._virial) @ back
+        virial = self._rotation @ voigt_6_to_full_3x3_stress(self._fix.virial) @ back
         stress = -full_3x3_to_voigt_6_stress(virial) / atoms.get_volume()
-        atoms.calc = SinglePointCalculator(atoms, energy=self._energy, forces=forces, stress=stress)
+        energy = self._fix.energy
+        atoms.calc = SinglePointCalculator(atoms, energy=energy, forces=forces, stress=stress)
         return atoms
 
     def close(self) -> None:
@@ -136,7 +151,7 @@ class LAMMPSSimulation(StrictOptions):
         rotation, upper = np.linalg.qr(cell.T)
         self._rotation = rotation * np.sign(upper.diagonal())
         (a, _, _), (xy, b, _), (xz, yz, c) = (cell @ self._rotation).tolist()
-        self.command(
+        self._send(
             f"""units metal
             atom_modify map hash sort 0 0
             boundary {" ".join("p" if periodic else "f" for periodic in atoms.pbc)}
@@ -147,7 +162,7 @@ class LAMMPSSimulation(StrictOptions):
         for number, name in enumerate(self._elements, start=1):
             if np.ptp(masses[types == number]) > 0:
                 raise GAPError(f"the {name} atoms differ in mass, and LAMMPS has one to a type.")
-            self.command(f"mass {number} {float(masses[types == number][0])!r}")
+            self._send(f"mass {number} {float(masses[types == number][0])!r}")
         scaled = np.linalg.solve(cell.T, (atoms.positions - self._origin).T).T
         positions = (scaled - atoms.pbc * np.floor(scaled)) @ cell @ self._rotation
         velocities = atoms.get_velocities() @ self._rotation * _PICOSECOND
@@ -162,47 +177,75 @@ class LAMMPSSimulation(StrictOptions):
         if self.lammps.get_natoms() != len(atoms):
             raise GAPError("LAMMPS lost atoms on a face of the cell. Shift all atoms a little.")
 
-    def _box(self) -> tuple[Floats, np.ndarray]:
-        low, high, xy, yz, xz, periodic, _ = self.lammps.extract_box()
-        a, b, c = np.subtract(high, low)
-        return np.array([(a, 0, 0), (xy, b, 0), (xz, yz, c)]), np.array(periodic, dtype=bool)
-
-    def _callback(self, caller: Any, step: int, n_own: int, tags: Any, x: Any, forces: Any) -> None:
+    def _send(self, text: str) -> None:
         try:
-            self._set_forces(n_own, forces)
-        except BaseException as error:  # ctypes would swallow it, and the run would go on
-            if self._world.size > 1:
-                print(
-                    f"ase_gap: rank {self.rank}, step {step}: {error}", file=sys.stderr, flush=True
-                )
-                self._world.Abort(1)
-            self._failure = self._failure or error
-            self.lammps.fix_external_set_energy_global("gap", float("nan"))
-            self.lammps.force_timeout()
+            for command in commands_in(text):
+                self.lammps.command(command)
+        except Exception as error:
+            ranks_that_know = 1 if isinstance(error, self._one_sided_error) else self._world.size
+            if ranks_that_know < self.lammps.extract_setting("universe_size"):
+                abort(str(error))
+            raise
 
-    def _set_forces(self, n_own: int, forces: Any) -> None:
-        lammps = self.lammps
-        if lammps.extract_setting("ntypes") != len(self._elements):
-            raise GAPError("the atom types have changed. Make a new LAMMPSSimulation.")
-        count, totals = n_own + lammps.extract_setting("nghost"), np.zeros(7)
-        if n_own:
-            tags, types, positions = (
-                lammps.numpy.extract_atom(name, nelem=count)[:count] for name in ("id", "type", "x")
+    def _send_checked(self, command: str) -> None:
+        fix = self._fix
+        if _MAY_RUN.fullmatch(first_word(command)):
+            self._setup = Setup.of(self.lammps, self._world)
+        fix.calls, fix.drift = 0, 0.0
+        try:
+            self._send(command)
+        finally:
+            if fix.failure is not None:  # which is also the cause of any error of LAMMPS's
+                failure, fix.failure = fix.failure, None
+                self._send("timer timeout off")
+                raise failure
+        self._check_installed()
+        if fix.calls:
+            self._check_last_run()
+
+    def _check_installed(self) -> None:
+        if not self.lammps.has_id("fix", FIX):
+            raise GAPError(
+                f"the model has been removed by `clear` or `unfix {FIX}`, so LAMMPS has no "
+                "potential. Make a new LAMMPSSimulation for each system."
             )
-            split = np.array(lammps.extract_global("procgrid")) > 1
-            own = self._domain.evaluate(
-                n_own, tags, self._numbers[types], positions, *self._box(), split
+
+    def _obstacle(self) -> str | None:
+        return obstacle(self.lammps, self._setup, len(self._elements))
+
+    def _check_last_run(self) -> None:
+        """Check what could not be seen during it. One command may have both set up and run."""
+        self._setup = Setup.of(self.lammps, self._world)
+        if reason := self._obstacle():
+            raise GAPError(f"the last run is wrong: {reason}")
+        needed = self._halo + 2 * max(self._world.allgather(self._fix.drift))
+        if self._world.size > 1 and self._setup.ghost_depth < needed - 1e-6:
+            raise GAPError(
+                f"the last run may be wrong: it needed ghost atoms out to {needed:.2f} Å, and had "
+                f"them to {self._setup.ghost_depth:.2f} Å. Use `neigh_modify every 1 delay 0 check "
+                "yes`, and leave the pair style and comm_modify as they were."
             )
-            forces[:] = own.forces
-            lammps.numpy.fix_external_set_energy_peratom("gap", own.energies)
-            lammps.numpy.fix_external_set_virial_peratom(
-                "gap", as_floats(own.virials[:, _LAMMPS_ORDER])
-            )
-            totals = np.append(own.energies.sum(), own.virials.sum(axis=0))
-        totals = self._world.allreduce(totals)
-        self._energy, self._virial = float(totals[0]), totals[1:]
-        lammps.fix_external_set_energy_global("gap", self._energy)
-        lammps.fix_external_set_virial_global("gap", self._virial[_LAMMPS_ORDER].tolist())
+
+    def _included_text(self, command: str) -> str | None:
+        """Return the text of an included file, if its commands can be checked one by one."""
+        text = None
+        if first_word(command) == "include":
+            name = included_name(self.lammps.expand(command))
+            with suppress(OSError):  # LAMMPS will report it
+                text = text_of(name) if name and self._world.rank == 0 else None
+            text = self._world.bcast(text)
+        return None if text is None or has_jumps(text) else text
+
+    def _replicate(self, command: str) -> None:
+        """LAMMPS cannot replicate with the fix in place, and a fix that is put back comes last."""
+        for name, style in Setup.of(self.lammps, self._world).styles["fix"].items():
+            if name != FIX and not _INDIFFERENT.fullmatch(style):
+                raise GAPError(f"replicate must come before fix {style}. Move it up.")
+        self._send(f"unfix {FIX}")
+        try:
+            self._send(command)
+        finally:
+            self._fix.install()
 
 
 def _enclosing_cell(atoms: Atoms) -> tuple[Floats, Floats]:

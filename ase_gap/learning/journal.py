@@ -1,19 +1,35 @@
 """An extended XYZ file to which frames are added so that a kill loses none."""
 
 import io
+import itertools
 import os
+import re
+import time
 from pathlib import Path
 
 from ase import Atoms
 
 from ase_gap.errors import GAPError, warn
 from ase_gap.io.frames import read_frames
+from ase_gap.learning.ranks import is_one_of_many_ranks, process_start
 from ase_gap.storage.atomic import PathLike
+from ase_gap.storage.locks import lock
+
+_STAMP = "learnt_at"
+#: By path, when this process last added to each journal, or found its frame there.
+_CAUGHT_UP: dict[Path, float] = {}
 
 
 class Journal:
+    """The ranks of an MPI job may share one, and then each frame is still written once.
+
+    They agree through the file alone. A collective call would hang a job in which only some
+    ranks learn.
+    """
+
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path).resolve()
+        self._unseen = 0  # where the frames that this process has not met begin
         try:
             self.path.open("ab").close()
         except OSError as error:
@@ -23,42 +39,84 @@ class Journal:
 
     def recover(self) -> list[Atoms]:
         """Return the frames so far. One that a kill cut short is moved to a file beside it."""
-        data = self.path.read_bytes()
-        if data.strip() and not data.split(maxsplit=1)[0].isdigit():
-            raise GAPError(f"{self.path} is not plain extended XYZ, so nothing can be added to it.")
-        whole = _length_of_whole_frames(data)
-        if data[whole:].strip():
-            aside = self.path.with_name(f"{self.path.name}.incomplete")
-            with aside.open("ab") as stream:
-                stream.write(data[whole:] + b"\n")
-            os.truncate(self.path, whole)
-            warn(f"the last frame of {self.path} was cut short, and has been moved to {aside}.")
-        return read_frames(self.path) if data[:whole].strip() else []
+        with self.path.open("rb+") as stream:
+            lock(stream)
+            data = stream.read()
+            if data.strip() and not data.split(maxsplit=1)[0].isdigit():
+                raise GAPError(
+                    f"{self.path} is not plain extended XYZ, so nothing can be added to it."
+                )
+            ends = _frame_ends(data)
+            if data[ends[-1] :].strip():
+                aside = self.path.with_name(f"{self.path.name}.incomplete")
+                with aside.open("ab") as kept:
+                    kept.write(data[ends[-1] :] + b"\n")
+                stream.truncate(ends[-1])
+                warn(f"the last frame of {self.path} was cut short, and has been moved to {aside}.")
+            frames = read_frames(self.path) if data[: ends[-1]].strip() else []
+        while frames and self._is_from_a_faster_rank(frames[-1]):
+            frames.pop()
+        self._unseen = ends[len(frames)]
+        return frames
 
     def append(self, atoms: Atoms) -> None:
+        """Add a frame, unless another rank has just added the same structure."""
         import ase.io  # slow to import
 
-        text = io.StringIO()
+        shared, text = is_one_of_many_ranks(), io.StringIO()
+        if shared:
+            atoms.info[_STAMP] = time.time()
         ase.io.write(text, atoms, format="extxyz", parallel=False)
-        with self.path.open("ab", buffering=0) as stream:
-            before, data = stream.tell(), text.getvalue().encode()
-            try:
-                while data:
-                    data = data[stream.write(data) :]
-            except BaseException:
-                stream.truncate(before)
-                raise
-            os.fsync(stream.fileno())
+        data = text.getvalue().encode()
+        with self.path.open("ab+", buffering=0) as stream:
+            lock(stream)
+            stream.seek(self._unseen)
+            if shared and (end := _end_of_same_structure(stream.read(), data)):
+                self._unseen += end
+            else:
+                _write_whole(stream, data)
+                self._unseen = stream.tell()
+        _CAUGHT_UP[self.path] = time.time()
+
+    def _is_from_a_faster_rank(self, frame: Atoms) -> bool:
+        """Such a frame must not be recovered: this rank is about to meet it, as the other did."""
+        if _STAMP not in frame.info or not is_one_of_many_ranks():
+            return False
+        return bool(frame.info[_STAMP] > _CAUGHT_UP.get(self.path, process_start()))
 
 
-def _length_of_whole_frames(data: bytes) -> int:
-    lines, line = data.splitlines(keepends=True), 0
+def _end_of_same_structure(frames: bytes, frame: bytes) -> int | None:
+    """Return where the first of `frames` that has the atoms and cell of `frame` ends."""
+
+    def structure(text: bytes) -> list[object]:
+        _, header, *rows = text.strip().splitlines()
+        return [re.findall(rb'Lattice="[^"]*"', header), *(row.split()[:4] for row in rows)]
+
+    wanted, spans = structure(frame), itertools.pairwise(_frame_ends(frames))
+    return next((end for start, end in spans if structure(frames[start:end]) == wanted), None)
+
+
+def _write_whole(stream: io.FileIO, data: bytes) -> None:
+    before = stream.seek(0, os.SEEK_END)
+    try:
+        while data:
+            data = data[stream.write(data) :]
+    except BaseException:
+        stream.truncate(before)
+        raise
+    os.fsync(stream.fileno())
+
+
+def _frame_ends(data: bytes) -> list[int]:
+    """Return 0, and then the position at which each whole frame ends."""
+    lines, line, ends = data.splitlines(keepends=True), 0, [0]
+    positions = [0, *itertools.accumulate(map(len, lines))]
     while line < len(lines):
         count = lines[line].strip()
         if count and not count.isdigit():
-            return len(data)  # damage of another kind, which the reader will name
-        end = line + (int(count) + 2 if count else 1)
-        if end > len(lines) or not lines[end - 1].endswith(b"\n"):
+            return [*ends, len(data)]  # damage of another kind, which the reader will name
+        line += int(count) + 2 if count else 1
+        if line > len(lines) or not lines[line - 1].endswith(b"\n"):
             break
-        line = end
-    return sum(map(len, lines[:line]))
+        ends += [positions[line]] if count else []
+    return ends

@@ -1,0 +1,98 @@
+"""The model as LAMMPS's ``fix external``: LAMMPS calls it for the forces on each rank's atoms."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ase_gap.arrays import Bools, Floats, Ints, as_floats
+from ase_gap.errors import GAPError
+from ase_gap.lammps.domain import Domain
+from ase_gap.lammps.library import abort
+
+FIX = "gap"
+_LAMMPS_ORDER = [0, 1, 2, 5, 4, 3]  # xx yy zz xy xz yz; the reordering is its own inverse
+
+
+class ExternalFix:
+    """`numbers` gives each atom type's element, and `obstacle` says why a run cannot be served.
+
+    Attributes
+    ----------
+    energy, virial, forces : the model's latest totals, and (n, 3) forces on this rank's atoms.
+    calls : how often LAMMPS has asked.
+    drift : the furthest that an atom has moved since ghosts were chosen, in Å, since last reset.
+    failure : what stopped the run, to be raised once LAMMPS has returned.
+    """
+
+    def __init__(
+        self, lammps: Any, domain: Domain, numbers: Ints, obstacle: Callable[[], str | None]
+    ) -> None:
+        self._lammps, self._domain, self._numbers = lammps, domain, numbers
+        self._obstacle, self._world = obstacle, lammps.get_mpi_comm()
+        self.energy, self.virial, self.forces = 0.0, np.zeros(6), np.empty((0, 3))
+        self.calls, self.drift, self._anchors = 0, 0.0, np.empty((0, 3))
+        self.failure: BaseException | None = None
+
+    def install(self) -> None:
+        self._lammps.command(f"fix {FIX} all external pf/callback 1 1")
+        self._lammps.command(f"fix_modify {FIX} energy yes virial yes")
+        self._lammps.set_fix_external_callback(FIX, self._callback, None)
+
+    def _callback(self, caller: Any, step: int, n_own: int, tags: Any, x: Any, forces: Any) -> None:
+        lammps, reason = self._lammps, None
+        self.calls += 1
+        try:
+            if reason := self._obstacle():
+                raise GAPError(reason)
+            self._set_forces(n_own, forces)
+        except BaseException as error:  # ctypes would swallow it, and the run would go on
+            ranks_that_know = self._world.size if reason else 1
+            if ranks_that_know < lammps.extract_setting("universe_size"):
+                abort(f"step {step}: {error}")
+            self.failure = self.failure or error
+            lammps.fix_external_set_energy_global(FIX, float("nan"))
+            lammps.force_timeout()
+
+    def _set_forces(self, n_own: int, forces: Any) -> None:
+        lammps = self._lammps
+        energies, virials = np.zeros(n_own), np.zeros((n_own, 6))
+        self.forces = np.zeros((n_own, 3))
+        if n_own:
+            count = n_own + lammps.extract_setting("nghost")
+            tags, types, groups, positions = (
+                lammps.numpy.extract_atom(name, nelem=count)[:count]
+                for name in ("id", "type", "mask", "x")
+            )
+            self._watch_drift(positions[:n_own])
+            # Monte Carlo tries a deletion by taking the atom out of every group, even "all".
+            present = np.flatnonzero(groups & 1)
+            own = present[present < n_own]
+            atoms = tags[present], self._numbers[types[present]], positions[present]
+            found = self._domain.evaluate(len(own), *atoms, *box_of(lammps), self._split())
+            energies[own], self.forces[own], virials[own] = found
+            forces[:] = self.forces
+            lammps.numpy.fix_external_set_energy_peratom(FIX, energies)
+            lammps.numpy.fix_external_set_virial_peratom(FIX, as_floats(virials[:, _LAMMPS_ORDER]))
+        totals = self._world.allreduce(np.append(energies.sum(), virials.sum(axis=0)))
+        self.energy, self.virial = float(totals[0]), totals[1:]
+        lammps.fix_external_set_energy_global(FIX, self.energy)
+        lammps.fix_external_set_virial_global(FIX, self.virial[_LAMMPS_ORDER].tolist())
+
+    def _split(self) -> Bools:
+        """Mark the cell vectors that may be shared among ranks. Tiles follow no grid."""
+        if self._lammps.extract_setting("comm_style") != 0:
+            return np.full(3, self._world.size > 1)
+        return np.array(self._lammps.extract_global("procgrid")) > 1
+
+    def _watch_drift(self, positions: Floats) -> None:
+        if self._lammps.extract_setting("neigh_ago") <= 0 or len(positions) != len(self._anchors):
+            self._anchors = positions.copy()
+        self.drift = max(self.drift, np.linalg.norm(positions - self._anchors, axis=1).max())
+
+
+def box_of(lammps: Any) -> tuple[Floats, Bools]:
+    """Return LAMMPS's cell vectors, (3, 3), and which of them are periodic."""
+    low, high, xy, yz, xz, periodic, _ = lammps.extract_box()
+    a, b, c = np.subtract(high, low)
+    return np.array([(a, 0, 0), (xy, b, 0), (xz, yz, c)]), np.array(periodic, dtype=bool)
