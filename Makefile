@@ -18,6 +18,7 @@ lint: $(VENV)/.development
 benchmark: $(VENV)/.development
 	$(BIN)/python -m pip install --quiet --editable '.[benchmark]'
 	$(BIN)/python benchmarks/compare.py
+	$(BIN)/python benchmarks/sizes.py
 
 clean:
 	rm -rf $(VENV) build ase_gap.egg-info

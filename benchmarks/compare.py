@@ -3,35 +3,21 @@
 import argparse
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from processes import PROGRAMS, fastest_in_turns, job, print_table, run
-from sizes import measure_sizes
-from workloads import WORKLOADS
+from processes import PROGRAMS, job, medians_in_turns, print_table, run
+from workloads import JITTER, WORKLOADS
 
-JITTER = "1e-8"
-
-
-def fit_ours(workload, directory, threads=1, uncertainty=False):
-    """The peers calibrate no uncertainties, so the timed fits do not either."""
-    return run(
-        directory,
-        *[PROGRAMS / "ase-gap", "fit", "train.xyz", "-o", "ours.h5", "--gap", workload.terms],
-        *["--e0", workload.e0, "--jitter", JITTER, "--quiet"],
-        *["--noise", workload.energy_sigma, workload.force_sigma, "none"],
-        *([] if uncertainty else ["--no-uncertainty"]),
-        threads=threads,
-    )
+SHORTEST_TIMING = 3.0  # seconds
 
 
 def fit_peer(workload, directory):
-    """Return the fit's seconds and megabytes, and the arguments of the `predict` job."""
     if workload.peer == "jgap":
-        e0 = float(workload.e0)
-        fit = job(directory, "jgap_fit", e0, workload.energy_sigma, workload.force_sigma)
-        return fit["process_seconds"], fit["megabytes"], ("jgap", "peer.jgap.h5", e0)
-    fit = run(
+        sigmas = workload.energy_sigma, workload.force_sigma
+        return job(directory, "jgap_fit", float(workload.e0), *sigmas)
+    return run(
         directory,
         *[PROGRAMS / "gap_fit", "at_file=train.xyz", "gp_file=peer.xml", "do_copy_at_file=F"],
         f"gap={{{workload.peer_terms or workload.terms}}}",
@@ -39,12 +25,13 @@ def fit_peer(workload, directory):
         "e0_method=isolated" if workload.e0 == "isolated" else f"e0={workload.e0}",
         *[f"sparse_jitter={JITTER}", "force_parameter_name=forces", "rnd_seed=1"],
     )
-    return fit.seconds, fit.megabytes, ("QUIP", "peer.xml")
 
 
 def predictions(directory, our_model, peer_model):
+    """Time both programs equally often, each time for as long as the peer takes for one pass."""
+    length = max(job(directory, "predict", 0, *peer_model)["seconds"], SHORTEST_TIMING)
     models = ("ase_gap", our_model), peer_model
-    return fastest_in_turns(directory, *[(("predict", *model), 1) for model in models])
+    return medians_in_turns(*(partial(job, directory, "predict", length, *own) for own in models))
 
 
 def versus(title, ours, theirs, layout):
@@ -59,24 +46,26 @@ def compare(name, directory, every, gigaflops):
     """Print a workload's figures, and return whether the programs' answers agree."""
     workload = WORKLOADS[name]
     workload.write_data(directory, max(every, 50))
-    fit_ours(workload, directory)  # fills the compile cache
+    workload.fit(directory)  # fills the compile cache
     workload.write_data(directory, every)
-    rounds = [[fit_ours(workload, directory, threads) for threads in (1, 2)] for _ in range(3)]
-    alone, paired = (min(cost.seconds for cost in costs) for costs in zip(*rounds, strict=True))
-    fit = rounds[-1][0]  # not the best, since the peer has only one try
-    peer_seconds, peer_megabytes, peer_model = fit_peer(workload, directory)
+    fit, peer_fit = medians_in_turns(
+        partial(workload.fit, directory), partial(fit_peer, workload, directory)
+    )
+    peer_model = ("QUIP", "peer.xml")
+    if workload.peer == "jgap":
+        peer_model = ("jgap", "peer.jgap.h5", float(workload.e0))
     ours, theirs = predictions(directory, "ours.h5", peer_model)
     rows = [
-        versus("fit (s)", fit.seconds, peer_seconds, ".1f"),
-        versus("fit, peak memory (MB)", fit.megabytes, peer_megabytes, ".0f"),
+        versus("fit (s)", fit["seconds"], peer_fit["seconds"], ".1f"),
+        versus("fit, peak memory (MB)", fit["megabytes"], peer_fit["megabytes"], ".0f"),
         versus("prediction (µs/atom)", ours["microseconds"], theirs["microseconds"], ".1f"),
         versus("energy MAE (meV/atom)", ours["energy_mae"], theirs["energy_mae"], ".2f"),
         versus("force MAE (eV/Å)", ours["force_mae"], theirs["force_mae"], ".4f"),
         versus("force RMSE (eV/Å)", ours["force_rmse"], theirs["force_rmse"], ".4f"),
     ]
-    notes = [f"Two threads fit {alone / paired:.2f} times as fast as one."]
+    notes = []
     if workload.peer == "QUIP":
-        gap = force_gap(job(directory, "predict", "ase_gap", "peer.xml"), theirs)
+        gap = force_gap(job(directory, "predict", 0, "ase_gap", "peer.xml"), theirs)
         notes.append(f"On QUIP's own model, the two programs' forces differ by {gap:.1e} eV/Å.")
     else:
         run(directory, PROGRAMS / "ase-gap", "convert", "--tabulate", "ours.h5", "splines.h5")
@@ -90,7 +79,8 @@ def compare(name, directory, every, gigaflops):
         )
         rows.append(versus("tabulation, largest force error (eV/Å)", gap, their_gap, ".1e"))
     counted = job(directory, "operations", "ours.h5", "train.xyz")
-    share = f"The fit reaches {counted['fit'] / fit.seconds / gigaflops / 1e9:.0%} of dgemm's rate"
+    rate = counted["fit"] / fit["seconds"] / 1e9
+    share = f"The fit reaches {rate / gigaflops:.0%} of dgemm's rate"
     if counted["per_atom"]:
         share += f", prediction {counted['per_atom'] / ours['microseconds'] / gigaflops / 1e3:.0%}"
     print_table(f"{name}: {workload.title}", ["", "ase_gap", workload.peer, "ratio"], rows)
@@ -107,7 +97,6 @@ def main():
         metavar="NAME",
         help=f"of {', '.join(WORKLOADS)}; A/4 trains on every 4th frame",
     )
-    parser.add_argument("--plot", default="cost_against_size.png", help="default: %(default)s")
     arguments = parser.parse_args()
     agreed, names = [], dict(name.partition("/")[::2] for name in arguments.names or WORKLOADS)
     with tempfile.TemporaryDirectory() as scratch:
@@ -116,10 +105,6 @@ def main():
         for name in names:
             (directory := Path(scratch, name)).mkdir()
             agreed.append(compare(name, directory, int(names[name] or 1), gigaflops))
-        if {"A", "B"} <= set(names):
-            for name in "AB":
-                fit_ours(WORKLOADS[name], Path(scratch, name), threads=2, uncertainty=True)
-            measure_sizes(scratch, ["A/ours.h5", "B/ours.h5", "B/splines.h5"], arguments.plot)
     sys.exit(0 if all(agreed) else "The answers do not agree.")
 
 

@@ -28,17 +28,16 @@ def evaluate(calculator, atoms):
     return atoms.get_potential_energy(), forces, stress
 
 
-def fastest(work, seconds=2.0):
-    """Return the shortest time of as many calls as fit in `seconds`, and the last result."""
-    times = []
-    while sum(times) < seconds:
-        start = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - start)
-    return min(times), result
+def mean_time(work, length):
+    """Call `work` until about `length` seconds have passed. Return its mean time, and a result."""
+    start, calls, spent = time.perf_counter(), 0, 0.0
+    while calls == 0 or spent + spent / calls / 2 < length:
+        result, calls = work(), calls + 1
+        spent = time.perf_counter() - start
+    return spent / calls, result
 
 
-def predict(program, path, e0=0.0):
+def predict(length, program, path, e0=0.0):
     """Energy, forces and stress through ASE, over the test frames."""
     import ase.io
 
@@ -46,13 +45,14 @@ def predict(program, path, e0=0.0):
     frames = [atoms.copy() for atoms in labelled]
     calculator = calculator_for(program, path)
     evaluate(calculator, frames[-1])
-    seconds, results = fastest(lambda: [evaluate(calculator, atoms) for atoms in frames])
+    seconds, results = mean_time(lambda: [evaluate(calculator, one) for one in frames], length)
     sizes = np.array([len(atoms) for atoms in frames])
     energies = np.array([result[0] for result in results]) + e0 * sizes
     forces = np.concatenate([result[1] for result in results])
     energy_errors = (energies - [atoms.get_potential_energy() for atoms in labelled]) / sizes
     force_errors = forces - np.concatenate([atoms.get_forces() for atoms in labelled])
     return {
+        "seconds": seconds,
         "microseconds": 1e6 * seconds / sizes.sum(),
         "energy_mae": 1000 * np.abs(energy_errors).mean(),
         "force_mae": np.abs(force_errors).mean(),
@@ -93,11 +93,11 @@ def jgap_tabulate():
 
 def dgemm():
     matrix = np.random.default_rng(0).random((1500, 1500))
-    return {"gigaflops": 2 * 1500**3 / fastest(lambda: matrix @ matrix, 2)[0] / 1e9}
+    return {"gigaflops": 2 * 1500**3 / mean_time(lambda: matrix @ matrix, 2)[0] / 1e9}
 
 
-def crystal(path, repeat, steps, uncertainty=False):
-    """The mean time of `steps` steps of rattled silicon, neighbour search included."""
+def crystal(path, repeat, length, uncertainty=False):
+    """The mean time of a step of rattled silicon, neighbour search included."""
     from ase.build import bulk
 
     from ase_gap import GAPCalculator
@@ -113,8 +113,8 @@ def crystal(path, repeat, steps, uncertainty=False):
         evaluate(calculator, atoms)
 
     step()
-    seconds = fastest(lambda: [step() for _ in range(steps)], 1)[0] / steps
-    return {"atoms": len(atoms), "microseconds": 1e6 * seconds / len(atoms)}
+    seconds = mean_time(step, length)[0]
+    return {"seconds": seconds, "microseconds": 1e6 * seconds / len(atoms)}
 
 
 def first_forces(path):

@@ -6,13 +6,14 @@ import os
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import ase.io
 import numpy as np
 from ase.build import bulk
 from ase.calculators.singlepoint import SinglePointCalculator
-from processes import PROGRAMS, print_table, run
+from processes import PROGRAMS, medians_in_turns, print_table, run
 
 from ase_gap.baselines import StillingerWeber
 
@@ -49,7 +50,8 @@ def growth(directory):
     rows = []
     for count in (10, 260, 2600):
         write_frames(directory / "train.xyz", count)
-        rows.append((193 * count, *fit(directory, 500)[:2]))
+        cost = fit(directory, 500)
+        rows.append((193 * count, cost["seconds"], cost["megabytes"]))
     ratios = [
         "ratio",
         *(f"{large / small:.2f}" for small, large in zip(rows[1][1:], rows[2][1:], strict=True)),
@@ -61,17 +63,16 @@ def growth(directory):
 def million(directory):
     write_frames(directory / "train.xyz", 5200)
     cost = fit(directory, 4000)
-    row = [f"{193 * 5200:,}", f"{cost.seconds:.0f}", f"{cost.megabytes:.0f}"]
+    row = [f"{193 * 5200:,}", f"{cost['seconds']:.0f}", f"{cost['megabytes']:.0f}"]
     print_table("4000 sparse points", ["labels", "s", "MB"], [row])
 
 
 def threads(directory):
     write_frames(directory / "train.xyz", 600)
-    rounds = [
-        [fit(directory, 1000, terms=WIDE_SOAP, threads=count).seconds for count in (1, 2)]
-        for _ in range(3)
-    ]
-    print_gain("Threads", "thread", np.min(rounds, axis=0))
+    costs = medians_in_turns(
+        *(partial(fit, directory, 1000, terms=WIDE_SOAP, threads=count) for count in (1, 2))
+    )
+    print_gain("Threads", "thread", [cost["seconds"] for cost in costs])
 
 
 def print_gain(title, unit, seconds):
@@ -96,7 +97,7 @@ def dask(directory):
                 write_frames(directory / "train.xyz", count)
                 address = cluster.scheduler_address
                 cost = fit(directory, 1000, "--scheduler", address, terms=WIDE_SOAP)
-        seconds.append(cost.seconds)
+        seconds.append(cost["seconds"])
     print_gain("Dask", "worker", seconds)
 
 
@@ -106,7 +107,7 @@ def lammps(directory):
     steps = []
     for ranks in (1, 2):
         command = [PROGRAMS / "mpiexec", "-n", ranks, sys.executable, __file__, "--as-rank"]
-        steps.append(json.loads(run(directory, *command).output.splitlines()[-1]))
+        steps.append(json.loads(run(directory, *command)["output"].splitlines()[-1]))
     row = [*(f"{value:.3f}" for value in steps), f"{steps[0] / steps[1] / 2:.0%}"]
     print_table("LAMMPS, 30,720 atoms", ["one rank (s/step)", "two (s/step)", "efficiency"], [row])
 

@@ -6,9 +6,9 @@ import subprocess
 import sys
 import time
 from pathlib import Path
-from typing import NamedTuple
 
 PROGRAMS = Path(sys.executable).parent
+ROUNDS = 3
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # A child's peak memory starts from its parent's, so a small launcher stands between.
 _LAUNCHER = """
@@ -19,13 +19,8 @@ sys.exit(status != 0)
 """
 
 
-class Cost(NamedTuple):
-    seconds: float
-    megabytes: float
-    output: str
-
-
 def run(directory, *command, threads=1):
+    """Return a command's seconds, peak megabytes and output."""
     environment = os.environ | dict.fromkeys(_THREAD_VARIABLES, str(threads))
     start = time.perf_counter()
     done = subprocess.run(
@@ -38,15 +33,15 @@ def run(directory, *command, threads=1):
     seconds = time.perf_counter() - start
     if done.returncode:
         sys.exit(f"{command[0]} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
-    return Cost(seconds, int(done.stderr.split()[-1]) * 1024 / 1e6, done.stdout)
+    megabytes = int(done.stderr.split()[-1]) * 1024 / 1e6
+    return {"seconds": seconds, "megabytes": megabytes, "output": done.stdout}
 
 
 def job(directory, name, *arguments, threads=1):
-    """Call a function of jobs.py. Return its result, with the process's cost added."""
+    """Call a function of jobs.py. Its result adds to the process's cost, or overrides it."""
     script = Path(__file__).with_name("jobs.py")
     cost = run(directory, sys.executable, script, name, json.dumps(arguments), threads=threads)
-    result = json.loads(cost.output.splitlines()[-1])
-    return {"process_seconds": cost.seconds, "megabytes": cost.megabytes} | result
+    return cost | json.loads(cost["output"].splitlines()[-1])
 
 
 def print_table(title, header, rows):
@@ -55,12 +50,12 @@ def print_table(title, header, rows):
         print(f"| {' | '.join(row)} |", flush=True)
 
 
-def fastest_in_turns(directory, *jobs, rounds=3):
-    """Run (arguments, threads) jobs in turn, and keep each one's best round.
+def medians_in_turns(*measurements):
+    """Call each measurement ROUNDS times, in turn, and return the median run of each.
 
-    So a spell in which the machine is slow cannot fall on one side of a ratio alone.
+    A measurement returns a dictionary, and runs are ranked by its "seconds". Taking turns keeps
+    a spell in which the machine is slow from falling on one side of a ratio alone.
     """
-    found = [
-        [job(directory, *arguments, threads=n) for arguments, n in jobs] for _ in range(rounds)
-    ]
-    return [min(runs, key=lambda run: run["microseconds"]) for runs in zip(*found, strict=True)]
+    rounds = [[measure() for measure in measurements] for _ in range(ROUNDS)]
+    ranked = (sorted(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True))
+    return [runs[ROUNDS // 2] for runs in ranked]

@@ -1,9 +1,13 @@
 """Cost against the number of atoms, on two threads, with uncertainties, and at start-up."""
 
 import argparse
+import tempfile
+from functools import partial
+from pathlib import Path
 
 from matplotlib.figure import Figure
-from processes import fastest_in_turns, job, print_table
+from processes import PROGRAMS, job, medians_in_turns, print_table, run
+from workloads import WORKLOADS
 
 ATOMS = {8 * repeat**3: repeat for repeat in (1, 2, 3, 5, 10, 23)}  # of the 8-atom cell
 LARGEST = max(ATOMS)
@@ -15,18 +19,20 @@ def measure_model(directory, path, has_uncertainty):
     """Return the cost per atom by size, and the model's column of the table."""
     cases = [(size, 1, False) for size in ATOMS] + [(size, 2, False) for size in ON_TWO_THREADS]
     cases = sorted(cases + [(1000, 1, True)] * has_uncertainty)
-    # Equal work for sizes that are compared: the best of many short timings would flatter.
-    steps = {size: LARGEST // size if size in ON_TWO_THREADS else 10 for size in ATOMS}
+    # Sizes that are compared are timed for equally long: one step of the largest.
+    crystal = partial(job, directory, "crystal", path)
+    length = crystal(ATOMS[LARGEST], 0)["seconds"]
     jobs = [
-        (("crystal", path, ATOMS[n], steps[n], unsure), threads) for n, threads, unsure in cases
+        partial(crystal, ATOMS[n], length if n >= 1000 else 1, unsure, threads=threads)
+        for n, threads, unsure in cases
     ]
-    found = dict(zip(cases, fastest_in_turns(directory, *jobs), strict=True))
+    found = dict(zip(cases, medians_in_turns(*jobs), strict=True))
 
     def cost(size, threads=1, unsure=False):
         return found[size, threads, unsure]["microseconds"]
 
     unsure = f"{cost(1000, unsure=True) / cost(1000):.2f}" if has_uncertainty else "-"
-    start_up = min(job(directory, "first_forces", path)["process_seconds"] for _ in range(3))
+    start_up = medians_in_turns(partial(job, directory, "first_forces", path))[0]["seconds"]
     return [cost(size) for size in ATOMS], {
         "1000 atoms (µs/atom)": f"{cost(1000):.1f}",
         f"cost per atom, {LARGEST:,} atoms against 1000": f"{cost(LARGEST) / cost(1000):.2f}",
@@ -55,9 +61,21 @@ def measure_sizes(directory, paths, plot):
     figure.savefig(plot, dpi=110)
 
 
+def fit_models(directory):
+    """Fit workloads A and B with uncertainties, and return the paths of the three models."""
+    for name in "AB":
+        (own := Path(directory, name)).mkdir()
+        WORKLOADS[name].write_data(own, 1)
+        WORKLOADS[name].fit(own, threads=2, uncertainty=True)
+    run(directory, PROGRAMS / "ase-gap", "convert", "--tabulate", "B/ours.h5", "splines.h5")
+    return [f"{directory}/{name}" for name in ("A/ours.h5", "B/ours.h5", "splines.h5")]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("paths", nargs=3, metavar="MODEL", help=f"of silicon: {', '.join(MODELS)}")
+    models = f"of silicon: {', '.join(MODELS)} (default: those of workloads A and B)"
+    parser.add_argument("paths", nargs="*", metavar="MODEL", help=models)
     parser.add_argument("--plot", default="cost_against_size.png", help="default: %(default)s")
     arguments = parser.parse_args()
-    measure_sizes(".", arguments.paths, arguments.plot)
+    with tempfile.TemporaryDirectory() as scratch:
+        measure_sizes(".", arguments.paths or fit_models(scratch), arguments.plot)

@@ -6,12 +6,14 @@ from pathlib import Path
 
 import ase.io
 from ase.calculators.singlepoint import SinglePointCalculator
+from processes import PROGRAMS, run
 
 from ase_gap import read_frames
 from ase_gap.demo import GAP as DEMO_TERMS
 from ase_gap.demo.clusters import sample_clusters
 
 DATA = Path(os.environ.get("ASE_GAP_DATA", Path(__file__).parents[2] / "shared" / "data"))
+JITTER = "1e-8"
 BOX = 60.0  # gap_fit takes every frame to be periodic
 
 
@@ -36,6 +38,17 @@ class Workload:
         train = [atoms for n, atoms in enumerate(train) if n % every == 0 or len(atoms) == 1]
         for name, frames in (("train", train), ("test", test)):
             ase.io.write(directory / f"{name}.xyz", [self._plain(atoms) for atoms in frames])
+
+    def fit(self, directory, threads=1, uncertainty=False):
+        """Fit ours.h5. The peers calibrate no uncertainties, so the timed fits do not either."""
+        return run(
+            directory,
+            *[PROGRAMS / "ase-gap", "fit", "train.xyz", "-o", "ours.h5", "--gap", self.terms],
+            *["--e0", self.e0, "--jitter", JITTER, "--quiet"],
+            *["--noise", self.energy_sigma, self.force_sigma, "none"],
+            *([] if uncertainty else ["--no-uncertainty"]),
+            threads=threads,
+        )
 
     def _plain(self, labelled):
         labels = {**labelled.info, **labelled.arrays, **getattr(labelled.calc, "results", {})}

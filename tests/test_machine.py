@@ -4,12 +4,19 @@ import ctypes
 import os
 import subprocess
 import sys
+import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from support import PAIR, label, silicon, silicon_set
 
-from ase_gap import memory
+from ase_gap import GAPTrainer, Noise, memory
+from ase_gap.baselines import StillingerWeber
+from ase_gap.descriptors import Distance2b
 from ase_gap.fitting import lapack
+from ase_gap.fitting.fit import Fit
+from ase_gap.fitting.memory_estimate import INTERPRETER_BYTES
 
 SMALL_KERNEL = """
 import numpy as np
@@ -89,3 +96,21 @@ def test_a_full_disk_or_a_damaged_cache_only_costs_a_compilation(tmp_path):
 def test_each_kind_of_processor_has_cache_files_of_its_own(tmp_path):
     assert [run_kernel(tmp_path), run_kernel(tmp_path, NUMBA_CPU_NAME="generic")] == [0, 0]
     assert len(list(tmp_path.rglob("*.nbi"))) == 2
+
+
+@pytest.mark.parametrize("case", ["checkpoint", "huge frame"])
+def test_the_memory_estimate_covers_what_a_fit_allocates(case, tmp_path):
+    if case == "checkpoint":  # many small terms, so that the factor is the largest array
+        frames, options = silicon_set(4), {"checkpoint": tmp_path / "progress.h5"}
+        terms = [replace(PAIR, n_sparse=None, sparse_points=np.linspace(2, 4, 250)[:, None])] * 20
+    else:
+        frames, options = [label(silicon(repeat=9), StillingerWeber())], {}
+        terms = [replace(PAIR, descriptor=Distance2b(cutoff=9))]
+    trainer = GAPTrainer(terms, noise=Noise(), threads=1, uncertainty=False, **options)
+    GAPTrainer([PAIR], noise=Noise()).fit(silicon_set(1))  # loads the compiled code
+    fit = Fit(trainer, frames)
+    tracemalloc.start()
+    fit.run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < fit.plan.memory - INTERPRETER_BYTES < 4 * peak

@@ -38,6 +38,7 @@ SKETCH_WIDTH = 96
 _ATOMS_FOR_MODES, _MOST_MODES, _SHARE = 800, 200, 4
 _COVERAGE = 0.955  # of errors within two deviations, as for a normal distribution
 _FEWEST_ROWS, _MOST_ROWS, _MOST_ROWS_OF_A_FRAME = 1500, 15_000, 1500
+_ATOMS_AT_ONCE = 500
 _SHAKE = 0.05  # Å, a small thermal displacement
 _ENOUGH_FRAMES, _FRAMES_SHAKEN, _FEWEST_ATOMS_SHAKEN = 20, 5, 8
 
@@ -190,8 +191,9 @@ def _leave_out(
     residuals = labels - design @ np.concatenate([term.coefficients for term in terms])
 
     def variances(features: Floats) -> Floats:
-        regained = (features @ whitened.T) @ axes
-        return np.einsum("nm,nm->n", features, features) + regained**2 @ inflation
+        blocks = np.array_split(features, 1 + len(features) // _ATOMS_AT_ONCE)
+        regained = [((block @ whitened.T) @ axes) ** 2 @ inflation for block in blocks]
+        return np.einsum("nm,nm->n", features, features) + np.concatenate(regained)
 
     def in_rows(total: Any, by_atom: Floats) -> Floats:
         on_forces = force_variances(structure.neighbours(structure.reach), structure.reach, by_atom)

@@ -9,22 +9,19 @@ from ase.data import atomic_numbers
 
 from ase_gap.errors import GAPError, located
 from ase_gap.fitting import automatic
-from ase_gap.fitting.candidates import capacity
 from ase_gap.fitting.exact_fit import check_exact_size
 from ase_gap.fitting.expansion import check_own_descriptors, expand_terms
 from ase_gap.fitting.joined_core import AUTOMATIC_CORE
+from ase_gap.fitting.memory_estimate import INTERPRETER_BYTES, peak_bytes
 from ase_gap.fitting.request import QuipTerms, Request
-from ase_gap.fitting.sparse_methods import heat_size
 from ase_gap.fitting.spool import spread_over
 from ase_gap.fitting.training_set import TrainingSet
-from ase_gap.fitting.tuning import FOLDS
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.memory import check_memory
 from ase_gap.quip.gap_string import parse_terms
 from ase_gap.term import Term
 
 MAX_SPARSE_POINTS = 200_000
-_INTERPRETER_BYTES = 250e6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,12 +80,21 @@ def make_plan(request: Request, data: TrainingSet, threads: int) -> Plan:
         templates=templates,
         core=core,
         tunes_noise=request.noise is None and not data.has_own_sigmas and not request.exact,
-        memory=_INTERPRETER_BYTES + 8 * data.n_labels**2,
+        memory=INTERPRETER_BYTES + 8 * data.n_labels**2,
     )
     if request.exact:
         check_exact_size(data.n_labels)
         return plan
-    plan = replace(plan, memory=_peak_memory(plan, data, threads))
+    memory = peak_bytes(
+        terms,
+        plan.sizes,
+        data,
+        threads,
+        tunes=plan.tunes,
+        in_folds=plan.tunes_noise,
+        checkpoints=request.checkpoint is not None,
+    )
+    plan = replace(plan, memory=memory)
     remedy = "Lower n_sparse" + (", or give the noise." if plan.tunes_noise else ".")
     check_memory(plan.memory, f"a fit with {sum(plan.sizes):,} sparse points", remedy)
     if sum(plan.sizes) > MAX_SPARSE_POINTS:
@@ -110,24 +116,3 @@ def _attainable(term: Term, data: TrainingSet, exact: bool) -> int:
                 atoms += len(example.atoms) * len(centres) / len(descriptor._centres(near))  # type: ignore[assignment]
             atoms += len(example.atoms) * (len(descriptor._centres(near)) == 0)
     return int(min(count or np.inf, instances / atoms * data.n_atoms))
-
-
-def _peak_memory(plan: Plan, data: TrainingSet, threads: int) -> float:
-    total, dimensions = sum(plan.sizes), [term.descriptor.dimension for term in plan.terms]
-    pools = [
-        min(capacity(size, dimension), data.n_atoms * (1 if dimension > 3 else 1000))
-        for size, dimension in zip(plan.sizes, dimensions, strict=True)
-    ]
-    tables = sorted(
-        size * min(pool, heat_size(size)) for size, pool in zip(plan.sizes, pools, strict=True)
-    )
-    choosing = 1.5 * np.dot(pools, np.array(dimensions, dtype=float)) + sum(tables[-threads:])
-
-    kinds = 3 if plan.tunes_noise else 1
-    factors = total**2 / 2 * (FOLDS + 1 if plan.tunes_noise else 1)
-    in_flight = (1 if threads == 1 else 4 * threads) * (512 + 3 * data.largest) * total
-    jacobians = threads * (6e6 + 6 * data.largest * total + 300 * max(dimensions))
-    solving = (kinds + 4) * total**2 if plan.tunes else 2 * max(plan.sizes) ** 2
-    points = 3 * np.dot(plan.sizes, np.array(dimensions, dtype=float))
-    fitting = factors + points + max(2 * in_flight + jacobians, solving)
-    return float(_INTERPRETER_BYTES + 8 * max(choosing, fitting))

@@ -31,7 +31,7 @@ class TrainingSet:
     Attributes
     ----------
     elements : in the order in which they first appear.
-    largest : the atoms of the largest frame.
+    largest : the frame with the most atoms.
     n_labels : how many numbers are to be fitted.
     typical_force : the root mean square force component in eV/Å, if there are forces.
     has_own_sigmas : whether any frame overrides the noise.
@@ -41,7 +41,7 @@ class TrainingSet:
     elements: tuple[str, ...]
     label_names: Mapping[str, Any]
     n_atoms: int
-    largest: int
+    largest: Example
     n_labels: int
     typical_force: float | None
     has_own_sigmas: bool
@@ -65,7 +65,7 @@ def read_training_set(
         check_labelled(examples, keys)
     numbers: dict[int, None] = {}
     forces = []
-    config_types, n_atoms, largest, n_labels, own = set(), 0, 0, 0, False
+    config_types, n_atoms, largest, n_labels, own = set(), 0, examples[0], 0, False
     in_use = Mapped(lambda example: weighed(noise, example).example, examples)
     for example in in_use:
         atoms = example.atoms
@@ -73,7 +73,7 @@ def read_training_set(
         numbers.update(dict.fromkeys(atoms.numbers.tolist()))
         n_atoms, n_labels = n_atoms + len(atoms), n_labels + count_rows(example)
         forces += [] if example.given_force is None else [example.given_force]
-        largest = max(largest, len(atoms))
+        largest = example if len(atoms) > len(largest.atoms) else largest
         own = own or any(key in atoms.info or key in atoms.arrays for key in OWN_SIGMAS)
     for name in sorted(noise.config_types.keys() - config_types):
         advice = suggest(name, config_types)

@@ -1,0 +1,77 @@
+"""The peak memory of a sparse fit, which is that of its hungriest stage.
+
+Sizes here are counted in doubles. M is the number of sparse points of all terms.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ase_gap.errors import located
+from ase_gap.fitting.candidates import capacity
+from ase_gap.fitting.labels import Example
+from ase_gap.fitting.sparse_methods import heat_size
+from ase_gap.fitting.training_set import TrainingSet
+from ase_gap.fitting.tuning import FOLDS
+from ase_gap.geometry.neighbours import Structure
+from ase_gap.term import Term
+
+INTERPRETER_BYTES = 250e6
+_DOUBLES_PER_PAIR = 20  # the search, the list within each cutoff, and a gradient
+_CALIBRATION = 1e7  # the leverages of one frame's rows
+
+
+def peak_bytes(
+    terms: Sequence[Term],
+    sizes: Sequence[int],
+    data: TrainingSet,
+    threads: int,
+    *,
+    tunes: bool,
+    in_folds: bool,
+    checkpoints: bool,
+) -> float:
+    """`sizes` gives each term's points. Noise is tuned from factors that are kept `in_folds`."""
+    total, largest = sum(sizes), len(data.largest.atoms)
+    dimensions = np.array([term.descriptor.dimension for term in terms], dtype=float)
+    pairs, vectors = _per_atom(terms, data.largest)
+    at_work = min(threads * largest, data.n_atoms)
+    queued = min((1 if threads == 1 else 2 * threads + 1) * largest, data.n_atoms)
+    frames = at_work * pairs * _DOUBLES_PER_PAIR
+
+    pools = [
+        min(capacity(size, int(dimension)), data.n_atoms * (1 if dimension > 3 else 1000))
+        for size, dimension in zip(sizes, dimensions, strict=True)
+    ]
+    tables = sorted(
+        size * min(pool, heat_size(size)) for size, pool in zip(sizes, pools, strict=True)
+    )
+    describing = frames + (queued + largest) * vectors
+    choosing = 1.5 * np.dot(pools, dimensions) + max(sum(tables[-threads:]), describing)
+
+    factors = total**2 / 2 * (FOLDS + 1 if in_folds else 1)
+    points = 3 * np.dot(sizes, dimensions)
+    rows = min((1 if threads == 1 else 4 * threads) * (512 + 3 * largest), data.n_labels)
+    jacobians = threads * (6e6 + 300 * dimensions.max()) + 6 * at_work * total
+    folding = 2 * rows * total + jacobians + frames + _CALIBRATION
+    # A save packs a copy of the factors, and builds the whole file in memory.
+    saving = 2.2 * factors + points if checkpoints else 0
+    solving = (8 if in_folds else 5) * total**2 if tunes else 2 * max(sizes) ** 2
+    fitting = factors + points + max(folding, saving, solving)
+    return float(INTERPRETER_BYTES + 8 * max(choosing, fitting))
+
+
+def _per_atom(terms: Sequence[Term], example: Example) -> tuple[float, float]:
+    """Return a frame's neighbours, and the doubles in its vectors for all terms, for each atom."""
+    descriptors, size = [term.descriptor for term in terms], len(example.atoms)
+    structure = Structure(example.atoms, max(descriptor._reach for descriptor in descriptors))
+    pairs, vectors = 0, 0.0
+    with located(example.place):
+        for descriptor in descriptors:
+            near = descriptor._neighbours(structure)
+            pairs = max(pairs, len(near.centre))
+            for centres in descriptor._blocks(near, descriptor.dimension + 10, 0, 2e6)[:1]:
+                share = len(centres) / len(descriptor._centres(near))
+                found = len(descriptor.instances(near, centres).weights)
+                vectors += found / share * (descriptor.dimension + 1)
+    return pairs / size, vectors / size
