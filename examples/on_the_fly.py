@@ -11,7 +11,6 @@ from ase_gap.learning import LearningCalculator
 
 rng = np.random.default_rng(0)
 atoms = bulk("Cu", a=3.75, cubic=True).repeat(2)
-atoms.rattle(0.05, rng=rng)
 atoms.calc = learner = LearningCalculator(EMT(), "copper_learnt.xyz")
 
 dynamics = Langevin(
