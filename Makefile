@@ -14,6 +14,7 @@ lint: $(VENV)/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy ase_gap
+	$(BIN)/lint-imports --no-cache
 
 benchmark: $(VENV)/.development
 	$(BIN)/python -m pip install --quiet --editable '.[benchmark]'

@@ -1,16 +1,16 @@
 """Gaussian Approximation Potentials for ASE.
 
-The public surface is the `__all__` of this module, of `ase_gap.descriptors`, of
-`ase_gap.kernels` and of `ase_gap.baselines`. Everything else may change.
+docs/architecture.md lists what is public. Everything else may change.
 """
 
+from ase_gap._support.errors import GAPError, GAPWarning
+from ase_gap._support.spec import restore  # noqa: F401  (pickles call it by this path)
 from ase_gap.calculator import GAPCalculator
-from ase_gap.errors import GAPError, GAPWarning
-from ase_gap.fitting.noise import Noise
+from ase_gap.data.noise import Noise
+from ase_gap.data.readers.frames import read_frames
 from ase_gap.fitting.trainer import GAPTrainer
-from ase_gap.io.frames import read_frames
-from ase_gap.model import GAPModel
-from ase_gap.term import Term
+from ase_gap.formats.migrations.old_pickles import answer_to_old_names
+from ase_gap.model import GAPModel, Term
 from ase_gap.version import __version__
 
 __all__ = [
@@ -24,3 +24,5 @@ __all__ = [
     "__version__",
     "read_frames",
 ]
+
+answer_to_old_names()

@@ -3,13 +3,12 @@
 import os
 from typing import Any
 
-from ase_gap.errors import GAPError
+from ase_gap._support.atomic import PathLike
+from ase_gap._support.errors import GAPError
+from ase_gap._support.options import flag
+from ase_gap._support.threads import thread_count
 from ase_gap.model import GAPModel
-from ase_gap.options import flag
-from ase_gap.potential import PotentialCalculator
-from ase_gap.storage.atomic import PathLike
-from ase_gap.tally import DEVIATIONS
-from ase_gap.threads import thread_count
+from ase_gap.potential import DEVIATIONS, PotentialCalculator
 
 
 class GAPCalculator(PotentialCalculator):
@@ -34,14 +33,14 @@ class GAPCalculator(PotentialCalculator):
         threads: int | None = None,
     ) -> None:
         if isinstance(model, GAPModel):
-            super().__init__(model._with_baseline(baseline), thread_count(threads))
+            super().__init__(model.with_baseline(baseline), thread_count(threads))
         elif isinstance(model, str | os.PathLike):
             super().__init__(GAPModel.load(model, baseline=baseline), thread_count(threads))
             self.parameters["model"] = os.path.basename(model)
         else:
             raise GAPError(f"GAPCalculator takes a GAPModel or a path, not {type(model).__name__}.")
         if flag("uncertainty", uncertainty):
-            self.model._posterior()
+            self.model.require_posterior()
             self._always = DEVIATIONS
             self.implemented_properties = [*self.implemented_properties, *DEVIATIONS]
 

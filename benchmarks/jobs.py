@@ -134,12 +134,12 @@ def operations(path, frames_path):
     from ase_gap.geometry.neighbours import Structure
 
     model, frames = GAPModel.load(path), read_frames(frames_path)
-    atoms, size = sum(map(len, frames)), sum(term._size for term in model.terms)
+    atoms, size = sum(map(len, frames)), sum(term.size for term in model.terms)
     predicting, fitting = 0, 2 * (3 * atoms + len(frames)) * size**2
     for term in (term for term in model.terms if isinstance(term.descriptor, SOAP)):
         for frame in frames:
             near = Structure(frame, term.descriptor.cutoff).neighbours(term.descriptor.cutoff)
-            counts = near.counts[term.descriptor._centres(near)]
+            counts = near.counts[term.descriptor.find_centres(near)]
             predicting += 4 * term.sparse_points.size * len(counts)
             fitting += 2 * term.sparse_points.size * int(3 * counts.sum() + len(counts))
     return {"fit": fitting, "per_atom": predicting / atoms}

@@ -1,10 +1,10 @@
 import pytest
 from hypothesis import settings
-from support import PAIR, silicon_set
 
 from ase_gap import GAPTrainer, Noise, Term
 from ase_gap.descriptors import SOAP, Angle3b
 from ase_gap.kernels import Polynomial, SquaredExponential
+from tests.support import PAIR, silicon_set
 
 # Seeded, and with no deadline because a first call may compile.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)

@@ -18,10 +18,10 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase_gap import GAPCalculator, GAPModel, Term
 from ase_gap.baselines import StillingerWeber
 from ase_gap.descriptors import Distance2b
-from ase_gap.fitted_term import FittedTerm
 from ase_gap.fitting.expansion import symmetric_kernel
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.kernels import SquaredExponential
+from ase_gap.model import FittedTerm
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(__file__).parent / "data"
@@ -97,8 +97,8 @@ def silicon_set(count=8, calculator=None, first=0):
 
 
 def instances_of(descriptor, atoms):
-    neighbours = descriptor._neighbours(Structure(atoms, descriptor._reach))
-    return neighbours, descriptor.instances(neighbours, descriptor._centres(neighbours))
+    neighbours = descriptor.find_neighbours(Structure(atoms, descriptor.neighbour_cutoff))
+    return neighbours, descriptor.instances(neighbours, descriptor.find_centres(neighbours))
 
 
 def random_model(descriptor, kernel, samples=None):
@@ -110,7 +110,7 @@ def random_model(descriptor, kernel, samples=None):
         symmetric = symmetric_kernel(kernel, own)
         points = np.concatenate([instances.values for instances in found])
         points = points[rng.permutation(len(points))[:11]]
-        coefficients = rng.normal(size=len(points)) / np.sqrt(kernel._diagonal(points)) / 20
+        coefficients = rng.normal(size=len(points)) / np.sqrt(kernel.diagonal(points)) / 20
         terms.append(
             FittedTerm(
                 descriptor=own,

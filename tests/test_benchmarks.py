@@ -1,12 +1,7 @@
 """The benchmarks' way of timing, on a clock that the test winds."""
 
-import sys
-
-from support import ROOT
-
-sys.path.append(str(ROOT / "benchmarks"))
-import jobs  # noqa: E402
-from processes import medians_in_turns  # noqa: E402
+import jobs
+from processes import medians_in_turns
 
 
 def test_a_timing_is_the_mean_over_its_whole_length(monkeypatch):

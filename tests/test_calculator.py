@@ -15,12 +15,12 @@ from ase.filters import FrechetCellFilter
 from ase.md import VelocityVerlet
 from ase.mep import NEB
 from ase.optimize import BFGS
-from support import assert_close, assert_same_predictions, attach, carbide, silicon
 from threadpoolctl import threadpool_info
 
 from ase_gap import GAPCalculator, GAPError
-from ase_gap.demo.clusters import thermalise
-from ase_gap.threads import thread_count
+from ase_gap._support.threads import thread_count
+from ase_gap.cli.demo.clusters import thermalise
+from tests.support import assert_close, assert_same_predictions, attach, carbide, silicon
 
 
 def test_nve_conserves_energy_to_second_order(silicon_model):

@@ -7,10 +7,10 @@ from importlib.util import find_spec
 
 import ase.io
 import pytest
-from support import ROOT, silicon_set
 
 from ase_gap import GAPTrainer
 from ase_gap.cli import main
+from tests.support import ROOT, silicon_set
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -31,6 +31,8 @@ def test_snippets_run_and_links_exist(page, files, tmp_path, monkeypatch):
     assert text.startswith("# ")
     for target in re.findall(r"\]\((?!http)([^)]+)\)", text):
         assert (page.parent / target).exists(), target
+    for path in re.findall(r"`(\w+/[\w/]+\.py)`", text):
+        assert (ROOT / path).exists() or (ROOT / "ase_gap" / path).exists(), path
     monkeypatch.chdir(shutil.copytree(files, tmp_path / "work"))
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         needed = [name for name in ("lammps", "dask") if name in code]

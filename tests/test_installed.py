@@ -9,11 +9,11 @@ import zipfile
 
 import ase.io
 import pytest
-from support import ROOT, public_data, silicon_set
 
 from ase_gap import GAPModel
 from ase_gap.baselines import StillingerWeber
 from ase_gap.baselines.adapters import as_potential
+from tests.support import ROOT, public_data, silicon_set
 
 #: For each example, a figure that it prints and the range in which that must lie.
 EXAMPLES = {
@@ -21,6 +21,7 @@ EXAMPLES = {
     "molecular_dynamics.py": (r"drifted by ([\d.]+)", 0, 0.5),
     "on_the_fly.py": (r"called on ([\d.]+)% .*\n.*liquid: 0\.0[0-4]", 0, 5),
     "own_descriptor.py": (r"with the density: ([\d.]+)", 0, 0.01),
+    "own_kernel.py": (r"Force RMSE: ([\d.]+)", 0, 0.1),
     "relax_cell.py": (r"lattice constant ([\d.]+)", 3.58, 3.60),
 }
 

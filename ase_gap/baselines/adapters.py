@@ -8,17 +8,19 @@ from ase import Atoms
 from ase.calculators.mixing import SumCalculator
 from ase.calculators.singlepoint import SinglePointCalculator
 
+from ase_gap._support.errors import GAPError
+from ase_gap._support.spec import UNSAVED, same_spec
 from ase_gap.baselines.ase_potential import ASEPotential
 from ase_gap.baselines.probe import Probe, probes_of
 from ase_gap.baselines.stored import stored_form
 from ase_gap.baselines.total import SumPotential
-from ase_gap.errors import GAPError
-from ase_gap.potential import Potential, PotentialCalculator
-from ase_gap.storage.spec import UNSAVED, same_spec
+from ase_gap.potential import Potential, PotentialCalculator, potential_of
+
+_GETTERS = "calculate", "get_property", "get_potential_energy", "get_forces", "get_stress"
 
 
 @dataclass(frozen=True, eq=False)
-class ForeignCalculator(ASEPotential, name="foreign_calculator"):
+class ForeignCalculator(ASEPotential, stored_as="foreign_calculator"):
     """A calculator that a file cannot hold. The file records what it was and what it gave."""
 
     description: str
@@ -50,7 +52,7 @@ class ForeignCalculator(ASEPotential, name="foreign_calculator"):
             )
         return self.calculator
 
-    def _summary(self) -> str:
+    def summary(self) -> str:
         return self.description
 
 
@@ -72,8 +74,8 @@ def as_potential(baseline: Any, frames: Iterable[tuple[str, Atoms]]) -> Potentia
     """Describe a baseline so that it can be saved, whole if possible and else by probes."""
     calculator = as_calculator(baseline)
     stored = _storable(calculator)
-    if stored is not None and type(calculator).__module__.startswith("ase_gap."):
-        return stored  # a user's subclass may compute something else, which the probes will tell
+    if isinstance(calculator, PotentialCalculator) and stored is not None:
+        return stored
     foreign = ForeignCalculator(_describe(calculator), calculator=calculator)
     probes = probes_of(foreign, frames)
     if stored is not None and not any(probe.mismatch(stored) for probe in probes):
@@ -91,14 +93,15 @@ def _storable(calculator: Any) -> Potential | None:
     kind = type(calculator)
     if isinstance(calculator, PotentialCalculator):
         # A subclass that computes something else must not be saved as its parent.
-        return calculator._potential if kind.calculate is PotentialCalculator.calculate else None
+        plain = all(getattr(kind, name) is getattr(PotentialCalculator, name) for name in _GETTERS)
+        return potential_of(calculator) if plain else None
     if kind is not SumCalculator:
         return stored_form(calculator)
     members = [_storable(member) for member in calculator.mixer.calcs]
     whole = [
         member
         for member in members
-        if member and not any(isinstance(part, ForeignCalculator) for part in member._walk())
+        if member and not any(isinstance(part, ForeignCalculator) for part in member.walk())
     ]
     return SumPotential(tuple(whole)) if len(whole) == len(members) else None
 

@@ -1,4 +1,4 @@
-"""An ASE calculator as a summand of a model."""
+"""An ASE calculator as a part of a model."""
 
 import threading
 from abc import abstractmethod
@@ -10,18 +10,17 @@ from ase.calculators.calculator import PropertyNotImplementedError
 from ase.geometry import complete_cell
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from ase_gap.arrays import Floats, Ints
-from ase_gap.errors import GAPError
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.errors import GAPError
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.potential import Potential
-from ase_gap.tally import Tally
+from ase_gap.potential import Potential, Tally
 
 _VACUUM = 30.0
 # ASE calculators hold state, and models that share one may be used from several threads.
 _ONE_AT_A_TIME = threading.RLock()
 
 
-class ASEPotential(Potential):
+class ASEPotential(Potential, stored_as=""):
     """A calculator that finds its own neighbours."""
 
     @property
@@ -29,19 +28,19 @@ class ASEPotential(Potential):
     def _calculator(self) -> Any: ...
 
     @property
-    def _by_centre(self) -> bool:
+    def is_local(self) -> bool:
         return False
 
-    def _reach_among(self, numbers: Ints) -> float:
+    def reach_among(self, numbers: Ints) -> float:
         return 0.0
 
-    def _add_to(self, tally: Tally, structure: Structure) -> None:
+    def add_to(self, tally: Tally, structure: Structure) -> None:
         if len(structure.atoms) == 0:
             return
         atoms = _boxed(structure.atoms)
         wanted = {*tally.wanted, "stress"} if atoms.pbc.all() else tally.wanted
         with _ONE_AT_A_TIME:
-            found = self._ask(atoms, wanted, tally.gaps)
+            found = self._ask(atoms, wanted, tally.unavailable)
         tally.energy += found["energy"]
         tally.forces += found["forces"]
         if "energies" in found:
@@ -51,7 +50,7 @@ class ASEPotential(Potential):
         if "stresses" in found:
             tally.virials -= atoms.get_volume() * _voigt(found["stresses"], 3)
 
-    def _ask(self, atoms: Atoms, wanted: Any, gaps: dict[str, str]) -> dict[str, Any]:
+    def _ask(self, atoms: Atoms, wanted: Any, unavailable: dict[str, str]) -> dict[str, Any]:
         optional: dict[str, Any] = {
             "stresses": atoms.get_stresses,
             "stress": atoms.get_stress,
@@ -62,12 +61,12 @@ class ASEPotential(Potential):
             atoms.calc = self._calculator
             for name, getter in optional.items():
                 if name not in wanted:
-                    gaps.setdefault(name, "it was not asked for")
+                    unavailable.setdefault(name, "it was not asked for")
                     continue
                 try:
                     found[name] = getter()
                 except (PropertyNotImplementedError, AttributeError):
-                    gaps[name] = f"the baseline {self._summary()} does not implement {name}"
+                    unavailable[name] = f"the baseline {self.summary()} does not implement {name}"
             found["forces"] = atoms.get_forces()
             found["energy"] = consistent_energy(atoms)
         except Exception as error:
@@ -76,7 +75,7 @@ class ASEPotential(Potential):
             if hasattr(atoms.calc, "reset"):
                 atoms.calc.reset()  # or it may take its half-made state for this structure's
             raise GAPError(
-                f"the baseline {self._summary()} failed on {atoms.get_chemical_formula()} "
+                f"the baseline {self.summary()} failed on {atoms.get_chemical_formula()} "
                 f"({type(error).__name__}: {error}). Use one that covers this structure."
             ) from error
         return found

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from ase.data import atomic_numbers
 
-from ase_gap.arrays import Floats
+from ase_gap._support.arrays import Floats
+from ase_gap._support.elements import symbol, symbols
+from ase_gap._support.options import positive
 from ase_gap.baselines.pair_table import PairTable, PairTablePotential
 from ase_gap.baselines.zbl import screened_coulomb, smooth_switch
-from ase_gap.elements import symbol, symbols
-from ase_gap.options import positive
 
 _WIDTH = 0.3  # of the cutoff
 _KNOTS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class JoinedCore(PairTablePotential, name="joined_core"):
+class JoinedCore(PairTablePotential, stored_as="joined_core"):
     """The automatic core, which is made to suit one model's terms and rests on no data."""
 
 

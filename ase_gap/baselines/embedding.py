@@ -6,19 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from ase_gap.arrays import Floats, Ints
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.compiled import compiled
+from ase_gap._support.elements import check_known, symbol, type_table
+from ase_gap._support.errors import GAPError
+from ase_gap._support.splines import Spline, SplineSet, spline_at
 from ase_gap.baselines.pair_table import cut_splines
-from ase_gap.compiled import compiled
-from ase_gap.elements import check_known, symbol, type_table
-from ase_gap.errors import GAPError
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.potential import Potential
-from ase_gap.splines import Spline, SplineSet, spline_at
-from ase_gap.tally import Tally
+from ase_gap.potential import Potential, Tally
 
 
 @dataclass(frozen=True, eq=False)
-class EmbeddingPotential(Potential, name="embedding"):
+class EmbeddingPotential(Potential, stored_as="embedding"):
     """E = Σ_i F_i(Σ_j ρ_j(r_ij)), with a density ρ and an embedding function F per element."""
 
     elements: Sequence[str]
@@ -31,10 +30,10 @@ class EmbeddingPotential(Potential, name="embedding"):
             if not splines or [type(spline) for spline in splines] != [Spline] * len(self.elements):
                 raise GAPError("each element needs one density and one embedding function.")
 
-    def _summary(self) -> str:
+    def summary(self) -> str:
         return f"Embedding({' '.join(self.elements)})"
 
-    def _reach_among(self, numbers: Ints) -> float:
+    def reach_among(self, numbers: Ints) -> float:
         return max(float(spline.x[-1]) for spline in self.densities)
 
     @cached_property
@@ -45,13 +44,13 @@ class EmbeddingPotential(Potential, name="embedding"):
             SplineSet.of(self.embeddings),
         )
 
-    def _check_elements(self, numbers: Ints) -> None:
+    def check_elements(self, numbers: Ints) -> None:
         check_known(numbers, self._tables[0][numbers] >= 0, "this Glue potential", self.elements)
 
-    def _add_to(self, tally: Tally, structure: Structure) -> None:
+    def add_to(self, tally: Tally, structure: Structure) -> None:
         by_number, densities, embeddings = self._tables
         types = by_number[structure.numbers]
-        near = structure.neighbours(self._reach_among(structure.numbers))
+        near = structure.neighbours(self.reach_among(structure.numbers))
         shares, slopes = cut_splines(densities, types[near.neighbour], near.distances)
         density = np.bincount(near.centre, shares, len(types)).astype(float)
         energies, by_density = _embed(embeddings, types, density)

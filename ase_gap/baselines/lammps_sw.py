@@ -3,9 +3,9 @@
 import re
 from typing import Any
 
-from ase_gap.errors import GAPError
-from ase_gap.storage.atomic import PathLike
-from ase_gap.storage.text import text_of
+from ase_gap._support.atomic import PathLike
+from ase_gap._support.errors import GAPError
+from ase_gap._support.text import text_of
 
 _COLUMNS = ("epsilon", "sigma", "a", "lambda", "gamma", "cos_theta0", "A", "B", "p", "q", "tol")
 

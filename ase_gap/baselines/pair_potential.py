@@ -2,21 +2,20 @@
 
 from abc import abstractmethod
 
-from ase_gap.arrays import Floats, Ints
+from ase_gap._support.arrays import Floats, Ints
 from ase_gap.geometry.neighbours import Neighbours, Structure
-from ase_gap.potential import Potential
-from ase_gap.tally import Tally
+from ase_gap.potential import Potential, Tally
 
 
-class PairPotential(Potential):
+class PairPotential(Potential, stored_as=""):
     """E = Σ_pairs V(r), with half of each pair's energy on each of its atoms."""
 
     @abstractmethod
     def _curve(self, first: Ints, second: Ints, r: Floats) -> tuple[Floats, Floats]:
         """Return V and V′ for pairs of the given atomic numbers, all (P,)."""
 
-    def _add_to(self, tally: Tally, structure: Structure) -> None:
-        near = structure.neighbours(self._reach_among(structure.numbers))
+    def add_to(self, tally: Tally, structure: Structure) -> None:
+        near = structure.neighbours(self.reach_among(structure.numbers))
         values, slopes = self._curve(*end_numbers(near), near.distances)
         tally.add_energies(near.centre[:, None], 0.5 * values)
         tally.add_radial(near, 0.5 * slopes)

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ase_gap.arrays import Floats, Ints
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.compiled import compiled
+from ase_gap._support.elements import check_known, symbol, symbols, type_table
+from ase_gap._support.errors import GAPError, located, warn
+from ase_gap._support.splines import Spline, SplineSet, last_knot, spline_at
 from ase_gap.baselines.pair_potential import PairPotential
-from ase_gap.compiled import compiled
-from ase_gap.elements import check_known, symbol, symbols, type_table
-from ase_gap.errors import GAPError, located, warn
 from ase_gap.potential import PotentialCalculator
-from ase_gap.splines import Spline, SplineSet, last_knot, spline_at
 
 _NEGLIGIBLE_JUMP = 1e-4  # eV
 
@@ -70,8 +70,11 @@ def _spline(key: Any, table: Any) -> Spline:
 
 
 @dataclass(frozen=True, eq=False)
-class PairTablePotential(PairPotential, name="pair_table"):
-    """For elements A, B, C the splines are in the order AA, AB, AC, BB, BC, CC."""
+class PairTablePotential(PairPotential, stored_as="pair_table"):
+    """A pair potential with one spline for each pair of elements.
+
+    For elements A, B, C the splines are in the order AA, AB, AC, BB, BC, CC.
+    """
 
     elements: Sequence[str]
     splines: tuple[Spline, ...]
@@ -82,13 +85,13 @@ class PairTablePotential(PairPotential, name="pair_table"):
         if [type(spline) for spline in self.splines] != [Spline] * count:
             raise GAPError("a pair table needs one spline for each pair of its elements.")
 
-    def _summary(self) -> str:
+    def summary(self) -> str:
         return f"PairTable({' '.join(self.elements)})"
 
-    def _reach_among(self, numbers: Ints) -> float:
+    def reach_among(self, numbers: Ints) -> float:
         return max(float(spline.x[-1]) for spline in self.splines)
 
-    def _check_elements(self, numbers: Ints) -> None:
+    def check_elements(self, numbers: Ints) -> None:
         check_known(numbers, self._types[numbers] >= 0, "this PairTable", self.elements)
 
     def _curve(self, first: Ints, second: Ints, r: Floats) -> tuple[Floats, Floats]:

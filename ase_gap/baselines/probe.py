@@ -7,16 +7,16 @@ from typing import Any, Self
 import numpy as np
 from ase import Atoms
 
-from ase_gap.arrays import Floats
-from ase_gap.errors import located
+from ase_gap._support.arrays import Floats
+from ase_gap._support.errors import located
+from ase_gap._support.spec import Spec
 from ase_gap.potential import Potential, predict
-from ase_gap.storage.spec import Spec
 
 _PROBE_TOLERANCE = 1e-6  # eV per atom and eV/Å
 
 
 @dataclass(frozen=True, eq=False)
-class Probe(Spec, name="probe"):
+class Probe(Spec, stored_as="probe"):
     """A structure, with the energy and forces that the baseline gave it."""
 
     numbers: np.ndarray
@@ -65,12 +65,15 @@ class Probe(Spec, name="probe"):
 
 
 @dataclass(frozen=True, eq=False)
-class ModelProbe(Probe, name="model_probe"):
+class ModelProbe(Probe, stored_as="model_probe"):
     """A probe of a model's own terms. It is taken anew whenever those change."""
 
 
 def probes_of(potential: Potential, frames: Iterable[tuple[str, Atoms]]) -> tuple[Probe, ...]:
-    """Probe, for each element, the richest of the named frames that holds it."""
+    """Record the potential on a few of the named frames, which between them hold every element.
+
+    For each element it takes the frame with the most elements, and then the most atoms.
+    """
     best: dict[int, tuple[tuple[int, int], str, Atoms]] = {}
     for place, atoms in frames:
         numbers = set(atoms.numbers.tolist())

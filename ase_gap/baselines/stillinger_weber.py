@@ -8,16 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from ase_gap.arrays import Floats, Ints
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.atomic import PathLike
+from ase_gap._support.compiled import compiled
+from ase_gap._support.elements import check_known, symbol, type_table
+from ase_gap._support.errors import GAPError, located
+from ase_gap._support.options import finite, freeze, positive
 from ase_gap.baselines.lammps_sw import read_lammps_sw
-from ase_gap.compiled import compiled
-from ase_gap.elements import check_known, symbol, type_table
-from ase_gap.errors import GAPError, located
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.options import finite, freeze, positive
-from ase_gap.potential import Potential, PotentialCalculator
-from ase_gap.storage.atomic import PathLike
-from ase_gap.tally import Tally
+from ase_gap.potential import Potential, PotentialCalculator, Tally
 
 _PAIR_KEYS = ("epsilon", "sigma", "a", "A", "B", "p", "q")
 _TRIPLET_KEYS = ("epsilon", "lambda", "gamma", "cos_theta0")
@@ -83,8 +82,11 @@ class StillingerWeber(PotentialCalculator):
 
 
 @dataclass(frozen=True)
-class StillingerWeberPotential(Potential, name="stillinger_weber"):
-    """Parameters by "A-B" for pairs, and by "centre-A-B" for triplets."""
+class StillingerWeberPotential(Potential, stored_as="stillinger_weber"):
+    """The potential behind `StillingerWeber`.
+
+    Its parameters are kept under "A-B" for pairs, and under "centre-A-B" for triplets.
+    """
 
     pairs: Mapping[str, Mapping[str, float]]
     triplets: Mapping[str, Mapping[str, float]]
@@ -96,36 +98,36 @@ class StillingerWeberPotential(Potential, name="stillinger_weber"):
         )
         self._tables  # noqa: B018  (raises if a combination is missing)
 
-    def _summary(self) -> str:
-        return f"StillingerWeber({' '.join(self._elements)})"
+    def summary(self) -> str:
+        return f"StillingerWeber({' '.join(self.elements)})"
 
-    def _reach_among(self, numbers: Ints) -> float:
-        return self._reach
+    def reach_among(self, numbers: Ints) -> float:
+        return self._longest_bond
 
     @cached_property
-    def _reach(self) -> float:
+    def _longest_bond(self) -> float:
         return max(pair["a"] * pair["sigma"] for pair in self.pairs.values())
 
     @cached_property
-    def _elements(self) -> list[str]:
+    def elements(self) -> list[str]:
         return sorted({name for key in (*self.pairs, *self.triplets) for name in key.split("-")})
 
     @cached_property
     def _tables(self) -> tuple[Ints, Floats, Floats]:
-        """The type of each atomic number, and the parameters by type."""
+        """The type of each atomic number, and the parameters of pairs and of triplets by type."""
         return (
-            type_table(self._elements),
-            _table(self.pairs, self._elements, 2),
-            _table(self.triplets, self._elements, 3),
+            type_table(self.elements),
+            _table(self.pairs, self.elements, 2),
+            _table(self.triplets, self.elements, 3),
         )
 
-    def _check_elements(self, numbers: Ints) -> None:
-        check_known(numbers, self._tables[0][numbers] >= 0, "this StillingerWeber", self._elements)
+    def check_elements(self, numbers: Ints) -> None:
+        check_known(numbers, self._tables[0][numbers] >= 0, "this StillingerWeber", self.elements)
 
-    def _add_to(self, tally: Tally, structure: Structure) -> None:
+    def add_to(self, tally: Tally, structure: Structure) -> None:
         by_number, pairs, triplets = self._tables
         types = by_number[structure.numbers]
-        near = structure.neighbours(self._reach)
+        near = structure.neighbours(self._longest_bond)
         bonds = (near.offsets, types, types[near.neighbour], near.vectors, near.distances)
         gradient = tally.pair_gradient(near)
         tally.add_atom_energies(_evaluate(pairs, triplets, *bonds, gradient))

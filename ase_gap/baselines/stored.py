@@ -4,6 +4,7 @@ import dataclasses
 import importlib
 import io
 import json
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from ase_gap._support.errors import GAPError
+from ase_gap._support.options import finite, freeze, one_of
 from ase_gap.baselines.ase_potential import ASEPotential
-from ase_gap.errors import GAPError
-from ase_gap.options import finite, freeze, one_of
 from ase_gap.potential import Potential
 
 #: Those that their `parameters` describe, by the name that a file stores.
@@ -31,7 +32,7 @@ def storable_class(name: str) -> Any:
 
 
 @dataclass(frozen=True)
-class StoredCalculator(ASEPotential, name="ase_calculator"):
+class StoredCalculator(ASEPotential, stored_as="ase_calculator"):
     """One of the STORABLE calculators, rebuilt from its parameters."""
 
     name: str
@@ -42,18 +43,18 @@ class StoredCalculator(ASEPotential, name="ase_calculator"):
         self._settle(parameters=freeze(self.parameters))
         # Anything else would reach ASE's own keywords, some of which read and write files.
         if unknown := self.parameters.keys() - storable_class(self.name).default_parameters.keys():
-            raise GAPError(f"{self._summary()} has no parameter {min(unknown)!r}.")
+            raise GAPError(f"{self.summary()} has no parameter {min(unknown)!r}.")
 
     @cached_property
     def _calculator(self) -> Any:
         return storable_class(self.name)(**self.parameters)
 
-    def _summary(self) -> str:
+    def summary(self) -> str:
         return STORABLE[self.name][1]
 
 
 @dataclass(frozen=True, eq=False)
-class StoredEAM(ASEPotential, name="ase_eam"):
+class StoredEAM(ASEPotential, stored_as="ase_eam"):
     """ASE's EAM, rebuilt from the bytes of its potential file."""
 
     form: str
@@ -68,12 +69,12 @@ class StoredEAM(ASEPotential, name="ase_eam"):
 
         return EAM(potential=io.StringIO(self.text.tobytes().decode("latin-1")), form=self.form)
 
-    def _summary(self) -> str:
+    def summary(self) -> str:
         return "EAM"
 
 
 @dataclass(frozen=True)
-class StoredTersoff(ASEPotential, name="ase_tersoff"):
+class StoredTersoff(ASEPotential, stored_as="ase_tersoff"):
     """ASE's Tersoff, rebuilt from its parameters by "A-B-C"."""
 
     parameters: Mapping[str, Mapping[str, float]]
@@ -94,24 +95,27 @@ class StoredTersoff(ASEPotential, name="ase_tersoff"):
         }
         return Tersoff(rows)
 
-    def _summary(self) -> str:
+    def summary(self) -> str:
         return "Tersoff"
 
 
 def stored_form(calculator: Any) -> Potential | None:
     """Return what a file would hold of an ASE calculator, or None if it is not on the list."""
-    origin = type(calculator).__module__, type(calculator).__name__
+
+    def is_exactly(module: str, name: str) -> bool:  # without importing what was not used
+        return type(calculator) is getattr(sys.modules.get(module), name, None)
+
     try:
-        if origin == ("ase.calculators.eam", "EAM"):
+        if is_exactly("ase.calculators.eam", "EAM"):
             source = calculator.parameters["potential"]
             text = source.getvalue().encode() if isinstance(source, io.StringIO) else None
             text = text or Path(getattr(source, "name", source)).read_bytes()
             return StoredEAM(calculator.form, np.frombuffer(text, dtype=np.uint8))
-        if origin == ("ase.calculators.tersoff", "Tersoff"):
+        if is_exactly("ase.calculators.tersoff", "Tersoff"):
             rows = calculator.parameters.items()
             return StoredTersoff({"-".join(key): dataclasses.asdict(row) for key, row in rows})
         for name in STORABLE:
-            if origin == STORABLE[name]:
+            if is_exactly(*STORABLE[name]):
                 stored = StoredCalculator(name, calculator.parameters)
                 json.dumps(stored.parameters, allow_nan=False)
                 return stored

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from ase.data import covalent_radii
 
-from ase_gap.arrays import Floats, Ints
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.errors import GAPError
+from ase_gap._support.options import finite, flag, non_negative, positive
 from ase_gap.baselines.pair_potential import PairPotential
-from ase_gap.errors import GAPError
-from ase_gap.options import finite, flag, non_negative, positive
 from ase_gap.potential import PotentialCalculator
 
 _COULOMB = 14.399645805358887  # eV Å, rounded as in QUIP so that models carry over exactly
@@ -39,8 +39,12 @@ class ZBL(PotentialCalculator):
 
 
 @dataclass(frozen=True)
-class ZBLPotential(PairPotential, name="zbl"):
-    """QUIP's files may also ask for no switch, for V(r_c) to be subtracted, or for a factor."""
+class ZBLPotential(PairPotential, stored_as="zbl"):
+    """The potential behind `ZBL`.
+
+    QUIP's files may also ask for no switch (a width of 0), for V at the cutoff to be subtracted
+    (`shift`), or for a factor (`scale`).
+    """
 
     cutoff: float | None
     cutoff_width: float | None
@@ -56,10 +60,10 @@ class ZBLPotential(PairPotential, name="zbl"):
             if self.cutoff is None:
                 raise GAPError("ZBL's cutoff_width goes with a cutoff. Give both, or neither.")
 
-    def _summary(self) -> str:
+    def summary(self) -> str:
         return "ZBL" if self.cutoff is None else f"ZBL({self.cutoff:g} Å)"
 
-    def _reach_among(self, numbers: Ints) -> float:
+    def reach_among(self, numbers: Ints) -> float:
         return self.cutoff or 2 * _BOND_FRACTION * covalent_radii[numbers].max(initial=0.2)
 
     def _curve(self, first: Ints, second: Ints, r: Floats) -> tuple[Floats, Floats]:

@@ -9,19 +9,10 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ase_gap.cli import (
-    convert,
-    demo,
-    descriptors,
-    evaluate,
-    fit,
-    gap_fit,
-    info,
-    quip,
-    report,
-    select,
-)
-from ase_gap.errors import GAPError, GAPWarning, warn
+from ase_gap._support.errors import GAPError, GAPWarning, warn
+from ase_gap.cli import convert, demo, descriptors, evaluate, fit, info, report, select
+from ase_gap.cli.quip import evaluate as quip
+from ase_gap.cli.quip import gap_fit
 from ase_gap.fitting.report import plain
 from ase_gap.version import __version__
 
@@ -66,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def script() -> int:
-    """`main` as a program. Nothing need be collected at its start, or tidied at its end."""
+    """Run `main` as a program, sparing it garbage collection at its start and its end."""
     gc.freeze()
     gc.set_threshold(100_000)
     status = main()
@@ -103,7 +94,7 @@ class _StoreLast(argparse.Action):
 
 
 def _attach_e0(words: Sequence[str]) -> list[str]:
-    """argparse would take the value in ``--e0 -1e-3`` for an option."""
+    """Join --e0 to its value, since argparse would take ``-1e-3`` for an option."""
     joined: list[str] = []
     for word in words:
         if joined[-1:] == ["--e0"] and not word.startswith("--"):

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from ase_gap._support.errors import GAPError, located, suggest
+from ase_gap._support.options import one_of
 from ase_gap.baselines import ZBL, PairTable, StillingerWeber
 from ase_gap.baselines.core import repulsive_core
 from ase_gap.baselines.stored import STORABLE, storable_class
 from ase_gap.calculator import GAPCalculator
-from ase_gap.errors import GAPError, located, suggest
 from ase_gap.fitting.joined_core import AUTOMATIC_CORE
-from ase_gap.model_files import is_xml
-from ase_gap.options import one_of
+from ase_gap.formats.model_files import is_xml
+from ase_gap.formats.quip.read_model import read_potential
+from ase_gap.formats.quip.syntax import split_options, to_logical, to_number
 from ase_gap.potential import PotentialCalculator
-from ase_gap.quip.read_model import read_potential
-from ase_gap.quip.syntax import split_options, to_logical, to_number
 
 HELP = (
     "a model file, or one of sw, zbl, emt, lj and morse with any parameters ('zbl cutoff=2'), "
@@ -40,10 +40,10 @@ def parse_baselines(texts: Sequence[str]) -> list[Any] | str:
     if [_canonical(text.strip()) for text in texts] == [AUTOMATIC_CORE]:
         return AUTOMATIC_CORE
     with located("--baseline"):
-        return [_calculator(piece) for text in texts for piece in _summands(text)]
+        return [_calculator(piece) for text in texts for piece in _pieces(text)]
 
 
-def _summands(text: str) -> list[str]:
+def _pieces(text: str) -> list[str]:
     return [text] if os.path.isfile(text) else re.split(r"\s*\+\s*(?![\d.]+(?:\s|$))", text)
 
 

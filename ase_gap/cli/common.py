@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from ase import Atoms
 
-from ase_gap.errors import GAPError
-from ase_gap.fitting.label_names import STANDARD_NAMES, USUAL_KINDS
-from ase_gap.fitting.spool import Spool
-from ase_gap.io.frames import frames_in
-from ase_gap.storage.atomic import check_writable, replacing
+from ase_gap._support.atomic import check_writable, replacing
+from ase_gap._support.errors import GAPError
+from ase_gap.data.label_kinds import SOURCES, USUAL_SOURCES
+from ase_gap.data.readers.frames import frames_in
+from ase_gap.data.spool import Spool
 
 
 def add_threads(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +20,7 @@ def add_threads(parser: argparse.ArgumentParser) -> None:
 
 
 def add_label_keys(parser: argparse.ArgumentParser) -> None:
-    for kind in STANDARD_NAMES:
+    for kind in SOURCES:
         parser.add_argument(
             f"--{kind}-key",
             metavar="NAME",
@@ -29,7 +29,7 @@ def add_label_keys(parser: argparse.ArgumentParser) -> None:
 
 
 def label_keys(arguments: argparse.Namespace) -> dict[str, str | None]:
-    return {kind: getattr(arguments, f"{kind}_key") for kind in STANDARD_NAMES}
+    return {kind: getattr(arguments, f"{kind}_key") for kind in SOURCES}
 
 
 def read_files(
@@ -69,7 +69,10 @@ def without_predictions(atoms: Atoms) -> Atoms:
 
 
 def given_or_usual_keys(arguments: argparse.Namespace) -> dict[str, str | None]:
-    return {kind: key for kind, key in label_keys(arguments).items() if key or kind in USUAL_KINDS}
+    """Return the labels to read for scoring: the usual ones, and any that an option names."""
+    return {
+        kind: key for kind, key in label_keys(arguments).items() if key or kind in USUAL_SOURCES
+    }
 
 
 def check_xyz_output(output: str, inputs: Iterable[str]) -> None:

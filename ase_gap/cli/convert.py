@@ -4,7 +4,7 @@ import argparse
 
 from ase_gap.cli import common
 from ase_gap.fitting.report import tabulation_lines
-from ase_gap.model_files import read_model
+from ase_gap.formats.model_files import read_model
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,11 +8,11 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from ase_gap._support.atomic import replacing
+from ase_gap._support.errors import located
 from ase_gap.cli import common
 from ase_gap.descriptors.vectors import Vectors
-from ase_gap.errors import located
-from ase_gap.quip.gap_string import parse_descriptor
-from ase_gap.storage.atomic import replacing
+from ase_gap.formats.quip.gap_string import parse_descriptor
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,13 +8,13 @@ import numpy as np
 from ase import Atoms
 from ase.stress import voigt_6_to_full_3x3_stress
 
+from ase_gap._support.threads import thread_count
 from ase_gap.cli import common
-from ase_gap.fitting.labels import Example, read_examples
+from ase_gap.data.labels import Example, read_examples
+from ase_gap.data.scores import errors_in_deviations, predictions_for, score, subtract
 from ase_gap.fitting.report import error_table, label_table, plain
-from ase_gap.fitting.scores import errors_in_deviations, predictions_for, score, subtract
 from ase_gap.model import GAPModel
-from ase_gap.tally import DEVIATIONS, Prediction
-from ase_gap.threads import thread_count
+from ase_gap.potential import DEVIATIONS, Prediction
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
     model = GAPModel.load(arguments.model)
     deviations = DEVIATIONS if arguments.uncertainty else ()
     if deviations:
-        model._posterior()
+        model.require_posterior()
     frames, names = common.read_files(arguments.files, common.without_predictions)
     keys = common.given_or_usual_keys(arguments)
     examples, choices = read_examples(frames, keys, names)

@@ -9,22 +9,22 @@ from typing import Any
 
 from ase import Atoms
 
+from ase_gap._support.elements import symbols_of
+from ase_gap._support.errors import GAPError
+from ase_gap._support.threads import thread_count
 from ase_gap.cli import baseline_option, common
 from ase_gap.cli.model_output import check_fits_xml, rescuing
-from ase_gap.elements import symbols_of
-from ase_gap.errors import GAPError
+from ase_gap.data.checks import check_held_out
+from ase_gap.data.labels import Example, check_labelled, read_examples
+from ase_gap.data.noise import Noise
+from ase_gap.data.scores import remainders, score
 from ase_gap.fitting.automatic import PRESETS
-from ase_gap.fitting.data_checks import check_held_out
 from ase_gap.fitting.e0 import METHODS
 from ase_gap.fitting.fit import Fit
-from ase_gap.fitting.labels import Example, check_labelled, read_examples
-from ase_gap.fitting.noise import Noise
 from ase_gap.fitting.report import Reporter, error_table
-from ase_gap.fitting.scores import remainders, score
 from ase_gap.fitting.trainer import GAPTrainer
-from ase_gap.model_files import names_xml
-from ase_gap.quip.syntax import to_number
-from ase_gap.threads import thread_count
+from ase_gap.formats.model_files import names_xml
+from ase_gap.formats.quip.syntax import to_number
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -166,7 +166,7 @@ def _read_test_set(path: str, trainer: GAPTrainer, training: Sequence[Atoms]) ->
             raise GAPError(
                 f"{name} holds {', '.join(unknown)}, which the training set lacks. Leave it out."
             )
-    keys = trainer._label_keys()
+    keys = trainer.label_keys()
     examples, _ = read_examples(frames, keys, names)
     check_labelled(examples, keys)
     check_held_out(training, examples)

@@ -4,11 +4,11 @@ import argparse
 from collections.abc import Mapping
 from typing import Any
 
-from ase_gap.errors import GAPError
+from ase_gap._support.errors import GAPError
+from ase_gap._support.spec import describe
 from ase_gap.fitting.report import e0_line, error_table, plain, tabulation_lines, term_table
+from ase_gap.formats.model_files import read_model
 from ase_gap.model import GAPModel
-from ase_gap.model_files import read_model
-from ase_gap.storage.spec import describe
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,12 +26,12 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _print_description(model: GAPModel) -> None:
-    print(plain(model._summary()))
+    print(plain(model.summary()))
     print(f"e0: {e0_line(model.e0)}")
-    print(f"Baseline: {'none' if model.baseline is None else plain(model.baseline._summary())}")
+    print(f"Baseline: {'none' if model.baseline is None else plain(model.baseline.summary())}")
     print(f"Terms:\n{term_table(model.terms)}")
     for term in model.terms:
-        print(f"{plain(term._name)}:\n  {_spelt_out(describe(term.descriptor))}")
+        print(f"{plain(term.display_name)}:\n  {_spelt_out(describe(term.descriptor))}")
         if kernel := getattr(term, "kernel", None):
             print(f"  {_spelt_out(describe(kernel))}")
     print("Fit settings:")

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ase_gap.errors import GAPError, located
+from ase_gap._support.errors import GAPError, located
 from ase_gap.fitting.fit import Fit
+from ase_gap.formats.quip.write_model import check_expressible
+from ase_gap.formats.quip.xml_tree import inexpressible
 from ase_gap.model import GAPModel
-from ase_gap.quip.write_model import check_expressible
-from ase_gap.quip.write_terms import inexpressible
 
 
 def check_fits_xml(fit: Fit, output: str) -> None:

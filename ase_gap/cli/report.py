@@ -3,12 +3,12 @@
 import argparse
 from pathlib import Path
 
+from ase_gap._support.atomic import replacing
+from ase_gap._support.threads import thread_count
 from ase_gap.cli import common
-from ase_gap.fitting.label_names import USUAL_KINDS
-from ase_gap.fitting.labels import check_labelled, read_examples
+from ase_gap.data.label_kinds import USUAL_SOURCES
+from ase_gap.data.labels import check_labelled, read_examples
 from ase_gap.model import GAPModel
-from ase_gap.storage.atomic import replacing
-from ase_gap.threads import thread_count
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,13 +22,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ase_gap.html_report.page import render  # matplotlib is slow to import
+    from ase_gap.validation.report_page import render  # matplotlib is slow to import
 
     common.check_output(arguments.output, [arguments.model, *arguments.data])
     model = GAPModel.load(arguments.model)
     frames, names = common.read_files(arguments.data, common.without_predictions)
     examples, _ = read_examples(frames, common.given_or_usual_keys(arguments), names)
-    check_labelled(examples, USUAL_KINDS)
+    check_labelled(examples, USUAL_SOURCES)
     title = f"{Path(arguments.model).name} on {', '.join(Path(x).name for x in arguments.data)}"
     page = render(title, model, examples, thread_count(arguments.threads))
     with replacing(arguments.output) as scratch:

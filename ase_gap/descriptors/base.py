@@ -1,24 +1,22 @@
 """The contract that every descriptor keeps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from ase import Atoms
 
-from ase_gap.arrays import Bools, Floats, Ints
-from ase_gap.compiled import compiled
+from ase_gap._support.arrays import Bools, Floats, Ints, as_floats
+from ase_gap._support.compiled import compiled
+from ase_gap._support.elements import ANY
+from ase_gap._support.options import positive
+from ase_gap._support.spec import Spec, drop_bypassing_shortcuts
 from ase_gap.descriptors.guards import checked_instances, checked_jacobian
 from ase_gap.descriptors.vectors import Derivatives, Vectors
-from ase_gap.elements import ANY
 from ase_gap.geometry.chain_rule import spread_by_instance
 from ase_gap.geometry.neighbours import Neighbours, Structure
-from ase_gap.options import positive
-from ase_gap.storage.spec import Spec
-
-_TOO_FEW_TO_SPLIT = 30  # pairs
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,34 +52,59 @@ class Jacobian(NamedTuple):
     weights: Floats
 
 
+class SplineDomain(NamedTuple):
+    """The box, of one or three dimensions, over which a descriptor's ε can be a spline.
+
+    Attributes
+    ----------
+    low, high : its corners. It must hold every instance that can occur.
+    shortest_bond : gives the shortest distance between atoms, in Å, that some vectors show.
+    knot_density : how many knots each axis needs, beside what the kernel's length scales ask.
+    to_vectors : turns (I, 1 or 3) points of the box into vectors, if the two differ. The
+        descriptor must then supply `evaluate_spline`.
+    """
+
+    low: Floats
+    high: Floats
+    shortest_bond: Callable[[Floats], float] = np.min
+    knot_density: Floats | float = 1.0
+    to_vectors: Callable[[Floats], Floats] = as_floats
+
+
 @dataclass(frozen=True, kw_only=True)
-class Descriptor(Spec, ABC):
+class Descriptor(Spec, ABC, stored_as=""):
     """Turns the pair vectors around atoms into weighted vectors (c, x).
 
     A term's energy is ``multiplicity`` × Σ_instances c ε(x), where ε is what the fit learns.
     To write your own, subclass this as a frozen dataclass with `dimension`, `instances` and
-    `jacobian`. Its fields are what a model file holds; docs/descriptors.md has an example.
+    `jacobian`. Its fields are what a model file holds. Every other member has a default, and
+    docs/extending.md says what each gains. A subclass that overrides `instances` or `jacobian`
+    does not inherit the shortcuts that would bypass them.
     """
 
     cutoff: float
 
     #: How often each instance counts. QUIP lists some twice; we list them once and double.
     multiplicity: ClassVar[int] = 1
-    #: Whether an atom's instances are made from its own pairs alone.
-    _by_centre: ClassVar[bool] = False
-    #: The field that picks instances by element, if it has `_atoms_of` and `_takes` to match.
-    _filter: ClassVar[str] = ""
+    #: Whether an atom's instances come from its own pairs alone, which allows patches.
+    is_local: ClassVar[bool] = False
+    #: The field that picks instances by element. If it is named, the copies of a term for all
+    #: elements are evaluated together, through `deciding_atoms` and `takes_elements`.
+    element_field: ClassVar[str] = ""
+    #: A method (grid, neighbours, first, last) that gives the energies of the atoms from `first`
+    #: up to `last` and ∂E/∂(their pair vectors), for a spline ε, without listing the instances.
+    evaluate_spline: ClassVar[Any] = None
 
-    def __init_subclass__(cls, name: str | None = None) -> None:
-        super().__init_subclass__(name)
-        if cls._built_in():
+    def __init_subclass__(cls, name: str | None = None, stored_as: str | None = None) -> None:
+        super().__init_subclass__(name, stored_as)
+        if cls.is_built_in:
             return
+        shortcuts = "is_local", "element_field", "pull_back", "spline_domain", "evaluate_spline"
+        drop_bypassing_shortcuts(cls, Descriptor, ("instances", "jacobian"), shortcuts)
         for method, guard in (("instances", checked_instances), ("jacobian", checked_jacobian)):
             owner = next(base for base in cls.__mro__ if method in vars(base))
             if owner is cls or not issubclass(owner, Descriptor):  # its own, or a mixin's
                 setattr(cls, method, guard(vars(owner)[method]))
-                if "_pull_back" not in vars(owner):  # an inherited shortcut would bypass it
-                    cls._pull_back = Descriptor._pull_back  # type: ignore[method-assign]
 
     def __post_init__(self) -> None:
         self._settle(cutoff=positive("cutoff", self.cutoff))
@@ -110,8 +133,8 @@ class Descriptor(Spec, ABC):
 
     def compute(self, atoms: Atoms, *, jacobian: bool = False) -> Vectors:
         """Return the vectors of a structure, and on request their derivatives."""
-        neighbours = self._neighbours(Structure(atoms, self._reach))
-        found = self.instances(neighbours, self._centres(neighbours))
+        neighbours = self.neighbours_in(atoms)
+        found = self.instances(neighbours, self.find_centres(neighbours))
         derivatives = None
         if jacobian:
             of_values, of_weights = self.jacobian(neighbours, found)
@@ -129,21 +152,26 @@ class Descriptor(Spec, ABC):
             values=found.values, weights=found.weights, owners=found.owners, jacobian=derivatives
         )
 
+    def neighbours_in(self, atoms: Atoms) -> Neighbours:
+        """Search a structure for this descriptor alone."""
+        return self.find_neighbours(Structure(atoms, self.neighbour_cutoff))
+
     @property
-    def _name(self) -> str:
+    def display_name(self) -> str:
+        """The name by which tables and messages know it."""
         named = (getattr(self, field, None) for field in ("elements", "centres", "molecules"))
         return f"{type(self).__name__} {'-'.join(map(str, next(filter(None, named), ())))}".strip()
 
     @property
-    def _elements_named(self) -> Sequence[str]:
+    def named_elements(self) -> Sequence[str]:
         """The elements that it responds to, with "*" if that may be any."""
         return getattr(self, "elements", None) or (ANY,)
 
-    def _neighbours(self, structure: Structure) -> Neighbours:
+    def find_neighbours(self, structure: Structure) -> Neighbours:
         """Return the list of vectors from which the instances are made."""
-        return structure.neighbours(self._reach)
+        return structure.neighbours(self.neighbour_cutoff)
 
-    def _pull_back(
+    def pull_back(
         self, neighbours: Neighbours, instances: Instances, by_value: Floats, by_weight: Floats
     ) -> Floats:
         """Turn ∂E/∂x, (I, D), and ∂E/∂c, (I,), into ∂E/∂(pair vector) per link, (L, 3)."""
@@ -151,55 +179,40 @@ class Descriptor(Spec, ABC):
         return _contract(instances.offsets, *jacobian, by_value, by_weight)
 
     @property
-    def _reach(self) -> float:
+    def depends_on_numbering(self) -> bool:
+        """Whether its energy changes when atoms are renumbered, as one of QUIP's does."""
+        return False
+
+    @property
+    def spline_domain(self) -> SplineDomain | None:
+        """Where its ε can be tabulated, or None if it cannot."""
+        return None
+
+    @property
+    def neighbour_cutoff(self) -> float:
         """The cutoff of the neighbour list that the descriptor reads."""
         return self.cutoff
 
     @property
-    def _extent(self) -> float:
+    def instance_span(self) -> float:
         """How far from an atom that owns an instance the other atoms of it can be."""
         return self.cutoff
 
-    def _centres(self, neighbours: Neighbours) -> Ints:
+    def find_centres(self, neighbours: Neighbours) -> Ints:
         """Return the atoms that can have instances."""
         return np.arange(len(neighbours.numbers))
 
-    def _atoms_of(self, neighbours: Neighbours, instances: Instances) -> Ints:
+    def deciding_atoms(self, neighbours: Neighbours, instances: Instances) -> Ints:
         """Return the (I, K) atoms whose elements decide whether an instance is taken."""
         return instances.owners
 
-    def _takes(self, numbers: Ints) -> Bools:
+    def takes_elements(self, numbers: Ints) -> Bools:
         """Return a table with K axes, each along `numbers`, of the combinations that it takes."""
         raise NotImplementedError
 
-    def _link_counts(self, neighbour_counts: Ints) -> Ints:
+    def estimate_links(self, neighbour_counts: Ints) -> Ints:
         """Estimate the links of centres with so many neighbours, to size blocks of work."""
         return neighbour_counts**2
-
-    def _blocks(
-        self,
-        neighbours: Neighbours,
-        per_link: float,
-        per_pair: float,
-        budget: float,
-        centres: Ints | None = None,
-    ) -> list[Ints]:
-        """Split the centres into even blocks that cost about `budget` each."""
-        centres = self._centres(neighbours) if centres is None else centres
-        if len(centres) == 0:
-            return []
-
-        def cost_of(counts: Any) -> Any:
-            return per_link * (self._link_counts(counts) + 1) + per_pair * counts
-
-        few = len(neighbours.centre) <= _TOO_FEW_TO_SPLIT
-        if few or len(centres) * cost_of(neighbours._most) <= budget:
-            return [centres]
-        cost = np.cumsum(cost_of(neighbours.counts[centres]))
-        if cost[-1] <= budget:
-            return [centres]
-        edges = np.linspace(0, cost[-1], int(cost[-1] / budget) + 2)[1:-1]
-        return [block for block in np.split(centres, np.searchsorted(cost, edges)) if len(block)]
 
 
 @compiled

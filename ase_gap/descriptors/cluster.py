@@ -8,8 +8,8 @@ from itertools import combinations
 
 import numpy as np
 
-from ase_gap.arrays import Floats, Ints, as_floats
-from ase_gap.compiled import compiled
+from ase_gap._support.arrays import Floats, Ints, as_floats
+from ase_gap._support.compiled import compiled
 from ase_gap.descriptors.base import Instances, Jacobian
 from ase_gap.descriptors.cutoff import CosineCutoffDescriptor
 from ase_gap.geometry.groups import GroupLinks, Groups
@@ -20,13 +20,15 @@ _LINKS_WORTH_KEEPING = 30  # for so few, finding them is the larger part of a fi
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Clusters(Instances):
+    """Instances with the measurements that their Jacobian needs."""
+
     lengths: Floats  # (I, S) the distances between atoms, then those between sites
     directions: Floats  # (I, S, 3)
     weight_slopes: Floats  # (I, S) ∂c/∂(length)
 
 
 @dataclass(frozen=True, kw_only=True)
-class ClusterDescriptor(CosineCutoffDescriptor):
+class ClusterDescriptor(CosineCutoffDescriptor, stored_as=""):
     """K atoms in one, two or three parts, each of which has a site at which the cutoff acts.
 
     With f₁₂ = f(distance between sites 1 and 2), the weight is 1 for one part and f₁₂ for two.
@@ -40,7 +42,7 @@ class ClusterDescriptor(CosineCutoffDescriptor):
     @property
     @abstractmethod
     def _sites(self) -> Floats:
-        """(parts, K): each site as a weighted mean of the atoms."""
+        """The weights, (parts, K), that make each part's site a mean of the atoms' positions."""
 
     @abstractmethod
     def _exchanges(self) -> Iterable[Sequence[int]]:
@@ -56,7 +58,7 @@ class ClusterDescriptor(CosineCutoffDescriptor):
         return distances
 
     def _transform_jacobian(self, distances: Floats, jacobian: Floats) -> Floats:
-        """Do the same for their derivatives, (I, links × 3, Q)."""
+        """Turn the distances' derivatives, (I, links × 3, Q), into those of the vectors."""
         return jacobian
 
     def _combine_fades(self, fades: Floats) -> tuple[Floats, Floats]:
@@ -116,13 +118,13 @@ class ClusterDescriptor(CosineCutoffDescriptor):
         weights = of_lengths @ instances.weight_slopes[:, :, None]
         return Jacobian(as_floats(values).reshape(-1, 3, values.shape[2]), weights.reshape(-1, 3))
 
-    def _neighbours(self, structure: Structure) -> Neighbours:
+    def find_neighbours(self, structure: Structure) -> Neighbours:
         links = structure.memo.get(self) or self._find(structure).as_neighbours(structure.numbers)
         if len(links.centre) <= _LINKS_WORTH_KEEPING:
             structure.memo[self] = links
         return links
 
-    def _link_counts(self, neighbour_counts: Ints) -> Ints:
+    def estimate_links(self, neighbour_counts: Ints) -> Ints:
         return neighbour_counts
 
     @cached_property
@@ -131,7 +133,7 @@ class ClusterDescriptor(CosineCutoffDescriptor):
 
     @cached_property
     def _spans(self) -> Floats:
-        """(S, K - 1): each measured vector as a combination of the links from the first atom."""
+        """The weights, (S, K - 1), that make each measured vector from the first atom's links."""
         atoms = np.eye(self._sites.shape[1])
         ends = [*((atoms[a], atoms[b]) for a, b in self._atom_pairs), *combinations(self._sites, 2)]
         return as_floats([(second - first)[1:] for first, second in ends])

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ase_gap.arrays import Floats
-from ase_gap.compiled import compiled
+from ase_gap._support.arrays import Floats
+from ase_gap._support.compiled import compiled
+from ase_gap._support.options import non_negative
 from ase_gap.descriptors.base import Descriptor
-from ase_gap.options import non_negative
 
 
 @dataclass(frozen=True, kw_only=True)
-class CosineCutoffDescriptor(Descriptor):
+class CosineCutoffDescriptor(Descriptor, stored_as=""):
     """A descriptor that fades neighbours out over the last w = `cutoff_transition_width` Å.
 
     f(r) = 1 up to r_c - w, then ½ [1 + cos(π (r - r_c + w) / w)] up to r_c, and 0 beyond.
@@ -31,6 +31,7 @@ class CosineCutoffDescriptor(Descriptor):
 
 @compiled
 def cosine_cutoff(distances: Floats, cutoff: float, width: float) -> tuple[Floats, Floats]:
+    """Return f(r) and f′(r), where f falls from 1 to 0 over the last `width` Å."""
     values, slopes = np.zeros(len(distances)), np.zeros(len(distances))
     for p, r in enumerate(distances):
         if r <= cutoff - width:

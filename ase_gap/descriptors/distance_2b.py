@@ -9,18 +9,21 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy.special import erf
 
-from ase_gap.arrays import Bools, Floats, Ints, as_ints
-from ase_gap.compiled import compiled
-from ase_gap.descriptors.base import Instances, Jacobian
+from ase_gap._support.arrays import Bools, Floats, Ints, as_ints
+from ase_gap._support.compiled import compiled
+from ase_gap._support.elements import pair_mask, symbols
+from ase_gap._support.errors import GAPError
+from ase_gap._support.grid import Grid, curve_at
+from ase_gap._support.options import finite_array, positive, whole
+from ase_gap.descriptors.base import Instances, Jacobian, SplineDomain
 from ase_gap.descriptors.cutoff import CosineCutoffDescriptor
-from ase_gap.elements import pair_mask, symbols
-from ase_gap.errors import GAPError
 from ase_gap.geometry.neighbours import Neighbours
-from ase_gap.options import finite_array, positive, whole
+
+_SHORTEST_FOR_POWERS = 0.05  # Å, where the spline of a negative or fractional power starts
 
 
 @dataclass(frozen=True, kw_only=True)
-class Distance2b(CosineCutoffDescriptor, name="distance_2b"):
+class Distance2b(CosineCutoffDescriptor, stored_as="distance_2b"):
     """A pair of atoms: x = (r), with weight c = f(r). Each pair counts twice, as in QUIP.
 
     Parameters
@@ -38,8 +41,8 @@ class Distance2b(CosineCutoffDescriptor, name="distance_2b"):
     tail_range: float = 1.0
 
     multiplicity: ClassVar[int] = 2
-    _by_centre: ClassVar[bool] = True
-    _filter: ClassVar[str] = "elements"
+    is_local: ClassVar[bool] = True
+    element_field: ClassVar[str] = "elements"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,6 +90,23 @@ class Distance2b(CosineCutoffDescriptor, name="distance_2b"):
             *_jacobian(self._powers, neighbours.vectors, neighbours.distances, pairs, x, slopes)
         )
 
+    @property
+    def spline_domain(self) -> SplineDomain:
+        """The spline is in r, whatever the exponents."""
+        singular = any(power < 0 or power % 1 for power in self.exponents)
+        return SplineDomain(
+            low=np.array([singular * _SHORTEST_FOR_POWERS]),
+            high=np.array([self.cutoff]),
+            shortest_bond=lambda x: np.min(np.abs(x[:, 0]) ** (1 / (self.exponents[0] or 1))),
+            to_vectors=lambda r: r**self._powers,
+        )
+
+    def evaluate_spline(
+        self, grid: Grid, neighbours: Neighbours, first: int, last: int
+    ) -> tuple[Floats, Floats]:
+        bonds = neighbours.bonds_between(first, last)
+        return _evaluate_spline(grid, self._wanted, *bonds, *self._weights(bonds[-1]))
+
     def _weights(self, r: Floats) -> tuple[Floats, Floats]:
         """Return c(r) and c′(r)."""
         fade, fade_slope = self._fade(r)
@@ -106,10 +126,10 @@ class Distance2b(CosineCutoffDescriptor, name="distance_2b"):
     def _wanted(self) -> Bools:
         return pair_mask(self.elements)
 
-    def _takes(self, numbers: Ints) -> Bools:
+    def takes_elements(self, numbers: Ints) -> Bools:
         return self._wanted[np.ix_(numbers, numbers)]
 
-    def _link_counts(self, neighbour_counts: Ints) -> Ints:
+    def estimate_links(self, neighbour_counts: Ints) -> Ints:
         return neighbour_counts // 2
 
 
@@ -148,3 +168,28 @@ def _jacobian(
             for d, power in enumerate(powers):
                 of_values[i, axis, d] = power * x[i, d] * per_r * direction
     return of_values, of_weights
+
+
+@compiled
+def _evaluate_spline(
+    grid: Grid,
+    wanted: Bools,
+    offsets: Ints,
+    centres: Ints,
+    ends: Ints,
+    vectors: Floats,
+    r: Floats,
+    weights: Floats,
+    weight_slopes: Floats,
+) -> tuple[Floats, Floats]:
+    """Return the centres' energies, each half of its pairs', and ∂E/∂(pair vector)."""
+    energies, gradient = np.zeros(len(centres)), np.zeros_like(vectors)
+    for i in range(len(centres)):
+        for p in range(offsets[i], offsets[i + 1]):
+            if wanted[centres[i], ends[p]]:
+                local, slope = curve_at(grid, r[p])
+                energies[i] += 0.5 * weights[p] * local
+                pull = 0.5 * (weights[p] * slope + weight_slopes[p] * local) / r[p]
+                for axis in range(3):
+                    gradient[p, axis] = pull * vectors[p, axis]
+    return energies, gradient

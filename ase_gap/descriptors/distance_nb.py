@@ -9,24 +9,25 @@ from typing import ClassVar, Self
 import numpy as np
 from ase.data import atomic_numbers
 
-from ase_gap.arrays import Floats
+from ase_gap._support.arrays import Floats
+from ase_gap._support.elements import ANY, symbols
+from ase_gap._support.options import flag
+from ase_gap.descriptors.base import SplineDomain
 from ase_gap.descriptors.cluster import ClusterDescriptor
 from ase_gap.descriptors.distance_2b import Distance2b
-from ase_gap.elements import ANY, symbols
 from ase_gap.geometry.groups import Groups, centred_triplets, connected_triplets
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.options import flag
 
 
 @dataclass(frozen=True, kw_only=True)
-class SinglePair(Distance2b, name="single_pair"):
+class SinglePair(Distance2b, stored_as="single_pair"):
     """A pair that counts once: order 2 without compact clusters."""
 
     multiplicity: ClassVar[int] = 1
 
 
 @dataclass(frozen=True, kw_only=True)
-class Distance3b(ClusterDescriptor, name="distance_3b"):
+class Distance3b(ClusterDescriptor, stored_as="distance_3b"):
     """Three atoms, as (r₁₂, r₁₃, r₂₃), in ascending order of element and then of index.
 
     If `compact`, atom 1 is instead a centre that both others neighbour, with the weight
@@ -55,6 +56,11 @@ class Distance3b(ClusterDescriptor, name="distance_3b"):
         return len(set(self._names)) > 1 and (self.compact or not filtered)
 
     @property
+    def spline_domain(self) -> SplineDomain:
+        longest = [1.0, 1, 2] if self.compact else [2.0, 2, 2]
+        return SplineDomain(np.zeros(3), self.cutoff * np.array(longest))
+
+    @property
     def _names(self) -> Sequence[str]:
         return self.elements or (ANY,) * 3
 
@@ -74,7 +80,7 @@ class Distance3b(ClusterDescriptor, name="distance_3b"):
         return np.eye(3)
 
     @property
-    def _extent(self) -> float:
+    def instance_span(self) -> float:
         return 2 * self.cutoff
 
     def _exchanges(self) -> Iterator[Sequence[int]]:

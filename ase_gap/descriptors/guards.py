@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ase_gap.arrays import as_floats, as_ints
-from ase_gap.errors import GAPError
+from ase_gap._support.arrays import as_floats, as_ints
+from ase_gap._support.errors import GAPError
 from ase_gap.geometry.neighbours import Neighbours
 
 _STEP = 1e-6
@@ -16,6 +16,8 @@ _TOLERANCE = 1e-4
 
 
 def checked_instances(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a user's `instances` so that shapes, indices and values are checked at every call."""
+
     @functools.wraps(method)
     def instances(self: Any, neighbours: Neighbours, centres: Any) -> Any:
         found, source = method(self, neighbours, centres), f"{type(self).__name__}.instances"
@@ -39,6 +41,8 @@ def checked_instances(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def checked_jacobian(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a user's `jacobian` so that its shapes and values are checked at every call."""
+
     @functools.wraps(method)
     def jacobian(self: Any, neighbours: Neighbours, instances: Any) -> Any:
         found, source = method(self, neighbours, instances), f"{type(self).__name__}.jacobian"
@@ -56,7 +60,7 @@ def check_against_finite_differences(descriptor: Any, neighbours: Neighbours) ->
 
     Return whether the structure held anything to check.
     """
-    centres = descriptor._centres(neighbours)
+    centres = descriptor.find_centres(neighbours)
     centres = centres[:: 1 + len(centres) // 200]
     step = np.random.default_rng(0).normal(size=neighbours.vectors.shape)
 
@@ -80,6 +84,18 @@ def check_against_finite_differences(descriptor: Any, neighbours: Neighbours) ->
                 f"{name}, by {gap:.2g}. Correct it: it is taken with respect to each link's vector."
             )
     return True
+
+
+def check_pull_back(descriptor: Any, neighbours: Neighbours, plain: Callable[..., Any]) -> None:
+    """Refuse a shortcut to the gradient that differs from the `plain` way, through the Jacobian."""
+    found = descriptor.instances(neighbours, descriptor.find_centres(neighbours)[:20])
+    slopes = np.cos(np.arange(found.values.size)).reshape(found.values.shape), found.weights + 1
+    expected = plain(descriptor, neighbours, found, *slopes)
+    source = f"{type(descriptor).__name__}.pull_back"
+    given = descriptor.pull_back(neighbours, found, *slopes)
+    _numbers(source, "its result", given, expected.shape)
+    if not np.allclose(given, expected, atol=_TOLERANCE * np.abs(expected).max(initial=0)):
+        raise GAPError(f"{source} disagrees with its jacobian. Correct it, or remove it.")
 
 
 def _numbers(source: str, name: str, array: Any, shape: tuple[int, ...]) -> Any:

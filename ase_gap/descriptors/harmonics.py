@@ -7,9 +7,9 @@ index l² + l + m.
 
 import numpy as np
 
-from ase_gap.arrays import Floats
-from ase_gap.compiled import compiled, inlined
-from ase_gap.compiled.lanes import WIDTH, Lanes, full, load, store
+from ase_gap._support.arrays import Floats
+from ase_gap._support.compiled import compiled, inlined
+from ase_gap._support.compiled.lanes import WIDTH, Lanes, full, load, store
 
 
 def recurrence_table(l_max: int) -> Floats:
@@ -62,7 +62,7 @@ def fill_harmonics(recurrence: Floats, bonds: Floats, with_gradients: bool, out:
 def _store_gradient(
     bonds: Floats, by_x: Lanes, by_y: Lanes, by_z: Lanes, out: Floats, index: int
 ) -> None:
-    """Y depends on direction alone, so keep the tangential part and divide by r."""
+    """Store the gradient of Y. It depends on direction alone, so the radial part is removed."""
     x, y, z = load(bonds, (0, 0)), load(bonds, (1, 0)), load(bonds, (2, 0))
     radial, per_r = x * by_x + y * by_y + z * by_z, load(bonds, (3, 0))
     store(out, (index, 1, 0), (by_x - radial * x) * per_r)

@@ -12,21 +12,21 @@ from typing import Any, ClassVar
 import numpy as np
 from ase.symbols import symbols2numbers
 
-from ase_gap.arrays import Floats
+from ase_gap._support.arrays import Floats
+from ase_gap._support.elements import symbols_of
+from ase_gap._support.errors import GAPError
+from ase_gap._support.options import MAX_PERMUTATIONS, finite, positive
 from ase_gap.descriptors.cluster import ClusterDescriptor
-from ase_gap.elements import symbols_of
-from ase_gap.errors import GAPError
 from ase_gap.geometry import groups
 from ase_gap.geometry.groups import Groups
 from ase_gap.geometry.molecules import MoleculeFinder
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.options import MAX_PERMUTATIONS, finite, positive
 
 _FORMULA = re.compile(r"([A-Z][a-z]?[0-9]{0,2}){1,40}")
 
 
 @dataclass(frozen=True, kw_only=True)
-class _MoleculeCluster(ClusterDescriptor):
+class _MoleculeCluster(ClusterDescriptor, stored_as=""):
     monomer_cutoff: float | None = None
     ignore: Sequence[str] = ()
 
@@ -98,15 +98,15 @@ class _MoleculeCluster(ClusterDescriptor):
         return block_diag(*(self._anchors[kind] for kind in self._kinds))
 
     @property
-    def _elements_named(self) -> Sequence[str]:
+    def named_elements(self) -> Sequence[str]:
         return symbols_of(np.concatenate(self._finder.templates))
 
     @property
-    def _reach(self) -> float:
+    def neighbour_cutoff(self) -> float:
         return self._finder.reach
 
     @property
-    def _extent(self) -> float:
+    def instance_span(self) -> float:
         longest = max(map(len, self._finder.templates)) * self._finder.reach
         return (len(self._kinds) - 1) * self.cutoff + 2 * longest
 
@@ -119,7 +119,7 @@ class _MoleculeCluster(ClusterDescriptor):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Molecules(_MoleculeCluster, name="molecules"):
+class Molecules(_MoleculeCluster, stored_as="molecules"):
     """One, two or three molecules, as the distances r_ab, a < b, between all of their atoms.
 
     Each cluster counts once, and its atoms share its energy. A fit makes the kernel symmetric
@@ -159,7 +159,7 @@ class Molecules(_MoleculeCluster, name="molecules"):
 
 
 @dataclass(frozen=True, kw_only=True)
-class WaterDimer(_MoleculeCluster, name="water_dimer"):
+class WaterDimer(_MoleculeCluster, stored_as="water_dimer"):
     """Two water molecules, as their 15 distances, with the weight f(r_OO′).
 
     The order is OO′, OH₁, OH₂, OH₁′, OH₂′, O′H₁, O′H₂, O′H₁′, O′H₂′, H₁H₂, H₁H₁′, H₁H₂′, H₂H₁′,
@@ -178,7 +178,7 @@ class WaterDimer(_MoleculeCluster, name="water_dimer"):
     molecules: ClassVar[Sequence[str]] = ("OHH", "OHH")
     multiplicity: ClassVar[int] = 2
     #: The permutation that exchanges the two molecules.
-    _SWAP: ClassVar[Sequence[int]] = [0, 7, 8, 5, 6, 3, 4, 1, 2, 14, 10, 12, 11, 13, 9]
+    EXCHANGE: ClassVar[Sequence[int]] = [0, 7, 8, 5, 6, 3, 4, 1, 2, 14, 10, 12, 11, 13, 9]
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -198,7 +198,7 @@ class WaterDimer(_MoleculeCluster, name="water_dimer"):
 
 
 @dataclass(frozen=True, kw_only=True)
-class WaterMonomer(_MoleculeCluster, name="water_monomer"):
+class WaterMonomer(_MoleculeCluster, stored_as="water_monomer"):
     """One water molecule with the bonds v₁, v₂ of lengths r₁, r₂: (r₁ + r₂, (r₁ - r₂)², v₁ · v₂).
 
     Parameters

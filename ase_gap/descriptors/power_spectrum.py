@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_gap.arrays import Floats, Ints
-from ase_gap.compiled import compiled, inlined
-from ase_gap.compiled.lanes import WIDTH, Lanes, add_to, full, load, store, total
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.compiled import compiled, inlined
+from ase_gap._support.compiled.lanes import WIDTH, Lanes, add_to, full, load, store, total
 from ase_gap.descriptors.harmonics import fill_harmonics, harmonics_scratch
 from ase_gap.descriptors.radial import RadialTable, locate, radial_lanes
 

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from ase_gap.arrays import Floats
-from ase_gap.compiled import inlined
-from ase_gap.compiled.lanes import Lanes, full, load, padded
-from ase_gap.errors import GAPError
+from ase_gap._support.arrays import Floats
+from ase_gap._support.compiled import inlined
+from ase_gap._support.compiled.lanes import Lanes, full, load, padded
+from ase_gap._support.errors import GAPError
 
 # Together these interpolate a Gaussian of width σ to 1e-13.
 _DEGREE = 7
@@ -42,6 +42,7 @@ class RadialTable(NamedTuple):
 def radial_table(
     cutoff: float, n_max: int, l_max: int, atom_sigma: float, basis_error_exponent: float
 ) -> RadialTable:
+    """Tabulate g_l(r) for these options of SOAP. Descriptors that share them share the table."""
     a = 0.5 / atom_sigma**2
     extent = cutoff + atom_sigma * np.sqrt(2 * basis_error_exponent * np.log(10))
     grid = np.arange(n_max) * extent / n_max

@@ -7,18 +7,18 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from ase_gap.arrays import Bools, Floats, Ints, as_ints
-from ase_gap.compiled import compiled
-from ase_gap.compiled.lanes import padded
+from ase_gap._support.arrays import Bools, Floats, Ints, as_ints
+from ase_gap._support.compiled import compiled
+from ase_gap._support.compiled.lanes import padded
+from ase_gap._support.elements import ANY, N_ELEMENTS, element_mask, symbols
+from ase_gap._support.errors import GAPError
+from ase_gap._support.options import finite, flag, non_negative, positive, whole
 from ase_gap.descriptors import power_spectrum as spectrum
 from ase_gap.descriptors.base import Instances, Jacobian
 from ase_gap.descriptors.cutoff import CosineCutoffDescriptor
 from ase_gap.descriptors.harmonics import recurrence_table
 from ase_gap.descriptors.radial import RadialTable, radial_table
-from ase_gap.elements import ANY, N_ELEMENTS, element_mask, symbols
-from ase_gap.errors import GAPError
 from ase_gap.geometry.neighbours import Neighbours
-from ase_gap.options import finite, flag, non_negative, positive, whole
 
 MAX_BASIS_SIZE = 32
 MAX_DIMENSION = 200_000
@@ -26,13 +26,15 @@ MAX_DIMENSION = 200_000
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Environments(Instances):
+    """Instances with the bonds and density coefficients that their derivatives need."""
+
     bonds: spectrum.Bonds
     coefficients: Floats
     per_norm: Floats  # (I,) 1 / |p|
 
 
 @dataclass(frozen=True, kw_only=True)
-class SOAP(CosineCutoffDescriptor, name="soap"):
+class SOAP(CosineCutoffDescriptor, stored_as="soap"):
     """An atom's environment, as the normalised power spectrum of its neighbour density.
 
     Each element z has a density of Gaussians, expanded as
@@ -79,8 +81,8 @@ class SOAP(CosineCutoffDescriptor, name="soap"):
     covariance_sigma0: float = 0.0
     basis_error_exponent: float = 10.0
 
-    _by_centre: ClassVar[bool] = True
-    _filter: ClassVar[str] = "centres"
+    is_local: ClassVar[bool] = True
+    element_field: ClassVar[str] = "centres"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -166,7 +168,7 @@ class SOAP(CosineCutoffDescriptor, name="soap"):
         self._through_norm(instances, 3 * instances.offsets, values.reshape(-1, self.dimension))
         return Jacobian(values, np.zeros((len(values), 3)))
 
-    def _pull_back(
+    def pull_back(
         self, neighbours: Neighbours, instances: Instances, by_value: Floats, by_weight: Floats
     ) -> Floats:
         assert isinstance(instances, _Environments)
@@ -191,13 +193,13 @@ class SOAP(CosineCutoffDescriptor, name="soap"):
         decay_slope = -decay * m * power / (r * (rate + power))
         return fade * decay, fade_slope * decay + fade * decay_slope
 
-    def _centres(self, neighbours: Neighbours) -> Ints:
+    def find_centres(self, neighbours: Neighbours) -> Ints:
         return self._wanted_centres[neighbours.numbers].nonzero()[0]
 
-    def _takes(self, numbers: Ints) -> Bools:
+    def takes_elements(self, numbers: Ints) -> Bools:
         return self._wanted_centres[numbers]
 
-    def _link_counts(self, neighbour_counts: Ints) -> Ints:
+    def estimate_links(self, neighbour_counts: Ints) -> Ints:
         return neighbour_counts
 
     @property
@@ -205,12 +207,12 @@ class SOAP(CosineCutoffDescriptor, name="soap"):
         return self.species or (ANY,)
 
     @property
-    def _centre_everywhere(self) -> bool:
+    def centre_everywhere(self) -> bool:
         chosen = self.centre_in_all_species
         return len(self._species) == 1 if chosen is None else chosen
 
     @property
-    def _elements_named(self) -> Sequence[str]:
+    def named_elements(self) -> Sequence[str]:
         return (*(self.centres or (ANY,)), *self._species)
 
     @property
@@ -242,7 +244,7 @@ class SOAP(CosineCutoffDescriptor, name="soap"):
     @cached_property
     def _own_density(self) -> Floats:
         """By atomic number, the l = 0 coefficients of the centre's own Gaussian."""
-        species, everywhere = self._species, self._centre_everywhere
+        species, everywhere = self._species, self.centre_everywhere
         own = np.zeros((N_ELEMENTS, len(species), padded(self.n_max)))
         for channel, element in enumerate(species):
             present = element_mask([ANY if everywhere else element])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ase_gap.arrays import Floats, Ints
+from ase_gap._support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -4,14 +4,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ase_gap.arrays import Bools
-from ase_gap.fitted_term import FittedTerm
-from ase_gap.fitting.checkpoint import Keeper
-from ase_gap.fitting.rows import RIGHT_HAND_SIDES, Target
-from ase_gap.fitting.solver import Factor
-from ase_gap.fitting.spool import Mapped
+from ase_gap._support.arrays import Bools
+from ase_gap.data.noise import Target
+from ase_gap.data.spool import Mapped
+from ase_gap.fitting.linear.factor import Factor
+from ase_gap.fitting.linear.rows import RIGHT_HAND_SIDES
+from ase_gap.fitting.running.checkpoint import Checkpointer
+from ase_gap.fitting.running.workers import ALL_KINDS, Factors, Workers
 from ase_gap.fitting.tuning import FOLDS
-from ase_gap.fitting.workers import ALL_KINDS, Factors, Workers
+from ase_gap.model import FittedTerm
 
 
 def accumulate(
@@ -21,7 +22,7 @@ def accumulate(
     targets: Sequence[Target],
     in_folds: bool,
     workers: Workers,
-    keeper: Keeper,
+    checkpointer: Checkpointer,
 ) -> Iterator[None]:
     """Add the frames that are not `done` to the factors, and yield once for each."""
     # Frames are dealt out in turn, so that each fold samples every part of a sorted file.
@@ -30,22 +31,22 @@ def accumulate(
         while len(waiting := np.flatnonzero(~done & (folds == fold))):
             queue, taken = Mapped(targets.__getitem__, waiting.tolist()), 0
             own_fold = fold if in_folds else None
-            for count in workers.absorb(factors, terms, queue, own_fold, keeper.deadline):
+            for count in workers.absorb(factors, terms, queue, own_fold, checkpointer.deadline):
                 taken += count
                 yield from [None] * count
             done[waiting[:taken]] = True
-            keeper.save(terms, done, factors)
+            checkpointer.save(terms, done, factors)
 
 
 def combined(
     factors: Factors,
     terms: Sequence[FittedTerm],
-    growths: Sequence[float],
+    delta_factors: Sequence[float],
     sigmas: dict[str, float],
     threads: int,
 ) -> Factor:
     """Merge the factors, emptying `factors`, for δs and sigmas that have grown by these ratios."""
-    columns = np.repeat(np.square(growths), [term._size for term in terms])
+    columns = np.repeat(np.square(delta_factors), [term.size for term in terms])
     columns = np.append(columns, np.ones(RIGHT_HAND_SIDES))
     if list(factors) == [(ALL_KINDS, 0)] and (columns == 1).all():
         return factors.pop((ALL_KINDS, 0))

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
 
-from ase_gap.errors import GAPError, located
-from ase_gap.fitting.spool import spread_over
+from ase_gap._support.errors import GAPError, located
+from ase_gap.data.spool import spread_over
 from ase_gap.fitting.training_set import TrainingSet
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.term import Term
+from ase_gap.model import Term
 
 _FRAMES_SURVEYED = 1000
 _LONGEST_BOND = 6.0
@@ -39,7 +39,11 @@ _BASES = ((3, 2), (4, 2), (4, 3), (5, 3), (6, 3), (7, 3), (7, 4), (8, 5), (9, 6)
 
 @dataclass(frozen=True)
 class Survey:
-    """Bond lengths in Å: the typical one, and for each pair of elements its sorted shortest."""
+    """The distances that a sample of the frames shows, in Å.
+
+    `bond` is the median distance to an atom's nearest neighbour. `contacts` holds, for each pair of
+    elements, every atom's distance to its nearest such partner, in ascending order.
+    """
 
     bond: float
     contacts: dict[tuple[int, int], np.ndarray]
@@ -64,6 +68,7 @@ def survey(data: TrainingSet) -> Survey:
 
 
 def gap_string(terms: Sequence[str], counts: Sequence[int | None], deltas: Sequence[float]) -> str:
+    """Complete the automatic terms with their sparse counts and δs, in QUIP's syntax."""
     parts = zip(terms, counts, deltas, strict=True)
     return " : ".join(f"{term} n_sparse={count} delta={delta:g}" for term, count, delta in parts)
 
@@ -93,19 +98,19 @@ def with_counts(
     """Give the terms that lack one as many sparse points as the data and the preset afford."""
     terms = list(requested)
     copies = [term.descriptor.for_elements(elements) for term in terms]
-    rich = [own for term, own in zip(terms, copies, strict=True) if term._count is None]
+    rich = [own for term, own in zip(terms, copies, strict=True) if term.max_points is None]
     rich = [own for own in rich if own[0].dimension not in _POINTS_BY_DIMENSION]
     each = 0
     if rich:
         # The work is a M for the rows, where only one copy acts on each atom, and b M² for QR.
-        links = _links_per_atom(data, max(own[0]._reach for own in rich))
+        links = _links_per_atom(data, max(own[0].neighbour_cutoff for own in rich))
         a = 6 * data.n_atoms * links * np.mean([own[0].dimension / len(own) for own in rich])
         b, chosen = 2 * data.n_labels, PRESETS[preset]
         affordable = (np.sqrt(a * a + 4 * b * chosen.operations) - a) / (2 * b)
         total = min(np.clip(affordable, *chosen.points), max(data.n_labels / 2, 100))
         each = max(10, 10 * round(total / sum(map(len, rich)) / 10))
     for index, (term, own) in enumerate(zip(terms, copies, strict=True)):
-        if term._count is None:
+        if term.max_points is None:
             terms[index] = replace(term, n_sparse=_POINTS_BY_DIMENSION.get(own[0].dimension, each))
     return terms
 

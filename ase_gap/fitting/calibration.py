@@ -8,31 +8,25 @@ coefficients grows by a matching correction.
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
 from scipy import linalg
 
-from ase_gap.arrays import Floats
-from ase_gap.errors import GAPError
-from ase_gap.fitted_term import FittedTerm
-from ase_gap.fitting.rows import (
-    RIGHT_HAND_SIDES,
-    Target,
-    count_rows,
-    in_row_order,
-    row_kinds,
-    weighted_rows,
-)
-from ase_gap.fitting.solver import Factor
-from ase_gap.fitting.spool import spread_over
-from ase_gap.fitting.workers import Workers
+from ase_gap._support.arrays import Floats
+from ase_gap._support.errors import GAPError
+from ase_gap._support.threads import ordered_map
+from ase_gap.data.noise import Target
+from ase_gap.data.spool import spread_over
+from ase_gap.fitting.linear.factor import Factor
+from ase_gap.fitting.linear.rows import RIGHT_HAND_SIDES, weighted_rows
+from ase_gap.fitting.running.workers import Workers
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.model import add_terms, reach_of
-from ase_gap.tally import Tally
-from ase_gap.threads import ordered_map
-from ase_gap.uncertainty import Posterior, Spread, force_variances
+from ase_gap.model import FittedTerm
+from ase_gap.model.evaluation import add_terms, in_groups, reach_of
+from ase_gap.model.posterior import AtomVariances, Posterior, force_variances
+from ase_gap.potential import Tally
 
 SKETCH_WIDTH = 96
 _ATOMS_FOR_MODES, _MOST_MODES, _SHARE = 800, 200, 4
@@ -44,8 +38,9 @@ _ENOUGH_FRAMES, _FRAMES_SHAKEN, _FEWEST_ATOMS_SHAKEN = 20, 5, 8
 
 
 class _LeftOut(NamedTuple):
-    """Per label: its error, its posterior variance, and what stands in for that at run time.
+    """What a fit without one frame says of that frame's labels, row by row.
 
+    `variances` are the exact posterior's, and `proxies` are what stands in for them at run time.
     `ratios` holds variance / proxy for the forces when the frame is left in.
     """
 
@@ -106,7 +101,7 @@ def sharing_modes(
     each = max(_ATOMS_FOR_MODES // len(frames), 1)
 
     def features(atoms: Atoms) -> Floats:
-        return _spread(terms, atoms)[1].samples[:: -(-len(atoms) // each)].copy()
+        return _variances_of(terms, atoms)[1].samples[:: -(-len(atoms) // each)].copy()
 
     local = factor.whiten(np.concatenate(list(ordered_map(features, frames, threads))))
     count = min(_MOST_MODES, *(length // _SHARE for length in local.shape))
@@ -124,12 +119,15 @@ def sketches_of(factor: Factor, modes: Floats) -> Floats:
     return np.array([factor.solve(draws - modes @ (modes.T @ draws)), factor.solve(draws)])
 
 
-def _spread(
+def _variances_of(
     terms: Sequence[FittedTerm], atoms: Atoms, sketch: Floats | None = None
-) -> tuple[Structure, Spread]:
-    structure, spread = Structure(atoms, reach_of(terms)), Spread(terms, sketch, len(atoms))
-    add_terms(terms, Tally(len(atoms), (), 1), structure, spread.observers)
-    return structure, spread
+) -> tuple[Structure, AtomVariances]:
+    structure, of_atoms = (
+        Structure(atoms, reach_of(terms)),
+        AtomVariances(terms, sketch, len(atoms)),
+    )
+    add_terms(in_groups(terms), Tally(len(atoms), (), 1), structure, of_atoms)
+    return structure, of_atoms
 
 
 def _gain_from_growth(
@@ -146,8 +144,8 @@ def _gain_from_growth(
         return 1 / _SHAKE
 
     def deviation(atoms: Atoms) -> float:
-        spread = _spread(terms, atoms, sketch)[1]
-        return float(np.sqrt(np.sum(spread.samples**2) + spread.unexplained.sum()))
+        of_atoms = _variances_of(terms, atoms, sketch)[1]
+        return float(np.sqrt(np.sum(of_atoms.samples**2) + of_atoms.unexplained.sum()))
 
     shares, rng = [], np.random.default_rng(0)
     for target in spread_over(targets, _FRAMES_SHAKEN):
@@ -167,7 +165,7 @@ def _sample(targets: Sequence[Target], rows: float) -> list[Target]:
     sample, golden = [], (5**0.5 - 1) / 2
     for index in np.argsort((np.arange(len(targets)) + 0.5) * golden % 1):
         target = targets[int(index)]
-        if count := count_rows(target.example):
+        if count := target.example.n_rows:
             sample.append(target)
             rows -= min(count, _MOST_ROWS_OF_A_FRAME)
         if rows <= 0 or len(sample) >= 400:
@@ -181,11 +179,11 @@ def _leave_out(
     example, kept = target.example, slice(_MOST_ROWS_OF_A_FRAME)
     rows, sigmas = (
         weighted_rows(terms, [target])[kept],
-        in_row_order(example, *target.sigmas)[kept, 0],
+        example.in_row_order(target.sigmas)[kept, 0],
     )
     design, labels = rows[:, :-RIGHT_HAND_SIDES], rows[:, -RIGHT_HAND_SIDES]
-    structure, spread = _spread(terms, example.atoms)
-    whitened, local = np.split(factor.whiten(np.vstack([design, spread.samples])), [len(design)])
+    structure, of_atoms = _variances_of(terms, example.atoms)
+    whitened, local = np.split(factor.whiten(np.vstack([design, of_atoms.samples])), [len(design)])
     leverages, axes = linalg.eigh(whitened @ whitened.T, driver="evd")
     inflation = 1 / np.maximum(1 - leverages, 1e-12)
     residuals = labels - design @ np.concatenate([term.coefficients for term in terms])
@@ -195,18 +193,20 @@ def _leave_out(
         regained = [((block @ whitened.T) @ axes) ** 2 @ inflation for block in blocks]
         return np.einsum("nm,nm->n", features, features) + np.concatenate(regained)
 
-    def in_rows(total: Any, by_atom: Floats) -> Floats:
+    def in_rows(total: float, by_atom: Floats) -> Floats:
+        """Return each row's proxy. Other kinds are not calibrated, so their σ fills the place."""
         on_forces = force_variances(structure.neighbours(structure.reach), structure.reach, by_atom)
-        return in_row_order(example, total, on_forces, np.zeros(6), by_atom)[kept, 0]
+        by_kind = {"energy": total, "forces": on_forces, "energies": by_atom}
+        return example.in_row_order({**target.sigmas, **by_kind})[kept, 0]
 
-    shared, kinds = local - (local @ modes) @ modes.T, row_kinds(example)[kept]
-    total = variances(local.sum(axis=0, keepdims=True)) + spread.unexplained.sum()
-    kept_in = in_rows(0.0, np.einsum("nm,nm->n", shared, shared) + spread.unexplained)
+    shared, kinds = local - (local @ modes) @ modes.T, example.row_kinds()[kept]
+    total = variances(local.sum(axis=0, keepdims=True)) + of_atoms.unexplained.sum()
+    kept_in = in_rows(0.0, np.einsum("nm,nm->n", shared, shared) + of_atoms.unexplained)
     forces, exact = kinds == "forces", sigmas**2 * (axes**2 @ leverages.clip(0))
     return _LeftOut(
         errors=sigmas * (axes @ (inflation * (residuals @ axes))),
         variances=sigmas**2 * (axes**2 @ (inflation * leverages.clip(0))),
-        proxies=in_rows(total, variances(shared) + spread.unexplained),
+        proxies=in_rows(total[0], variances(shared) + of_atoms.unexplained),
         kinds=kinds,
         n_atoms=len(example.atoms),
         ratios=exact[forces] / (kept_in[forces] + 1e-300),

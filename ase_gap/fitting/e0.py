@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase.data import atomic_numbers
 
-from ase_gap.elements import symbol
-from ase_gap.errors import GAPError
-from ase_gap.fitting.labels import Example
-from ase_gap.fitting.spool import kept_like
+from ase_gap._support.elements import symbol
+from ase_gap._support.errors import GAPError
+from ase_gap._support.options import FrozenDict, finite, freeze, one_of
+from ase_gap.data.labels import Example
+from ase_gap.data.spool import kept_like
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.options import FrozenDict, finite, freeze, one_of
 
 METHODS = ("isolated", "average", "fit")
 _SAME_ENERGY = 1e-6
@@ -63,13 +63,11 @@ def resolve_e0(
     if isinstance(e0, int | float):
         return dict.fromkeys(elements, float(e0)), "given"
 
-    totalled = (
-        replace(example, energy=float(example.energies.sum()))
-        if example.energy is None and example.energies is not None
-        else example
-        for example in examples
+    totals = ((one, one.labels.get("energy", one.labels.get("energies"))) for one in examples)
+    labelled = kept_like(
+        examples,
+        (replace(one, labels={"energy": np.sum(own)}) for one, own in totals if own is not None),
     )
-    labelled = kept_like(examples, (item for item in totalled if item.energy is not None))
     if not labelled:
         if e0 is not None:
             raise GAPError(f"e0={e0!r} needs energies, and there are none. Give e0 as a number.")
@@ -84,7 +82,7 @@ def resolve_e0(
                 f"with an energy and no image within {reach:g} Å. Add one, or use e0='fit'."
             )
 
-    per_atom = np.array([example.energy for example in labelled], dtype=float)
+    per_atom = np.array([example.labels["energy"] for example in labelled], dtype=float)
     per_atom /= [len(example.atoms) for example in labelled]
     if e0 == "average":
         return dict.fromkeys(elements, float(per_atom.mean())), "average"
@@ -101,9 +99,9 @@ def _isolated(labelled: Sequence[Example], reach: float) -> dict[str, float]:
         atoms = example.atoms
         if len(atoms) > 1 or len(Structure(atoms, reach).neighbours(reach).distances):
             continue
-        assert example.energy is not None
-        energy, place = found.setdefault(atoms.symbols[0], (example.energy, example.place))
-        if abs(energy - example.energy) > _SAME_ENERGY:
+        own = float(example.labels["energy"])
+        energy, place = found.setdefault(atoms.symbols[0], (own, example.place))
+        if abs(energy - own) > _SAME_ENERGY:
             raise GAPError(
                 f"{place} and {example.place} are both an isolated {atoms.symbols[0]} atom, but "
                 "their energies differ. Remove one, or give e0."

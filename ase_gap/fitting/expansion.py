@@ -4,17 +4,19 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ase_gap.descriptors.base import Descriptor
-from ase_gap.descriptors.guards import check_against_finite_differences
-from ase_gap.errors import GAPError, located
-from ase_gap.fitting.labels import Example
-from ase_gap.fitting.spool import spread_over
-from ase_gap.geometry.neighbours import Structure
-from ase_gap.kernels.base import Kernel
-from ase_gap.kernels.elementary import ElementaryKernel
+from ase_gap._support.errors import GAPError, located
+from ase_gap._support.spec import has_user_code
+from ase_gap.data.labels import Example
+from ase_gap.data.spool import spread_over
+from ase_gap.descriptors import Descriptor
+from ase_gap.descriptors.blocks import instances_by_block
+from ase_gap.descriptors.guards import check_against_finite_differences, check_pull_back
+from ase_gap.formats.quip.descriptors import warn_if_numbering_matters
+from ase_gap.geometry.neighbours import Neighbours
+from ase_gap.kernels import Kernel
+from ase_gap.kernels.guards import check_own_kernel
 from ase_gap.kernels.symmetrised import Symmetrised
-from ase_gap.quip.descriptors import warn_if_numbering_matters
-from ase_gap.term import Term
+from ase_gap.model import Term
 
 _FRAMES_CHECKED = 3
 
@@ -25,7 +27,7 @@ def expand_terms(terms: Sequence[Term], elements: Sequence[str]) -> tuple[list[T
     for index, term in enumerate(terms):
         with located(f"term {index} ({type(term.descriptor).__name__})"):
             for descriptor in term.descriptor.for_elements(elements):
-                term.kernel._check_dimension(descriptor.dimension)
+                term.kernel.check_dimension(descriptor.dimension)
                 warn_if_numbering_matters(descriptor)
                 given = term.sparse_points
                 if given is not None and given.shape[1] != descriptor.dimension:
@@ -45,7 +47,6 @@ def symmetric_kernel(kernel: Kernel, descriptor: Descriptor) -> Kernel:
     if len(needed) < 2:
         return kernel
     if not isinstance(kernel, Symmetrised):
-        assert isinstance(kernel, ElementaryKernel)
         return Symmetrised(kernel, needed)
     if not set(kernel.permutations).issuperset(map(tuple, needed)):
         raise GAPError(
@@ -55,13 +56,26 @@ def symmetric_kernel(kernel: Kernel, descriptor: Descriptor) -> Kernel:
     return kernel
 
 
-def check_own_descriptors(terms: Sequence[Term], examples: Sequence[Example]) -> None:
-    """Test the Jacobians of the descriptors that the user wrote."""
-    for descriptor in (term.descriptor for term in terms if not term.descriptor._built_in()):
+def check_own_code(terms: Sequence[Term], examples: Sequence[Example]) -> None:
+    """Test the derivatives and shortcuts of the descriptors and kernels that the user wrote."""
+    for term in filter(has_user_code, terms):
         checked = 0
         for example in itertools.chain(spread_over(examples, _FRAMES_CHECKED), examples):
             with located(example.place):
-                neighbours = descriptor._neighbours(Structure(example.atoms, descriptor._reach))
-                checked += check_against_finite_differences(descriptor, neighbours)
+                checked += _check_on(term, term.descriptor.neighbours_in(example.atoms))
             if checked == _FRAMES_CHECKED:
                 break
+
+
+def _check_on(term: Term, neighbours: Neighbours) -> bool:
+    """Check one term on one frame, and return whether the frame held anything to check."""
+    descriptor = term.descriptor
+    if not check_against_finite_differences(descriptor, neighbours):
+        return False
+    check_pull_back(descriptor, neighbours, Descriptor.pull_back)
+    blocks = (found.values for found, _ in instances_by_block(descriptor, neighbours))
+    vectors = next(filter(len, blocks))
+    kernel = term.kernel.for_vectors(vectors)
+    if has_user_code(kernel):
+        check_own_kernel(kernel.kernel if isinstance(kernel, Symmetrised) else kernel, vectors)
+    return True

@@ -10,40 +10,39 @@ import numpy as np
 from ase import Atoms
 from threadpoolctl import threadpool_limits
 
+from ase_gap._support.atomic import check_writable
+from ase_gap._support.errors import GAPError, warn
+from ase_gap._support.spec import has_user_code
+from ase_gap._support.threads import serial_blas, thread_count
 from ase_gap.baselines.adapters import as_potential
 from ase_gap.baselines.core import repulsive_core
 from ase_gap.baselines.probe import probes_of
-from ase_gap.errors import GAPError, warn
-from ase_gap.fitted_term import FittedTerm
+from ase_gap.data.checks import check_labels
+from ase_gap.data.label_kinds import KINDS
+from ase_gap.data.noise import Noise, Target, weigh
+from ase_gap.data.plausibility import check_errors
+from ase_gap.data.scores import remainder, score
+from ase_gap.data.spool import Mapped
 from ase_gap.fitting import tuning
 from ase_gap.fitting.accumulate import accumulate, combined
 from ase_gap.fitting.calibration import posterior_of, sharing_modes
-from ase_gap.fitting.checkpoint import Keeper
-from ase_gap.fitting.cluster import ClusterWorkers
-from ase_gap.fitting.data_checks import check_labels
 from ase_gap.fitting.e0 import resolve_e0
-from ase_gap.fitting.exact_fit import fit_exact
-from ase_gap.fitting.fingerprint import Problem
+from ase_gap.fitting.exact import fit_exact
 from ase_gap.fitting.joined_core import inside_the_data, with_core
-from ase_gap.fitting.noise import Noise
+from ase_gap.fitting.linear.factor import Factor
+from ase_gap.fitting.linear.solving import check_virial_sign, solve, with_prior
 from ase_gap.fitting.plan import make_plan
-from ase_gap.fitting.plausibility import check_errors
+from ase_gap.fitting.points.choice import choose_points
 from ase_gap.fitting.report import Reporter, e0_line, error_table, plan_table, term_table
 from ase_gap.fitting.request import Request
-from ase_gap.fitting.rows import Target, count_rows
-from ase_gap.fitting.scores import remainder, score
+from ase_gap.fitting.running.checkpoint import Checkpointer
+from ase_gap.fitting.running.dask_workers import DaskWorkers
+from ase_gap.fitting.running.fingerprint import Problem
+from ase_gap.fitting.running.workers import Factors, Workers
 from ase_gap.fitting.settings import chosen_options, settings_of
-from ase_gap.fitting.solver import Factor
-from ase_gap.fitting.sparse import choose_points
-from ase_gap.fitting.sparse_fit import check_virial_sign, solve, with_prior
-from ase_gap.fitting.spool import Mapped
-from ase_gap.fitting.training_set import TrainingSet, net_of, read_training_set, targets_of, weighed
-from ase_gap.fitting.workers import Factors, Workers
-from ase_gap.model import GAPModel
-from ase_gap.potential import Potential
-from ase_gap.storage.atomic import check_writable
-from ase_gap.summand import Summand
-from ase_gap.threads import serial_blas, thread_count
+from ase_gap.fitting.training_set import TrainingSet, net_of, read_training_set, targets_of
+from ase_gap.model import FittedTerm, GAPModel, ModelTerm
+from ase_gap.potential import Potential, potential_of
 
 _SHARE_LEFT_OUT = {False: 0.05, True: 0.25}  # for calibration, without and with tuning
 _UNTESTED_FORCE_ERROR = 0.1  # eV/Å, what a fair model misses by in a warm solid
@@ -59,7 +58,10 @@ class Solution:
 
 
 class Fit:
-    """Making one reads the labels and plans the work, refusing what cannot be done."""
+    """One fit. Making it reads the labels and plans the work, and `run` does that work.
+
+    So whatever cannot be done is refused before any time is spent.
+    """
 
     def __init__(
         self,
@@ -72,10 +74,10 @@ class Fit:
         self.threads = thread_count(request.threads)
         self.workers = Workers(self.threads)
         if request.client is not None:
-            self.workers = ClusterWorkers(request.client, self.threads)
+            self.workers = DaskWorkers(request.client, self.threads)
         if request.checkpoint is not None:
             check_writable(request.checkpoint)
-        keys, noise = request._label_keys(), request.noise or Noise()
+        keys, noise = request.label_keys(), request.noise or Noise()
         self.data = read_training_set(frames, names, keys, noise, self.report, allow_bare)
         check_labels(self.data.examples, keys)
         self.plan = make_plan(request, self.data, self.threads)
@@ -104,27 +106,32 @@ class Fit:
         return "\n".join([*lines, f"Estimated peak memory: {plan.memory / 1e9:.2f} GB."])
 
     def run(self) -> GAPModel:
+        """Do the fit, and return its model."""
         request, plan, report = self.request, self.plan, self.report
-        keeper = self._keeper()
-        resumed, baseline = keeper.resume(), self.baseline
+        checkpointer = self._checkpointer()
+        resumed, baseline = checkpointer.resume(), self.baseline
         if baseline is not None:
-            report.say(f"Baseline: {baseline._summary()}")
+            report.say(f"Baseline: {baseline.summary()}")
         self.examples = net_of(baseline, self.data.examples, self.workers, report)
         reach = max(term.descriptor.cutoff for term in plan.terms)
         e0, e0_method = resolve_e0(request.e0, self.examples, plan.elements, reach)
         report.say(f"e0 ({e0_method}): {e0_line(e0)}")
 
-        growths = [1.0] * len(plan.requested)
+        delta_factors = [1.0] * len(plan.requested)
         if request.exact:
             model = self._exact(e0)
         else:
-            growths = self._solve(targets_of(self.examples, self.noise, e0), keeper, resumed)
+            delta_factors = self._solve(
+                targets_of(self.examples, self.noise, e0), checkpointer, resumed
+            )
             model = self._finished(e0)
         report.say(f"Errors on the training set:\n{error_table(model.errors)}")
         check_errors(model.errors, score(self.data.examples))
-        settings = settings_of(request, plan, growths, self.noise, e0_method, self.data.label_names)
-        own = any(not term.descriptor._built_in() for term in plan.terms)
-        model = model._probed_on(probes_of(model, self._named_frames) if own else ())
+        settings = settings_of(
+            request, plan, delta_factors, self.noise, e0_method, self.data.label_names
+        )
+        own = any(map(has_user_code, plan.terms))
+        model = model.probed_on(probes_of(model, self._named_frames) if own else ())
         model = replace(model, baseline=baseline, settings=settings)
         if plan.core:
             model = with_core(model, inside_the_data(plan.core, self.data.examples))
@@ -149,47 +156,52 @@ class Fit:
         return GAPModel(terms=tuple(terms), e0=e0, errors=errors, posterior=posterior)
 
     def _exact(self, e0: Mapping[str, float]) -> GAPModel:
-        targets = [t for t in targets_of(self.examples, self.noise, e0) if count_rows(t.example)]
+        targets = [t for t in targets_of(self.examples, self.noise, e0) if t.example.n_rows]
         with serial_blas():
             terms = fit_exact(self.plan.terms, targets, self.threads, self.report)
             self._show(terms)
             return GAPModel(terms=tuple(terms), e0=e0, errors=self._errors(terms, targets))
 
-    def _solve(self, targets: Sequence[Target], keeper: Keeper, resumed: Any) -> list[float]:
+    def _solve(
+        self, targets: Sequence[Target], checkpointer: Checkpointer, resumed: Any
+    ) -> list[float]:
         """Make the posterior factor. Return the ratio by which each requested δ was tuned."""
         request, plan, report = self.request, self.plan, self.report
         with serial_blas():
             if resumed is None:
                 terms = choose_points(plan.terms, self.examples, request.seed, self.workers, report)
                 resumed = terms, np.zeros(len(targets), dtype=bool), {}
-                keeper.save(*resumed)
+                checkpointer.save(*resumed)
             else:
                 report.say(f"Resuming with {resumed[1].sum()} of {len(targets)} frames done.")
             terms, done, factors = resumed
             self._show(terms)
             steps = accumulate(
-                factors, done, terms, targets, plan.tunes_noise, self.workers, keeper
+                factors, done, terms, targets, plan.tunes_noise, self.workers, checkpointer
             )
             for _ in report.progress(steps, int((~done).sum()), "fitting"):
                 pass
 
-        growths, sigmas = self._tuned(factors, terms)
-        by_term = [growths[origin] for origin in plan.origins]
+        delta_factors, sigmas = self._tuned(factors, terms)
+        by_term = [delta_factors[origin] for origin in plan.origins]
         terms = [
-            term if growth == 1 else replace(term, kernel=term.kernel._scaled(growth))
-            for term, growth in zip(terms, by_term, strict=True)
+            term if delta_factor == 1 else replace(term, kernel=term.kernel.scaled(delta_factor))
+            for term, delta_factor in zip(terms, by_term, strict=True)
         ]
         with serial_blas():
             factor = combined(factors, terms, by_term, sigmas, self.threads)
             factor = with_prior(factor, terms, request.jitter, self.threads)
         check_virial_sign(factor)
         self.solution = Solution(terms, factor)
-        return growths
+        return delta_factors
 
     def _tuned(
         self, factors: Factors, terms: Sequence[FittedTerm]
     ) -> tuple[list[float], dict[str, float]]:
-        """Tune, and round to two digits so that what is printed is what is used."""
+        """Return the factors on each δ and on each kind's sigma, and adopt the tuned noise.
+
+        They are rounded to two digits, so that what is printed is what is used.
+        """
         plan, request = self.plan, self.request
         if not plan.tunes:
             return [1.0] * len(plan.requested), {}
@@ -197,54 +209,54 @@ class Fit:
         with threadpool_limits(self.threads, "blas"):
             found = tuning.tune(factors, terms, plan.origins, request.jitter, bool(plan.templates))
         ratios = {}
-        for kind, field in (("energy", "energy"), ("forces", "force"), ("virial", "virial")):
+        for kind in KINDS:
             if kind in found.sigmas:
-                before = getattr(self.noise, field)
+                before = getattr(self.noise, field := KINDS[kind].noise)
                 weight = request.energy_weight if kind == "energy" else 1.0
                 after = float(f"{before * found.sigmas[kind] / weight:.2g}")
                 change: dict[str, Any] = {field: after}
                 self.noise, ratios[kind] = replace(self.noise, **change), after / before
         # Frames at rest say nothing of how stiff bonds are, so they cannot justify a small δ.
         deltas = found.deltas.clip(1 if self.data.at_rest else 0)
-        return [float(f"{growth:.2g}") for growth in deltas], ratios
+        return [float(f"{delta_factor:.2g}") for delta_factor in deltas], ratios
 
-    def _errors(self, terms: Sequence[Summand], targets: Sequence[Target]) -> dict[str, Any]:
+    def _errors(self, terms: Sequence[ModelTerm], targets: Sequence[Target]) -> dict[str, Any]:
         learnt = GAPModel(terms=tuple(terms), e0=dict.fromkeys(self.plan.elements, 0.0))
         misses = self.workers.map(
             partial(remainder, learnt), Mapped(attrgetter("example"), targets)
         )
         return score(self.report.progress(misses, len(targets), "scoring"))
 
-    def _show(self, terms: Sequence[Summand]) -> None:
+    def _show(self, terms: Sequence[ModelTerm]) -> None:
         self.report.say(term_table(terms))
-        if not any(term._size for term in terms):
+        if not any(term.size for term in terms):
             raise GAPError(
                 "no term has any instance in these frames. Lengthen the cutoffs (in Å), and check "
                 "the elements that the descriptors name."
             )
 
-    def _keeper(self) -> Keeper:
-        keeper = self._keeper_over(self.baseline)
+    def _checkpointer(self) -> Checkpointer:
+        checkpointer = self._checkpointer_over(self.baseline)
         if self.plan.core and self.plan.templates and self.request.checkpoint is not None:
             # Release 0.1 fitted over a switched core. A fit that it began goes on over the same.
-            switched = repulsive_core(self.plan.core)._potential
-            if (earlier := self._keeper_over(switched)).can_resume():
-                keeper, self.baseline = earlier, switched
-        return keeper
+            switched = potential_of(repulsive_core(self.plan.core))
+            if (earlier := self._checkpointer_over(switched)).can_resume():
+                checkpointer, self.baseline = earlier, switched
+        return checkpointer
 
-    def _keeper_over(self, baseline: Potential | None) -> Keeper:
+    def _checkpointer_over(self, baseline: Potential | None) -> Checkpointer:
         request, plan = self.request, self.plan
-        targets = Mapped(partial(weighed, self.noise), self.data.examples)
+        targets = Mapped(partial(weigh, self.noise), self.data.examples)
         plain = [request.e0, request.seed, request.jitter, request.energy_weight, plan.tunes_noise]
         specs = [*plan.terms, *([] if baseline is None else [baseline])]
-        return Keeper(request.checkpoint, Problem(targets, [*plain, plan.templates], specs))
+        return Checkpointer(request.checkpoint, Problem(targets, [*plain, plan.templates], specs))
 
 
 def _with_energy_weight(noise: Noise, weight: float, data: TrainingSet) -> Noise:
     """Apply the weight to noise that is not tuned, and say where it cannot act."""
     if weight == 1 or noise.energy is None:
         return noise
-    with_energy = [example.atoms.info for example in data.examples if example.energy is not None]
+    with_energy = [example.atoms.info for example in data.examples if "energy" in example.labels]
     if not with_energy:
         warn("energy_weight has no effect, since no frame has an energy.")
     if own := sum("energy_sigma" in info for info in with_energy):

@@ -10,19 +10,20 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
-from ase import Atoms
 from ase.data import atomic_numbers
 
-from ase_gap.arrays import Floats
+from ase_gap._support.arrays import Floats
+from ase_gap._support.elements import symbol
+from ase_gap._support.errors import located
 from ase_gap.baselines.core import JoinedCore, knots_up_to
 from ase_gap.baselines.pair_table import PairTable, PairTablePotential
 from ase_gap.baselines.total import SumPotential
 from ase_gap.baselines.zbl import screened_coulomb
+from ase_gap.data.labels import Example
 from ase_gap.descriptors.cluster import ClusterDescriptor
-from ase_gap.errors import located
-from ase_gap.fitting.labels import Example
 from ase_gap.model import GAPModel
-from ase_gap.potential import predict
+from ase_gap.potential import potential_of
+from ase_gap.potential.base import dimer_curve
 
 #: What stands for this core, as `baseline=` and as ``--baseline``.
 AUTOMATIC_CORE = "core"
@@ -35,12 +36,10 @@ def inside_the_data(walls: Mapping[str, float], examples: Iterable[Example]) -> 
     for example in examples:
         with located(example.place):
             near = example.structure(reach).neighbours(reach)
-        ends = near.numbers[near.centre], near.numbers[near.neighbour]
-        for pair in walls if len(near.distances) else ():
-            first, second = (atomic_numbers[name] for name in pair.split("-"))
-            shortest = near.distances[(ends[0] == first) & (ends[1] == second)].min(initial=reach)
-            if shortest < walls[pair]:
-                walls[pair] = max(float(np.floor(100 * shortest)) / 100, 0.01)
+        for numbers, distances in near.distances_by_elements().items():
+            pair = "-".join(map(symbol, numbers))
+            if distances.min() < walls[pair]:
+                walls[pair] = max(float(np.floor(100 * distances.min())) / 100, 0.01)
     return walls
 
 
@@ -48,7 +47,7 @@ def with_core(model: GAPModel, walls: Mapping[str, float]) -> GAPModel:
     """Return the model with the core among its baselines, and the walls in its settings."""
     two_atoms = [term for term in model.terms if not isinstance(term.descriptor, ClusterDescriptor)]
     of_dimers = GAPModel(terms=tuple(two_atoms), e0=model.e0, baseline=model.baseline)
-    tables = PairTable({pair: _table(of_dimers, pair, walls[pair]) for pair in walls})._potential
+    tables = potential_of(PairTable({pair: _table(of_dimers, pair, walls[pair]) for pair in walls}))
     assert isinstance(tables, PairTablePotential)
     core = JoinedCore(tables.elements, tables.splines)
     return replace(
@@ -64,7 +63,7 @@ def _table(model: GAPModel, pair: str, wall: float) -> tuple[Floats, Floats]:
 
     r, numbers = knots_up_to(wall), [atomic_numbers[name] for name in pair.split("-")]
     lengths = np.append(r, 1.0001 * wall)  # the last gives the stiffness on the side of the data
-    energies, forces = _dimer_curve(model, numbers, lengths)
+    energies, forces = dimer_curve(model, numbers, lengths)
     first, second = (np.full(len(lengths), number) for number in numbers)
     zbl = -screened_coulomb(first, second, lengths)[1]
     stiffness = (forces[-1] - forces[-2]) / (zbl[-1] - zbl[-2])
@@ -86,13 +85,3 @@ def _joined_forces(zbl: Floats, start: float, stiffness: float) -> Floats:
     bend = np.clip(stiffness, 0, _STIFFEST_START) - 1 + excess / slow
     fast = (slow if bend < 0 else zbl[-1]) / 4
     return zbl + excess * np.exp(-rise / slow) + bend * rise * np.exp(-rise / fast)
-
-
-def _dimer_curve(model: GAPModel, numbers: list[int], r: Floats) -> tuple[Floats, Floats]:
-    """Return the energy and repulsion of dimers of these lengths, set out of each other's reach."""
-    positions = np.zeros((len(r), 2, 3))
-    positions[:, 1, 0] = r
-    positions[:, :, 1] = (model._reach_among(np.array(numbers)) + 1) * np.arange(len(r))[:, None]
-    found = predict(model, Atoms(numbers * len(r), positions.reshape(-1, 3)), ["energies"])
-    assert found.energies is not None
-    return found.energies.reshape(-1, 2).sum(axis=1), found.forces[1::2, 0]

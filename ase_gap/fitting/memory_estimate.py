@@ -7,14 +7,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ase_gap.errors import located
-from ase_gap.fitting.candidates import capacity
-from ase_gap.fitting.labels import Example
-from ase_gap.fitting.sparse_methods import heat_size
+from ase_gap._support.errors import located
+from ase_gap.data.labels import Example
+from ase_gap.descriptors.blocks import estimate_instances
+from ase_gap.fitting.points.candidates import capacity
+from ase_gap.fitting.points.methods import round_size
 from ase_gap.fitting.training_set import TrainingSet
 from ase_gap.fitting.tuning import FOLDS
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.term import Term
+from ase_gap.model import Term
 
 INTERPRETER_BYTES = 250e6
 _DOUBLES_PER_PAIR = 20  # the search, the list within each cutoff, and a gradient
@@ -31,7 +32,10 @@ def peak_bytes(
     in_folds: bool,
     checkpoints: bool,
 ) -> float:
-    """`sizes` gives each term's points. Noise is tuned from factors that are kept `in_folds`."""
+    """Estimate the peak memory of a fit whose terms get `sizes` sparse points.
+
+    `in_folds` says that the factors are kept apart by kind and fold, as tuning the noise needs.
+    """
     total, largest = sum(sizes), len(data.largest.atoms)
     dimensions = np.array([term.descriptor.dimension for term in terms], dtype=float)
     pairs, vectors = _per_atom(terms, data.largest)
@@ -44,7 +48,7 @@ def peak_bytes(
         for size, dimension in zip(sizes, dimensions, strict=True)
     ]
     tables = sorted(
-        size * min(pool, heat_size(size)) for size, pool in zip(sizes, pools, strict=True)
+        size * min(pool, round_size(size)) for size, pool in zip(sizes, pools, strict=True)
     )
     describing = frames + (queued + largest) * vectors
     choosing = 1.5 * np.dot(pools, dimensions) + max(sum(tables[-threads:]), describing)
@@ -64,14 +68,13 @@ def peak_bytes(
 def _per_atom(terms: Sequence[Term], example: Example) -> tuple[float, float]:
     """Return a frame's neighbours, and the doubles in its vectors for all terms, for each atom."""
     descriptors, size = [term.descriptor for term in terms], len(example.atoms)
-    structure = Structure(example.atoms, max(descriptor._reach for descriptor in descriptors))
+    structure = Structure(
+        example.atoms, max(descriptor.neighbour_cutoff for descriptor in descriptors)
+    )
     pairs, vectors = 0, 0.0
     with located(example.place):
         for descriptor in descriptors:
-            near = descriptor._neighbours(structure)
+            near = descriptor.find_neighbours(structure)
             pairs = max(pairs, len(near.centre))
-            for centres in descriptor._blocks(near, descriptor.dimension + 10, 0, 2e6)[:1]:
-                share = len(centres) / len(descriptor._centres(near))
-                found = len(descriptor.instances(near, centres).weights)
-                vectors += found / share * (descriptor.dimension + 1)
+            vectors += estimate_instances(descriptor, near) * (descriptor.dimension + 1)
     return pairs / size, vectors / size

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 from ase.data import atomic_numbers
 
-from ase_gap.errors import GAPError, located
+from ase_gap._support.errors import GAPError, located
+from ase_gap._support.memory import check_memory
+from ase_gap.data.spool import spread_over
+from ase_gap.descriptors.blocks import estimate_instances
 from ase_gap.fitting import automatic
-from ase_gap.fitting.exact_fit import check_exact_size
-from ase_gap.fitting.expansion import check_own_descriptors, expand_terms
+from ase_gap.fitting.exact import check_exact_size
+from ase_gap.fitting.expansion import check_own_code, expand_terms
 from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.fitting.memory_estimate import INTERPRETER_BYTES, peak_bytes
 from ase_gap.fitting.request import QuipTerms, Request
-from ase_gap.fitting.spool import spread_over
 from ase_gap.fitting.training_set import TrainingSet
-from ase_gap.geometry.neighbours import Structure
-from ase_gap.memory import check_memory
-from ase_gap.quip.gap_string import parse_terms
-from ase_gap.term import Term
+from ase_gap.formats.quip.gap_string import parse_terms
+from ase_gap.model import Term
 
 MAX_SPARSE_POINTS = 200_000
 
@@ -53,6 +53,7 @@ class Plan:
 
 
 def make_plan(request: Request, data: TrainingSet, threads: int) -> Plan:
+    """Choose what was left open, and refuse a fit that would not fit in memory."""
     by_weight = sorted(data.elements, key=atomic_numbers.__getitem__)
     requested: Any = request.terms
     elements = by_weight if type(requested) is tuple else data.elements
@@ -68,7 +69,7 @@ def make_plan(request: Request, data: TrainingSet, threads: int) -> Plan:
     if not request.exact:
         requested = automatic.with_counts(requested, elements, data, request.preset)
     terms, origins = expand_terms(requested, elements)
-    check_own_descriptors(terms, data.examples)
+    check_own_code(terms, data.examples)
 
     plan = Plan(
         elements=by_weight,
@@ -104,15 +105,12 @@ def make_plan(request: Request, data: TrainingSet, threads: int) -> Plan:
 
 def _attainable(term: Term, data: TrainingSet, exact: bool) -> int:
     """Estimate from a few frames whether there are as many instances as a large term asks for."""
-    count = None if exact else term._count
+    count = None if exact else term.max_points
     if count is not None and (count <= 2000 or term.n_sparse is None):
         return count
-    descriptor, instances, atoms = term.descriptor, 0, 0
+    descriptor, instances, atoms = term.descriptor, 0.0, 0
     for example in spread_over(data.examples, 30):
         with located(example.place):
-            near = descriptor._neighbours(Structure(example.atoms, descriptor._reach))
-            for centres in descriptor._blocks(near, descriptor.dimension + 10, 0, 2e6)[:3]:
-                instances += len(descriptor.instances(near, centres).weights)
-                atoms += len(example.atoms) * len(centres) / len(descriptor._centres(near))  # type: ignore[assignment]
-            atoms += len(example.atoms) * (len(descriptor._centres(near)) == 0)
+            instances += estimate_instances(descriptor, descriptor.neighbours_in(example.atoms))
+        atoms += len(example.atoms)
     return int(min(count or np.inf, instances / atoms * data.n_atoms))

@@ -3,21 +3,16 @@
 import sys
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import product
 from typing import Any, TypeVar
 
-from ase_gap.fitting.label_names import Choice
-from ase_gap.fitting.labels import LABEL_FIELDS, Example
+from ase_gap.data.label_kinds import KINDS
+from ase_gap.data.label_names import Choice
+from ase_gap.data.labels import Example
+from ase_gap.model import ModelTerm
 from ase_gap.potential import Potential
-from ase_gap.summand import Summand
 
 Item = TypeVar("Item")
-
-SCORE_COLUMNS = (
-    ("energy", "energy (meV/atom)", 1000, 3),
-    ("forces", "force (eV/Å)", 1, 4),
-    ("virial", "virial (meV/atom)", 1000, 2),
-    ("energies", "per atom (meV)", 1000, 2),
-)
 
 
 class Reporter:
@@ -48,27 +43,23 @@ def plain(text: object) -> str:
 def label_table(
     examples: Sequence[Example], choices: Mapping[str, Choice], kinds: Collection[str]
 ) -> str:
+    """Say how many frames have each kind of label, and under which names."""
     counts: Counter[str] = Counter()
     for example in examples:
-        counts.update(field for field in LABEL_FIELDS if getattr(example, field) is not None)
+        counts.update(list(example.labels))
         counts["atoms"] += len(example.atoms)
-        counts["masked"] += 0 if example.forces is None else int((~example.counted).sum())
+        counts["masked"] += int((~example.counted).sum()) * ("forces" in example.labels)
     lines = [f"Labels in {len(examples)} frames ({counts['atoms']} atoms):"]
-    for field, sources in (
-        ("energy", ()),
-        ("forces", ()),
-        ("virial", ("stress",)),
-        ("energies", ()),
-    ):
-        if field == "energies" and field not in kinds:
+    for field, kind in KINDS.items():
+        if not kind.usual and field not in kinds:
             continue
-        found = [choices[kind] for kind in (field, *sources) if kind in choices]
+        found = [choices[source] for source in kind.sources if source in choices]
         if not found:
             lines.append(f"  {field:<9}{'none found' if field in kinds else 'switched off'}")
             continue
         names = " or ".join(repr(name) for choice in found for name in choice.names)
         line = f"  {field:<9}{counts[field]} frames, from {names}"
-        if field == "forces" and counts["masked"]:
+        if kind.masked and counts["masked"]:
             line += f"; {counts['masked']} atoms masked"
         if others := [repr(name) for choice in found for name in choice.passed_over]:
             line += f"; not used: {', '.join(others)}"
@@ -80,20 +71,21 @@ def e0_line(e0: Mapping[str, float]) -> str:
     return ", ".join(f"{element} {value:.6f}" for element, value in e0.items()) + " eV"
 
 
-def term_table(terms: Sequence[Summand]) -> str:
-    return plan_table(terms, [term._size for term in terms])
+def term_table(terms: Sequence[ModelTerm]) -> str:
+    return plan_table(terms, [term.size for term in terms])
 
 
 def plan_table(terms: Sequence[Any], sizes: Sequence[int]) -> str:
     rows = [["term", "cutoff (Å)", "dimension", "points"]]
     for term, size in zip(terms, sizes, strict=True):
         cutoff, dimension = term.descriptor.cutoff, term.descriptor.dimension
-        rows.append([plain(term.descriptor._name), f"{cutoff:g}", str(dimension), str(size)])
+        rows.append([plain(term.descriptor.display_name), f"{cutoff:g}", str(dimension), str(size)])
     return _aligned(rows)
 
 
 def tabulation_lines(model: Potential) -> str:
-    found = (getattr(level, "errors", {}).get("tabulation") for level in model._walk())
+    """Report the errors of the splines at each level that has any."""
+    found = (getattr(level, "errors", {}).get("tabulation") for level in model.walk())
     return "\n".join(
         f"Largest errors of the splines on trial structures: {errors['energy']:.1e} eV/atom, "
         f"{errors['forces']:.1e} eV/Å"
@@ -101,22 +93,27 @@ def tabulation_lines(model: Potential) -> str:
     )
 
 
-def error_table(errors: Mapping[str, Any]) -> str:
-    """Lay out what `scores.score` returned."""
-    columns = [column for column in SCORE_COLUMNS if column[0] in errors["overall"]]
-    rows = [
-        ["", "", *(title for _, title, _, _ in columns)],
-        ["config_type", "frames", *[f"{'MAE':>9} {'RMSE':>9}"] * len(columns)],
-    ]
+def error_cells(errors: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
+    """Return the headings of the kinds that `score` found, and a row for each group of frames.
+
+    A row holds the group's name and its frames, and then the MAE and the RMSE of each kind.
+    """
+    kinds = [kind for name, kind in KINDS.items() if name in errors["overall"]]
+    rows = []
     for name, group in (*errors["config_types"].items(), ("overall", errors["overall"])):
-        cells = [
-            " ".join(f"{group[kind][measure] * unit:9.{digits}f}" for measure in ("mae", "rmse"))
-            if kind in group
-            else "-"
-            for kind, _, unit, digits in columns
-        ]
-        rows.append([plain(name), str(group["frames"]), *cells])
-    return _aligned(rows)
+        rows.append([plain(name), str(group["frames"])])
+        for kind, measure in product(kinds, ("mae", "rmse")):
+            own = group.get(kind.name)
+            rows[-1].append(f"{own[measure] * kind.scale:.{kind.digits}f}" if own else "-")
+    return [kind.heading for kind in kinds], rows
+
+
+def error_table(errors: Mapping[str, Any]) -> str:
+    """Lay out what `score` returned, for a terminal."""
+    headings, rows = error_cells(errors)
+    rows.insert(0, ["config_type", "frames", *["MAE", "RMSE"] * len(headings)])
+    paired = [[*row[:2], *map("{:>9} {:>9}".format, row[2::2], row[3::2])] for row in rows]
+    return _aligned([["", "", *headings], *paired])
 
 
 def _aligned(rows: list[list[str]]) -> str:

@@ -4,17 +4,18 @@ from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from ase_gap._support.atomic import PathLike
+from ase_gap._support.errors import GAPError, warn
+from ase_gap._support.options import StrictOptions, flag, one_of, positive, whole
+from ase_gap._support.threads import thread_count
 from ase_gap.baselines.adapters import as_calculator
-from ase_gap.errors import GAPError, warn
+from ase_gap.data.label_kinds import KINDS, SOURCES
+from ase_gap.data.noise import Noise
 from ase_gap.fitting.automatic import PRESETS
 from ase_gap.fitting.e0 import E0, check_e0
 from ase_gap.fitting.joined_core import AUTOMATIC_CORE
-from ase_gap.fitting.noise import Noise
-from ase_gap.options import StrictOptions, flag, one_of, positive, whole
-from ase_gap.quip.gap_string import parse_terms
-from ase_gap.storage.atomic import PathLike
-from ase_gap.term import Term
-from ase_gap.threads import thread_count
+from ase_gap.formats.quip.gap_string import parse_terms
+from ase_gap.model import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,30 +63,23 @@ class Request(StrictOptions):
             raise GAPError(f"noise must be a Noise, such as Noise(force=0.1), not {self.noise!r}.")
         if self.noise is not None and self.energy_weight != 1:
             raise GAPError("energy_weight steers the automatic noise. Give it or noise, not both.")
-        if self.energies_key and not (self.noise and self.noise._uses("atom_energy")):
+        if self.energies_key and not (self.noise and self.noise.uses("atom_energy")):
             raise GAPError(
                 "per-atom energies need a sigma. Give Noise(atom_energy=…) (--atom-energy-noise)."
             )
         if self.exact and (self.terms is None or self.checkpoint or self.client):
             raise GAPError("an exact fit needs its terms given, and takes no checkpoint or client.")
         terms = _as_terms(self.terms) or ()
-        sized = terms and (self.exact or all(term._count is not None for term in terms))
+        sized = terms and (self.exact or all(term.max_points is not None for term in terms))
         if sized and self.preset != Request.preset:
             warn(f"preset={self.preset!r} has no effect: the terms and their sizes are given.")
-        if self.exact and self.jitter is not None:
-            warn("jitter has no effect on an exact fit, which has no sparse points.")
 
-    def _label_keys(self) -> dict[str, str | None]:
+    def label_keys(self) -> dict[str, str | None]:
         """Return the kinds of label to read, each with the name that the user gave it."""
         noise = self.noise or Noise()
-        wanted = {
-            "energy": noise._uses("energy") or isinstance(self.e0, str),
-            "forces": noise._uses("force"),
-            "virial": noise._uses("virial"),
-            "stress": noise._uses("virial"),
-            "energies": noise._uses("atom_energy"),
-        }
-        return {kind: getattr(self, f"{kind}_key") for kind in wanted if wanted[kind]}
+        used = {name: noise.uses(kind.noise) for name, kind in KINDS.items()}
+        used["energy"] |= isinstance(self.e0, str)
+        return {name: getattr(self, f"{name}_key") for name in SOURCES if used[SOURCES[name].name]}
 
 
 class QuipTerms(tuple[Term, ...]):

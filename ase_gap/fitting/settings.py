@@ -7,32 +7,32 @@ from typing import Any
 
 from ase import Atoms
 
+from ase_gap._support.errors import GAPError, located, warn
+from ase_gap._support.spec import describe, from_description
 from ase_gap.baselines.adapters import as_potential, is_stored_as
 from ase_gap.baselines.ase_potential import ASEPotential
-from ase_gap.errors import GAPError, located, warn
+from ase_gap.data.noise import Noise
 from ase_gap.fitting.automatic import gap_string
 from ase_gap.fitting.e0 import E0, FoundE0
 from ase_gap.fitting.joined_core import AUTOMATIC_CORE
-from ase_gap.fitting.noise import Noise
 from ase_gap.fitting.plan import Plan
 from ase_gap.fitting.request import QuipTerms, Request
 from ase_gap.model import GAPModel
 from ase_gap.potential import Potential, PotentialCalculator, predict
-from ase_gap.storage.spec import describe, from_description
 
 
 def settings_of(
     request: Request,
     plan: Plan,
-    growths: Sequence[float],
+    delta_factors: Sequence[float],
     noise: Noise,
     e0_method: str,
     label_names: Mapping[str, Any],
 ) -> dict[str, Any]:
     """Return JSON data in which nothing is left to be chosen."""
     terms = [
-        term if growth == 1 else replace(term, kernel=term.kernel._scaled(growth))
-        for term, growth in zip(plan.requested, growths, strict=True)
+        term if delta_factor == 1 else replace(term, kernel=term.kernel.scaled(delta_factor))
+        for term, delta_factor in zip(plan.requested, delta_factors, strict=True)
     ]
     settings = {
         "terms": [describe(term) for term in terms],
@@ -46,7 +46,9 @@ def settings_of(
         "labels": label_names,
     }
     if plan.templates:
-        settings["gap"] = gap_string(plan.templates, [term._count for term in terms], growths)
+        settings["gap"] = gap_string(
+            plan.templates, [term.max_points for term in terms], delta_factors
+        )
     return settings
 
 
@@ -88,7 +90,7 @@ def _as_recorded(model: GAPModel, changes: Mapping[str, Any]) -> dict[str, Any]:
     stored = model.baseline and PotentialCalculator(model.baseline)
     return keys | {
         "terms": QuipTerms(terms) if settings.get("element_order") == "appearance" else terms,
-        "baseline": AUTOMATIC_CORE if model._joined_core else stored,
+        "baseline": AUTOMATIC_CORE if model.joined_core else stored,
         "noise": from_description(settings["noise"]),
         "e0": FoundE0(model.e0, settings["e0"]),
         "exact": settings.get("exact", False),
@@ -117,7 +119,7 @@ def _e0_over(baseline: Any, model: GAPModel) -> E0:
 
 def _constant_of(baseline: Potential | None, element: str) -> float:
     """Return the energy that a baseline gives each atom regardless of its neighbours."""
-    parts = [] if baseline is None else list(baseline._walk())
+    parts = [] if baseline is None else list(baseline.walk())
     stored = [part.e0.get(element, 0.0) for part in parts if isinstance(part, GAPModel)]
     with located("to carry e0 over to the new baseline (or give e0=)"):
         lone = [predict(part, Atoms(element)) for part in parts if isinstance(part, ASEPotential)]

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 from ase import Atoms
 
+from ase_gap.data.labels import as_frames
 from ase_gap.fitting.fit import Fit
-from ase_gap.fitting.labels import as_frames
 from ase_gap.fitting.request import Request
 from ase_gap.fitting.settings import options_of
 from ase_gap.model import GAPModel

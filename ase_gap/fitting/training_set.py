@@ -1,7 +1,7 @@
 """The training frames with their labels, and the targets that a fit makes of them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -9,18 +9,18 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers
 
+from ase_gap._support.elements import N_ELEMENTS, symbol
+from ase_gap._support.errors import GAPError, suggest, warn
 from ase_gap.baselines.adapters import ForeignCalculator
 from ase_gap.baselines.ase_potential import ASEPotential
-from ase_gap.elements import N_ELEMENTS, symbol
-from ase_gap.errors import GAPError, located, suggest, warn
-from ase_gap.fitting.labels import Example, check_labelled, read_examples
-from ase_gap.fitting.noise import OWN_SIGMAS, Noise, weigh
-from ase_gap.fitting.plausibility import check_baseline_leaves
+from ase_gap.data.label_kinds import OWN_SIGMAS
+from ase_gap.data.labels import Example, check_labelled, read_examples
+from ase_gap.data.noise import Noise, Target, weigh
+from ase_gap.data.plausibility import check_baseline_leaves
+from ase_gap.data.scores import remainder
+from ase_gap.data.spool import Mapped, kept_like
 from ase_gap.fitting.report import Reporter, label_table
-from ase_gap.fitting.rows import Target, count_rows
-from ase_gap.fitting.scores import remainder
-from ase_gap.fitting.spool import Mapped, kept_like
-from ase_gap.fitting.workers import Workers
+from ase_gap.fitting.running.workers import Workers
 from ase_gap.potential import Potential
 
 
@@ -60,18 +60,19 @@ def read_training_set(
     report: Reporter,
     allow_bare: bool = False,
 ) -> TrainingSet:
+    """Read and count the labels. `allow_bare` admits frames that have none, as gap_fit does."""
     examples, choices = read_examples(frames, keys, names)
     if not allow_bare:
         check_labelled(examples, keys)
     numbers: dict[int, None] = {}
     forces = []
     config_types, n_atoms, largest, n_labels, own = set(), 0, examples[0], 0, False
-    in_use = Mapped(lambda example: weighed(noise, example).example, examples)
+    in_use = Mapped(lambda example: weigh(noise, example).example, examples)
     for example in in_use:
         atoms = example.atoms
         config_types.add(example.config_type)
         numbers.update(dict.fromkeys(atoms.numbers.tolist()))
-        n_atoms, n_labels = n_atoms + len(atoms), n_labels + count_rows(example)
+        n_atoms, n_labels = n_atoms + len(atoms), n_labels + example.n_rows
         forces += [] if example.given_force is None else [example.given_force]
         largest = example if len(atoms) > len(largest.atoms) else largest
         own = own or any(key in atoms.info or key in atoms.arrays for key in OWN_SIGMAS)
@@ -94,31 +95,26 @@ def read_training_set(
 def net_of(
     baseline: Potential | None, examples: Sequence[Example], workers: Workers, report: Reporter
 ) -> Sequence[Example]:
+    """Return the examples with what the baseline leaves of their labels."""
     if baseline is None:
         return examples
     # A user's calculator stays on this thread of this process, and ASE's own do not share.
     local = ASEPotential if type(workers) is Workers else ForeignCalculator
-    if any(isinstance(part, local) for part in baseline._walk()):
+    if any(isinstance(part, local) for part in baseline.walk()):
         workers = Workers(1)
     left = map(check_baseline_leaves, workers.map(partial(remainder, baseline), examples))
     return kept_like(examples, report.progress(left, len(examples), "baseline"))
 
 
-def weighed(noise: Noise, example: Example) -> Target:
-    with located(example.place):
-        return Target(*weigh(example, noise))
-
-
 def targets_of(
     examples: Sequence[Example], noise: Noise, e0: Mapping[str, float]
 ) -> Sequence[Target]:
+    """Return each example net of e0, with its sigmas. They are made as they are asked for."""
     constants = np.zeros(N_ELEMENTS)
     constants[[atomic_numbers[element] for element in e0]] = list(e0.values())
 
     def target(example: Example) -> Target:
         own = constants[example.atoms.numbers]
-        energy = None if example.energy is None else example.energy - own.sum()
-        energies = None if example.energies is None else example.energies - own
-        return weighed(noise, replace(example, energy=energy, energies=energies))
+        return weigh(noise, example.less({"energy": own.sum(), "energies": own}))
 
     return Mapped(target, examples)

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ase_gap.arrays import Floats
-from ase_gap.fitted_term import FittedTerm
-from ase_gap.fitting.noise import Noise
-from ase_gap.fitting.solver import Factor
-from ase_gap.fitting.sparse_fit import prior_factor
-from ase_gap.fitting.workers import ALL_KINDS, Factors
+from ase_gap._support.arrays import Floats
+from ase_gap.data.noise import Noise
+from ase_gap.fitting.linear.factor import Factor
+from ase_gap.fitting.linear.solving import prior_factor
+from ase_gap.fitting.running.workers import ALL_KINDS, Factors
+from ase_gap.model import FittedTerm
 
 FOLDS = 4
 #: The rows are made with these sigmas, and tuning finds factors on them.
@@ -48,9 +48,13 @@ def tune(
     jitter: float | None,
     with_deltas: bool,
 ) -> Scales:
-    """`groups` tells which terms share their δ. Factors that are not apart by kind keep σ."""
+    """Return the best factors on the δs and the sigmas.
+
+    `groups` tells which terms share their δ. The sigmas stay as they are unless the factors are
+    kept apart by kind.
+    """
     problem = _Problem(factors, terms, jitter)
-    group_of = np.repeat(groups, [term._size for term in terms])
+    group_of = np.repeat(groups, [term.size for term in terms])
     scales = Scales(np.ones(max(groups) + 1), dict.fromkeys(problem.counts, 1.0))
     for _ in range(_ITERATIONS):
         try:
@@ -72,9 +76,11 @@ def tune(
 
 
 class _Problem:
+    """The data as one Gram matrix for each kind of label, where the prior is the identity."""
+
     def __init__(self, factors: Factors, terms: Sequence[FittedTerm], jitter: float | None) -> None:
         self.factors = {key: factor for key, factor in factors.items() if factor.count}
-        self.priors = [prior_factor(term, jitter) for term in terms if term._size]
+        self.priors = [prior_factor(term, jitter) for term in terms if term.size]
         self.counts: dict[str, int] = {}
         self.grams: dict[str, Floats] = {}
         for (kind, _), factor in self.factors.items():

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_gap.arrays import Bools, Floats, Ints
-from ase_gap.compiled import compiled, compiled_as_written, inlined
+from ase_gap._support.arrays import Bools, Floats, Ints
+from ase_gap._support.compiled import compiled, compiled_as_written, inlined
 
 # A bin's key is its three indices, as digits in this base. Bins further out are lumped together.
 _BASE = 2**20
@@ -34,7 +34,7 @@ class Bins(NamedTuple):
 def sort_into_bins(
     positions: Floats, box: Floats, scaled: Floats, pbc: Bools, depth: Floats, width: float
 ) -> Bins:
-    """Include the images up to `depth`, (3,), outside the box, in fractional coordinates."""
+    """Sort the atoms, and their images up to `depth` (in cell lengths) outside, into bins."""
     atoms, shifts, home = _images(scaled, pbc, depth)
     points, keys = _place(positions, box, atoms, shifts, 1 / width)
     if np.isfinite(width):
@@ -94,7 +94,7 @@ def _place(
 
 @compiled
 def _runs(keys: Ints) -> tuple[Ints, Ints]:
-    """Three bins in a row have consecutive keys, and so make one run of the sorted images."""
+    """Find the runs of sorted images near a bin. Three bins in a row make one run."""
     bin_of = np.zeros(len(keys), dtype=np.int64)
     starts, count = np.zeros(len(keys) + 1, dtype=np.int64), min(len(keys), 1)
     for g in range(1, len(keys)):

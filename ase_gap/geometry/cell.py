@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ase_gap.arrays import Bools, Floats
-from ase_gap.compiled import compiled, inlined
+from ase_gap._support.arrays import Bools, Floats
+from ase_gap._support.compiled import compiled, inlined
 
 
 @compiled

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_gap.arrays import Floats, Ints
-from ase_gap.compiled import compiled, inlined
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.compiled import compiled, inlined
 from ase_gap.geometry.neighbours import Neighbours
 
 VOIGT = np.array([(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)])
@@ -40,6 +40,8 @@ def spread_gradient(
 
 
 class InstanceForces(NamedTuple):
+    """The forces of I instances on their G pairs of instance and atom, and their virials."""
+
     instances: Ints  # (G,)
     atoms: Ints  # (G,)
     forces: Floats  # (G, 3, M)

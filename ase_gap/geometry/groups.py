@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ase_gap.arrays import Floats, Ints, as_floats, as_ints
-from ase_gap.compiled import compiled
-from ase_gap.errors import GAPError
+from ase_gap._support.arrays import Floats, Ints, as_floats, as_ints
+from ase_gap._support.compiled import compiled
+from ase_gap._support.errors import GAPError
+from ase_gap._support.memory import check_memory
 from ase_gap.geometry.chain_rule import spread_by_instance
 from ase_gap.geometry.neighbours import Neighbours
-from ase_gap.memory import check_memory
 
 # A bond is judged from several centres, with different round-off. That must not matter at
 # the round distances of a perfect crystal, and the cutoff function is zero here anyway.
@@ -21,7 +21,10 @@ _BYTES_PER_TRIPLET = 400
 
 @dataclass(frozen=True, eq=False)
 class GroupLinks(Neighbours):
-    """Vectors from the first atom of each group to its others, `links` in a row."""
+    """The vectors from each group's first atom to its others, listed as if they were bonds.
+
+    Each group has `links` of them in a row.
+    """
 
     links: int
     #: What has been worked out from them, for as long as they are kept.
@@ -39,7 +42,10 @@ class GroupLinks(Neighbours):
 
 
 class Groups(NamedTuple):
-    """I groups of K members: their indices, (I, K), and their relative positions, (I, K, 3)."""
+    """Groups of K atoms or molecules, as their indices, (I, K), and positions, (I, K, 3).
+
+    The positions are relative, so a group is whole even across a periodic boundary.
+    """
 
     members: Ints
     positions: Floats

@@ -7,10 +7,10 @@ import numpy as np
 from ase.data import chemical_symbols, covalent_radii
 from ase.symbols import Symbols, symbols2numbers
 
-from ase_gap.arrays import Bools, Floats, Ints, as_ints
-from ase_gap.compiled import compiled
-from ase_gap.elements import N_ELEMENTS
-from ase_gap.errors import GAPError, abridge
+from ase_gap._support.arrays import Bools, Floats, Ints, as_ints
+from ase_gap._support.compiled import compiled
+from ase_gap._support.elements import N_ELEMENTS
+from ase_gap._support.errors import GAPError, abridge
 from ase_gap.geometry.groups import Groups
 from ase_gap.geometry.neighbours import Structure
 

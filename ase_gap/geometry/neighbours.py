@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from ase import Atoms
 
-from ase_gap.arrays import Bools, Floats, Ints, as_floats, as_ints
-from ase_gap.compiled import compiled
-from ase_gap.errors import GAPError
+from ase_gap._support.arrays import Bools, Floats, Ints, as_floats, as_ints
+from ase_gap._support.compiled import compiled
+from ase_gap._support.elements import N_ELEMENTS
+from ase_gap._support.errors import GAPError
 from ase_gap.geometry.search import Search, check_geometry
 
 COINCIDENT = 1e-6
@@ -42,12 +43,30 @@ class Neighbours:
 
     @cached_property
     def counts(self) -> Ints:
-        """(N,) the number of neighbours of each atom."""
+        """The number of neighbours of each atom, (N,)."""
         return self.offsets[1:] - self.offsets[:-1]
 
     @cached_property
-    def _most(self) -> int:
+    def most_neighbours(self) -> int:
         return int(self.counts.max(initial=0))
+
+    def distances_by_elements(self) -> dict[tuple[int, int], Floats]:
+        """Return each pair's distance once, under its two atomic numbers in ascending order."""
+        ends = np.sort([self.numbers[self.centre], self.numbers[self.neighbour]], axis=0)
+        codes = np.where(self.forward, ends[0] * N_ELEMENTS + ends[1], -1)
+        present = np.unique(codes[codes >= 0]).tolist()
+        return {divmod(code, N_ELEMENTS): self.distances[codes == code] for code in present}
+
+    def bonds_between(self, first: int, last: int) -> tuple[Ints, Ints, Ints, Floats, Floats]:
+        """Return the pairs of the atoms from `first` up to `last`, as compiled code takes them.
+
+        That is their offsets, the atomic numbers of the centres and of the ends, the vectors and
+        the distances.
+        """
+        own = slice(self.offsets[first], self.offsets[last])
+        offsets, ends = self.offsets[first : last + 1] - own.start, self.neighbour[own]
+        numbers = self.numbers[first:last], self.numbers[ends]
+        return offsets, *numbers, self.vectors[own], self.distances[own]
 
     def pairs_of(self, centres: Ints) -> Ints:
         """Return the indices of the pairs that start at `centres`, centre by centre."""
@@ -75,13 +94,13 @@ class Structure:
     def neighbours(self, cutoff: float) -> Neighbours:
         assert cutoff <= self.reach
         if cutoff not in self._lists:
-            self._lists[cutoff] = self._found.within(cutoff, self.numbers)
+            self._lists[cutoff] = self._pairs.within(cutoff, self.numbers)
         return self._lists[cutoff]
 
     def neighbours_of_points(self, kinds: Ints, points: Floats, cutoff: float) -> Neighbours:
         """Search among other points in the same cell, such as the centres of molecules."""
         search = Search(points, self.cell, self.pbc, cutoff)
-        return Found.around(search, np.arange(len(points)), "molecules").within(cutoff, kinds)
+        return PairList.around(search, np.arange(len(points)), "molecules").within(cutoff, kinds)
 
     def answers_for(self, atoms: Ints) -> bool:
         """Whether any of these atoms is its own, and so has all of its surroundings."""
@@ -92,12 +111,12 @@ class Structure:
         return Search(self.positions, self.cell, self.pbc, self.reach)
 
     @cached_property
-    def _found(self) -> "Found":
-        return Found.around(self.search, np.arange(len(self.numbers)), "atoms")
+    def _pairs(self) -> "PairList":
+        return PairList.around(self.search, np.arange(len(self.numbers)), "atoms")
 
 
-class Found(NamedTuple):
-    """What a search has found around some centres. The fields are those of `Neighbours`."""
+class PairList(NamedTuple):
+    """The pairs that a search has found around some centres, with the fields of `Neighbours`."""
 
     offsets: Ints
     neighbour: Ints
@@ -106,7 +125,7 @@ class Found(NamedTuple):
     forward: Bools
 
     @classmethod
-    def around(cls, search: Search, centres: Ints, what: str) -> "Found":
+    def around(cls, search: Search, centres: Ints, what: str) -> "PairList":
         offsets, neighbour, vectors, forward = search.around(centres)
         distances = _lengths(vectors)
         if len(distances) and distances[closest := distances.argmin()] < COINCIDENT:
@@ -119,7 +138,7 @@ class Found(NamedTuple):
         return cls(offsets, neighbour, vectors, distances, forward)
 
     def within(self, cutoff: float, numbers: Ints) -> Neighbours:
-        """The centres are the first of the atoms that have these `numbers`."""
+        """Keep the pairs within `cutoff`. The centres must be the first of the atoms `numbers`."""
         return Neighbours(numbers, *_within(self, cutoff, len(numbers)))
 
 
@@ -133,7 +152,7 @@ def _lengths(vectors: Floats) -> Floats:
 
 @compiled
 def _within(
-    found: Found, cutoff: float, n_atoms: int
+    found: PairList, cutoff: float, n_atoms: int
 ) -> tuple[Ints, Ints, Ints, Floats, Floats, Bools]:
     kept, centre = np.empty_like(found.neighbour), np.empty_like(found.neighbour)
     offsets, count = np.zeros(n_atoms + 1, dtype=np.int64), np.uint64(0)

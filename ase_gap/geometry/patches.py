@@ -6,9 +6,9 @@ ever held. So the cost per atom is that of a small structure, and threads share 
 
 import numpy as np
 
-from ase_gap.arrays import Ints
-from ase_gap.compiled import compiled
-from ase_gap.geometry.neighbours import Found, Structure
+from ase_gap._support.arrays import Ints
+from ase_gap._support.compiled import compiled
+from ase_gap.geometry.neighbours import PairList, Structure
 
 #: Enough to hide Python's overheads behind the cheapest terms.
 PATCH_SIZE = 1024
@@ -16,7 +16,7 @@ _MULTIPLE = 4  # of patches, so that a few threads finish together
 
 
 class Patch(Structure):
-    """Some centres, then the other atoms that neighbour them. It has pairs, but no positions.
+    """A part of a structure: some centres, and then the other atoms that neighbour them.
 
     Attributes
     ----------
@@ -24,8 +24,8 @@ class Patch(Structure):
     """
 
     def __init__(self, whole: Structure, centres: Ints) -> None:
-        self._found = Found.around(whole.search, centres, "atoms")
-        self.members = _renumber(centres, self._found.neighbour, len(whole.numbers))
+        self._pairs = PairList.around(whole.search, centres, "atoms")
+        self.members = renumber(centres, self._pairs.neighbour, len(whole.numbers))
         self.numbers, self.reach = whole.numbers[self.members], whole.reach
         self.n_own = self.n_evaluated = len(centres)
         self._lists = {}
@@ -39,16 +39,16 @@ def patch_centres(whole: Structure) -> list[Ints]:
 
 
 @compiled
-def _renumber(centres: Ints, neighbour: Ints, n_atoms: int) -> Ints:
-    """Return the members, and overwrite `neighbour` with positions among those."""
+def renumber(first: Ints, atoms: Ints, n_atoms: int) -> Ints:
+    """Return `first` and then the other distinct `atoms`, and overwrite those with their places."""
     position = np.zeros(n_atoms, dtype=np.int32)  # counted from 1
-    members, count = np.concatenate((centres, neighbour)), len(centres)
-    for n, atom in enumerate(centres):
+    members, count = np.concatenate((first, atoms)), len(first)
+    for n, atom in enumerate(first):
         position[atom] = n + 1
-    for p, atom in enumerate(neighbour):
+    for p, atom in enumerate(atoms):
         if position[atom] == 0:
             members[count] = atom
             count += 1
             position[atom] = count
-        neighbour[p] = position[atom] - 1
+        atoms[p] = position[atom] - 1
     return members[:count]

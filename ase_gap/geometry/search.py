@@ -4,12 +4,12 @@ import numpy as np
 from ase import Atoms
 from ase.geometry import minkowski_reduce
 
-from ase_gap.arrays import Bools, Floats, Ints, as_floats
-from ase_gap.elements import N_ELEMENTS
-from ase_gap.errors import GAPError
+from ase_gap._support.arrays import Bools, Floats, Ints, as_floats
+from ase_gap._support.elements import N_ELEMENTS
+from ase_gap._support.errors import GAPError
+from ase_gap._support.memory import check_memory
 from ase_gap.geometry.bins import MARGIN, close_images, measure, sort_into_bins
 from ase_gap.geometry.cell import survey
-from ase_gap.memory import check_memory
 
 MAX_NEIGHBOURS = 20_000
 MAX_COORDINATE = 1e8
@@ -43,7 +43,7 @@ class Search:
     """Points, sorted once so that any of them can be asked for its neighbours."""
 
     def __init__(self, positions: Floats, cell: Floats, pbc: Bools, cutoff: float) -> None:
-        self._reach = cutoff + MARGIN
+        self._radius = cutoff + MARGIN
         pbc = pbc & (len(positions) > 0)  # no atoms need no cell
         box, inverse, heights, images = survey(cell, pbc, cutoff)
         if not heights.min() > _FLAT:
@@ -63,8 +63,8 @@ class Search:
         scaled, self._typical_count = positions @ inverse, 0.0
         if len(positions) * images > MAX_NEIGHBOURS:
             self._typical_count = _checked_density(scaled, heights, pbc, cutoff)
-        width = np.inf if few else self._reach
-        self._bins = sort_into_bins(positions, box, scaled, pbc, self._reach / heights, width)
+        width = np.inf if few else self._radius
+        self._bins = sort_into_bins(positions, box, scaled, pbc, self._radius / heights, width)
 
     def by_place(self) -> Ints:
         """Return the points in an order that keeps near ones together."""
@@ -78,7 +78,7 @@ class Search:
         """
         needed = _BYTES_PER_PAIR * self._typical_count * len(centres)
         check_memory(needed, f"the neighbours of {len(centres):,} atoms", "Use fewer, or LAMMPS.")
-        offsets, images = close_images(self._bins, centres, self._reach)
+        offsets, images = close_images(self._bins, centres, self._radius)
         return offsets, *measure(self._bins, centres, offsets, images)
 
 

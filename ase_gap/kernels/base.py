@@ -1,15 +1,20 @@
 """What the rest of the package asks of a covariance function."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ase_gap.arrays import Floats, Ints, as_floats
-from ase_gap.compiled import compiled
-from ase_gap.errors import GAPError
+from ase_gap._support.arrays import Floats, Ints, as_floats
+from ase_gap._support.compiled import compiled
+from ase_gap._support.errors import GAPError
+from ase_gap._support.spec import Spec, drop_bypassing_shortcuts
 from ase_gap.kernels.functionals import Functionals
-from ase_gap.storage.spec import Spec
+from ase_gap.kernels.prior_draws import PriorDraws
+
+_DOUBLES_AT_ONCE = 1_000_000
 
 
 class Tangents(NamedTuple):
@@ -31,8 +36,8 @@ class Tangents(NamedTuple):
     weights: Floats
 
 
-class Sharing(NamedTuple):
-    """A request to add c_i k(x_i, s) to the rows ``owners[i]`` of `out`."""
+class AtomSums(NamedTuple):
+    """Where to sum kernel values by atom: c_i k(x_i, s) is added to the rows ``owners[i]``."""
 
     weights: Floats  # (I,) c
     owners: Ints  # (I, K)
@@ -40,36 +45,58 @@ class Sharing(NamedTuple):
     out: Floats  # (U, M padded to whole lanes)
 
 
-class Basis(ABC):
-    """The functions k(·, s) of M fixed points s, laid out for speed."""
+class Basis:
+    """The functions k(·, s) of M fixed points s.
+
+    This form goes through a kernel's `matrix` and `gradient`. A kernel may return a subclass that
+    lays the points out for speed.
+    """
 
     #: How many functions are evaluated for each point.
     copies = 1
 
-    @abstractmethod
+    def __init__(self, kernel: "Kernel", points: Floats) -> None:
+        self.kernel, self.points = kernel, points
+
     def matrix(self, x: Floats) -> Floats:
         """Return k(x_i, s), (I, M)."""
+        return np.array(self.kernel.matrix(x, self.points), dtype=float, order="C")
 
-    @abstractmethod
     def combine(self, x: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
         """Return Σ_s coefficient_s k(x_i, s), (I,), and its gradient in x_i, (I, D)."""
+        slopes = [coefficients @ gradient for _, gradient in self._gradients(x)]
+        return self.matrix(x) @ coefficients, np.concatenate([x[:0], *slopes])
 
-    @abstractmethod
     def features(self, x: Floats, weights: Floats, tangents: Tangents) -> tuple[Floats, Floats]:
         """Return Φ_s = Σ_i c_i k(x_i, s), (M,), and its derivatives, (S, 3, M or more).
 
         What lies beyond M is padding, which is cheaper to skip than to trim.
         """
+        values = self.matrix(x)
+        derivatives = np.zeros((tangents.n_slots, 3, values.shape[1]))
+        for first, gradients in self._gradients(x) if len(tangents.slots) else ():
+            for i, gradient in enumerate(gradients, start=first):
+                own = slice(*tangents.offsets[i : i + 2])
+                moved = weights[i] * tangents.values[own] @ gradient.T
+                moved += tangents.weights[own, :, None] * values[i]
+                np.add.at(derivatives, tangents.slots[own], moved)
+        return weights @ values, derivatives
 
-    def shares(self, x: Floats, sharing: Sharing) -> Floats:
-        """Do the sharing, and return Σ_s k(x_i, s)² / k(s, s), (I,)."""
-        return share_out(as_floats(self.matrix(x)), *sharing)
+    def _gradients(self, x: Floats) -> Iterator[tuple[int, Floats]]:
+        """Yield ∇k for a few vectors at a time, each time with the index of the first."""
+        step = 1 + _DOUBLES_AT_ONCE // max(self.points.size, 1)
+        for first in range(0, len(x), step):
+            yield first, self.kernel.gradient(x[first : first + step], self.points)
+
+    def shares(self, x: Floats, sums: AtomSums) -> Floats:
+        """Add the kernel values to their atoms' sums, and return Σ_s k(x_i, s)² / k(s, s), (I,)."""
+        return share_out(as_floats(self.matrix(x)), *sums)
 
     def combine_and_share(
-        self, x: Floats, coefficients: Floats, sharing: Sharing
+        self, x: Floats, coefficients: Floats, sums: AtomSums
     ) -> tuple[Floats, Floats, Floats]:
         """Return the results of `combine` and of `shares`, which may have work in common."""
-        return *self.combine(x, coefficients), self.shares(x, sharing)
+        return *self.combine(x, coefficients), self.shares(x, sums)
 
     def weighted_sum(self, x: Floats, weights: Floats) -> Floats:
         """Return Φ_s alone, (M,)."""
@@ -82,6 +109,7 @@ class Basis(ABC):
 def share_out(
     values: Floats, weights: Floats, owners: Ints, per_variance: Floats, out: Floats
 ) -> Floats:
+    """Add (I, M) kernel values to their atoms' sums, as `Basis.shares` describes."""
     covered = np.empty(len(values))
     for i in range(len(values)):
         running = 0.0
@@ -94,60 +122,92 @@ def share_out(
     return covered
 
 
-class Kernel(Spec, ABC):
-    """A covariance k(x, x′) between descriptor vectors, in eV²."""
+class Kernel(Spec, ABC, stored_as=""):
+    """A covariance k(x, x′) between descriptor vectors, in eV².
+
+    To write your own, subclass this as a frozen dataclass with `matrix` and `gradient`. Its fields
+    are what a model file holds. Every other member has a default, and docs/extending.md says what
+    each gains.
+    """
+
+    def __init_subclass__(cls, name: str | None = None, stored_as: str | None = None) -> None:
+        super().__init_subclass__(name, stored_as)
+        if not cls.is_built_in:
+            shortcuts = "basis", "diagonal", "paired", "prior_draws", "covariances", "split_scale"
+            drop_bypassing_shortcuts(cls, Kernel, ("matrix", "gradient"), shortcuts)
 
     def __call__(self, x: Any, y: Any) -> Floats:
         """Return the matrix k(x_i, y_j) for arrays of shape (I, D) and (M, D)."""
         x, y = as_floats(x), as_floats(y)
         if x.ndim != 2 or y.ndim != 2 or x.shape[1] != y.shape[1]:
             raise GAPError(f"a kernel takes shapes (I, D) and (M, D), not {x.shape} and {y.shape}.")
-        self._check_dimension(x.shape[1])
-        return self._basis(y).matrix(x)
+        self.check_dimension(x.shape[1])
+        return self.basis(y).matrix(x)
 
     @abstractmethod
-    def _basis(self, points: Floats) -> Basis:
+    def matrix(self, x: Floats, y: Floats) -> Floats:
+        """Return k(x_i, y_j), (I, M), for vectors of shape (I, D) and (M, D)."""
+
+    @abstractmethod
+    def gradient(self, x: Floats, y: Floats) -> Floats:
+        """Return the gradient of k(x_i, y_j) with respect to x_i, (I, M, D)."""
+
+    def basis(self, points: Floats) -> Basis:
         """Prepare the functions k(·, s) of the (M, D) points."""
+        return Basis(self, points)
 
-    @abstractmethod
-    def _diagonal(self, x: Floats) -> Floats:
+    def diagonal(self, x: Floats) -> Floats:
         """Return k(x_i, x_i), (I,)."""
+        blocks = np.array_split(x, 1 + len(x) // 32)
+        return np.concatenate([np.diagonal(self.matrix(block, block)) for block in blocks])
 
-    @abstractmethod
-    def _covariances(self, x: Floats, observed: Functionals) -> Floats:
+    def paired(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Return k, (I, P), and ∇ₓk, (I, P, D), of each x_i, (I, 1, D), with its y_i, (I, P, D)."""
+        values, gradients = np.empty(y.shape[:2]), np.empty(y.shape)
+        for i in range(len(x)):
+            values[i], gradients[i] = self.matrix(x[i], y[i])[0], self.gradient(x[i], y[i])[0]
+        return values, gradients
+
+    def prior_draws(self, points: Floats) -> PriorDraws | None:
+        """Return functions drawn from the prior, if cheap ones exist, to sharpen uncertainties."""
+        return None
+
+    def covariances(self, x: Floats, observed: Functionals) -> Floats:
         """Return the covariance of ε(x_i), then of ∇ε(x_i), with T functionals: (I, T, 1 + D)."""
-
-    @abstractmethod
-    def _scaled(self, factor: float) -> Self:
-        """Return the kernel times factor²."""
+        raise GAPError(
+            f"an exact fit needs the second derivatives of {type(self).__name__}, through its "
+            "method `covariances`. Supply that, or leave out exact=True."
+        )
 
     @property
-    @abstractmethod
-    def _variance(self) -> float:
-        """δ², in eV²."""
+    def variance(self) -> float:
+        """δ², in eV², from the field `delta` if there is one."""
+        return float(getattr(self, "delta", 1.0)) ** 2
 
-    @abstractmethod
-    def _unit(self) -> Self:
-        """Return the kernel with δ = 1 and no constant."""
+    def split_scale(self) -> tuple[Self, float, float]:
+        """Return k₀, v and w, where k is w plus a multiple of k₀, and v is δ².
 
-    def _check_dimension(self, dimension: int) -> None:
+        The built-in kernels give k₀ a δ of 1, so that tuning δ leaves the choice of points alone.
+        """
+        return self, self.variance, 0.0
+
+    def scaled(self, factor: float) -> Self:
+        """Return the kernel times factor², which it must be if its field `delta` is scaled."""
+        own: Any = self
+        return replace(own, delta=factor * own.delta)
+
+    def check_dimension(self, dimension: int) -> None:
         """Raise unless the kernel suits vectors of this length."""
 
-    def _check_not_overridden(self) -> None:
-        if type(self).__call__ is not Kernel.__call__:
-            raise GAPError(
-                f"{type(self).__name__} overrides __call__, which predictions do not use, so "
-                "the model would not have that kernel. Use one of ase_gap.kernels as it is."
-            )
-
-    def _for_bounds(self, low: Floats, high: Floats) -> Self:
+    def for_bounds(self, low: Floats, high: Floats) -> Self:
         """Fix what depends on the data, given the (D,) extremes of its vectors."""
         return self
 
-    def _for_vectors(self, x: Floats) -> Self:
+    def for_vectors(self, x: Floats) -> Self:
+        """Fix what depends on the data, given (I, D) vectors."""
         x = x if len(x) else np.zeros((1, x.shape[1]))
-        return self._for_bounds(x.min(axis=0), x.max(axis=0))
+        return self.for_bounds(x.min(axis=0), x.max(axis=0))
 
-    def _length_scales(self, ranges: Floats) -> Floats:
+    def length_scales(self, ranges: Floats) -> Floats:
         """Return the (D,) units in which distances between vectors are best measured."""
         return np.where(ranges > 0, ranges, 1.0)

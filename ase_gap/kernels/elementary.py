@@ -7,17 +7,19 @@ second derivative is φ′ 1 + φ″ (y - s x)(x - s y)ᵀ.
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ase_gap.arrays import Floats, Ints
-from ase_gap.compiled import compiled
-from ase_gap.kernels.base import Kernel
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.compiled import compiled
+from ase_gap.kernels.base import Basis, Kernel
 from ase_gap.kernels.functionals import Functionals
 
 
-class ElementaryKernel(Kernel):
+class ElementaryKernel(Kernel, stored_as=""):
+    """A kernel that is fixed by φ, its units and the shift s."""
+
     _shift: ClassVar[float]
     delta: float
 
@@ -25,37 +27,36 @@ class ElementaryKernel(Kernel):
     def _profile(self, t: Floats) -> tuple[Floats, Floats, Floats]:
         """Return φ, φ′ and φ″."""
 
-    def _units(self, dimension: int) -> Floats:
+    @abstractmethod
+    def _fast_basis(self, points: Floats) -> Basis:
+        """Lay the points out for the compiled code of this kernel."""
+
+    def units(self, dimension: int) -> Floats:
         """Return the (D,) units of x in which the kernel is a function of t."""
         return np.ones(dimension)
 
-    def _shape(self) -> tuple[Self, float, float]:
-        """Return k₀, v and w such that k = v k₀ + w, where k₀ has δ = 1 and no constant."""
-        return self._replaced(delta=1.0), self.delta**2, 0.0
+    def matrix(self, x: Floats, y: Floats) -> Floats:
+        return self._fast_basis(y).matrix(x)
 
-    @property
-    def _variance(self) -> float:
-        return self.delta**2
+    def gradient(self, x: Floats, y: Floats) -> Floats:
+        return ElementaryKernel.paired(self, x[:, None], y[None])[1]
 
-    def _unit(self) -> Self:
-        return self._shape()[0]
+    def basis(self, points: Floats) -> Basis:
+        return self._fast_basis(points)
 
-    def _scaled(self, factor: float) -> Self:
-        return self._replaced(delta=factor * self.delta)
+    def split_scale(self: Any) -> tuple[Any, float, float]:
+        return replace(self, delta=1.0), self.delta**2, 0.0
 
-    def _replaced(self: Any, **changes: Any) -> Any:
-        return replace(self, **changes)
-
-    def _paired(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    def paired(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
         """Return k and ∇ₓk for vectors along the last axis, broadcasting the other axes."""
-        units, s = self._units(x.shape[-1]), self._shift
+        units, s = self.units(x.shape[-1]), self._shift
         direction = (y - x if s else y) / units
         t = np.einsum("...d,...d->...", direction, -0.5 * direction if s else x / units)
         values, slopes, _ = self._profile(t)
         return values, slopes[..., None] * direction / units
 
-    def _covariances(self, x: Floats, observed: Functionals) -> Floats:
-        units, s = self._units(x.shape[1]), self._shift
+    def covariances(self, x: Floats, observed: Functionals) -> Floats:
+        units, s = self.units(x.shape[1]), self._shift
         x, y, per_unit = x / units, observed.points / units, np.append(1, 1 / units)
         t = x @ y.T - s / 2 * np.add.outer((x * x).sum(axis=1), (y * y).sum(axis=1))
         out = np.zeros((len(x), observed.n_rows, len(per_unit)))

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_gap.arrays import Floats, Ints
-from ase_gap.compiled import compiled
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.compiled import compiled
 
 
 class Functionals(NamedTuple):
@@ -31,7 +31,7 @@ class Functionals(NamedTuple):
 
     @property
     def owners(self) -> Ints:
-        """(E,) the point of each entry."""
+        """The point that each entry belongs to, (E,)."""
         return np.repeat(np.arange(len(self.points)), np.diff(self.offsets))
 
     def add_applied(self, first: int, functions: Floats, out: Floats) -> None:

@@ -6,17 +6,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from ase_gap.arrays import Floats, Ints, as_floats
-from ase_gap.compiled import compiled
-from ase_gap.compiled.packed import PackedMatrix
-from ase_gap.errors import GAPError
-from ase_gap.kernels.base import Basis, Sharing, Tangents, share_out
+from ase_gap._support.arrays import Floats, Ints, as_floats
+from ase_gap._support.compiled import compiled
+from ase_gap._support.compiled.packed import PackedMatrix
+from ase_gap._support.errors import GAPError
+from ase_gap._support.options import finite, non_negative, positive
+from ase_gap.kernels.base import AtomSums, Basis, Tangents, share_out
 from ase_gap.kernels.elementary import ElementaryKernel
-from ase_gap.options import finite, non_negative, positive
+from ase_gap.kernels.prior_draws import PriorDraws
 
 
 @dataclass(frozen=True, kw_only=True)
-class Polynomial(ElementaryKernel, name="polynomial"):
+class Polynomial(ElementaryKernel, stored_as="polynomial"):
     """k(x, x′) = δ² (x · x′ + σ₀²)^ζ, the usual kernel for SOAP.
 
     Parameters
@@ -43,8 +44,11 @@ class Polynomial(ElementaryKernel, name="polynomial"):
                 f"zeta must be from 1 to 1000, not {self.zeta}. SOAP mostly uses 2 to 4."
             )
 
-    def _basis(self, points: Floats) -> Basis:
+    def _fast_basis(self, points: Floats) -> Basis:
         return _PolynomialBasis(self, as_floats(points))
+
+    def prior_draws(self, points: Floats) -> PriorDraws | None:
+        return PriorDraws(self, points) if len(points) and self.zeta in range(1, 9) else None
 
     def _profile(self, t: Floats) -> tuple[Floats, Floats, Floats]:
         zeta, base = self.zeta, t + self.sigma0**2
@@ -55,16 +59,14 @@ class Polynomial(ElementaryKernel, name="polynomial"):
         curvatures = np.divide((zeta - 1) * slopes, base, out=at_zero, where=base != 0)
         return values.reshape(t.shape), slopes, curvatures
 
-    def _diagonal(self, x: Floats) -> Floats:
+    def diagonal(self, x: Floats) -> Floats:
         return self.delta**2 * (np.einsum("id,id->i", x, x) + self.sigma0**2) ** self.zeta
 
 
-@dataclass(frozen=True)
 class _PolynomialBasis(Basis):
-    """∇k(x, s) is a slope times s, so every product with the points is one GEMM."""
+    """Evaluates the kernel by matrix products, since ∇k(x, s) is just a slope times s."""
 
     kernel: Polynomial
-    points: Floats
 
     def matrix(self, x: Floats) -> Floats:
         return self._values(x @ self.points.T)
@@ -78,10 +80,10 @@ class _PolynomialBasis(Basis):
         return self._from_dots(self._packed[0].times(x), coefficients)
 
     def combine_and_share(
-        self, x: Floats, coefficients: Floats, sharing: Sharing
+        self, x: Floats, coefficients: Floats, sums: AtomSums
     ) -> tuple[Floats, Floats, Floats]:
         dots = self._packed[0].times(x)
-        covered = share_out(self._values(dots.copy()), *sharing)
+        covered = share_out(self._values(dots.copy()), *sums)
         return *self._from_dots(dots, coefficients), covered
 
     def _from_dots(self, work: Floats, coefficients: Floats) -> tuple[Floats, Floats]:

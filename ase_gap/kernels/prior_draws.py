@@ -5,21 +5,25 @@ also the mean square by which interpolation at the points misses a function draw
 prior, and a few such draws are cheap: a product of ζ random linear forms has covariance k.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg
 
-from ase_gap.arrays import Floats
-from ase_gap.compiled.packed import PackedMatrix
-from ase_gap.kernels.polynomial import Polynomial
+from ase_gap._support.arrays import Floats
+from ase_gap._support.compiled.packed import PackedMatrix
 
 _DRAWS = 48
 _JITTER = 1e-8
 
 
 class PriorDraws:
-    """`interpolants`, (M, R), are the weights of k(·, s) that match the draws at the points."""
+    """R functions drawn from a polynomial kernel's prior.
 
-    def __init__(self, kernel: Polynomial, points: Floats) -> None:
+    `interpolants`, (M, R), are the weights of k(·, s) that match the draws at the points.
+    """
+
+    def __init__(self, kernel: Any, points: Floats) -> None:
         rng, count = np.random.default_rng(0), int(kernel.zeta) * _DRAWS
         forms = rng.choice([-1.0, 1.0], (points.shape[1], count))
         offsets = kernel.sigma0 * rng.choice([-1.0, 1.0], count)

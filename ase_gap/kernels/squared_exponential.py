@@ -6,19 +6,19 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ase_gap.arrays import Floats, Ints
-from ase_gap.compiled import compiled, inlined
-from ase_gap.compiled.lanes import WIDTH, add_to, exp, full, load, padded, store, total
-from ase_gap.errors import GAPError
-from ase_gap.kernels.base import Basis, Sharing, Tangents
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.compiled import compiled, inlined
+from ase_gap._support.compiled.lanes import WIDTH, add_to, exp, full, load, padded, store, total
+from ase_gap._support.errors import GAPError
+from ase_gap._support.options import non_negative, positive
+from ase_gap.kernels.base import AtomSums, Basis, Tangents
 from ase_gap.kernels.elementary import ElementaryKernel
-from ase_gap.options import non_negative, positive
 
 _SMALLEST_THETA = 1e-8
 
 
 @dataclass(frozen=True, kw_only=True)
-class SquaredExponential(ElementaryKernel, name="squared_exponential"):
+class SquaredExponential(ElementaryKernel, stored_as="squared_exponential"):
     """k(x, x′) = δ² exp(-½ Σ_d (x_d - x′_d)² / θ_d²) + f₀².
 
     Parameters
@@ -47,7 +47,7 @@ class SquaredExponential(ElementaryKernel, name="squared_exponential"):
             f0=non_negative("f0", self.f0),
         )
 
-    def _check_dimension(self, dimension: int) -> None:
+    def check_dimension(self, dimension: int) -> None:
         for name, scales in (("theta", self.theta), ("theta_fac", self.theta_fac)):
             if isinstance(scales, tuple) and len(scales) != dimension:
                 raise GAPError(
@@ -55,35 +55,35 @@ class SquaredExponential(ElementaryKernel, name="squared_exponential"):
                     "dimensions. Give one value, or one per dimension."
                 )
 
-    def _for_bounds(self, low: Floats, high: Floats) -> Self:
+    def for_bounds(self, low: Floats, high: Floats) -> Self:
         if self.theta_fac is None:
             return self
         theta = (high - low) * self.theta_fac
         theta[theta < _SMALLEST_THETA] = 1.0
         return replace(self, theta=theta.tolist(), theta_fac=None)
 
-    def _length_scales(self, ranges: Floats) -> Floats:
-        return self._units(len(ranges))
+    def length_scales(self, ranges: Floats) -> Floats:
+        return self.units(len(ranges))
 
-    def _units(self, dimension: int) -> Floats:
+    def units(self, dimension: int) -> Floats:
         if self.theta is None:
             raise GAPError("theta_fac means nothing until the kernel is fitted. Give theta.")
         return np.full(dimension, self.theta)
 
-    def _basis(self, points: Floats) -> Basis:
-        return _GaussianBasis(points, self._units(points.shape[1]), self.delta**2, self.f0**2)
+    def _fast_basis(self, points: Floats) -> Basis:
+        return _GaussianBasis(points, self.units(points.shape[1]), self.delta**2, self.f0**2)
 
     def _profile(self, t: Floats) -> tuple[Floats, Floats, Floats]:
         gaussians = self.delta**2 * np.exp(np.maximum(t, -300))
         return gaussians + self.f0**2, gaussians, gaussians
 
-    def _shape(self) -> tuple[Self, float, float]:
+    def split_scale(self) -> tuple[Self, float, float]:
         return replace(self, delta=1.0, f0=0.0), self.delta**2, self.f0**2
 
-    def _scaled(self, factor: float) -> Self:
+    def scaled(self, factor: float) -> Self:
         return replace(self, delta=factor * self.delta, f0=factor * self.f0)
 
-    def _diagonal(self, x: Floats) -> Floats:
+    def diagonal(self, x: Floats) -> Floats:
         return np.full(len(x), self.delta**2 + self.f0**2)
 
 
@@ -96,7 +96,7 @@ def _scales(name: str, scales: Any) -> float | tuple[float, ...] | None:
 
 
 class _GaussianBasis(Basis):
-    """Points are held in units of θ and by dimension, so that lanes run across points."""
+    """Holds the points in units of θ and by dimension, so that lanes run across points."""
 
     def __init__(self, points: Floats, theta: Floats, variance: float, constant: float) -> None:
         self.size, self.variance, self.constant = len(points), variance, constant
@@ -116,11 +116,11 @@ class _GaussianBasis(Basis):
         sums, gradients = _combine(self.axes, x, self.per_theta, self.points, heights)
         return sums + self.constant * coefficients.sum(), gradients
 
-    def shares(self, x: Floats, sharing: Sharing) -> Floats:
+    def shares(self, x: Floats, sums: AtomSums) -> Floats:
         scales = np.zeros(self.points.shape[1])
-        scales[: self.size] = sharing.per_variance
+        scales[: self.size] = sums.per_variance
         kernel = self.axes, self.per_theta, self.points, self.variance, self.constant
-        return _shares(*kernel, x, *sharing._replace(per_variance=scales))
+        return _shares(*kernel, x, *sums._replace(per_variance=scales))
 
     def features(self, x: Floats, weights: Floats, tangents: Tangents) -> tuple[Floats, Floats]:
         sums, derivatives = _features(

@@ -7,17 +7,16 @@ from typing import Self
 
 import numpy as np
 
-from ase_gap.arrays import Floats, Ints, as_floats, as_ints
-from ase_gap.compiled import compiled
-from ase_gap.errors import GAPError
+from ase_gap._support.arrays import Floats, Ints, as_floats, as_ints
+from ase_gap._support.compiled import compiled
+from ase_gap._support.errors import GAPError
+from ase_gap._support.options import MAX_PERMUTATIONS
 from ase_gap.kernels.base import Basis, Kernel, Tangents
-from ase_gap.kernels.elementary import ElementaryKernel
 from ase_gap.kernels.functionals import Functionals
-from ase_gap.options import MAX_PERMUTATIONS
 
 
 @dataclass(frozen=True)
-class Symmetrised(Kernel, name="symmetrised"):
+class Symmetrised(Kernel, stored_as="symmetrised"):
     """A kernel made invariant under permutations P of the descriptor's components.
 
     With k₀ the given kernel at δ = 1 and f₀ = 0, and h(x, x′) = Σ_P k₀(x, P x′),
@@ -28,18 +27,19 @@ class Symmetrised(Kernel, name="symmetrised"):
 
     Parameters
     ----------
-    kernel : a SquaredExponential or a Polynomial. Exchanged components must share their θ.
+    kernel : a kernel that is unchanged when both vectors are permuted alike. So exchanged
+        components must share their θ.
     permutations : the whole group, each as the indices from 0 that give P x = x[indices].
     """
 
-    kernel: ElementaryKernel
+    kernel: Kernel
     permutations: Sequence[Sequence[int]]
 
     def __post_init__(self) -> None:
-        if not isinstance(self.kernel, ElementaryKernel):
-            raise GAPError("Symmetrised takes a SquaredExponential or a Polynomial kernel.")
+        if not isinstance(self.kernel, Kernel) or hasattr(self.kernel, "permutations"):
+            raise GAPError("Symmetrised takes a plain kernel, such as a SquaredExponential.")
         self._settle(permutations=_as_group(self.permutations))
-        self._check_dimension(len(self.permutations[0]))
+        self.check_dimension(len(self.permutations[0]))
         for name in ("theta", "theta_fac"):
             scales = getattr(self.kernel, name, None)
             if isinstance(scales, tuple) and not np.allclose(
@@ -55,52 +55,60 @@ class Symmetrised(Kernel, name="symmetrised"):
         return as_ints(self.permutations)
 
     @cached_property
-    def _shape(self) -> tuple[ElementaryKernel, float, float]:
-        return self.kernel._shape()
+    def _parts(self) -> tuple[Kernel, float, float]:
+        """The inner kernel's shape k₀, with its δ² and f₀²."""
+        return self.kernel.split_scale()
 
-    def _check_dimension(self, dimension: int) -> None:
+    def matrix(self, x: Floats, y: Floats) -> Floats:
+        return _SymmetrisedBasis(self, y).matrix(x)
+
+    def gradient(self, x: Floats, y: Floats) -> Floats:
+        each = (_SymmetrisedBasis(self, point[None]).combine(x, np.ones(1))[1] for point in y)
+        return np.stack(list(each), axis=1)
+
+    def check_dimension(self, dimension: int) -> None:
         if len(self.permutations[0]) != dimension:
             raise GAPError(
                 f"the permutations have {len(self.permutations[0])} entries, but the descriptor "
                 f"has {dimension} dimensions. Make them agree."
             )
-        self.kernel._check_dimension(dimension)
+        self.kernel.check_dimension(dimension)
 
-    def _for_bounds(self, low: Floats, high: Floats) -> Self:
+    def for_bounds(self, low: Floats, high: Floats) -> Self:
         pooled = low[self._table].min(axis=0), high[self._table].max(axis=0)
-        return replace(self, kernel=self.kernel._for_bounds(*pooled))
+        return replace(self, kernel=self.kernel.for_bounds(*pooled))
 
-    def _length_scales(self, ranges: Floats) -> Floats:
-        return self.kernel._length_scales(ranges)
+    def length_scales(self, ranges: Floats) -> Floats:
+        return self.kernel.length_scales(ranges)
 
     @property
-    def _variance(self) -> float:
-        return self.kernel._variance
+    def variance(self) -> float:
+        return self.kernel.variance
 
-    def _unit(self) -> Self:
-        return replace(self, kernel=self._shape[0])
+    def split_scale(self) -> tuple[Self, float, float]:
+        return replace(self, kernel=self._parts[0]), *self._parts[1:]
 
-    def _scaled(self, factor: float) -> Self:
-        return replace(self, kernel=self.kernel._scaled(factor))
+    def scaled(self, factor: float) -> Self:
+        return replace(self, kernel=self.kernel.scaled(factor))
 
-    def _diagonal(self, x: Floats) -> Floats:
-        return np.full(len(x), self._shape[1] + self._shape[2])
+    def diagonal(self, x: Floats) -> Floats:
+        return np.full(len(x), self._parts[1] + self._parts[2])
 
-    def _normaliser(self, x: Floats) -> tuple[Floats, Floats]:
+    def normaliser(self, x: Floats) -> tuple[Floats, Floats]:
         """Return n = h(x, x)^-½ and ∇n. Both arguments of h add the same to its gradient."""
-        values, gradients = self._shape[0]._paired(x[:, None], x[:, self._table])
+        values, gradients = self._parts[0].paired(x[:, None], x[:, self._table])
         h = values.sum(axis=1)
         if (h <= 0).any():
             raise GAPError("the kernel of a vector with itself is zero. Give sigma0 > 0.")
         return h**-0.5, gradients.sum(axis=1) * -(h**-1.5)[:, None]
 
-    def _basis(self, points: Floats) -> Basis:
+    def basis(self, points: Floats) -> Basis:
         return _SymmetrisedBasis(self, points)
 
-    def _covariances(self, x: Floats, observed: Functionals) -> Floats:
-        shape, variance, constant = self._shape
+    def covariances(self, x: Floats, observed: Functionals) -> Floats:
+        shape, variance, constant = self._parts
         # The product rule moves each normaliser into the functionals on its own side.
-        norms, gradients = (part[observed.owners] for part in self._normaliser(observed.points))
+        norms, gradients = (part[observed.owners] for part in self.normaliser(observed.points))
         entries = observed.entries * norms[:, None]
         entries[:, 0] += (observed.entries[:, 1:] * gradients).sum(axis=1)
         out = np.zeros((len(x), observed.n_rows, entries.shape[1]))
@@ -109,8 +117,8 @@ class Symmetrised(Kernel, name="symmetrised"):
                 points=as_floats(observed.points[:, order]),
                 entries=as_floats(entries[:, np.append(0, order + 1)]),
             )
-            out += shape._covariances(x, image)
-        norms, gradients = self._normaliser(x)
+            out += shape.covariances(x, image)
+        norms, gradients = self.normaliser(x)
         values = out[..., :1].copy()
         out *= variance * norms[:, None, None]
         out[..., 1:] += variance * values * gradients[:, None]
@@ -142,11 +150,11 @@ class _SymmetrisedBasis(Basis):
     """One basis function of k₀ for each image P s of each point, summed over P."""
 
     def __init__(self, kernel: Symmetrised, points: Floats) -> None:
-        shape, variance, self.constant = kernel._shape
-        self.normaliser, self.copies = kernel._normaliser, len(kernel.permutations)
+        shape, variance, self.constant = kernel.kernel.split_scale()
+        self.normaliser, self.copies = kernel.normaliser, len(kernel.permutations)
         self.heights = variance * self.normaliser(points)[0]
-        self.images = shape._basis(
-            as_floats(np.concatenate([points[:, order] for order in kernel._table]))
+        self.images = shape.basis(
+            as_floats(np.concatenate([points[:, order] for order in kernel.permutations]))
         )
 
     def matrix(self, x: Floats) -> Floats:

@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from ase import Atoms
 
-from ase_gap.arrays import Bools, Floats, Ints
+from ase_gap._support.arrays import Bools, Floats, Ints
+from ase_gap._support.errors import GAPError
 from ase_gap.baselines.ase_potential import ASEPotential
-from ase_gap.errors import GAPError
 from ase_gap.model import GAPModel
-from ase_gap.potential import evaluate, structure_for
+from ase_gap.potential.base import evaluate, structure_for
 
 
 class OwnShare(NamedTuple):
-    """Of the domain's own atoms: (n,) energies, (n, 3) forces and (n, 6) virials."""
+    """The energies, (n,), forces, (n, 3), and virials, (n, 6), of a domain's own atoms."""
 
     energies: Floats
     forces: Floats
@@ -27,24 +27,26 @@ class OwnShare(NamedTuple):
 
 
 class Domain:
+    """Evaluates a model for one rank. `halo` is how deep its ghosts must reach, in Å."""
+
     def __init__(self, model: GAPModel, numbers: Ints, threads: int) -> None:
         self._model, self._threads = model, threads
         descriptors = []
-        for part in model._walk():
+        for part in model.walk():
             if isinstance(part, ASEPotential):
                 raise GAPError(
-                    f"the baseline {part._summary()} is an ASE calculator, which needs the whole "
+                    f"the baseline {part.summary()} is an ASE calculator, which needs the whole "
                     "system. Fit over StillingerWeber, ZBL, PairTable, a GAP or a sum of those."
                 )
             descriptors += [term.descriptor for term in getattr(part, "terms", ())]
-        if any(getattr(own, "depends_on_numbering", False) for own in descriptors):
+        if any(own.depends_on_numbering for own in descriptors):
             raise GAPError(
                 "this model depends on how atoms are numbered, which LAMMPS changes. Refit with "
                 "compact_clusters=F."
             )
-        reach = model._reach_among(numbers)
+        reach = model.reach_among(numbers)
         #: Atoms this near to the domain's own are evaluated, and atoms within `halo` are needed.
-        self._near = max([reach, *(own._extent for own in descriptors)])
+        self._near = max([reach, *(own.instance_span for own in descriptors)])
         self.halo = max(2 * reach, self._near)
 
     def evaluate(
@@ -57,7 +59,10 @@ class Domain:
         pbc: Bools,
         split: Bools,
     ) -> OwnShare:
-        """The domain's own atoms come first. `split` marks the cell vectors shared among ranks."""
+        """Evaluate the first `n_own` atoms, for which the others are ghosts.
+
+        `split` marks the cell vectors along which the box is shared among ranks.
+        """
         if n_own == 0:
             return OwnShare(np.empty(0), np.empty((0, 3)), np.empty((0, 6)))
         inverse = np.linalg.inv(cell)[:, split]

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ase_gap.arrays import Bools, Floats, Ints, as_floats
-from ase_gap.errors import GAPError
+from ase_gap._support.arrays import Bools, Floats, Ints, as_floats
+from ase_gap._support.errors import GAPError
 from ase_gap.lammps.domain import Domain
 from ase_gap.lammps.library import abort
 
@@ -15,7 +15,9 @@ _LAMMPS_ORDER = [0, 1, 2, 5, 4, 3]  # xx yy zz xy xz yz; the reordering is its o
 
 
 class ExternalFix:
-    """`numbers` gives each atom type's element, and `obstacle` says why a run cannot be served.
+    """Answers LAMMPS's calls for forces.
+
+    `numbers` gives each atom type's element, and `obstacle` says why a run cannot be served.
 
     Attributes
     ----------

@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from ase_gap.errors import GAPError
+from ase_gap._support.errors import GAPError
 
 
 def load_lammps_and_mpi() -> tuple[Any, Any]:
@@ -41,7 +41,7 @@ def abort(message: str) -> None:
 
 @functools.cache
 def _abort_on_uncaught_errors() -> None:
-    """A rank that ends with an exception would wait for the others, and they for it."""
+    """End the job when one rank dies of an exception, or the others would wait for it."""
     report = sys.excepthook
 
     def report_and_abort(*details: Any) -> None:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from ase_gap.errors import GAPError
+from ase_gap._support.errors import GAPError
 
 
 def commands_in(text: str) -> Iterator[str]:

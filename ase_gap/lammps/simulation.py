@@ -11,9 +11,13 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.data import atomic_numbers
 from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 
-from ase_gap.arrays import Floats, as_floats
-from ase_gap.elements import check_known, symbols_of, type_table
-from ase_gap.errors import GAPError
+from ase_gap._support.arrays import Floats, as_floats
+from ase_gap._support.atomic import PathLike
+from ase_gap._support.elements import symbols_of, type_table
+from ase_gap._support.errors import GAPError
+from ase_gap._support.options import StrictOptions
+from ase_gap._support.text import text_of
+from ase_gap._support.threads import thread_count
 from ase_gap.geometry.cell import survey
 from ase_gap.geometry.search import check_geometry
 from ase_gap.lammps.domain import Domain
@@ -22,10 +26,6 @@ from ase_gap.lammps.library import abort, load_lammps_and_mpi
 from ase_gap.lammps.script import commands_in, first_word, has_jumps, included_name
 from ase_gap.lammps.state import Setup, obstacle
 from ase_gap.model import GAPModel
-from ase_gap.options import StrictOptions
-from ase_gap.storage.atomic import PathLike
-from ase_gap.storage.text import text_of
-from ase_gap.threads import thread_count
 
 _SKIN, _USUAL_SKIN, _VACUUM = 1.0, 2.0, 30.0  # Å
 _PICOSECOND = 1000 * units.fs
@@ -67,9 +67,7 @@ class LAMMPSSimulation(StrictOptions):
     ) -> None:
         model = model if isinstance(model, GAPModel) else GAPModel.load(model)
         check_geometry(atoms)
-        check_known(
-            atoms.numbers, ~np.isnan(model._e0_table[atoms.numbers]), "the model", model.elements
-        )
+        model.check_elements(atoms.numbers)
         if atoms.constraints or len(atoms) == 0:
             raise GAPError(
                 "give some atoms, with no constraints: those are LAMMPS's fixes to make."
@@ -237,7 +235,7 @@ class LAMMPSSimulation(StrictOptions):
         return None if text is None or has_jumps(text) else text
 
     def _replicate(self, command: str) -> None:
-        """LAMMPS cannot replicate with the fix in place, and a fix that is put back comes last."""
+        """Replicate with the fix taken out, as LAMMPS demands. It comes back last in order."""
         for name, style in Setup.of(self.lammps, self._world).styles["fix"].items():
             if name != FIX and not _INDIFFERENT.fullmatch(style):
                 raise GAPError(f"replicate must come before fix {style}. Move it up.")

@@ -38,7 +38,7 @@ class Setup(NamedTuple):
 
     @classmethod
     def of(cls, lammps: Any, world: Any) -> "Setup":
-        """Every rank of `world` must call it. LAMMPS writes the answer on the first."""
+        """Ask LAMMPS. Every rank of `world` must call this, and the first reads the answer."""
         with tempfile.TemporaryDirectory() as directory:
             path = Path(directory, "info")
             lammps.command(f'info out overwrite "{path}" communication fixes computes')

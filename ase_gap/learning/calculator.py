@@ -9,21 +9,21 @@ from ase import Atoms
 from ase.calculators.calculator import PropertyNotImplementedError, all_changes
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from ase_gap.arrays import Floats
+from ase_gap._support.arrays import Floats
+from ase_gap._support.atomic import PathLike
+from ase_gap._support.errors import GAPError
+from ase_gap._support.options import positive
 from ase_gap.baselines.adapters import as_calculator
 from ase_gap.baselines.ase_potential import consistent_energy
 from ase_gap.calculator import GAPCalculator
-from ase_gap.errors import GAPError
-from ase_gap.fitting.labels import read_examples
+from ase_gap.data.labels import read_examples
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.geometry.search import check_geometry
 from ase_gap.learning.experience import Experience
 from ase_gap.learning.incremental import IncrementalFit
 from ase_gap.learning.journal import Journal
 from ase_gap.model import GAPModel
-from ase_gap.options import positive
-from ase_gap.potential import CalculatorWithExtras
-from ase_gap.storage.atomic import PathLike
+from ase_gap.potential.calculator import CalculatorWithExtras
 
 _EARLY_CAUTION = 4
 _SURPRISING = 0.25  # the share of force errors beyond two deviations, where 0.05 is expected
@@ -88,13 +88,10 @@ class LearningCalculator(CalculatorWithExtras):
         if self.results and not system_changes:
             return  # all that there is has been worked out; ASE reports what is missing
         self.results = {}
-        super().calculate(atoms, properties, system_changes)
-        if self.atoms is None:
-            raise GAPError("the calculator has no atoms. Attach it with atoms.calc = calculator.")
-        check_geometry(self.atoms)
+        check_geometry(atoms := self._adopt(atoms))
         self.n_calls += 1
-        guess = self._guess(self.atoms)
-        self.results = guess if self._trusts(guess) else self._ask(self.atoms, guess)
+        guess = self._guess(atoms)
+        self.results = guess if self._trusts(guess) else self._ask(atoms, guess)
 
     def _guess(self, atoms: Atoms) -> dict[str, Any]:
         """Return the model's results, or none if there is no model for these elements."""
@@ -107,7 +104,7 @@ class LearningCalculator(CalculatorWithExtras):
     def _trusts(self, guess: dict[str, Any]) -> bool:
         if self.model is None or not guess or not self._experience.covers(guess["forces"]):
             return False
-        limit = np.hypot(self._threshold, self.model._posterior().force_floor)
+        limit = np.hypot(self._threshold, self.model.require_posterior().force_floor)
         if self._experience.is_thin:
             limit = self._threshold / _EARLY_CAUTION
         return bool(np.max(guess["forces_std"]) <= limit)
@@ -137,8 +134,8 @@ class LearningCalculator(CalculatorWithExtras):
     def _learn(self, frames: list[Atoms]) -> None:
         self._use(self._fit.add(frames))
         for example in read_examples(frames, {"forces": self._trainer.forces_key})[0]:
-            if example.forces is not None:
-                self._experience.add(example.forces)
+            if "forces" in example.labels:
+                self._experience.add(example.labels["forces"])
 
     def _use(self, model: GAPModel) -> None:
         self._surrogate = GAPCalculator(model, uncertainty=True, threads=self._trainer.threads)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ase_gap.arrays import Floats
+from ase_gap._support.arrays import Floats
 
 _ENOUGH_TO_CALIBRATE = 6
 _ALIKE = 0.02  # eV/Å
@@ -10,10 +10,11 @@ _REACH = 1.5  # times the strongest forces seen
 
 
 class Experience:
-    """Deviations are calibrated on the frames learnt, and so share their blind spots.
+    """A record of the reference's forces, by which to judge whether deviations can be trusted.
 
-    Perfect crystals have no forces, and copies of one frame confirm each other. These checks
-    rest on the forces alone, so they hold whatever the model believes.
+    Deviations are calibrated on the frames learnt, and so share their blind spots: perfect crystals
+    have no forces, and copies of one frame confirm each other. These checks rest on the forces
+    alone, so they hold whatever the model believes.
     """
 
     def __init__(self) -> None:

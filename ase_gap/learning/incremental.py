@@ -4,28 +4,25 @@ import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-import numpy as np
 from ase import Atoms
-from scipy import linalg
 
-from ase_gap.errors import GAPError
-from ase_gap.fitted_term import FittedTerm
+from ase_gap._support.errors import GAPError
+from ase_gap._support.threads import serial_blas
+from ase_gap.data.labels import Example, as_frames, detached
+from ase_gap.data.noise import Noise, weigh
+from ase_gap.data.plausibility import check_errors
+from ase_gap.data.scores import remainders, score
+from ase_gap.data.spool import spread_over
 from ase_gap.fitting.calibration import sketches_of
 from ase_gap.fitting.fit import Fit
 from ase_gap.fitting.joined_core import inside_the_data, with_core
-from ase_gap.fitting.labels import Example, as_frames, detached
-from ase_gap.fitting.noise import Noise
-from ase_gap.fitting.plausibility import check_errors
+from ase_gap.fitting.linear.solving import prior_factor, solve
+from ase_gap.fitting.points.choice import describe_frame
 from ase_gap.fitting.report import Reporter
-from ase_gap.fitting.scores import remainders, score
-from ase_gap.fitting.sparse import describe_frame
-from ase_gap.fitting.sparse_fit import prior_factor, solve
-from ase_gap.fitting.spool import spread_over
+from ase_gap.fitting.running.workers import ALL_KINDS, Workers
 from ase_gap.fitting.trainer import GAPTrainer
-from ase_gap.fitting.training_set import net_of, read_training_set, targets_of, weighed
-from ase_gap.fitting.workers import ALL_KINDS, Workers
-from ase_gap.model import GAPModel
-from ase_gap.threads import serial_blas
+from ase_gap.fitting.training_set import net_of, read_training_set, targets_of
+from ase_gap.model import FittedTerm, GAPModel
 
 _TOLERATED_NOVELTY = 3.0  # relative to the frames from which the points were chosen
 _GROWTH_BEFORE_RETUNING = 1.5
@@ -67,7 +64,7 @@ class IncrementalFit:
         new = as_frames(frames)
         names = [f"frame {self.n_frames + index}" for index in range(len(new))]
         noise = self._trainer.noise or Noise()
-        data = read_training_set(new, names, self._trainer._label_keys(), noise, Reporter(False))
+        data = read_training_set(new, names, self._trainer.label_keys(), noise, Reporter(False))
         kept = [detached(atoms) for atoms in new]
         if self._points_suffice(data.examples, data.elements):
             self.model = self._extend(data.examples)
@@ -119,10 +116,10 @@ class IncrementalFit:
                 posterior = replace(posterior, sketches=sketches_of(factor, fit.solution.modes))
             terms = solve(factor, terms)
         # Scoring would go through all of the old frames again.
-        model = model._with_terms(terms, posterior=posterior, errors={}, baseline=fit.baseline)
+        model = model.with_terms(terms, posterior=posterior, errors={}, baseline=fit.baseline)
         if fit.plan.core:
             model = with_core(model, inside_the_data(model.settings["core"], examples))
-        in_use = [weighed(fit.noise, example).example for example in examples]
+        in_use = [weigh(fit.noise, example).example for example in examples]
         check_errors(score(remainders(model, in_use, fit.threads)), score(in_use))
         self._factor = factor
         return model
@@ -139,9 +136,5 @@ class _Novelty:
         total = 0.0
         for term, upper, blocks in zip(self.terms, self.priors, described, strict=True):
             for values, weights in blocks:
-                left = term.kernel._diagonal(values)
-                if term._size:
-                    covariances = term._basis.matrix(values) * term.sparse_weights
-                    left -= np.sum(linalg.solve_triangular(upper, covariances.T, "T") ** 2, axis=0)
-                total += float(weights**2 @ left)
+                total += float(weights**2 @ term.unexplained(values, upper))
         return total / len(example.atoms)

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from ase import Atoms
 
-from ase_gap.errors import GAPError, warn
-from ase_gap.io.frames import read_frames
+from ase_gap._support.atomic import PathLike
+from ase_gap._support.errors import GAPError, warn
+from ase_gap._support.locks import lock
+from ase_gap.data.readers.frames import read_frames
 from ase_gap.learning.ranks import is_one_of_many_ranks, process_start
-from ase_gap.storage.atomic import PathLike
-from ase_gap.storage.locks import lock
 
 _STAMP = "learnt_at"
 #: By path, when this process last added to each journal, or found its frame there.
@@ -79,7 +79,7 @@ class Journal:
         _CAUGHT_UP[self.path] = time.time()
 
     def _is_from_a_faster_rank(self, frame: Atoms) -> bool:
-        """Such a frame must not be recovered: this rank is about to meet it, as the other did."""
+        """Whether another rank has run ahead to a frame that this one is about to meet."""
         if _STAMP not in frame.info or not is_one_of_many_ranks():
             return False
         return bool(frame.info[_STAMP] > _CAUGHT_UP.get(self.path, process_start()))

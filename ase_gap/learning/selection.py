@@ -5,13 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 from ase import Atoms
 
-from ase_gap.arrays import Floats
-from ase_gap.errors import GAPError, located
-from ase_gap.fitting.labels import as_frames
+from ase_gap._support.arrays import Floats
+from ase_gap._support.errors import GAPError, located
+from ase_gap._support.options import whole
+from ase_gap._support.threads import ordered_map, serial_blas, thread_count
+from ase_gap.data.labels import as_frames
 from ase_gap.model import GAPModel
-from ase_gap.options import whole
-from ase_gap.potential import structure_for, tally_for
-from ase_gap.threads import ordered_map, serial_blas, thread_count
+from ase_gap.potential.base import structure_for, tally_for
 
 _ATOMS_PER_FRAME = 32
 
@@ -45,8 +45,8 @@ def select_frames(
         worth[chosen] = -np.inf
         chosen.append(int(worth.argmax()))
         new = embedded[chosen[-1]]
-        gaps = np.einsum("nr,nr->n", new, new) - 2 * atoms @ new.T
-        left = np.minimum(left, squares + gaps.min(axis=1))
+        differences = np.einsum("nr,nr->n", new, new) - 2 * atoms @ new.T
+        left = np.minimum(left, squares + differences.min(axis=1))
     return chosen
 
 
@@ -55,6 +55,6 @@ def _embedding(model: GAPModel, atoms: Atoms) -> Floats:
     if len(atoms) == 0:
         raise GAPError("it has no atoms. Leave it out.")
     structure = structure_for(model, atoms)
-    spread = model._spread(tally_for(model, structure), structure)
-    vectors = np.column_stack([spread.samples, np.sqrt(spread.unexplained)])
+    variances = model.atom_variances(tally_for(model, structure), structure)
+    vectors = np.column_stack([variances.samples, np.sqrt(variances.unexplained)])
     return vectors[np.argsort(-np.einsum("nr,nr->n", vectors, vectors))[:_ATOMS_PER_FRAME]]

@@ -1,0 +1,142 @@
+"""Warnings about labels that can be fitted, but are probably wrong."""
+
+import hashlib
+import re
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.data import chemical_symbols
+
+from ase_gap._support.errors import abridge, warn
+from ase_gap.data.label_names import places
+from ase_gap.data.labels import Example
+
+_NET_FORCE = 0.02  # eV/Å per √atom, and as a share of the typical force
+_SAME_ENERGY, _SAME_FORCE = 1e-3, 1e-2  # eV per atom, eV/Å
+_FAR, _FAR_AT_LEAST = 5.0, 2.0  # times the span of all the others, and eV per atom
+_UNSUPPORTED = re.compile("hessian|force_constants|local_property")
+
+
+def geometry_key(atoms: Atoms) -> bytes:
+    """Return a hash that two frames share if their atoms and cells agree to 1e-5 Å."""
+    lengths = np.concatenate([atoms.positions, atoms.cell.array * atoms.pbc[:, None]])
+    rounded = np.rint(1e5 * lengths).astype(np.int64).tobytes() + atoms.numbers.tobytes()
+    return hashlib.blake2b(rounded, digest_size=12).digest()
+
+
+def check_labels(examples: Sequence[Example], kinds: Collection[str]) -> None:
+    """Warn of missing or drifting forces, conflicting duplicates and outlying energies."""
+    first_seen: dict[bytes, int] = {}
+    drifting, conflicting, energies, any_forces = [], [], [], False
+    for index, example in enumerate(examples):
+        if "forces" in example.labels:
+            any_forces = True
+            if _drifts(example):
+                drifting.append(example.place)
+        earlier = first_seen.setdefault(geometry_key(example.atoms), index)
+        if earlier != index and _disagree(examples[earlier], example):
+            conflicting.append(f"{example.place} repeats {examples[earlier].place}")
+        energy = example.labels.get("energy")
+        if energy is not None and len(example.atoms) > 1:  # lone atoms lie far off anyway
+            counts, size = np.bincount(example.atoms.numbers), len(example.atoms)
+            numbers = counts.nonzero()[0]
+            energies.append(_Energy(index, energy / size, numbers, counts[numbers] / size))
+
+    _warn_of_unsupported(examples)
+    if "forces" in kinds and not any_forces:
+        warn(
+            "there are no forces at all, so the fit has far less to learn from. If the frames do "
+            "hold forces, name them with forces_key= (--forces-key)."
+        )
+    if drifting:
+        warn(
+            f"the forces do not sum to zero in {abridge(drifting, 3)}. Constraints may have zeroed "
+            "some, or the calculation may not have converged. force_mask leaves forces out."
+        )
+    if conflicting:
+        warn(
+            f"duplicate frames have different labels: {abridge(conflicting, 3)}. Keep one of each."
+        )
+    if outliers := [examples[index].place for index in _far_from_the_rest(energies)]:
+        warn(
+            f"the energy per atom of {abridge(outliers, 3)} is far from all the others. Check "
+            "units, settings and convergence."
+        )
+
+
+def _warn_of_unsupported(examples: Iterable[Example]) -> None:
+    found: dict[str, tuple[str, str]] = {}
+    for example in examples:
+        for _, entries in places(example.atoms, "forces"):
+            for name in map(str, entries):
+                if match := _UNSUPPORTED.search(name.lower()):
+                    found.setdefault(match[0], (name, example.place))
+    for kind, (name, place) in found.items():
+        warn(
+            f"{name!r} in {place} is not fitted, since {kind} labels are not supported. Remove "
+            "it, and give second derivatives as displaced frames with forces."
+        )
+
+
+def check_held_out(training: Iterable[Atoms], test: Iterable[Example]) -> None:
+    """Warn if test frames are among the training frames."""
+    keys = set(map(geometry_key, training))
+    shared = [e.place for e in test if len(e.atoms) > 1 and geometry_key(e.atoms) in keys]
+    if shared:
+        warn(
+            f"the test set shares frames with the training set ({abridge(shared, 3)}), so its "
+            "errors will look too good. Remove them from one of the two."
+        )
+
+
+def _drifts(example: Example) -> bool:
+    forces = example.labels["forces"]
+    if not example.counted.all():
+        return False
+    net = np.abs(forces.sum(axis=0)).max() / np.sqrt(len(forces))
+    return bool(net > _NET_FORCE * max(1, np.sqrt(np.mean(forces**2))))
+
+
+def _disagree(one: Example, other: Example) -> bool:
+    size, both = len(one.atoms), one.counted & other.counted
+    for name, tolerance in (
+        ("energy", _SAME_ENERGY * size),
+        ("forces", _SAME_FORCE),
+        ("virial", _SAME_FORCE * size),
+    ):
+        first, second = one.labels.get(name), other.labels.get(name)
+        if first is not None and second is not None:
+            differences = np.abs(first - second)
+            if np.any((differences[both] if name == "forces" else differences) > tolerance):
+                return True
+    return False
+
+
+class _Energy(NamedTuple):
+    frame: int
+    per_atom: float
+    numbers: np.ndarray
+    fractions: np.ndarray
+
+
+def _far_from_the_rest(energies: list[_Energy]) -> list[int]:
+    """Find the few beyond a gap that dwarfs the others' span, once composition is allowed for."""
+    if len(energies) < 5:
+        return []
+    fractions = np.zeros((len(energies), len(chemical_symbols)), dtype=np.float32)
+    for row, entry in zip(fractions, energies, strict=True):
+        row[entry.numbers] = entry.fractions
+    design = fractions[:, fractions.any(axis=0)].astype(float)
+    values, weights = np.array([entry.per_atom for entry in energies]), np.ones(len(energies))
+    for _ in range(30):  # least absolute deviations, so that outliers do not hide themselves
+        fit = np.linalg.lstsq(design * weights[:, None], values * weights, rcond=1e-6)[0]
+        differences = np.abs(values - design @ fit)
+        weights = 1 / np.sqrt(differences + 1e-2)
+    order = np.argsort(differences)
+    for split in range(len(order) - max(1, len(order) // 10), len(order)):
+        inside, outside = differences[order[split - 1 : split + 1]]
+        if outside - inside > max(_FAR_AT_LEAST, (_FAR - 1) * inside):
+            return sorted(energies[index].frame for index in order[split:])
+    return []

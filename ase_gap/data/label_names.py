@@ -1,0 +1,97 @@
+"""Decide, once for a whole data set, under which names its labels are kept."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from ase_gap._support.errors import GAPError, suggest
+from ase_gap.data.label_kinds import SOURCES
+
+STANDARD_NAMES = {source: kind.sources[source] for source, kind in SOURCES.items()}
+# Names that mention a label without being one.
+_BYSTANDER = re.compile(r"(^|_)(sigma|mask|std|weights?|units?|per_atom|fermi|kinetic)(_|$)")
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The spellings in use for one kind of label, and the candidates passed over."""
+
+    names: tuple[str, ...]
+    passed_over: tuple[str, ...]
+    rank: int  # 0 if named by the user, 1 if standard, 2 if prefixed or suffixed
+
+
+def places(atoms: Atoms, source: str) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    """Yield the dictionaries in which a frame may keep this kind of label."""
+    yield "the calculator", getattr(atoms.calc, "results", None) or {}
+    yield "info", atoms.info
+    if SOURCES[source].per_atom:
+        yield "arrays", atoms.arrays
+
+
+def candidates(atoms: Atoms, source: str) -> set[str]:
+    """Return the names in one frame that could be this kind of label."""
+    return {
+        name
+        for _, entries in places(atoms, source)
+        for name, value in entries.items()
+        if isinstance(name, str) and value is not None and _could_be(source, name, value)
+    }
+
+
+def choose_names(frames: Sequence[Atoms], keys: Mapping[str, str | None]) -> dict[str, Choice]:
+    """Take the user's key, else the standard name, else the only prefixed or suffixed one."""
+    chosen = {}
+    seen: dict[str, set[str]] = {source: set() for source in keys}
+    for atoms in frames:
+        for source in keys:
+            seen[source] |= candidates(atoms, source)
+    for source, key in keys.items():
+        found = sorted(seen[source])
+        standard = [name for name in found if name.lower() in STANDARD_NAMES[source]]
+        if key:
+            _check_present(frames, source, key, found)
+            names, rank = [key], 0
+        elif standard:
+            names, rank = standard, 1
+        elif len(found) == 1:
+            names, rank = found, 2
+        elif found and not any(map(keys.get, SOURCES[source].sources)):
+            raise GAPError(
+                f"several labels could be the {source}: {', '.join(found)}. "
+                f"Choose one with {source}_key= (--{source}-key)."
+            )
+        else:
+            continue
+        chosen[source] = Choice(tuple(names), tuple(sorted({*found} - {*names})), rank)
+    return chosen
+
+
+def _could_be(source: str, name: str, value: Any) -> bool:
+    spelling = name.lower().replace("-", "_")
+    if spelling in STANDARD_NAMES[source]:
+        return True
+    affixed = any(
+        spelling.startswith(f"{word}_") or spelling.endswith(f"_{word}")
+        for word in STANDARD_NAMES[source]
+    )
+    if not affixed or _BYSTANDER.search(spelling):
+        return False
+    # Text is kept as a candidate for the energy, so that "*****" is reported and not skipped.
+    single = SOURCES[source].shape(2) == ()
+    if isinstance(value, str):
+        return single and not value[:1].isalpha()
+    return (np.size(value) == 1) == single or SOURCES[source].shape(1) == (1,)
+
+
+def _check_present(frames: Sequence[Atoms], source: str, key: str, found: list[str]) -> None:
+    present = {
+        str(name) for atoms in frames for _, entries in places(atoms, source) for name in entries
+    }
+    if key not in present:
+        advice = suggest(key, found or present - {"numbers", "positions"})
+        raise GAPError(f"no frame has the {source} label {key!r}. {advice}")

@@ -1,0 +1,120 @@
+"""How far each label is trusted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ase_gap._support.arrays import Floats
+from ase_gap._support.errors import GAPError, located
+from ase_gap._support.options import finite_array, flag, freeze, one_of, positive
+from ase_gap._support.spec import Spec
+from ase_gap.data.label_kinds import KINDS, LabelKind
+from ase_gap.data.labels import Example, voigt
+
+_FIELDS = tuple(kind.noise for kind in KINDS.values())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Noise(Spec, stored_as="noise"):
+    """The standard deviations σ that the fit assumes. None switches a kind of label off.
+
+    A frame may override them, with values used as they stand: in `info`, ``energy_sigma``,
+    ``force_sigma``, ``virial_sigma`` or ``virial_component_sigma`` (3, 3); in `arrays`,
+    ``force_atom_sigma`` (N,) or ``force_component_sigma`` (N, 3).
+
+    Parameters
+    ----------
+    energy, virial : in eV, multiplied by √N for a frame of N atoms.
+    force : in eV/Å.
+    atom_energy : in eV. Per-atom energies are fitted only if this is given.
+    scale_by_size : whether to apply that √N.
+    force_scale : F₀ in eV/Å. If given, a frame whose forces have the root mean square F has all
+        of its sigmas multiplied by √(1 + F² / F₀²), since hot frames are the hardest to fit.
+    config_types : other sigmas for frames of some ``config_type``, as in
+        ``{"liquid": {"force": 0.2}}``. Those not named stay as above. A Noise names them all.
+    """
+
+    energy: float | None = 0.002
+    force: float | None = 0.1
+    virial: float | None = 0.05
+    atom_energy: float | None = None
+    scale_by_size: bool = True
+    force_scale: float | None = None
+    config_types: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._settle(
+            **{kind: _sigma(kind, getattr(self, kind)) for kind in _FIELDS},
+            scale_by_size=flag("scale_by_size", self.scale_by_size),
+            force_scale=None
+            if self.force_scale is None
+            else positive("force_scale", self.force_scale),
+            config_types=freeze(
+                {str(name): _overrides(name, given) for name, given in self.config_types.items()}
+            ),
+        )
+
+    def uses(self, kind: str) -> bool:
+        """Whether any frame can have a sigma under this field."""
+        return any((getattr(self, kind), *(own.get(kind) for own in self.config_types.values())))
+
+
+def _sigma(kind: str, value: Any) -> float | None:
+    if value is not None and value == 0:
+        raise GAPError(f"the {kind} noise must be greater than zero. To switch it off, give None.")
+    return None if value is None else positive(f"the {kind} noise", value)
+
+
+def _overrides(name: str, given: Any) -> dict[str, float | None]:
+    with located(f"config_types[{name!r}]"):
+        if isinstance(given, Noise):
+            return {kind: getattr(given, kind) for kind in _FIELDS}
+        if not isinstance(given, Mapping):
+            raise GAPError("give a Noise, or a dictionary such as {'force': 0.2}.")
+        return {one_of("kind of label", kind, _FIELDS): _sigma(kind, given[kind]) for kind in given}
+
+
+class Target(NamedTuple):
+    """What a fit aims at in one frame: its labels, and by kind the σ of each, in the same shape."""
+
+    example: Example
+    sigmas: Mapping[str, Floats]
+
+
+def weigh(noise: Noise, example: Example) -> Target:
+    """Return the example less the labels that are switched off, with the others' sigmas."""
+    by_field = {name: getattr(noise, name) for name in _FIELDS}
+    by_field |= noise.config_types.get(example.config_type, {})
+    widening, sigmas = 1.0, {}
+    if noise.force_scale and example.given_force is not None:
+        widening = np.hypot(1, example.given_force / noise.force_scale)
+    for kind in map(KINDS.__getitem__, example.labels):
+        if sigma := by_field[kind.noise]:
+            size = np.sqrt(len(example.atoms)) if noise.scale_by_size and not kind.per_atom else 1
+            with located(example.place):
+                sigmas[kind.name] = _own_sigmas(example, kind, widening * sigma * size)
+    if len(sigmas) < len(example.labels):
+        example = replace(example, labels={name: example.labels[name] for name in sigmas})
+    return Target(example, sigmas)
+
+
+def _own_sigmas(example: Example, kind: LabelKind, default: float) -> Floats:
+    """Return the finest sigmas that the frame itself has for a label, or else the default."""
+    atoms, sigmas = example.atoms, np.array(default)
+    for key in kind.own_sigmas:
+        by_atom = kind.per_atom and key != f"{kind.noise}_sigma"
+        if key not in (entries := atoms.arrays if by_atom else atoms.info):
+            continue
+        shape: tuple[int, ...] = (len(atoms), 1) if by_atom else ()
+        if key.endswith("component_sigma"):
+            whole_tensor = kind.components == (6,) and np.size(entries[key]) != 6
+            shape = (3, 3) if whole_tensor else kind.shape(len(atoms))
+        own = finite_array(key, np.ravel(entries[key]), int(np.prod(shape))).reshape(shape)
+        if not ((own[example.counted] if by_atom else own) > 0).all():
+            raise GAPError(
+                f"{key} must be greater than zero. To leave a force out, use force_mask."
+            )
+        sigmas = own if by_atom or own.ndim < 2 else voigt(own)
+    return np.full(kind.shape(len(atoms)), sigmas)

@@ -1,0 +1,1 @@
+"""Readers that turn files into frames, and never silently fewer than the file holds."""

@@ -1,0 +1,123 @@
+"""Errors of predictions against labels."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ase_gap._support.arrays import Floats
+from ase_gap._support.errors import GAPError, located
+from ase_gap._support.threads import map_sharing_threads
+from ase_gap.data.label_kinds import KINDS
+from ase_gap.data.labels import Example
+from ase_gap.potential import Potential, Prediction
+from ase_gap.potential.base import evaluate
+
+
+def remainders(
+    potential: Potential, examples: Sequence[Example], threads: int
+) -> Iterator[Example]:
+    """Yield each example with what the potential leaves of its labels."""
+    return map_sharing_threads(partial(remainder, potential), examples, threads)
+
+
+def remainder(potential: Potential, example: Example, threads: int = 1) -> Example:
+    """Return the example with what the potential leaves of its labels."""
+    return subtract(example, prediction_for(potential, (), example, threads))
+
+
+def predictions_for(
+    potential: Potential, also: Sequence[str], examples: Sequence[Example], threads: int
+) -> list[Prediction]:
+    return list(map_sharing_threads(partial(prediction_for, potential, also), examples, threads))
+
+
+def prediction_for(
+    potential: Potential, also: Sequence[str], example: Example, threads: int
+) -> Prediction:
+    """Predict what the example has labels for, and those of `also` that it can have."""
+    also = [name for name in also if name != "stress" or example.atoms.cell.rank == 3]
+    with located(example.place):
+        structure = example.structure(potential.reach_among(example.atoms.numbers))
+        labelled = [KINDS[name].ase_property for name in example.labels]
+        return evaluate(potential, structure, [*filter(None, labelled), *also], threads)
+
+
+def subtract(example: Example, prediction: Prediction) -> Example:
+    """Return the example with the errors of a prediction in place of its labels."""
+    predicted = {name: getattr(prediction, name) for name in example.labels}
+    for kind in (KINDS[name] for name in predicted if predicted[name] is None):
+        raise GAPError(
+            f"{example.place} has {' or '.join(kind.sources)} labels, but "
+            f"{prediction.unavailable[kind.ase_property]}. Switch them off with "
+            f"Noise({kind.noise}=None), or use another baseline."
+        )
+    return example.less(predicted)
+
+
+def comparable(example: Example) -> dict[str, Floats]:
+    """Return the labels as they are scored: totals per atom, and forces without the masked."""
+    rows = {name: example.rows_of(name, label)[:, 0] for name, label in example.labels.items()}
+    sizes = {name: 1 if KINDS[name].per_atom else len(example.atoms) for name in rows}
+    return {name: rows[name] / sizes[name] for name in rows if len(rows[name])}
+
+
+def errors_in_deviations(
+    examples: Iterable[Example], predictions: Iterable[Prediction]
+) -> dict[str, Floats]:
+    """Return |error| / predicted deviation, for the energies and forces that have labels."""
+    ratios: dict[str, list[Any]] = defaultdict(list)
+    for example, prediction in zip(examples, predictions, strict=True):
+        for name, misses in subtract(example, prediction).labels.items():
+            if name in ("energy", "forces"):
+                scaled = misses / (prediction.deviations[f"{name}_std"] + 1e-300)
+                ratios[name].append(example.rows_of(name, scaled)[:, 0])
+    joined = {name: np.abs(np.concatenate(parts)) for name, parts in ratios.items()}
+    return {name: own for name, own in joined.items() if len(own)}
+
+
+def score(examples: Iterable[Example]) -> dict[str, Any]:
+    """Return MAE and RMSE, overall and by config_type, from examples holding the errors.
+
+    Energies and virials are in eV per atom, and force components in eV/Å.
+    """
+    overall = _Sums()
+    by_type: dict[str, _Sums] = defaultdict(_Sums)
+    for example in examples:
+        moments = {
+            name: np.array([len(errors), np.abs(errors).sum(), errors @ errors])
+            for name, errors in comparable(example).items()
+        }
+        overall.add(moments)
+        by_type[example.config_type].add(moments)
+    return {
+        "overall": overall.result(),
+        "config_types": {name: by_type[name].result() for name in sorted(by_type, key=_natural)},
+    }
+
+
+def _natural(name: str) -> str:
+    """Sort Si9 before Si10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), name)
+
+
+class _Sums:
+    """The count, the absolute sum and the sum of squares of each kind of error."""
+
+    def __init__(self) -> None:
+        self.frames = 0
+        self.moments: dict[str, Any] = defaultdict(float)
+
+    def add(self, moments: dict[str, Floats]) -> None:
+        self.frames += 1
+        for name in moments:
+            self.moments[name] += moments[name]
+
+    def result(self) -> dict[str, Any]:
+        return {"frames": self.frames} | {
+            name: {"count": int(n), "mae": float(total / n), "rmse": float(np.sqrt(squares / n))}
+            for name, (n, total, squares) in self.moments.items()
+        }

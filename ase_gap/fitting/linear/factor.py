@@ -1,0 +1,147 @@
+"""Least squares by streaming QR, in memory that does not grow with the data."""
+
+import threading
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from scipy import linalg
+
+from ase_gap._support.arrays import Floats
+from ase_gap._support.threads import ordered_map
+from ase_gap.fitting.linear.lapack import eliminate
+
+PANEL_HEIGHT = 128
+_WORTH_FOLDING = 512
+
+
+class Factor:
+    """A triangular matrix R that stands for all the rows A that it was given: RᵀR = AᵀA.
+
+    R is kept as panels of rows. A batch passes through the panels from top to bottom, and the
+    next may enter a panel as soon as it is left. So threads share one factor, and the
+    arithmetic is the same for any number of them. A batch that is narrower than the factor
+    holds its last columns.
+
+    Attributes
+    ----------
+    count : how many rows it stands for.
+    panels : empty until the first batch is folded in.
+    pending_rows : rows that are too few, so far, to be worth folding in.
+    """
+
+    def __init__(self, width: int) -> None:
+        self.width, self.count = width, 0
+        self.panels: list[Floats] = []
+        self.pending_rows: list[Floats] = []
+
+    def __sizeof__(self) -> int:
+        """Count the arrays, since Dask places and spills results by this."""
+        return sum(rows.nbytes for rows in (*self.panels, *self.pending_rows))
+
+    def allocate(self) -> None:
+        self.panels = self.panels or [
+            np.zeros((min(PANEL_HEIGHT, self.width - start), self.width - start), order="F")
+            for start in range(0, self.width, PANEL_HEIGHT)
+        ]
+
+    def fold(self, batches: Iterable[Floats], threads: int) -> Iterator[None]:
+        """Take in Fortran-ordered batches, destroying them, and yield after each."""
+        self.allocate()
+        passed = [0] * len(self.panels)
+        turn = threading.Condition()
+
+        def pass_through(numbered: tuple[int, Floats]) -> None:
+            ticket, rows = numbered
+            try:
+                for index, panel in enumerate(self.panels):
+                    with turn:
+                        while passed[index] < ticket:
+                            turn.wait()
+                    if panel.shape[1] <= rows.shape[1] and len(rows):
+                        eliminate(panel, rows[:, -panel.shape[1] :])
+                    with turn:
+                        passed[index] += 1
+                        turn.notify_all()
+            except BaseException:
+                with turn:  # the fit is lost, but those behind must not wait for ever
+                    passed[:] = [2**62] * len(passed)
+                    turn.notify_all()
+                raise
+
+        return ordered_map(pass_through, enumerate(map(self._admitted, batches)), threads)
+
+    def _admitted(self, rows: Floats) -> Floats:
+        """Count the rows, and widen them to where a panel starts."""
+        self.count += len(rows)
+        missing = (self.width - rows.shape[1]) % PANEL_HEIGHT
+        return np.asfortranarray(np.pad(rows, ((0, 0), (missing, 0))) if missing else rows)
+
+    def add(self, rows: Floats) -> None:
+        """Take in a few rows of full width."""
+        self.pending_rows.append(rows)
+        self.count += len(rows)
+        if sum(map(len, self.pending_rows)) >= max(
+            _WORTH_FOLDING, 0 if self.panels else self.width
+        ):
+            self.settle()
+
+    def settle(self) -> None:
+        """Fold in the pending rows."""
+        count, pending_rows, self.pending_rows = self.count, self.pending_rows, []
+        for _ in self.fold([np.concatenate(pending_rows)] if pending_rows else [], 1):
+            pass
+        self.count = count
+
+    def merge(self, other: "Factor", scales: Floats | float = 1.0, threads: int = 1) -> None:
+        """Take in the rows that another stands for, with their columns multiplied by `scales`."""
+        count, scales = self.count + other.count, np.broadcast_to(scales, self.width)
+        for rows in other.pending_rows:
+            self.add(rows * scales)
+        if other.panels:
+            for _ in self.fold((rows * scales[-rows.shape[1] :] for rows in other.panels), threads):
+                pass
+        self.count = count
+
+    def dense(self) -> Floats:
+        """Return rows of full width, as few as there are, with the same AᵀA."""
+        height = self.width if self.panels else 0
+        rows = np.zeros((height + sum(map(len, self.pending_rows)), self.width), order="F")
+        for panel in self.panels:
+            start = self.width - panel.shape[1]
+            rows[start : start + len(panel), start:] = panel
+        if self.pending_rows:
+            rows[height:] = np.concatenate(self.pending_rows)
+        return rows
+
+    def solve(self, right: Floats) -> Floats:
+        """Return R₁⁻¹ `right`, where R₁ is the leading block of R of that height."""
+        solution = np.array(right)
+        for start, block, beside in reversed(list(self._leading(len(right)))):
+            own = slice(start, start + len(block))
+            solution[own] -= beside @ solution[own.stop :]
+            solution[own] = linalg.solve_triangular(block, solution[own], check_finite=False)
+        return solution
+
+    def whiten(self, rows: Floats) -> Floats:
+        """Return `rows` R₁⁻¹."""
+        result = np.array(rows, order="F")
+        for start, block, beside in self._leading(rows.shape[1]):
+            own = slice(start, start + len(block))
+            solved = linalg.solve_triangular(block, result[:, own].T, "T", check_finite=False)
+            result[:, own] = solved.T
+            result[:, own.stop :] -= (beside.T @ solved).T
+        return result
+
+    def last_columns(self, count: int) -> Floats:
+        """Return the last `count` columns of R."""
+        columns = np.zeros((self.width, count))
+        for panel in self.panels:
+            start, held = self.width - panel.shape[1], min(count, panel.shape[1])
+            columns[start : start + len(panel), count - held :] = np.triu(panel)[:, -held:]
+        return columns
+
+    def _leading(self, size: int) -> Iterator[tuple[int, Floats, Floats]]:
+        assert self.panels and not self.pending_rows
+        for start, panel in zip(range(0, size, PANEL_HEIGHT), self.panels, strict=False):
+            height = min(len(panel), size - start)
+            yield start, panel[:height, :height], panel[:height, height : size - start]

@@ -1,0 +1,104 @@
+"""Rows of the weighted design matrix, a batch of frames at a time.
+
+Sparse point s has the feature Φ_s = multiplicity × c_s Σ_instances c k(x, x_s). An energy's
+row is Φ, a force's is -∂Φ/∂r and a virial's is -∂Φ/∂(strain); each is divided by its σ.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ase_gap._support.arrays import Floats, as_ints
+from ase_gap._support.compiled.lanes import padded
+from ase_gap._support.errors import GAPError, located
+from ase_gap.data.labels import Example
+from ase_gap.data.noise import Target
+from ase_gap.descriptors.blocks import blocks_of
+from ase_gap.geometry.chain_rule import spread_gradient
+from ase_gap.geometry.neighbours import Structure
+from ase_gap.kernels.base import AtomSums, Tangents
+from ase_gap.model import FittedTerm
+
+#: After the features come the labels, and then the virials as given, to check their sign.
+RIGHT_HAND_SIDES = 2
+_ROWS_PER_BATCH = 512
+_ATOMS_PER_BATCH = 2000  # keeps batches of energies alone short enough to share out
+# Doubles of Jacobian and derivatives held at once. GEMM wants more than the cache holds.
+_BLOCK_BUDGET, _BLOCK_BUDGET_FOR_SHORT_VECTORS = 1_500_000, 400_000
+
+
+def batches(targets: Sequence[Target]) -> Iterator[list[Target]]:
+    """Group the frames. The groups depend on the data alone, which makes fits repeatable."""
+    batch: list[Target] = []
+    rows = atoms = 0
+    for target in targets:
+        batch.append(target)
+        rows, atoms = rows + target.example.n_rows, atoms + len(target.example.atoms)
+        if rows >= _ROWS_PER_BATCH or atoms >= _ATOMS_PER_BATCH:
+            yield batch
+            batch, rows, atoms = [], 0, 0
+    if batch:
+        yield batch
+
+
+def weighted_rows(terms: Sequence[FittedTerm], batch: Sequence[Target]) -> Floats:
+    """Return [A y v] / σ for a batch, in Fortran order. A has one column per sparse point."""
+    edges = np.cumsum([0, *(len(term.coefficients) for term in terms)])
+    rows = np.empty((sum(example.n_rows for example, _ in batch), edges[-1] + RIGHT_HAND_SIDES))
+    reach = max(term.descriptor.neighbour_cutoff for term in terms)
+    start = 0
+    for example, sigmas in batch:
+        own = rows[start : start + example.n_rows]
+        start += len(own)
+        if len(own) == 0:
+            continue
+        with located(example.place):
+            structure = example.structure(reach)
+            for term, left, right in zip(terms, edges, edges[1:], strict=False):
+                if right > left:
+                    features = example.in_row_order(_features(term, structure, example))
+                    own[:, left:right] = features * (
+                        term.descriptor.multiplicity * term.sparse_weights
+                    )
+            own[:, -2:-1] = example.in_row_order(example.labels)
+            own[:, -1] = 0
+            if "virial" in example.labels:
+                own[example.row_kinds() == "virial", -1] = example.given_virial
+            own /= example.in_row_order(sigmas)
+            if not np.isfinite(own).all():
+                raise GAPError(
+                    "its rows in the fit overflow. Look for atoms that almost overlap, and check "
+                    "the sigmas and the kernel's scale."
+                )
+    return np.asfortranarray(rows)
+
+
+def _features(term: FittedTerm, structure: Structure, example: Example) -> dict[str, Floats]:
+    """Return Σ c k for each sparse point as every kind of label sees it, along a last axis."""
+    descriptor, size, wanted = term.descriptor, term.size, example.labels
+    neighbours = descriptor.find_neighbours(structure)
+    energy, forces = np.zeros(size), np.zeros((len(example.atoms), 3, size))
+    virial = np.zeros((int("virial" in wanted), 6, size))
+    shares = np.zeros((len(example.atoms) * ("energies" in wanted), padded(size)))
+    costs = 3 * descriptor.dimension + (size if len(shares) else 0), 3 * size * term.basis.copies
+    budget = _BLOCK_BUDGET_FOR_SHORT_VECTORS if descriptor.dimension <= 3 else _BLOCK_BUDGET
+    everywhere = descriptor.find_centres(neighbours)
+    for centres in blocks_of(descriptor, neighbours, everywhere, budget, *costs):
+        instances = descriptor.instances(neighbours, centres)
+        if len(shares):
+            weights, owners = instances.weights / instances.owners.shape[1], instances.owners
+            sums = AtomSums(weights, as_ints(owners), term.per_variance, shares)
+            term.basis.shares(instances.values, sums)
+        if "forces" not in wanted and "virial" not in wanted:
+            energy += term.basis.weighted_sum(instances.values, instances.weights)
+            continue
+        pairs, slots = instances.pairs, np.arange(len(instances.pairs))
+        if (pairs[1:] <= pairs[:-1]).any():  # some pairs may be shared
+            pairs, slots = np.unique(pairs, return_inverse=True)
+        jacobian = descriptor.jacobian(neighbours, instances)
+        tangents = Tangents(instances.offsets, slots, len(pairs), *jacobian)
+        total, derivatives = term.basis.features(instances.values, instances.weights, tangents)
+        energy += total
+        spread_gradient(neighbours, pairs, derivatives, forces, virial)
+    virial, shares = virial.sum(axis=0), shares[:, :size]
+    return {"energy": energy, "forces": forces, "virial": virial, "energies": shares}

@@ -1,0 +1,1 @@
+"""Choosing each term's sparse points among its instances in the data."""

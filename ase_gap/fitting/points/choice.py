@@ -1,0 +1,123 @@
+"""Give each term its sparse points."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+from numpy.random import Generator
+
+from ase_gap._support.arrays import Floats
+from ase_gap._support.errors import GAPError, located, suggest, warn
+from ase_gap._support.threads import ordered_map
+from ase_gap.data.labels import DEFAULT_CONFIG_TYPE, Example
+from ase_gap.descriptors import Descriptor
+from ase_gap.descriptors.blocks import instances_by_block
+from ase_gap.fitting.points.candidates import Reservoir
+from ase_gap.fitting.points.methods import METHODS, Candidates
+from ase_gap.fitting.report import Reporter
+from ase_gap.fitting.running.workers import Workers
+from ase_gap.model import FittedTerm, Term
+
+Blocks = list[tuple[Floats, Floats]]
+
+
+def choose_points(
+    terms: Sequence[Term],
+    examples: Sequence[Example],
+    seed: int,
+    workers: Workers,
+    report: Reporter,
+) -> list[FittedTerm]:
+    """Return the terms with their points, and with coefficients of zero."""
+    choosers = [_Chooser(term, np.random.default_rng([seed, n])) for n, term in enumerate(terms)]
+    described = workers.map(partial(describe_frame, [term.descriptor for term in terms]), examples)
+    for config_type, per_term in report.progress(described, len(examples), "describing"):
+        for chooser, blocks in zip(choosers, per_term, strict=True):
+            for values, weights in blocks:
+                chooser.see(config_type, values, weights)
+    for chooser in choosers:
+        chooser.check()
+    return list(ordered_map(_Chooser.choose, choosers, workers.threads))
+
+
+def describe_frame(descriptors: Sequence[Descriptor], example: Example) -> tuple[str, list[Blocks]]:
+    """Return the frame's type and, per descriptor, its vectors and weights in blocks."""
+    with located(example.place):
+        structure = example.structure(
+            max(descriptor.neighbour_cutoff for descriptor in descriptors)
+        )
+        described = []
+        for own in descriptors:
+            blocks = instances_by_block(own, own.find_neighbours(structure))
+            described.append([(one.values, one.weights) for one, _ in blocks if len(one.weights)])
+    return example.config_type, described
+
+
+class _Chooser:
+    """Chooses one term's points. It sees each instance once, and keeps a bounded sample."""
+
+    def __init__(self, term: Term, rng: Generator) -> None:
+        self.term, self.rng, self.seen = term, rng, 0
+        dimension = term.descriptor.dimension
+        self.low, self.high = np.full(dimension, np.inf), np.full(dimension, -np.inf)
+        counts = term.n_sparse or {}
+        if not isinstance(counts, Mapping):
+            counts = {DEFAULT_CONFIG_TYPE: counts}
+        even = dimension <= 3 and term.sparse_method in ("pivoted_cholesky", "uniform")
+        self.pools = {
+            name.lower(): Reservoir(counts[name], dimension, even, rng) for name in counts
+        }
+        self.types: set[str] = {DEFAULT_CONFIG_TYPE}
+        self.picked: Blocks = [(np.empty((0, dimension)), np.empty(0))]
+
+    def see(self, config_type: str, values: Floats, weights: Floats) -> None:
+        by_dimension = np.ascontiguousarray(values.T) if values.shape[1] < 16 else values.T
+        np.minimum(self.low, by_dimension.min(axis=1), out=self.low)
+        np.maximum(self.high, by_dimension.max(axis=1), out=self.high)
+        self.types.add(config_type.lower())
+        pool = self.pools.get(config_type.lower(), self.pools.get(DEFAULT_CONFIG_TYPE))
+        if pool is not None and pool.count:
+            pool.add(values, weights)
+        if self.term.sparse_indices is not None:
+            own = np.sort(self.term.sparse_indices) - self.seen
+            own = own[(own >= 0) & (own < len(weights))]
+            self.picked.append((values[own], weights[own]))
+        self.seen += len(weights)
+
+    def check(self) -> None:
+        indices, name = self.term.sparse_indices, self.term.descriptor.display_name
+        if indices is not None and (indices >= self.seen).any():
+            raise GAPError(f"{name} has only {self.seen} instances, fewer than its sparse indices.")
+        for config_type in sorted(self.pools.keys() - self.types):
+            if self.pools[config_type].count and self.seen:
+                warn(
+                    f"{name} asks for sparse points from the config_type {config_type!r}, which "
+                    f"has none. {suggest(config_type, self.types)}"
+                )
+
+    def choose(self) -> FittedTerm:
+        term, nothing = self.term, np.zeros_like(self.low)
+        kernel = term.kernel.for_bounds(*(self.low, self.high) if self.seen else (nothing, nothing))
+        if term.sparse_points is not None:
+            given = term.sparse_weights
+            weights = np.ones(len(term.sparse_points)) if given is None else given
+            self.picked.append((term.sparse_points, weights))
+        for pool in self.pools.values():
+            values, weights = pool.drain()
+            if len(values) > pool.count:
+                # With δ = 1, so that tuning δ afterwards leaves the choice as it is.
+                candidates = Candidates(values, weights, kernel.split_scale()[0])
+                chosen = METHODS[term.sparse_method](candidates, pool.count, self.rng)
+                rest = np.setdiff1d(np.arange(len(values)), chosen, assume_unique=True)
+                extra = self.rng.choice(rest, pool.count - len(chosen), replace=False)
+                kept = np.sort(np.concatenate([chosen, extra]))
+                values, weights = values[kept], weights[kept]
+            self.picked.append((values, weights))
+        values, weights = map(np.concatenate, zip(*self.picked, strict=True))
+        return FittedTerm(
+            descriptor=term.descriptor,
+            kernel=kernel,
+            sparse_points=values,
+            sparse_weights=weights,
+            coefficients=np.zeros(len(values)),
+        )

@@ -1,0 +1,1 @@
+"""Where a fit's work runs, on threads or on Dask, and the checkpoints that keep it."""

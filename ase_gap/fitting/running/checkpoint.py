@@ -1,0 +1,142 @@
+"""Save a fit's progress at intervals, and resume from it."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ase_gap._support.arrays import Bools, Floats
+from ase_gap._support.atomic import PathLike
+from ase_gap._support.errors import GAPError, warn
+from ase_gap._support.options import finite_array, whole
+from ase_gap._support.spec import Spec
+from ase_gap.fitting.linear.factor import Factor
+from ase_gap.fitting.running.fingerprint import Fingerprint, Problem
+from ase_gap.fitting.running.workers import Factors
+from ase_gap.formats.hdf5 import read_spec, write_spec
+from ase_gap.model import FittedTerm
+
+_LEAST_INTERVAL = 2.0  # seconds
+_WORK_PER_SAVE = 30  # so that saving takes a thirtieth of the time at most
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SavedFactor(Spec, stored_as="factor"):
+    """A Factor as a file holds it.
+
+    `triangle` holds R row by row, each from its diagonal on, and is empty if there is no R yet.
+    `loose` is the file's name for the pending rows.
+    """
+
+    kind: str
+    fold: int
+    count: int
+    triangle: Floats
+    loose: Floats
+
+    @classmethod
+    def of(cls, key: tuple[str, int], factor: Factor) -> "SavedFactor":
+        rows = [row[line:] for panel in factor.panels for line, row in enumerate(panel)]
+        return cls(
+            kind=key[0],
+            fold=key[1],
+            count=factor.count,
+            triangle=np.concatenate([np.empty(0), *rows]),
+            loose=np.concatenate([np.empty((0, factor.width)), *factor.pending_rows]),
+        )
+
+    def restored(self) -> Factor:
+        rows = np.array(finite_array("loose", self.loose, None, None))
+        factor, start = Factor(rows.shape[1]), 0
+        factor.count, factor.pending_rows = whole("count", self.count, 0), [rows] * (len(rows) > 0)
+        if len(self.triangle):
+            if self.triangle.shape != (factor.width * (factor.width + 1) // 2,):
+                raise GAPError("the checkpoint is damaged. Delete it to start again.")
+            factor.allocate()
+        for panel in factor.panels:
+            for line, row in enumerate(panel):
+                row[line:] = self.triangle[start : (start := start + len(row) - line)]
+        return factor
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Checkpoint(Spec, stored_as="checkpoint_2"):
+    """A fit's fingerprints, its sparse points, and the factors of the frames flagged as `done`."""
+
+    data: Fingerprint
+    settings: Fingerprint
+    terms: tuple[FittedTerm, ...]
+    done: Bools
+    factors: tuple[SavedFactor, ...]
+
+    def differs_in(self, problem: Problem) -> str | None:
+        """Return "data" or "settings" if it belongs to another fit."""
+        if not self.data.matches(problem, "data"):
+            return "data"
+        return None if self.settings.matches(problem, "settings") else "settings"
+
+
+class Checkpointer:
+    """Saves a fit's progress at intervals, and resumes from it. With no path it does neither."""
+
+    def __init__(self, path: PathLike | None, problem: Problem) -> None:
+        self._path, self._problem, self._interval = path, problem, _LEAST_INTERVAL
+        self._failing = False
+
+    @property
+    def deadline(self) -> float:
+        """The moment, by `time.monotonic`, at which work that starts now should be saved."""
+        return time.monotonic() + self._interval if self._path else float("inf")
+
+    def can_resume(self) -> bool:
+        saved = self._saved()
+        return saved is not None and saved.differs_in(self._problem) is None
+
+    def resume(self) -> tuple[Sequence[FittedTerm], Bools, Factors] | None:
+        if (saved := self._saved()) is None:
+            return None
+        if other := saved.differs_in(self._problem):
+            raise GAPError(
+                f"{self._path} is the checkpoint of a fit with other {other}. Repeat that fit "
+                "exactly, or delete the file to start again."
+            )
+        factors = {(factor.kind, factor.fold): factor.restored() for factor in saved.factors}
+        return saved.terms, np.array(saved.done, dtype=bool), factors
+
+    def save(self, terms: Sequence[FittedTerm], done: Bools, factors: Factors) -> None:
+        """Save the progress. A failure costs only the means to resume, so the fit goes on."""
+        if self._path is None:
+            return
+        data, settings = self._problem.data, self._problem.settings  # made once, so not timed
+        start = time.monotonic()
+        try:
+            saved = tuple(SavedFactor.of(key, factor) for key, factor in factors.items())
+            write_spec(
+                self._path,
+                Checkpoint(
+                    data=data, settings=settings, terms=tuple(terms), done=done, factors=saved
+                ),
+            )
+        except (OSError, GAPError, MemoryError) as error:
+            if not self._failing:
+                warn(
+                    f"the checkpoint {self._path} cannot be saved ({str(error) or 'no memory'}). "
+                    "The fit goes on and will try again; a kill would lose the work since the "
+                    "last save."
+                )
+            self._failing = True
+        else:
+            self._failing = False
+        self._interval = max(_LEAST_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - start))
+
+    def _saved(self) -> Checkpoint | None:
+        if self._path is None or not Path(self._path).exists():
+            return None
+        saved = read_spec(self._path)
+        if not isinstance(saved, Checkpoint):
+            raise GAPError(
+                f"{self._path} is not a checkpoint, and would be lost. Choose another name."
+            )
+        return saved

@@ -1,0 +1,95 @@
+"""Recognise a fit's data and settings, on a machine that may round them differently."""
+
+import hashlib
+import json
+from array import array
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ase_gap._support.arrays import Floats
+from ase_gap._support.spec import UNSAVED, Node, Spec, encode
+from ase_gap.data.noise import Target
+
+# Settings come of longer arithmetic, such as the end slope of a table.
+_DATA_ROUNDING, _SETTINGS_ROUNDING = 1e-12, 1e-10
+#: These count even where a frame lacks them. A later kind does not, so old fingerprints still hold.
+_FIRST_KINDS = ("energy", "forces", "virial", "energies")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fingerprint(Spec, stored_as="fingerprint"):
+    """A hash of all that is exact, and Σₖ wₖ xₖ for each real number or array x.
+
+    The weights wₖ = 2 + sin k² make the order count. `slack` is how far rounding may move each
+    sum, in proportion to Σₖ wₖ |xₖ|.
+    """
+
+    digest: str
+    sums: Floats
+    slack: Floats | float = field(default=0.0, metadata=UNSAVED)
+
+    @classmethod
+    def of(cls, parts: Iterable[Any], rounding: float) -> "Fingerprint":
+        digest, sums, slack = hashlib.sha256(), array("d"), array("d")
+        for part in parts:
+            if isinstance(part, float | np.ndarray) and np.asarray(part).dtype.kind == "f":
+                weighted = (2 + np.sin(np.arange(np.size(part)) ** 2)) * np.ravel(part)
+                sums.append(weighted.sum())
+                slack.append(rounding * np.abs(weighted).sum())
+                part = {"shape": np.shape(part)}
+            digest.update(json.dumps(part, default=lambda exact: exact.tolist()).encode() + b",")
+        return cls(digest=digest.hexdigest(), sums=np.array(sums), slack=np.array(slack))
+
+    def matches(self, problem: "Problem", part: str) -> bool:
+        """Whether this saved fingerprint is that of a fit's "data" or "settings"."""
+        own: Fingerprint = getattr(problem, part)
+        return own.digest == self.digest and bool((abs(own.sums - self.sums) <= own.slack).all())
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything that decides a fit's factors, by which a checkpoint is recognised.
+
+    `options` are JSON data, and `specs` are the terms and the baseline.
+    """
+
+    targets: Sequence[Target]
+    options: Any
+    specs: Sequence[Spec]
+
+    @cached_property
+    def data(self) -> Fingerprint:
+        return Fingerprint.of(_data(self.targets), _DATA_ROUNDING)
+
+    @cached_property
+    def settings(self) -> Fingerprint:
+        parts = _leaves([self.options, [encode(spec) for spec in self.specs]])
+        return Fingerprint.of(parts, _SETTINGS_ROUNDING)
+
+
+def _data(targets: Iterable[Target]) -> Iterator[Any]:
+    for example, sigmas in targets:
+        atoms = example.atoms
+        yield from (example.config_type, atoms.numbers, atoms.pbc, example.counted)
+        kinds = dict.fromkeys([*_FIRST_KINDS, *example.labels])
+        yield from (atoms.positions, atoms.cell.array, *map(sigmas.get, kinds))
+        yield from map(example.labels.get, kinds)
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    if isinstance(value, Node) and value.type_name.endswith("probe"):
+        yield f"{value.parameters['energy']:.4f}"  # a user's calculator may be far noisier
+    elif isinstance(value, Node):
+        yield from _leaves([value.type_name, value.parameters, value.arrays, value.children])
+    elif isinstance(value, Mapping):
+        yield from _leaves(sorted(value.items()))
+    elif isinstance(value, list | tuple):
+        yield len(value)
+        for item in value:
+            yield from _leaves(item)
+    else:
+        yield value

@@ -1,0 +1,55 @@
+"""Models in either format, HDF5 or QUIP's XML."""
+
+import os
+from pathlib import Path
+
+from ase_gap._support.atomic import PathLike
+from ase_gap._support.errors import GAPError, located
+from ase_gap.formats.hdf5 import read_spec, write_spec
+from ase_gap.formats.migrations.first_probes import with_first_probes_renewed
+from ase_gap.model import GAPModel
+
+
+def is_xml(path: PathLike) -> bool:
+    """Tell by content, since QUIP's files go by many names."""
+    with Path(path).open("rb") as stream:
+        start = stream.read(256)
+    return start.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<") or (
+        not start and names_xml(path)
+    )
+
+
+def names_xml(path: PathLike) -> bool:
+    return os.fspath(path).lower().endswith(".xml")
+
+
+def read_model(path: PathLike) -> GAPModel:
+    """Read a model for inspection. It refuses to run while a baseline is missing."""
+    if is_xml(path):
+        from ase_gap.formats.quip.read_model import read_xml_model  # most runs never need it
+
+        return read_xml_model(path)
+    model = read_spec(path)
+    if not isinstance(model, GAPModel):
+        raise GAPError(f"{path}: the file is damaged, and holds no model. Copy it again, or refit.")
+    with located(str(path)):
+        return model.with_each_gap(with_first_probes_renewed).with_each_gap(_with_code_checked)
+
+
+def _with_code_checked(level: GAPModel) -> GAPModel:
+    """Refuse a model if a user's class no longer gives what its probes recorded."""
+    if mismatch := level.probe_mismatch():
+        raise GAPError(
+            f"a descriptor or kernel of your own has changed since the fit: {mismatch}. Restore "
+            "its code, or refit."
+        )
+    return level
+
+
+def write_model(path: PathLike, model: GAPModel) -> None:
+    if names_xml(path):
+        from ase_gap.formats.quip.write_model import write_xml
+
+        write_xml(path, model)
+    else:
+        write_spec(path, model)

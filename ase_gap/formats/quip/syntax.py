@@ -1,0 +1,156 @@
+"""QUIP's ``key=value`` strings, in which braces and quotes group."""
+
+import difflib
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
+
+from ase_gap._support.errors import GAPError, suggest
+
+Value = TypeVar("Value")
+REQUIRED: Any = object()
+
+_DEEPEST = 8
+_CLOSERS = {"{": "}", '"': '"', "'": "'"}
+_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[ed]([+-]?\d+)|([+-]\d{3}))?", re.I | re.ASCII)
+_LOOSE_OPTION = re.compile(r"""([^\s={}"']+)(?:\s*=\s*(\{+[^{}]*\}|"[^"]*"|'[^']*'|[^\s{}]*))?""")
+
+
+def split_outside_groups(text: str, is_separator: Callable[[str], bool]) -> list[str]:
+    pieces = [""]
+    for character, grouped in _scan(text):
+        if not grouped and is_separator(character):
+            pieces.append("")
+        else:
+            pieces[-1] += character
+    return [piece.strip() for piece in pieces if piece.strip()]
+
+
+def _scan(text: str) -> Iterator[tuple[str, bool]]:
+    """Yield each character, and whether a group that it opens or lies in is still open."""
+    awaited: list[str] = []
+    for character in text:
+        if awaited and character == awaited[-1]:
+            awaited.pop()
+        elif character in _CLOSERS and (not awaited or (awaited[-1], character) == ("}", "{")):
+            awaited.append(_CLOSERS[character])
+        elif character == "}" and not awaited:
+            raise GAPError(f"a '}}' closes nothing in {text!r}. Balance the braces.")
+        yield character, bool(awaited)
+    if awaited:
+        raise GAPError(f"a closing {awaited[-1]!r} is missing in {text!r}. Add it.")
+
+
+def ungroup(text: str) -> str:
+    """Remove every layer of braces or quotes that encloses the whole text."""
+    text = text.strip()
+    for _ in range(_DEEPEST):
+        if len(text) < 2 or not all(grouped for _, grouped in list(_scan(text))[:-1]):
+            break
+        text = text[1:-1].strip()
+    return text
+
+
+def split_options(text: str) -> list[tuple[str, str | None]]:
+    """Return (key, value) in order; a bare word has the value None."""
+    spaced = "".join(" = " if c == "=" and not grouped else c for c, grouped in _scan(text))
+    words = split_outside_groups(spaced, str.isspace)
+    options: list[tuple[str, str | None]] = []
+    while words:
+        if words[0] == "=" or (words[1:2] == ["="] and (len(words) < 3 or "=" in words[2:4])):
+            raise GAPError(f"cannot read {' '.join(words[:3])!r}. Write options as key=value.")
+        assigned = words[1:2] == ["="]
+        options.append((words[0], ungroup(words[2]) if assigned else None))
+        del words[: 3 if assigned else 1]
+    return options
+
+
+def scavenge_options(text: str) -> list[tuple[str, str | None]]:
+    """Like `split_options`, for saved strings: their stray braces are passed over."""
+    found = (match.groups() for match in _LOOSE_OPTION.finditer(text))
+    return [(key, value and value.strip("{}\"' \n")) for key, value in found]
+
+
+def to_number(word: str) -> float:
+    if not (match := _NUMBER.fullmatch(word)):
+        raise ValueError("a number")
+    return float(f"{match[1]}e{match[2] or match[3] or 0}")
+
+
+def to_integer(word: str) -> int:
+    if not re.fullmatch(r"[+-]?[0-9]{1,18}", word):
+        raise ValueError("a whole number")
+    return int(word)
+
+
+def to_logical(word: str) -> bool:
+    spelling = word.lower().strip(".")
+    if spelling not in ("t", "true", "f", "false"):
+        raise ValueError("T or F")
+    return spelling.startswith("t")
+
+
+def list_of(convert: Callable[[str], Value]) -> Callable[[str], tuple[Value, ...]]:
+    def convert_all(text: str) -> tuple[Value, ...]:
+        return tuple(map(convert, text.replace(",", " ").split() or [""]))
+
+    return convert_all
+
+
+def to_table(
+    convert: Callable[[str], Value], width: int
+) -> Callable[[str], dict[str, tuple[Value, ...]]]:
+    """Return a reader of ``name:value:…:name:value:…``, with `width` values to a name."""
+
+    def convert_all(text: str) -> dict[str, tuple[Value, ...]]:
+        words = [word.strip() for word in text.strip(": \n").split(":")] if text.strip() else []
+        rows = [words[start : start + width + 1] for start in range(0, len(words), width + 1)]
+        if len(words) != (width + 1) * len({row[0] for row in rows if row[0]}):
+            raise ValueError(
+                f"distinct names, each followed by {width} values, with colons between"
+            )
+        return {name: tuple(map(convert, values)) for name, *values in rows}
+
+    return convert_all
+
+
+class Options:
+    """Options that are taken one by one, so that whatever is left can be refused."""
+
+    def __init__(
+        self,
+        given: list[tuple[str, str | None]],
+        aliases: Mapping[str, str],
+        last_wins: bool = False,
+    ) -> None:
+        self._values: dict[str, str] = {}
+        self._known = set(aliases)
+        for spelling, value in given:
+            key = aliases.get(spelling.lower(), spelling).lower()
+            if key in self._values and not last_wins:
+                raise GAPError(f"{spelling} is given twice, perhaps under two names. Keep one.")
+            self._values[key] = "T" if value is None else value
+
+    def __contains__(self, key: str) -> bool:
+        return key.lower() in self._values
+
+    def take(self, key: str, convert: Callable[[str], Value], default: Any = REQUIRED) -> Value:
+        self._known.add(key)
+        if key not in self:
+            if default is REQUIRED:
+                unread = self._values.keys() - {name.lower() for name in self._known}
+                near = difflib.get_close_matches(key.lower(), unread, n=1, cutoff=0.8)
+                advice = f"Is {near[0]!r} a misspelling of it?" if near else "Add it."
+                raise GAPError(f"{key} is required. {advice}")
+            return default
+        text = self._values.pop(key.lower())
+        try:
+            return convert(text)
+        except GAPError:
+            raise
+        except ValueError as error:
+            raise GAPError(f"{key} must be {error}, not {text!r}.") from None
+
+    def refuse_the_rest(self) -> None:
+        for key in self._values:
+            raise GAPError(f"unknown or unsupported option {key!r}. {suggest(key, self._known)}")

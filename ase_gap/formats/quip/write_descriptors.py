@@ -1,0 +1,81 @@
+"""Descriptors as QUIP's strings. A new one needs a writer here, under its type name."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+from ase.data import atomic_numbers
+
+from ase_gap._support.elements import ANY
+from ase_gap.descriptors import SOAP, Angle3b, Distance2b, WaterDimer
+from ase_gap.formats.quip.xml_tree import inexpressible, spelt
+
+
+def descriptor_string(descriptor: Any) -> str:
+    """Return the string from which QUIP makes the same descriptor."""
+    if descriptor.type_name not in _WRITERS or getattr(descriptor, "ignore", None):
+        raise inexpressible(f"the descriptor {descriptor.display_name}")
+    name, options = _WRITERS[descriptor.type_name](descriptor)
+    options = {"cutoff_transition_width": descriptor.cutoff_transition_width} | options
+    options = {"cutoff": descriptor.cutoff} | options
+    return " ".join([name, *(f"{key}={spelt(value)}" for key, value in options.items())])
+
+
+def _numbers(elements: Iterable[str] | None, count: int) -> list[int]:
+    return [0 if name == ANY else atomic_numbers[name] for name in elements or (ANY,) * count]
+
+
+def _distance_2b(pair: Distance2b) -> tuple[str, dict[str, Any]]:
+    if any(exponent != int(exponent) for exponent in pair.exponents):
+        raise inexpressible(f"the fractional exponents of {pair.display_name}")
+    return "distance_2b", dict(zip(("Z1", "Z2"), _numbers(pair.elements, 2), strict=True)) | {
+        "n_exponents": len(pair.exponents),
+        "exponents": [int(exponent) for exponent in pair.exponents],
+        "tail_exponent": pair.tail_exponent,
+        "tail_range": pair.tail_range,
+    }
+
+
+def _distance_nb(order: int, cluster: Any) -> tuple[str, dict[str, Any]]:
+    compact = getattr(cluster, "compact", False)
+    numbers = sorted(_numbers(cluster.elements, order))
+    return "distance_Nb", {"order": order, "compact_clusters": compact, "Z": numbers}
+
+
+def _angle_3b(angle: Angle3b) -> tuple[str, dict[str, Any]]:
+    return "angle_3b", dict(zip(("Z", "Z1", "Z2"), _numbers(angle.elements, 3), strict=True))
+
+
+def _soap(soap: SOAP) -> tuple[str, dict[str, Any]]:
+    centres, species = _numbers(soap.centres, 1), _numbers(soap.species, 1)
+    same = ("n_max", "l_max", "atom_sigma", "central_weight", "normalise", "diagonal_radial")
+    return "soap", {
+        **{key: getattr(soap, key) for key in (*same, "covariance_sigma0", "basis_error_exponent")},
+        "cutoff_dexp": soap.radial_exponent,
+        "cutoff_scale": soap.radial_scale,
+        "cutoff_rate": soap.radial_rate,
+        "central_reference_all_species": soap.centre_everywhere,
+        "n_Z": len(centres),
+        "Z": centres,
+        "n_species": len(species),
+        "species_Z": species,
+    }
+
+
+def _water_dimer(dimer: WaterDimer) -> tuple[str, dict[str, Any]]:
+    return "water_dimer", {
+        "monomer_cutoff": dimer.neighbour_cutoff,
+        "power": dimer.power,
+        "dist_shift": dimer.dist_shift,
+    }
+
+
+_WRITERS: dict[str, Any] = {
+    "distance_2b": _distance_2b,
+    "single_pair": partial(_distance_nb, 2),
+    "distance_3b": partial(_distance_nb, 3),
+    "angle_3b": _angle_3b,
+    "soap": _soap,
+    "water_dimer": _water_dimer,
+    "water_monomer": lambda monomer: ("water_monomer", {"cutoff": monomer.neighbour_cutoff}),
+}

@@ -1,0 +1,138 @@
+"""A model as XML that QUIP, and LAMMPS's pair_style quip, load."""
+
+import hashlib
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element, indent, tostring
+
+import numpy as np
+from ase.data import atomic_numbers
+
+from ase_gap._support.atomic import PathLike, replacing
+from ase_gap._support.errors import located
+from ase_gap.baselines.total import SumPotential
+from ase_gap.formats.quip.descriptors import COMPACT_BY_DEFAULT, SOAP_SCALED_BY_L
+from ase_gap.formats.quip.write_baselines import add_baseline
+from ase_gap.formats.quip.write_terms import add_term
+from ase_gap.formats.quip.xml_tree import add, inexpressible
+from ase_gap.model import FittedTerm, GAPModel, Term
+from ase_gap.potential import Potential
+
+_NOT_IN_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+_LAST_ELEMENT = 118
+_MOST_PARTS = 4  # QUIP crashes on sums that are nested more than two deep
+
+
+def write_xml(
+    path: PathLike,
+    model: GAPModel,
+    *,
+    side_files: bool = False,
+    notes: Mapping[str, str] | None = None,
+) -> None:
+    """Write one file, or with `side_files` also one per term. `notes` become text elements."""
+    target = Path(path)
+    with located(f"cannot write {path}"):
+        writer = _Writer(model, re.sub(r"[^\w.+-]", "_", target.name) if side_files else None)
+    for tag, text in (notes or {}).items():
+        add(writer.root[-1], tag, _NOT_IN_XML.sub("?", text))
+    indent(writer.root)
+    # Side files have names of their own, so the earlier model stays whole until the last step.
+    for name, data in writer.side_files.items():
+        with replacing(target.with_name(name)) as scratch:
+            scratch.write_bytes(data)
+    with replacing(target) as scratch:
+        scratch.write_bytes(
+            tostring(writer.root, encoding="us-ascii", xml_declaration=False) + b"\n"
+        )
+
+
+def check_expressible(
+    terms: Sequence[Term], baseline: Potential | None, elements: Sequence[str]
+) -> None:
+    """Refuse before a fit what XML could not hold after it, by writing stand-ins for its terms."""
+    stand_ins = []
+    for term in terms:
+        point = np.ones((1, term.descriptor.dimension))
+        stand_ins.append(
+            FittedTerm(
+                descriptor=term.descriptor,
+                kernel=term.kernel.for_vectors(np.vstack([point, 2 * point])),
+                sparse_points=point,
+                sparse_weights=np.ones(1),
+                coefficients=np.ones(1),
+            )
+        )
+    e0 = dict.fromkeys(elements, 0.0)
+    _Writer(GAPModel(terms=tuple(stand_ins), e0=e0, baseline=baseline), None)
+
+
+class _Writer:
+    """Builds the XML tree of a model, and the contents of its side files."""
+
+    def __init__(self, model: GAPModel, stem: str | None) -> None:
+        digest = hashlib.sha256(repr(dict(model.e0)).encode())
+        for term in model.terms:
+            digest.update(repr(getattr(term, "coefficients", None)).encode())
+        self.label = f"GAP_{digest.hexdigest()[:12]}_"
+        self.root, self.stem = Element(self.label), stem
+        self.side_files: dict[str, bytes] = {}
+        top = add(self.root, "Potential", label=self.label)
+        parts = _in_quips_order(model)
+        labels = [f"{self.label}{letter}_" for letter in "abc"[: len(parts) - 1]]
+        members = [
+            self._add_gap(member, label, model.baseline is not None)
+            if isinstance(member, GAPModel)
+            else add_baseline(self.root, member, label, model.elements)
+            for member, label in zip(parts, [*labels, self.label], strict=True)
+        ]
+        top.set("init_args", _as_sum(members))
+
+    def _add_gap(self, model: GAPModel, label: str, has_baseline: bool) -> str:
+        block = add(self.root, "GAP_params", label=label, gap_version=_version(model))
+        data = add(block, "GAP_data", do_core=has_baseline and label == self.label)
+        data.set("elements", " ".join(model.elements))  # QUIP ignores it; our reader does not
+        for name, value in model.e0.items():
+            if value and 0 < atomic_numbers[name] <= _LAST_ELEMENT:
+                add(data, "e0", Z=atomic_numbers[name], value=value)
+        terms = [term for term in model.terms if term.size]
+        sparse = add(block, "gpSparse", label=label, n_coordinate=len(terms), fitted=True)
+        for number, term in enumerate(terms, start=1):
+            add_term(sparse, term, f"{label}{number}", self.side_files, self.stem)
+        return f"IP GAP label={label}"
+
+
+def _in_quips_order(model: GAPModel) -> list[Potential]:
+    """List the baselines and then the GAPs, from the bottom up, merging GAPs if too many."""
+    parts = [part for part in model.walk() if not isinstance(part, SumPotential)]
+    levels = [part for part in reversed(parts) if isinstance(part, GAPModel)]
+    others = [part for part in parts if not isinstance(part, GAPModel)]
+    if len(parts) > _MOST_PARTS:
+        e0 = {name: sum(level.e0.get(name, 0.0) for level in levels) for name in model.e0}
+        levels = [GAPModel(terms=tuple(term for level in levels for term in level.terms), e0=e0)]
+    if len(others) >= _MOST_PARTS:
+        raise inexpressible(f"a sum of {len(others)} baselines: it takes {_MOST_PARTS - 1}")
+    return [*others, *levels]
+
+
+def _as_sum(members: list[str]) -> str:
+    if len(members) == 1:
+        return members[0]
+    first, second = map(
+        _as_sum, (members[: (len(members) + 1) // 2], members[(len(members) + 1) // 2 :])
+    )
+    return f"Sum init_args_pot1={{{first}}} init_args_pot2={{{second}}}"
+
+
+def _version(model: GAPModel) -> int:
+    """Return the oldest gap_version that means this model's conventions."""
+    soaps: Any = [term.descriptor for term in model.terms if term.descriptor.type_name == "soap"]
+    if all(soap.scale_by_l for soap in soaps):
+        return COMPACT_BY_DEFAULT
+    if any(soap.scale_by_l or not soap.centre_everywhere for soap in soaps):
+        raise inexpressible(
+            "scale_by_l=False, except in every SOAP and with the centre in all species"
+        )
+    return SOAP_SCALED_BY_L - 1

@@ -1,1 +1,0 @@
-"""The page that `ase-gap report` writes."""

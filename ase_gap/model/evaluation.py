@@ -1,0 +1,161 @@
+"""From terms and a structure to energies and gradients, a block of centres at a time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase.data import atomic_numbers
+
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.elements import type_table
+from ase_gap._support.threads import ordered_map
+from ase_gap.descriptors import Descriptor, Instances
+from ase_gap.descriptors.blocks import blocks_of
+from ase_gap.geometry.neighbours import Neighbours, Structure
+from ase_gap.model.posterior import AtomVariances, VarianceShare
+from ase_gap.model.terms import ModelTerm
+from ase_gap.potential import Tally
+
+# About 64 SOAP environments a block: enough for GEMM, and few enough for the cache.
+_BLOCK_BUDGET = 700_000
+_OVERHEAD_PER_LINK = 20
+_PAIRS_PER_SPLINE_BLOCK = 8000
+
+
+class BlockResult(NamedTuple):
+    """What one block of centres adds to a prediction.
+
+    Attributes
+    ----------
+    owners, energies : (I, K) the atoms that share each of the (I,) energies.
+    pairs, gradient : the L pairs that those depend on, and ∂E/∂(their vectors), (L, 3).
+    variances : what each term adds to the uncertainties, if those were asked for.
+    """
+
+    owners: Ints
+    energies: Floats
+    pairs: Ints | slice
+    gradient: Floats
+    variances: Sequence[VarianceShare] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class TermGroup:
+    """Terms that are evaluated together: one, or the copies of one for all elements.
+
+    The copies' instances are found and pulled back in one pass, where each on its own would go
+    over all of the pairs again. `table` says which copy takes an instance, by the `types` of its
+    atoms, and `descriptor` is theirs with no element singled out.
+    """
+
+    descriptor: Descriptor
+    terms: Sequence[ModelTerm]
+    types: Any = None
+    table: Any = None
+
+    def blocks(self, neighbours: Neighbours, n_evaluated: int) -> list[Ints]:
+        """Split the first `n_evaluated` atoms into blocks of centres."""
+        if self._is_direct:
+            count = 1 + len(neighbours.centre) // _PAIRS_PER_SPLINE_BLOCK
+            step, atoms = 1 + n_evaluated // count, np.arange(n_evaluated)
+            return [atoms[first : first + step] for first in range(0, n_evaluated, step)]
+        if self.table is None:
+            centres = self.descriptor.find_centres(neighbours)
+        else:  # by element, so that a block's products are few and large
+            centres = neighbours.numbers.argsort(kind="stable")
+        if n_evaluated < len(neighbours.numbers):
+            centres = centres[centres < n_evaluated]
+        per_link = self.descriptor.dimension + _OVERHEAD_PER_LINK
+        return blocks_of(self.descriptor, neighbours, centres, _BLOCK_BUDGET, per_link)
+
+    def evaluate(
+        self, neighbours: Neighbours, centres: Ints, variances: AtomVariances | None
+    ) -> BlockResult:
+        """Evaluate one block. It changes nothing, so any thread may do it."""
+        if self._is_direct:
+            first, last, spline = int(centres[0]), int(centres[-1]) + 1, self.terms[0].spline
+            energies, gradient = self.descriptor.evaluate_spline(spline, neighbours, first, last)
+            pairs = slice(neighbours.offsets[first], neighbours.offsets[last])
+            return BlockResult(centres[:, None], energies, pairs, gradient)
+        found = self.descriptor.instances(neighbours, centres)
+        x, weights = found.values, found.weights
+        local, by_value, shares = np.empty(len(x)), np.empty(x.shape), []
+        for term, own in self._split(neighbours, found):
+            if variances is None:
+                local[own], by_value[own] = term.local_energy(x[own])
+            else:
+                instances = x[own], weights[own], found.owners[own]
+                local[own], by_value[own], share = variances.observe(term, *instances)
+                shares.append(share)
+        by_value *= weights[:, None]
+        gradient = self.descriptor.pull_back(neighbours, found, by_value, local)
+        return BlockResult(found.owners, weights * local, found.pairs, gradient, shares)
+
+    @property
+    def _is_direct(self) -> bool:
+        """Whether the descriptor goes from bonds to gradients itself, listing no instances."""
+        return self.terms[0].spline is not None and self.descriptor.evaluate_spline is not None
+
+    def _split(
+        self, neighbours: Neighbours, instances: Instances
+    ) -> Iterator[tuple[ModelTerm, Ints | slice]]:
+        """Yield each term with the instances that it takes."""
+        if self.table is None:
+            yield self.terms[0], slice(None)
+            return
+        atoms = self.descriptor.deciding_atoms(neighbours, instances)
+        takers = self.table[tuple(self.types[neighbours.numbers[atoms]].T)]
+        order, start = takers.argsort(kind="stable"), 0
+        for term, count in zip(self.terms, np.bincount(takers).tolist(), strict=False):
+            if count:
+                yield term, order[start : start + count]
+                start += count
+
+
+def in_groups(terms: Sequence[ModelTerm], elements: Sequence[str] = ()) -> list[TermGroup]:
+    """Group those terms that between them take each instance among `elements` exactly once."""
+    copies: dict[object, list[ModelTerm]] = {}
+    for index, term in enumerate(terms):
+        own = term.descriptor
+        lifted: dict[str, Any] = {own.element_field: None}
+        joins = elements and own.element_field and term.spline is None
+        copies.setdefault(replace(own, **lifted) if joins else index, []).append(term)
+    groups, numbers = [], np.array([atomic_numbers[element] for element in elements], dtype=int)
+    for common, members in copies.items():
+        named = {name for member in members for name in member.descriptor.named_elements}
+        # A model from QUIP may list the whole periodic table, too many elements to tabulate.
+        if isinstance(common, Descriptor) and len(members) > 1 and len(elements) <= len(named):
+            takes = np.array([member.descriptor.takes_elements(numbers) for member in members])
+            if (takes.sum(axis=0) == 1).all():
+                table = takes.argmax(axis=0).astype(np.uint16)  # which sorts by counting
+                groups.append(TermGroup(common, members, type_table(elements), table))
+                continue
+        groups += [TermGroup(member.descriptor, [member]) for member in members]
+    return groups
+
+
+def add_terms(
+    groups: Sequence[TermGroup],
+    tally: Tally,
+    structure: Structure,
+    variances: AtomVariances | None = None,
+) -> None:
+    """Evaluate all blocks on the tally's threads, and add up their results in a fixed order."""
+    work = []
+    for group in groups:
+        if variances is not None or any(term.size for term in group.terms):
+            near = group.descriptor.find_neighbours(structure)
+            work += [(group, near, block) for block in group.blocks(near, structure.n_evaluated)]
+    threads = tally.threads if len(work) > len(groups) else 1
+    results = ordered_map(lambda block: block[0].evaluate(*block[1:], variances), work, threads)
+    for (_, near, _), result in zip(work, results, strict=True):
+        tally.add_energies(result.owners, result.energies)
+        tally.add_links(near, result.pairs, result.gradient)
+        if variances is not None:
+            variances.add(result.variances)
+
+
+def reach_of(terms: Sequence[ModelTerm]) -> float:
+    """Return how far, in Å, the neighbour search for these terms must reach."""
+    return max((term.descriptor.neighbour_cutoff for term in terms), default=0.0)

@@ -1,0 +1,238 @@
+"""The fitted potential."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_numbers
+
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.atomic import PathLike
+from ase_gap._support.elements import N_ELEMENTS, check_known, symbol
+from ase_gap._support.errors import GAPError, located
+from ase_gap._support.options import finite, freeze, positive
+from ase_gap._support.spec import OPTIONAL
+from ase_gap.baselines.adapters import ForeignCalculator, is_stored_as
+from ase_gap.baselines.core import JoinedCore
+from ase_gap.baselines.probe import ModelProbe, Probe
+from ase_gap.geometry.neighbours import Structure
+from ase_gap.model.evaluation import TermGroup, add_terms, in_groups, reach_of
+from ase_gap.model.posterior import AtomVariances, Posterior, widened_by
+from ase_gap.model.tabulation import tabulate
+from ase_gap.model.terms import ModelTerm
+from ase_gap.potential import DEVIATIONS, Potential, Tally, predict
+
+
+class EnergyPart(NamedTuple):
+    """One part of a structure's energy.
+
+    `level` is 0 for the model itself, 1 for its baseline, and so on. `energy` is in eV.
+    """
+
+    level: int
+    name: str
+    energy: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GAPModel(Potential, stored_as="gap"):
+    """E = baseline + Σ_atoms e0 + Σ terms. Immutable; made by `GAPTrainer.fit` or `load`.
+
+    Attributes
+    ----------
+    terms : the fitted terms, one per combination of elements.
+    e0 : the constant energy of each element, in eV. Other elements are refused.
+    settings : what the fit was asked to do.
+    errors : the errors on the training set.
+    """
+
+    terms: tuple[ModelTerm, ...]
+    e0: Mapping[str, float]
+    baseline: Potential | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    errors: Mapping[str, Any] = field(default_factory=dict)
+    posterior: Posterior | None = field(default=None, metadata=OPTIONAL)
+    probes: tuple[Probe, ...] = field(default=(), metadata=OPTIONAL)
+
+    def __post_init__(self) -> None:
+        if not all(isinstance(term, ModelTerm) for term in self.terms) or not isinstance(
+            self.baseline, Potential | None
+        ):
+            raise GAPError("a GAPModel is made by GAPTrainer.fit or GAPModel.load.")
+        if not isinstance(self.posterior, Posterior | None):
+            raise GAPError("a GAPModel's posterior is made by its fit.")
+        if self.posterior is not None:
+            self.posterior.check_suits(self.terms)
+        self._settle(
+            terms=tuple(self.terms),
+            e0=freeze({symbol(key): finite("e0", value) for key, value in self.e0.items()}),
+            settings=freeze(self.settings),
+            errors=freeze(self.errors),
+        )
+
+    @property
+    def elements(self) -> tuple[str, ...]:
+        """The elements that the model describes."""
+        return tuple(self.e0)
+
+    def save(self, path: PathLike, *, uncertainty: bool = True) -> None:
+        """Write one HDF5 file, or QUIP's XML if the name ends in .xml.
+
+        An earlier file stays whole until the new one is complete. With `uncertainty` false,
+        and in XML, the posterior is left out.
+        """
+        from ase_gap.formats.model_files import write_model  # it builds on this module
+
+        write_model(path, self if uncertainty else replace(self, posterior=None))
+
+    @classmethod
+    def load(cls, path: PathLike, *, baseline: Any = None) -> "GAPModel":
+        """Read a file written by `save`, or by QUIP's gap_fit.
+
+        `baseline` is needed only if the fit's baseline was a calculator that files cannot
+        hold. It is checked against the energies recorded in the file.
+        """
+        from ase_gap.formats.model_files import read_model
+
+        model = read_model(path)
+        with located(str(path)):
+            return model.with_baseline(baseline)
+
+    def tabulate(self, *, tolerance: float = 1e-3) -> "GAPModel":
+        """Return a model whose 2- and 3-body terms are cubic splines, at every level.
+
+        The splines cover all distances from zero, and are refined until no force on some dense,
+        disordered trial structures is off by `tolerance`, in eV/Å. ``errors["tabulation"]`` holds
+        the largest errors found there. The new model gives no uncertainties.
+        """
+        return tabulate(self, positive("tolerance", tolerance))
+
+    def split_energy(self, atoms: Atoms) -> list[EnergyPart]:
+        """Return the parts of a structure's energy: e0 and each term, then the baseline's parts."""
+        return [
+            EnergyPart(level, name, predict(part, atoms).energy)
+            for level, name, part in _parts_of(self, 0)
+        ]
+
+    def __repr__(self) -> str:
+        return f"<{self.summary()}>"
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def with_baseline(self, calculator: Any) -> Self:
+        """Return the model ready to run, having checked any calculator that was supplied."""
+        baseline = self.baseline
+        if isinstance(baseline, ForeignCalculator):
+            baseline = baseline.attached(calculator)
+        elif calculator is not None and is_stored_as(baseline, calculator):
+            return self
+        elif isinstance(baseline, GAPModel):
+            baseline = baseline.with_baseline(calculator)
+        elif calculator is not None:
+            fitted = "no baseline" if baseline is None else f"the stored {baseline.summary()}"
+            raise GAPError(f"the model was fitted over {fitted}, not this one. Omit baseline=.")
+        return self if baseline is self.baseline else replace(self, baseline=baseline)
+
+    def summary(self) -> str:
+        over = "" if self.baseline is None else f", over {self.baseline.summary()}"
+        points = sum(term.size for term in self.terms)
+        size = f"{len(self.terms)} terms, {points} sparse points"
+        return f"GAPModel for {' '.join(self.elements)} ({size}){over}"
+
+    def reach_among(self, numbers: Ints) -> float:
+        below = 0.0 if self.baseline is None else self.baseline.reach_among(numbers)
+        return max(below, reach_of(self.terms))
+
+    @property
+    def is_local(self) -> bool:
+        return all(term.descriptor.is_local for term in self.terms)
+
+    def below(self) -> tuple[Potential, ...]:
+        return () if self.baseline is None else (self.baseline,)
+
+    def with_each_gap(self, change: Callable[[Any], Any]) -> "GAPModel":
+        baseline = self.baseline and self.baseline.with_each_gap(change)
+        return change(self if baseline is self.baseline else replace(self, baseline=baseline))
+
+    @cached_property
+    def _groups(self) -> list[TermGroup]:
+        return in_groups(self.terms, self.elements)
+
+    @cached_property
+    def _e0_table(self) -> Floats:
+        table = np.full(N_ELEMENTS, np.nan)
+        table[[atomic_numbers[element] for element in self.e0]] = list(self.e0.values())
+        return table
+
+    def add_to(self, tally: Tally, structure: Structure) -> None:
+        tally.add_atom_energies(self._e0_table[structure.numbers[: structure.n_evaluated]])
+        if tally.deviations is None and any(name in tally.wanted for name in DEVIATIONS):
+            variances, reach = self.atom_variances(tally, structure), reach_of(self.terms)
+            near = structure.neighbours(reach)
+            tally.deviations = self.require_posterior().deviations(variances, near, reach)
+            if self.joined_core is not None:
+                self.joined_core.add_to(guess := Tally(len(near.numbers), (), 1), structure)
+                tally.deviations = widened_by(guess.unchecked(), tally.deviations)
+        else:
+            add_terms(self._groups, tally, structure)
+        if self.baseline is not None:
+            self.baseline.add_to(tally, structure)
+
+    @property
+    def joined_core(self) -> JoinedCore | None:
+        """The model's own automatic core, which is the last of its baselines."""
+        last = getattr(self.baseline, "members", [self.baseline])[-1]
+        return last if isinstance(last, JoinedCore) else None
+
+    def atom_variances(self, tally: Tally, structure: Structure) -> AtomVariances:
+        """Add the terms to the tally, and return how uncertain each atom's energy is."""
+        sketch = self.require_posterior().sketches[0]
+        variances = AtomVariances(self.terms, sketch, len(structure.numbers))
+        add_terms(self._groups, tally, structure, variances)
+        return variances
+
+    def only(self, terms: Iterable[ModelTerm]) -> "GAPModel":
+        """Return a model of these terms alone, for the same elements, with e0 zero."""
+        return GAPModel(terms=tuple(terms), e0=dict.fromkeys(self.e0, 0.0))
+
+    def require_posterior(self) -> Posterior:
+        """Return the posterior, or say why this model has none."""
+        if self.posterior is None:
+            raise GAPError(
+                "this model gives no uncertainties: it came from QUIP's XML, is exact or "
+                "tabulated, or was fitted or saved with uncertainty=False. Use a plain sparse fit."
+            )
+        return self.posterior
+
+    def check_elements(self, numbers: Ints) -> None:
+        check_known(numbers, ~np.isnan(self._e0_table[numbers]), "the model", self.elements)
+
+    def probed_on(self, probes: Sequence[Probe]) -> Self:
+        """Return the model with a record of what its terms give for these probes' structures."""
+        own = replace(self, baseline=None)
+        return replace(self, probes=tuple(ModelProbe.of(own, probe.atoms) for probe in probes))
+
+    def probe_mismatch(self, *slack: float) -> str | None:
+        """Say how the terms differ from what the probes recorded, if they do."""
+        misses = (probe.mismatch(replace(self, baseline=None), *slack) for probe in self.probes)
+        return next(filter(None, misses), None)
+
+    def with_terms(self, terms: Sequence[ModelTerm], **changes: Any) -> Self:
+        """Derive a model with other terms. Its probes follow, or its file would not load."""
+        return replace(self, terms=tuple(terms), **changes).probed_on(self.probes)
+
+
+def _parts_of(potential: Potential, level: int) -> Iterator[tuple[int, str, Potential]]:
+    """Yield the level, name and potential of each part whose energy can be told apart."""
+    if isinstance(potential, GAPModel):
+        yield level, "e0", GAPModel(terms=(), e0=potential.e0)
+        yield from ((level, term.display_name, potential.only([term])) for term in potential.terms)
+        level += 1
+    elif not potential.below():
+        yield level, potential.summary(), potential
+    for below in potential.below():
+        yield from _parts_of(below, level)

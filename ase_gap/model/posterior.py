@@ -1,0 +1,146 @@
+"""Standard deviations from the posterior of a sparse GP, at less than the cost of a step.
+
+Atom i's energy is φ_i · α. With Σ the posterior covariance of α, its variance is
+v_i = φ_iᵀ Σ φ_i plus the prior variance that the sparse points cannot represent. A sketch S
+with S Sᵀ ≈ Σ gives the first part in O(M) work.
+
+No label says how a total energy is shared among atoms, and that freedom would swamp v_i. So
+for single atoms the posterior is conditioned on the leading patterns in which the training
+atoms' energies can vary. The total energy's variance is the plain posterior's.
+
+The exact variance of a force would cost as much as its row in the fit. It is taken from the v
+of the atoms that exert the force, on a scale that the fit calibrates.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ase_gap._support.arrays import Floats, Ints, as_floats
+from ase_gap._support.compiled import compiled
+from ase_gap._support.errors import GAPError
+from ase_gap._support.options import finite_array, non_negative
+from ase_gap._support.spec import Spec
+from ase_gap.geometry.neighbours import Neighbours
+from ase_gap.model.fitted_term import FittedTerm, Observation
+from ase_gap.model.terms import ModelTerm
+from ase_gap.potential import DEVIATIONS, Prediction
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Posterior(Spec, stored_as="posterior"):
+    """What a fit keeps in order to give standard deviations.
+
+    Each deviation is √(floor² + gain² × variance); for a total energy, floor² is per atom.
+
+    Attributes
+    ----------
+    sketches : (2, M, R) for single atoms and for totals, over the points of all terms.
+    force_floor, force_gain : in eV/Å and 1/Å.
+    energy_floor, energy_gain : in eV, and a pure number.
+    """
+
+    sketches: Floats
+    force_floor: float
+    force_gain: float
+    energy_floor: float
+    energy_gain: float
+
+    def __post_init__(self) -> None:
+        self._settle(sketches=finite_array("sketches", self.sketches, 2, None, None))
+        for name in ("force_floor", "force_gain", "energy_floor", "energy_gain"):
+            self._settle(**{name: non_negative(name, getattr(self, name))})
+
+    def check_suits(self, terms: Sequence[ModelTerm]) -> None:
+        sizes = [term.size if isinstance(term, FittedTerm) else np.inf for term in terms]
+        if sum(sizes) != self.sketches.shape[1]:
+            raise GAPError("the posterior does not belong to these terms.")
+
+    def deviations(
+        self, variances: "AtomVariances", near: Neighbours, reach: float
+    ) -> dict[str, Floats]:
+        """Return the standard deviations, given the bonds `near` out to `reach`."""
+        local = np.einsum("nr,nr->n", variances.samples, variances.samples) + variances.unexplained
+        total = np.sum((variances.totals @ self.sketches[1]) ** 2) + variances.unexplained.sum()
+        on_forces = force_variances(near, reach, local)
+        return {
+            "energy_std": np.sqrt(len(local) * self.energy_floor**2 + self.energy_gain**2 * total),
+            "energies_std": np.sqrt(self.energy_floor**2 + self.energy_gain**2 * local),
+            "forces_std": np.sqrt(self.force_floor**2 + self.force_gain**2 * on_forces),
+        }
+
+
+def widened_by(guess: Prediction, deviations: dict[str, Floats]) -> dict[str, Floats]:
+    """Add to the deviations the whole of a contribution that no data support."""
+    sizes = zip(DEVIATIONS, (guess.energy, guess.energies, guess.forces), strict=True)
+    return {name: np.hypot(deviations[name], np.asarray(size)) for name, size in sizes}
+
+
+class VarianceShare(NamedTuple):
+    """What one term, with these `columns` among all sparse points, adds for one block."""
+
+    columns: slice
+    seen: Observation
+    samples: Floats
+    totals: Floats
+
+
+class AtomVariances:
+    """Sums, over the terms of a model, what each atom's energy may be off by.
+
+    Attributes
+    ----------
+    samples : (N, R) φ_i S, which with no sketch is φ_i itself.
+    totals : (M,) Σ φ_i.
+    unexplained : (N,) the variance beyond the reach of the sparse points, in eV².
+    """
+
+    def __init__(self, terms: Sequence[ModelTerm], sketch: Floats | None, n_atoms: int) -> None:
+        edges = np.cumsum([0, *(term.size for term in terms)])
+        self._sketch = sketch
+        self._columns = dict(zip(terms, map(slice, edges, edges[1:]), strict=True))
+        self.samples = np.zeros((n_atoms, edges[-1] if sketch is None else sketch.shape[1]))
+        self.totals, self.unexplained = np.zeros(edges[-1]), np.zeros(n_atoms)
+
+    def observe(
+        self, term: ModelTerm, x: Floats, weights: Floats, owners: Ints
+    ) -> tuple[Floats, Floats, VarianceShare]:
+        """Return the term's `local_energy` and its share, which is for `add` to take in."""
+        assert isinstance(term, FittedTerm)
+        local, gradient, seen = term.observe(x, weights, owners, len(self.samples))
+        own = self._columns[term]
+        samples = seen.features if self._sketch is None else seen.features @ self._sketch[own]
+        return local, gradient, VarianceShare(own, seen, samples, seen.features.sum(axis=0))
+
+    def add(self, shares: Iterable[VarianceShare]) -> None:
+        for own, seen, samples, totals in shares:
+            self.samples[seen.atoms, own if self._sketch is None else slice(None)] += samples
+            self.totals[own] += totals
+            self.unexplained[seen.atoms] += seen.unexplained
+
+
+def force_variances(near: Neighbours, reach: float, local: Floats) -> Floats:
+    """Average v_i + v_j over each atom's bonds, favouring short ones and their directions."""
+    return _along_bonds(
+        near.offsets, near.neighbour, near.vectors, near.distances, reach, as_floats(local)
+    )
+
+
+@compiled
+def _along_bonds(
+    offsets: Ints, neighbour: Ints, vectors: Floats, r: Floats, reach: float, local: Floats
+) -> Floats:
+    variances = np.zeros((len(local), 3))
+    for i in range(len(local)):
+        total = 1e-300
+        for p in range(offsets[i], offsets[i + 1]):
+            weight = (1 - r[p] / reach) ** 4
+            total += weight
+            for axis in range(3):
+                aligned = 0.5 + 1.5 * (vectors[p, axis] / r[p]) ** 2
+                variances[i, axis] += weight * aligned * (local[i] + local[neighbour[p]])
+        for axis in range(3):
+            variances[i, axis] /= total
+    return variances

@@ -1,0 +1,58 @@
+"""The contract that every term of a fitted model keeps."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from ase_gap._support.arrays import Floats
+from ase_gap._support.errors import GAPError
+from ase_gap._support.grid import Grid
+from ase_gap._support.spec import Spec
+from ase_gap.descriptors import Descriptor
+from ase_gap.kernels import Kernel
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ModelTerm(Spec, ABC, stored_as=""):
+    """A descriptor and a function ε of its vectors, which give E = multiplicity × Σ c ε(x)."""
+
+    descriptor: Descriptor
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.descriptor, Descriptor):
+            raise GAPError("a fitted term needs a descriptor.")
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """How many points or knots ε is made of."""
+
+    @abstractmethod
+    def local_energy(self, x: Floats) -> tuple[Floats, Floats]:
+        """Return multiplicity × ε(x), (I,), and its gradient, (I, D)."""
+
+    @property
+    def spline(self) -> Grid | None:
+        """The same function as a spline, if it is one, for the descriptor's `evaluate_spline`."""
+        return None
+
+    @property
+    def known_vectors(self) -> Floats | None:
+        """The vectors of the data that ε is built on, if it can be tabulated from its kernel."""
+        return None
+
+    @property
+    def display_name(self) -> str:
+        return self.descriptor.display_name
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KernelTerm(ModelTerm, stored_as=""):
+    """A term whose ε is a sum of kernel functions."""
+
+    kernel: Kernel
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.kernel, Kernel):
+            raise GAPError("a fitted term needs a kernel.")
+        self.kernel.check_dimension(self.descriptor.dimension)

@@ -1,0 +1,121 @@
+"""The contract of anything with an energy, and the steps of one evaluation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.elements import N_ELEMENTS
+from ase_gap._support.spec import Spec
+from ase_gap._support.threads import map_sharing_threads, serial_blas
+from ase_gap.geometry.neighbours import Structure
+from ase_gap.geometry.patches import PATCH_SIZE, Patch, patch_centres
+from ase_gap.potential.tally import DEVIATIONS, Prediction, Tally
+
+
+class Potential(Spec, ABC, stored_as=""):
+    """An immutable energy function. Potentials that add up share one neighbour search.
+
+    A model and every baseline is one. A subclass supplies `reach_among`, `add_to` and `summary`.
+    """
+
+    @abstractmethod
+    def reach_among(self, numbers: Ints) -> float:
+        """Return the longest cutoff at which it reads the neighbour list of such atoms."""
+
+    @abstractmethod
+    def add_to(self, tally: Tally, structure: Structure) -> None:
+        """Add this potential's energy and gradients."""
+
+    @abstractmethod
+    def summary(self) -> str:
+        """Name it in one line."""
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it is a sum over atoms of what their own pairs give, and so can take a Patch."""
+        return True
+
+    def check_elements(self, numbers: Ints) -> None:
+        """Raise if it has no parameters for some of these atoms."""
+
+    def below(self) -> tuple["Potential", ...]:
+        """Return the potentials that this one includes."""
+        return ()
+
+    def with_each_gap(self, change: Callable[[Any], Any]) -> "Potential":
+        """Return it with `change` applied to every GAPModel within, the lowest first."""
+        return self
+
+    def walk(self) -> Iterator["Potential"]:
+        """Yield this potential, and then all that it includes, to any depth."""
+        yield self
+        for potential in self.below():
+            yield from potential.walk()
+
+
+def structure_for(potential: Potential, atoms: Atoms) -> Structure:
+    """Prepare one neighbour search that reaches far enough for all of a potential."""
+    known = atoms.numbers.clip(0, N_ELEMENTS - 1)  # the Structure refuses any others
+    return Structure(atoms, potential.reach_among(known))
+
+
+def tally_for(
+    potential: Potential, structure: Structure, wanted: Collection[str] = (), threads: int = 1
+) -> Tally:
+    """Begin an evaluation, refusing the elements that any part does not know."""
+    for part in potential.walk():
+        part.check_elements(structure.numbers)
+    return Tally(len(structure.numbers), wanted, threads)
+
+
+def predict(
+    potential: Potential, atoms: Atoms, wanted: Collection[str] = (), threads: int = 1
+) -> Prediction:
+    """Return the energy, forces and virial, and whichever ASE properties are `wanted` besides."""
+    return evaluate(potential, structure_for(potential, atoms), wanted, threads)
+
+
+def evaluate(
+    potential: Potential, structure: Structure, wanted: Collection[str], threads: int
+) -> Prediction:
+    """Predict for a structure whose search is prepared, in patches if it is large."""
+
+    def of_patch(centres: Ints, own_threads: int) -> tuple[Ints, Prediction]:
+        patch = Patch(structure, centres)
+        potential.add_to(own := Tally(len(patch.members), wanted, own_threads), patch)
+        return patch.members, own.unchecked()
+
+    tally = tally_for(potential, structure, wanted, threads)
+    with serial_blas():
+        if _suits_patches(potential, structure, wanted):
+            for found in map_sharing_threads(of_patch, patch_centres(structure), threads):
+                tally.add_prediction(*found)
+        else:
+            potential.add_to(tally, structure)
+    return tally.finish()
+
+
+def _suits_patches(potential: Potential, structure: Structure, wanted: Collection[str]) -> bool:
+    return (
+        structure.n_evaluated > PATCH_SIZE
+        and structure.reach > 0
+        and all(part.is_local for part in potential.walk())
+        and not any(name in wanted for name in DEVIATIONS)  # they mix neighbouring centres
+    )
+
+
+def dimer_curve(potential: Potential, numbers: Sequence[int], r: Floats) -> tuple[Floats, Floats]:
+    """Return the energy of two lone atoms at each of the distances r, and their repulsion."""
+    positions = np.zeros((len(r), 2, 3))
+    positions[:, 1, 0] = r
+    if not all(part.is_local for part in potential.walk()):
+        each = [predict(potential, Atoms(numbers, dimer)) for dimer in positions]
+        return np.array([one.energy for one in each]), np.array([one.forces[1, 0] for one in each])
+    # All the dimers go in one structure, out of each other's reach.
+    positions[..., 1] = (potential.reach_among(np.array(numbers)) + 1) * np.arange(len(r))[:, None]
+    found = predict(potential, Atoms([*numbers] * len(r), positions.reshape(-1, 3)))
+    return np.asarray(found.energies).reshape(-1, 2).sum(axis=1), found.forces[1::2, 0]

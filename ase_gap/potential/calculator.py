@@ -1,0 +1,107 @@
+"""A potential's face towards ASE."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+from ase.outputs import Properties, all_outputs
+
+from ase_gap._support.errors import GAPError
+from ase_gap._support.options import StrictOptions
+from ase_gap.potential.base import Potential, predict
+from ase_gap.potential.tally import Prediction
+
+_NOTHING = np.empty(0)
+
+
+class CalculatorWithExtras(StrictOptions, Calculator):
+    """A calculator whose `results` may hold more than the properties that ASE defines."""
+
+    def _adopt(self, atoms: Atoms | None) -> Atoms:
+        """Keep a copy of the atoms, as ASE's calculators do, and return it."""
+        Calculator.calculate(self, atoms)
+        if self.atoms is None:
+            raise GAPError("the calculator has no atoms. Attach it with atoms.calc = calculator.")
+        return self.atoms
+
+    def export_properties(self) -> Properties:
+        """Serve ``atoms.get_properties``, whose table takes only ASE's own names."""
+        return Properties({name: self.results[name] for name in self.results.keys() & all_outputs})
+
+
+class PotentialCalculator(CalculatorWithExtras):
+    """An ASE calculator for a Potential. One pass gives energy, forces and stress."""
+
+    implemented_properties = ["energy", "free_energy", "forces", "stress", "energies", "stresses"]
+    #: What is worked out even when it is not asked for.
+    _always: Sequence[str] = ()
+
+    def __init__(self, potential: Potential, threads: int = 1) -> None:
+        self._potential, self._threads = potential, threads
+        super().__init__()
+
+    def set(self, **changes: Any) -> dict[str, Any]:
+        if changes:
+            raise GAPError(
+                f"cannot set {', '.join(changes)}: a {type(self).__name__} does not change. "
+                "Make a new one."
+            )
+        return {}
+
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        """Compare exactly, which is ten times faster than ASE's own comparison."""
+        return list(all_changes) if self.atoms is None else exact_changes(self.atoms, atoms)
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] | None = None,
+        system_changes: Sequence[str] = all_changes,
+    ) -> None:
+        if system_changes:
+            self.results = {}
+        atoms, wanted = self._adopt(atoms), properties or ()
+        prediction = predict(self._potential, atoms, (*wanted, *self._always), self._threads)
+        results, unavailable = _ase_results(prediction, atoms, wanted)
+        self.results.update(results)
+        for name in wanted:
+            if name in unavailable:
+                raise PropertyNotImplementedError(f"cannot give {name}: {unavailable[name]}.")
+
+
+def potential_of(calculator: PotentialCalculator) -> Potential:
+    """Return what a calculator runs. It is no attribute, since users subclass calculators."""
+    return vars(calculator)["_potential"]
+
+
+def exact_changes(old: Atoms, new: Atoms) -> list[str]:
+    """Name what differs, bit for bit, among the things that ASE's calculators watch."""
+    before, after = ({**x.arrays, "cell": x.cell.array, "pbc": x.pbc} for x in (old, new))
+    return [
+        name
+        for name in all_changes
+        if before.get(name, _NOTHING).tobytes() != after.get(name, _NOTHING).tobytes()
+    ]
+
+
+def _ase_results(
+    prediction: Prediction, atoms: Atoms, wanted: Collection[str]
+) -> tuple[dict[str, Any], dict[str, str]]:
+    results = {
+        "energy": prediction.energy,
+        "free_energy": prediction.energy,
+        "forces": prediction.forces,
+        **prediction.deviations,
+    }
+    if "energies" in wanted and prediction.energies is not None:
+        results["energies"] = prediction.energies
+    volume = abs(np.linalg.det(atoms.cell.array))
+    if volume == 0:
+        reason = "the structure has no volume; give it three cell vectors"
+        return results, prediction.unavailable | {"stress": reason, "stresses": reason}
+    for name, virial in (("stress", prediction.virial), ("stresses", prediction.virials)):
+        if virial is not None:
+            results[name] = -virial / volume
+    return results, prediction.unavailable

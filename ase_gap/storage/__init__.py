@@ -1,1 +1,0 @@
-"""How immutable objects become files and come back. Knows nothing of physics."""

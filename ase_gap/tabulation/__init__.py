@@ -1,1 +1,0 @@
-"""Two- and three-body terms as splines, whose cost is independent of their sparse points."""

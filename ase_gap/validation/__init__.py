@@ -1,0 +1,1 @@
+"""Judging a model: the page that `ase-gap report` writes."""

@@ -1,0 +1,117 @@
+"""What depends on the machine: its memory limit, its LAPACK and the cache of compiled code."""
+
+import ctypes
+import os
+import subprocess
+import sys
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from ase_gap import GAPTrainer, Noise
+from ase_gap._support import memory
+from ase_gap.baselines import StillingerWeber
+from ase_gap.descriptors import Distance2b
+from ase_gap.fitting.fit import Fit
+from ase_gap.fitting.linear import lapack
+from ase_gap.fitting.memory_estimate import INTERPRETER_BYTES
+from tests.support import PAIR, label, silicon, silicon_set
+
+SMALL_KERNEL = """
+import numpy as np
+from ase_gap.descriptors.cutoff import cosine_cutoff
+print(cosine_cutoff(np.array([2.5]), 3.0, 1.0)[0][0], sum(cosine_cutoff.stats.cache_hits.values()))
+"""
+
+
+@pytest.mark.parametrize(
+    ("listing", "limit_file"),
+    [
+        ("0::/slurm/job_7/step_0/task_0", "slurm/job_7/memory.max"),
+        (
+            "4:hugetlb,memory:/slurm/job_7/step_0",
+            "memory/slurm/job_7/memory.limit_in_bytes",
+        ),
+        ("0::/seen/from/the/host", "memory.max"),
+    ],
+)
+def test_the_limit_of_a_batch_job_is_found(listing, limit_file, tmp_path, monkeypatch):
+    (tmp_path / "cgroup").write_text(listing + "\n")
+    (tmp_path / limit_file).with_name("step_0").mkdir(parents=True)
+    (tmp_path / limit_file).with_name("step_0").joinpath("memory.max").write_text("max\n")
+    (tmp_path / limit_file).write_text("123000000\n")
+    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "cgroup")
+    monkeypatch.setattr(memory, "_GROUPS_ROOT", tmp_path)
+    assert memory.memory_limit.__wrapped__() == 123e6
+
+
+@pytest.mark.parametrize("integer", [ctypes.c_int32, ctypes.c_int64])
+def test_lapack_gets_integers_of_its_own_width(integer, monkeypatch):
+    """A stand-in for LAPACK reads and writes integers of one width, as a build of it would."""
+    received = []
+
+    def routine(name, count):
+        def body(*pointers):
+            cells = [integer.from_address(pointer) for pointer in pointers]
+            if name == "ilaver":
+                for cell in cells:
+                    cell.value = 3
+            else:
+                received.append(cells[0].value)
+                cells[-1].value = -4
+
+        return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(body)
+
+    monkeypatch.setattr(lapack, "_routine", routine)
+    monkeypatch.setattr(lapack, "_integer_type", lapack._integer_type.__wrapped__)
+    with pytest.raises(RuntimeError, match="argument 4"):
+        lapack._call("dtpqrt", -7)
+    assert received == [-7] and lapack._integer_type() is integer
+
+
+def run_kernel(cache, before="", **environment):
+    """Return how often the small kernel came from the cache, having checked its value."""
+    done = subprocess.run(
+        [sys.executable, "-c", before + SMALL_KERNEL],
+        env=os.environ | {"NUMBA_CACHE_DIR": str(cache)} | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr[-2000:]
+    value, hits = done.stdout.split()
+    assert np.isclose(float(value), 0.5)
+    return int(hits)
+
+
+def test_a_full_disk_or_a_damaged_cache_only_costs_a_compilation(tmp_path):
+    no_room = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
+    assert [run_kernel(tmp_path, no_room), run_kernel(tmp_path)] == [0, 0]
+    for pattern in ("*.nbi", "*.nbc"):
+        (path,) = tmp_path.rglob(pattern)
+        path.write_bytes(path.read_bytes()[:40])
+        assert [run_kernel(tmp_path), run_kernel(tmp_path)] == [0, 1]
+
+
+def test_each_kind_of_processor_has_cache_files_of_its_own(tmp_path):
+    assert [run_kernel(tmp_path), run_kernel(tmp_path, NUMBA_CPU_NAME="generic")] == [0, 0]
+    assert len(list(tmp_path.rglob("*.nbi"))) == 2
+
+
+@pytest.mark.parametrize("case", ["checkpoint", "huge frame"])
+def test_the_memory_estimate_covers_what_a_fit_allocates(case, tmp_path):
+    if case == "checkpoint":  # many small terms, so that the factor is the largest array
+        frames, options = silicon_set(4), {"checkpoint": tmp_path / "progress.h5"}
+        terms = [replace(PAIR, n_sparse=None, sparse_points=np.linspace(2, 4, 250)[:, None])] * 20
+    else:
+        frames, options = [label(silicon(repeat=9), StillingerWeber())], {}
+        terms = [replace(PAIR, descriptor=Distance2b(cutoff=9))]
+    trainer = GAPTrainer(terms, noise=Noise(), threads=1, uncertainty=False, **options)
+    GAPTrainer([PAIR], noise=Noise()).fit(silicon_set(1))  # loads the compiled code
+    fit = Fit(trainer, frames)
+    tracemalloc.start()
+    fit.run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < fit.plan.memory - INTERPRETER_BYTES < 4 * peak
