@@ -1,10 +1,11 @@
 import pytest
+from ase.calculators.emt import EMT
 from hypothesis import settings
 
 from ase_gap import GAPTrainer, Noise, Term
 from ase_gap.descriptors import SOAP, Angle3b
 from ase_gap.kernels import Polynomial, SquaredExponential
-from tests.support import PAIR, silicon_set
+from tests.support import PAIR, copper, label, silicon_set
 
 # Seeded, and with no deadline because a first call may compile.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
@@ -25,3 +26,9 @@ def silicon_model():
         Term(SOAP(cutoff=4, n_max=4, l_max=3, atom_sigma=0.5), Polynomial(zeta=2), n_sparse=40),
     ]
     return GAPTrainer(terms, noise=Noise(), e0=0).fit(silicon_set(25))
+
+
+@pytest.fixture(scope="session")
+def cold():
+    """An automatic fit to copper that has hardly moved."""
+    return GAPTrainer(preset="fast").fit([label(copper(seed), EMT()) for seed in range(12)])

@@ -51,6 +51,10 @@ def silicon(seed=0, repeat=1):
     return shaken(bulk("Si", cubic=True).repeat(repeat), seed, strain=0.02)
 
 
+def copper(seed, rattle=0.04):
+    return shaken(bulk("Cu", cubic=True).repeat(2), seed, rattle=rattle, strain=0.005)
+
+
 def carbide(seed=0):
     """A small triclinic cell of Si and C that sees its own images."""
     atoms = shaken(bulk("SiC", "zincblende", 4.6).repeat((2, 1, 1)), seed)

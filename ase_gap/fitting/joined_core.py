@@ -57,11 +57,13 @@ def with_core(model: GAPModel, walls: Mapping[str, float]) -> GAPModel:
     )
 
 
-def _table(model: GAPModel, pair: str, wall: float) -> tuple[Floats, Floats]:
+def _table(model: GAPModel, pair: str, wall: float) -> tuple[Floats, Floats] | None:
     """Return distances up to the wall, and what must be added to the dimer's energy there."""
     from scipy.interpolate import CubicSpline  # slow to import
 
     r, numbers = knots_up_to(wall), [atomic_numbers[name] for name in pair.split("-")]
+    if 0 in numbers:  # ASE's dummy element has no nucleus
+        return None
     lengths = np.append(r, 1.0001 * wall)  # the last gives the stiffness on the side of the data
     energies, forces = dimer_curve(model, numbers, lengths)
     first, second = (np.full(len(lengths), number) for number in numbers)

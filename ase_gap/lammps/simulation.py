@@ -113,6 +113,8 @@ class LAMMPSSimulation(StrictOptions):
         Every rank must call it. The stress is the potential's alone, as in ASE.
         """
         self.command("run 0 post no")
+        if not self._fix.calls:  # after `fix halt` or a time limit, LAMMPS skips every run
+            self.command("timer timeout off\nrun 0 post no")
         own, back = self.lammps.numpy, self._rotation.T
         count = self.lammps.extract_setting("nlocal")
         parts = []

@@ -56,7 +56,7 @@ class Journal:
             frames = read_frames(self.path) if data[: ends[-1]].strip() else []
         while frames and self._is_from_a_faster_rank(frames[-1]):
             frames.pop()
-        self._unseen = ends[len(frames)]
+        self._unseen = ends[min(len(frames), len(ends) - 1)]
         return frames
 
     def append(self, atoms: Atoms) -> None:

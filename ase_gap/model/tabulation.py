@@ -11,7 +11,6 @@ from ase_gap._support.arrays import Floats, as_floats, as_ints
 from ase_gap._support.errors import warn
 from ase_gap._support.grid import interpolate
 from ase_gap._support.threads import serial_blas
-from ase_gap.baselines.adapters import ForeignCalculator
 from ase_gap.descriptors.base import SplineDomain
 from ase_gap.model.spline_term import SplineTerm
 from ase_gap.model.terms import KernelTerm
@@ -27,9 +26,9 @@ _MOST_KNOTS = {1: 200_000, 3: 12_000_000}  # in all
 def tabulate(model: "GAPModel", tolerance: float) -> "GAPModel":
     """Tabulate every level, to within `tolerance` in eV/Å on the trial structures."""
     for part in model.walk():
-        if isinstance(part, ForeignCalculator) and "GAPCalculator" in part.description:
+        if not part.below() and "GAPCalculator" in part.summary():
             warn(
-                f"the GAP within the baseline {part.description} stays as it is, since files "
+                f"the GAP within the baseline {part.summary()} stays as it is, since files "
                 "cannot hold that sum. Tabulate it first, and fit over the result."
             )
     return model.with_each_gap(partial(_tabulate_level, tolerance=tolerance))

@@ -15,6 +15,7 @@ from ase_gap.cli.baseline_option import parse_baselines
 from ase_gap.fitting import automatic
 from ase_gap.fitting.running import workers
 from ase_gap.learning import IncrementalFit
+from ase_gap.potential import PotentialCalculator
 from tests.support import (
     DATA,
     PAIR,
@@ -119,3 +120,11 @@ def test_a_released_checkpoint_of_an_automatic_fit_resumes(tmp_path, monkeypatch
     np.testing.assert_allclose(
         *(repulsion(model, distances, "Si2") for model in (resumed, expected)), rtol=0.01
     )
+
+
+def test_a_dummy_element_has_no_core():
+    frames = [label(collision(2.4, seed), EMT()) for seed in range(4)]
+    for atoms in frames:
+        atoms.symbols[0] = atoms.calc.atoms.symbols[0] = "X"
+    core = PotentialCalculator(GAPTrainer(preset="fast").fit(frames).baseline)
+    assert not repulsion(core, [0.1, 0.25], "CuX").any() and repulsion(core, [1.0])[0] > 100

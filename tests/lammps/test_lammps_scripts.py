@@ -34,6 +34,7 @@ WORKING = {
     "looped skin": "include loop.in",
     "variable skin": "variable s equal 2.5\nneighbor ${s} bin\n" + HOT + "run 50",
     "own pair_style zero": f"pair_style zero 5\npair_coeff * *\nneighbor 2 bin\n{HOT}run 50",
+    "halted": f"{HOT}fix 1 all halt 1 tlimit > 0\nrun 9\ndisplace_atoms all random .1 .1 .1 1",
     "tiled": f"comm_style tiled\nbalance 0.9 rcb\n{HOT}run 20",
     "quotes": 'print """two\nlines"""\nrun &\n 1',
     "replicate": f"{HOT}replicate 1 2 1\nrun 5",

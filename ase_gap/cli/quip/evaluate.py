@@ -16,7 +16,7 @@ from ase_gap._support.errors import GAPError, located
 from ase_gap._support.threads import thread_count
 from ase_gap.cli.quip.command_line import joined
 from ase_gap.data.readers.frames import read_frames
-from ase_gap.descriptors import Descriptor, WaterDimer
+from ase_gap.descriptors import Descriptor
 from ase_gap.formats.model_files import is_xml
 from ase_gap.formats.quip.gap_string import parse_descriptor
 from ase_gap.formats.quip.read_model import read_potential
@@ -113,7 +113,7 @@ def _describe(descriptor: Descriptor, atoms: Atoms) -> list[str]:
     """List the instances as QUIP does: pairs, angles and dimers in both of their orders."""
     values = descriptor.compute(atoms).values
     if descriptor.multiplicity == 2:
-        swapped = values[:, WaterDimer.EXCHANGE] if isinstance(descriptor, WaterDimer) else values
+        swapped = values[:, getattr(descriptor, "EXCHANGE", slice(None))]
         values = np.stack([values, swapped], axis=1).reshape(-1, descriptor.dimension)
     return [f"DESC {_row(vector)}" for vector in values]
 

@@ -1,4 +1,4 @@
-"""All that the package knows of older files. The rest of it meets only today's forms."""
+"""Older files and pickles, so that the rest of the package meets only today's forms."""
 
 from collections.abc import Callable
 

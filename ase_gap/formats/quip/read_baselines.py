@@ -1,7 +1,6 @@
 """QUIP's SW, Glue and ZBL potentials."""
 
-import re
-from itertools import combinations_with_replacement, product
+from itertools import combinations_with_replacement
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -9,12 +8,13 @@ import numpy as np
 
 from ase_gap._support.elements import symbol
 from ase_gap._support.errors import GAPError
-from ase_gap._support.splines import STEEPEST_END, Spline
+from ase_gap._support.splines import Spline
 from ase_gap.baselines.embedding import EmbeddingPotential
 from ase_gap.baselines.pair_table import NO_INTERACTION, PairTablePotential
 from ase_gap.baselines.stillinger_weber import StillingerWeberPotential
 from ase_gap.baselines.total import SumPotential
 from ase_gap.baselines.zbl import ZBLPotential
+from ase_gap.formats.migrations.glue_ends import refuse_miswritten_xml
 from ase_gap.formats.quip.syntax import Options, to_integer, to_logical, to_number
 from ase_gap.formats.quip.xml_tree import attribute, child
 from ase_gap.potential import Potential
@@ -53,7 +53,7 @@ def read_glue(block: Element) -> Potential:
     """Read a <Glue_params> block as a pair table, plus an embedding energy if it has one."""
     if block.find(".//potential_neighbours") is not None:
         raise GAPError("Glue's potential_neighbours is not supported.")
-    _refuse_if_miswritten(block)
+    refuse_miswritten_xml(block)
     types = {
         attribute(entry, "type", to_integer): entry for entry in block.findall("per_type_data")
     }
@@ -76,23 +76,6 @@ def read_glue(block: Element) -> Potential:
         return table
     densities = tuple(_density(child(entry, "density")) for entry in types.values())
     return SumPotential((table, EmbeddingPotential(elements, densities, embeddings)))
-
-
-def _refuse_if_miswritten(block: Element) -> None:
-    """Refuse a table that release 0.1 wrote after taking a natural end for a slope.
-
-    Rounding spoilt the slope at its other end, and a fit over it is wrong too. The sign is the
-    mark of a natural end in our spelling and under our label, since we write only real slopes.
-    """
-    if not re.fullmatch(r"GAP_[0-9a-f]{12}_[abc]_", block.get("label", "")):
-        return
-    for table, name in product(block.iter(), ("y1", "yn", "density_y1", "density_yn")):
-        slope = attribute(table, name, to_number, 0.0)
-        if slope > STEEPEST_END and table.get(name) == repr(slope):
-            raise GAPError(
-                "an earlier ase_gap wrote this file from a Glue table whose natural end (a slope "
-                "of 1e50) it misread. Convert the original again, or repeat the fit."
-            )
 
 
 def _element(word: str) -> str:

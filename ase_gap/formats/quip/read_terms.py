@@ -8,7 +8,7 @@ import numpy as np
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError, warn
-from ase_gap.descriptors import Descriptor, WaterDimer
+from ase_gap.descriptors import Descriptor
 from ase_gap.formats.quip.descriptors import (
     ALIASES,
     Context,
@@ -64,7 +64,7 @@ def _kernel(element: Element, descriptor: Descriptor) -> Kernel:
         raise GAPError(f"covariance_type {kind} is not supported: only ard_se and dot_product are.")
     # We list a dimer in one order and count it twice, which needs the symmetry.
     symmetry = set(getattr(kernel, "permutations", ()))
-    if isinstance(descriptor, WaterDimer) and not symmetry.issuperset(descriptor.permutations):
+    if descriptor.multiplicity > 1 and not symmetry.issuperset(descriptor.permutations):
         raise GAPError("water_dimer is supported only with ard_se and its 8 permutations.")
     return kernel
 
