@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ase_gap._support.errors import located
+from ase_gap.data.label_kinds import SOURCES
 from ase_gap.data.labels import Example
 from ase_gap.descriptors.blocks import estimate_instances
 from ase_gap.fitting.points.candidates import capacity
@@ -19,6 +20,7 @@ from ase_gap.model import Term
 
 INTERPRETER_BYTES = 250e6
 _DOUBLES_PER_PAIR = 20  # the search, the list within each cutoff, and a gradient
+_TUNING_PER_KIND = 4.2  # times M², as measured: a Gram matrix, and the copies made of it
 _CALIBRATION = 1e7  # the leverages of one frame's rows
 
 
@@ -60,7 +62,9 @@ def peak_bytes(
     folding = 2 * rows * total + jacobians + frames + _CALIBRATION
     # A save packs a copy of the factors, and builds the whole file in memory.
     saving = 2.2 * factors + points if checkpoints else 0
-    solving = (8 if in_folds else 5) * total**2 if tunes else 2 * max(sizes) ** 2
+    kinds = max(len({SOURCES[source].name for source in data.label_names}), 2)
+    tuning = _TUNING_PER_KIND * kinds if in_folds else 5
+    solving = tuning * total**2 if tunes else 2 * max(sizes) ** 2
     fitting = factors + points + max(folding, saving, solving)
     return float(INTERPRETER_BYTES + 8 * max(choosing, fitting))
 
