@@ -34,9 +34,12 @@ class Spec(StrictOptions):
     is_built_in: ClassVar[bool]
 
     def __init_subclass__(cls, name: str | None = None, stored_as: str | None = None) -> None:
+        empty = vars(cls).keys() <= {"__module__", "__doc__", "__firstlineno__"}
         cls.is_built_in = stored_as is not None
         cls.type_name = f"user:{name or cls.__name__}" if stored_as is None else stored_as
-        if cls.type_name:
+        # To pass a class around, Dask makes empty twins of it, which must not take its place.
+        twin = getattr(_TYPES.get(cls.type_name), "__bases__", None) == cls.__bases__
+        if cls.type_name and not (twin and empty):
             _TYPES[cls.type_name] = cls
 
     def __getstate__(self) -> dict[str, Any]:

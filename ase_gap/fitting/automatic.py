@@ -17,6 +17,7 @@ from ase_gap.model import Term
 
 _FRAMES_SURVEYED = 1000
 _LONGEST_BOND = 6.0
+_ROOM_FOR_SMALL_ATOMS = 2.2  # Å
 _POINTS_BY_DIMENSION = {1: 24, 2: 100, 3: 300}
 
 
@@ -124,12 +125,25 @@ def _links_per_atom(data: TrainingSet, cutoff: float) -> float:
 
 
 def core_cutoffs(found: Survey, elements: Sequence[str]) -> dict[str, float]:
-    """Place each pair's wall where its data end, but never out among ordinary bonds."""
+    """Place each pair's wall where its data end, or nearer for a pair that the data keep apart.
+
+    Two solutes that never met may well become neighbours, so a wall stays within the sum of their
+    covalent radii. Small atoms get more room than that, or they would find a hole before the wall.
+    """
     cutoffs = {}
     for pair in combinations_with_replacement(elements, 2):
         first, second = sorted(atomic_numbers[element] for element in pair)
         contacts = found.contacts.get((first, second), np.array([np.inf]))
         usual = contacts[int(0.05 * np.isfinite(contacts).sum())]
-        wall = min(contacts[0], 0.85 * usual, covalent_radii[first] + covalent_radii[second])
+        wall = min(contacts[0], 0.85 * usual, max(_bond_length(pair), _ROOM_FOR_SMALL_ATOMS))
         cutoffs["-".join(pair)] = round(float(max(wall, 0.3)), 2)
     return cutoffs
+
+
+def switched_core_cutoffs(walls: dict[str, float]) -> dict[str, float]:
+    """Return the cutoffs that release 0.1 chose in place of these walls, for its checkpoints."""
+    return {pair: min(walls[pair], round(_bond_length(pair.split("-")), 2)) for pair in walls}
+
+
+def _bond_length(pair: Sequence[str]) -> float:
+    return float(sum(covalent_radii[atomic_numbers[element]] for element in pair))

@@ -25,6 +25,7 @@ from ase_gap.data.scores import remainder, score
 from ase_gap.data.spool import Mapped
 from ase_gap.fitting import tuning
 from ase_gap.fitting.accumulate import accumulate, combined
+from ase_gap.fitting.automatic import switched_core_cutoffs
 from ase_gap.fitting.calibration import posterior_of, sharing_modes
 from ase_gap.fitting.e0 import resolve_e0
 from ase_gap.fitting.exact import fit_exact
@@ -239,7 +240,7 @@ class Fit:
         checkpointer = self._checkpointer_over(self.baseline)
         if self.plan.core and self.plan.templates and self.request.checkpoint is not None:
             # Release 0.1 fitted over a switched core. A fit that it began goes on over the same.
-            switched = potential_of(repulsive_core(self.plan.core))
+            switched = potential_of(repulsive_core(switched_core_cutoffs(self.plan.core)))
             if (earlier := self._checkpointer_over(switched)).can_resume():
                 checkpointer, self.baseline = earlier, switched
         return checkpointer

@@ -227,3 +227,16 @@ def test_its_shortcuts_are_used_and_checked(frames):
         attach(bulk("Si", "fcc", 1.5), splines).get_forces()
     with pytest.raises(GAPError, match="FastDensity.pull_back disagrees with its jacobian"):
         fit(FastDensity(cutoff=3.5, sign=-1), frames)
+
+
+def test_it_still_loads_once_dask_has_passed_its_class_around(frames, tmp_path):
+    cloudpickle = pytest.importorskip("cloudpickle")
+
+    @dataclass(frozen=True, kw_only=True)
+    class Travelled(Density):
+        note: str = ""
+
+    model = fit(Travelled(cutoff=3.5), frames, noise=Noise())
+    cloudpickle.loads(cloudpickle.dumps(model))
+    model.save(tmp_path / "model.h5")
+    assert type(GAPModel.load(tmp_path / "model.h5").terms[0].descriptor) is Travelled

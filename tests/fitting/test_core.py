@@ -24,6 +24,7 @@ from tests.support import (
     assert_same_predictions,
     attach,
     label,
+    public_data,
     quippy_calculator,
     shaken,
     silicon,
@@ -128,3 +129,13 @@ def test_a_dummy_element_has_no_core():
         atoms.symbols[0] = atoms.calc.atoms.symbols[0] = "X"
     core = PotentialCalculator(GAPTrainer(preset="fast").fit(frames).baseline)
     assert not repulsion(core, [0.1, 0.25], "CuX").any() and repulsion(core, [1.0])[0] > 100
+
+
+def test_small_atoms_that_the_data_keep_apart_have_their_wall_where_the_data_end():
+    model = GAPTrainer(preset="fast").fit(read_frames(public_data("solvent_train.xyz"))[::3])
+    walls = model.settings["core"]
+    assert walls["O-O"] > 1.7 and walls["H-H"] > 1.2  # their bonds would be 1.32 and 0.62 Å
+    assert automatic.switched_core_cutoffs(walls)["O-O"] == 1.32
+    for pair, wall in walls.items():
+        forces = repulsion(model, np.linspace(wall, 0.2, 60), pair.split("-"))
+        assert (np.diff(forces) > 0).all()
