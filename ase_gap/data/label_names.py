@@ -81,11 +81,12 @@ def _could_be(source: str, name: str, value: Any) -> bool:
     )
     if not affixed or _BYSTANDER.search(spelling):
         return False
+    shape = SOURCES[source].shape
+    one_per_frame, one_per_atom = shape(1) == (), shape(1) == (1,)
     # Text is kept as a candidate for the energy, so that "*****" is reported and not skipped.
-    single = SOURCES[source].shape(2) == ()
     if isinstance(value, str):
-        return single and not value[:1].isalpha()
-    return (np.size(value) == 1) == single or SOURCES[source].shape(1) == (1,)
+        return one_per_frame and not value[:1].isalpha()
+    return one_per_atom or (np.size(value) == 1) == one_per_frame
 
 
 def _check_present(frames: Sequence[Atoms], source: str, key: str, found: list[str]) -> None:

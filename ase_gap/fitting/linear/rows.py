@@ -18,6 +18,7 @@ from ase_gap.geometry.chain_rule import spread_gradient
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.kernels.base import AtomSums, Tangents
 from ase_gap.model import FittedTerm
+from ase_gap.model.evaluation import reach_of
 
 #: After the features come the labels, and then the virials as given, to check their sign.
 RIGHT_HAND_SIDES = 2
@@ -45,7 +46,7 @@ def weighted_rows(terms: Sequence[FittedTerm], batch: Sequence[Target]) -> Float
     """Return [A y v] / σ for a batch, in Fortran order. A has one column per sparse point."""
     edges = np.cumsum([0, *(len(term.coefficients) for term in terms)])
     rows = np.empty((sum(example.n_rows for example, _ in batch), edges[-1] + RIGHT_HAND_SIDES))
-    reach = max(term.descriptor.neighbour_cutoff for term in terms)
+    reach = reach_of(terms)
     start = 0
     for example, sigmas in batch:
         own = rows[start : start + example.n_rows]
