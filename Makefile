@@ -8,7 +8,7 @@ demo: $(VENV)/.runtime
 	$(BIN)/ase-gap demo
 
 test: $(VENV)/.development
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .

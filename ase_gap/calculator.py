@@ -3,16 +3,22 @@
 import os
 from typing import Any
 
+from ase import Atoms
+
 from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import flag
 from ase_gap._support.threads import thread_count
 from ase_gap.model import GAPModel
-from ase_gap.potential import DEVIATIONS, PotentialCalculator
+from ase_gap.model.fence import leaning_atoms, warn_of_leaning
+from ase_gap.potential import DEVIATIONS, PotentialCalculator, Prediction
 
 
 class GAPCalculator(PotentialCalculator):
     """Energy, free_energy, forces, stress, energies and stresses of a GAP and its baseline.
+
+    ``results["fence_energy"]`` is how much of the energy the model's fence gives, in eV. The
+    calculator warns once if a structure leans on the fence.
 
     Parameters
     ----------
@@ -21,8 +27,12 @@ class GAPCalculator(PotentialCalculator):
     baseline : the fit's baseline, if that was a calculator that files cannot hold.
     uncertainty : add the standard deviations ``energy_std``, ``energies_std`` (N,) and
         ``forces_std`` (N, 3) to `results`.
+    fence : if false, run the model without its fence.
     threads : by default OMP_NUM_THREADS, else the cores that this process may use.
     """
+
+    implemented_properties = [*PotentialCalculator.implemented_properties, "fence_energy"]
+    _has_warned = False
 
     def __init__(
         self,
@@ -30,15 +40,18 @@ class GAPCalculator(PotentialCalculator):
         *,
         baseline: Any = None,
         uncertainty: bool = False,
+        fence: bool = True,
         threads: int | None = None,
     ) -> None:
         if isinstance(model, GAPModel):
-            super().__init__(model.with_baseline(baseline), thread_count(threads))
+            ready = model.with_baseline(baseline)
         elif isinstance(model, str | os.PathLike):
-            super().__init__(GAPModel.load(model, baseline=baseline), thread_count(threads))
-            self.parameters["model"] = os.path.basename(model)
+            ready = GAPModel.load(model, baseline=baseline)
         else:
             raise GAPError(f"GAPCalculator takes a GAPModel or a path, not {type(model).__name__}.")
+        super().__init__(ready if flag("fence", fence) else ready.unfenced, thread_count(threads))
+        if not isinstance(model, GAPModel):
+            self.parameters["model"] = os.path.basename(model)
         if flag("uncertainty", uncertainty):
             self.model.require_posterior()
             self._always = DEVIATIONS
@@ -48,6 +61,12 @@ class GAPCalculator(PotentialCalculator):
     def model(self) -> GAPModel:
         assert isinstance(self._potential, GAPModel)
         return self._potential
+
+    def _extras(self, prediction: Prediction, atoms: Atoms) -> dict[str, Any]:
+        if not self._has_warned and len(leaning := leaning_atoms(prediction.fence_energies)):
+            self._has_warned = True
+            warn_of_leaning([f"{atom} ({atoms.symbols[atom]})" for atom in leaning])
+        return {"fence_energy": prediction.fence_energy}
 
     def _get_name(self) -> str:
         return "gap"

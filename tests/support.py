@@ -1,5 +1,6 @@
 """Structures, labels and models that many tests share."""
 
+import functools
 import os
 import shutil
 import subprocess
@@ -15,7 +16,7 @@ from ase.build import bulk, molecule
 from ase.calculators.fd import calculate_numerical_forces, calculate_numerical_stress
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from ase_gap import GAPCalculator, GAPModel, Term
+from ase_gap import GAPCalculator, GAPModel, GAPTrainer, Term
 from ase_gap.baselines import StillingerWeber
 from ase_gap.descriptors import Distance2b
 from ase_gap.fitting.expansion import symmetric_kernel
@@ -184,3 +185,22 @@ def molecular_box(formulae, seed, length=7.0):
         atoms += part
     atoms.wrap()
     return atoms[rng.permutation(len(atoms))]
+
+
+def warm_silicon(seed):
+    return shaken(bulk("Si", cubic=True).repeat((2, 1, 1)), seed, rattle=0.08, strain=0.01)
+
+
+@functools.cache
+def crystal_frames():
+    """Stillinger-Weber silicon that never left its crystal. A fit to it is full of holes."""
+    return [label(warm_silicon(seed), StillingerWeber()) for seed in range(16)]
+
+
+@functools.cache
+def crystal_model():
+    return GAPTrainer(preset="fast").fit(crystal_frames())
+
+
+#: For the tests that go beyond a model's data on purpose.
+leans_on_the_fence = pytest.mark.filterwarnings("ignore:this run leans on the model's fence")

@@ -9,7 +9,7 @@ import ase.io
 import pytest
 
 from ase_gap import GAPTrainer
-from ase_gap.cli import main
+from ase_gap.cli import common, main
 from tests.support import ROOT, silicon_set
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -28,6 +28,7 @@ def files(tmp_path_factory):
 @every_page
 def test_snippets_run_and_links_exist(page, files, tmp_path, monkeypatch):
     text = page.read_text()
+    monkeypatch.setattr(common, "PROBE_SECONDS", 0)
     assert text.startswith("# ")
     for target in re.findall(r"\]\((?!http)([^)]+)\)", text):
         assert (page.parent / target).exists(), target

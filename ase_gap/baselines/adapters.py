@@ -1,5 +1,6 @@
 """From the baseline that a user gives to a potential that can be saved."""
 
+import operator
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -32,7 +33,7 @@ class ForeignCalculator(ASEPotential, stored_as="foreign_calculator"):
         if calculator is None:
             self._calculator  # noqa: B018  (raises unless one is attached already)
             return self
-        calculator = as_calculator(calculator)
+        calculator = _unfenced(as_calculator(calculator))
         candidate = replace(self, calculator=calculator)
         trial = replace(candidate, description=_describe(calculator))
         for probe in self.probes:
@@ -72,7 +73,7 @@ def as_calculator(baseline: Any) -> Any:
 
 def as_potential(baseline: Any, frames: Iterable[tuple[str, Atoms]]) -> Potential:
     """Describe a baseline so that it can be saved, whole if possible and else by probes."""
-    calculator = as_calculator(baseline)
+    calculator = _unfenced(as_calculator(baseline))
     stored = _storable(calculator)
     if isinstance(calculator, PotentialCalculator) and stored is not None:
         return stored
@@ -85,17 +86,32 @@ def as_potential(baseline: Any, frames: Iterable[tuple[str, Atoms]]) -> Potentia
 
 def is_stored_as(baseline: Potential | None, calculator: Any) -> bool:
     """Whether `calculator` is the very baseline that a model holds already."""
-    stored = _storable(as_calculator(calculator))
+    stored = _storable(_unfenced(as_calculator(calculator)))
     return stored is not None and baseline is not None and same_spec(stored, baseline)
 
 
-def _storable(calculator: Any) -> Potential | None:
+def _unfenced(calculator: Any) -> Any:
+    """Leave out the fences of GAPs, or a higher level would have to unlearn them from its data."""
+    if type(calculator) is SumCalculator:
+        members = [_unfenced(member) for member in calculator.mixer.calcs]
+        same = all(map(operator.is_, members, calculator.mixer.calcs))
+        return calculator if same else SumCalculator(members)
+    if not isinstance(calculator, PotentialCalculator) or not _is_plain(calculator):
+        return calculator
+    potential = potential_of(calculator).without_fence()
+    return calculator if potential is potential_of(calculator) else PotentialCalculator(potential)
+
+
+def _is_plain(calculator: PotentialCalculator) -> bool:
+    """Whether it gives just what its potential does. A subclass may compute something else."""
     kind = type(calculator)
+    return all(getattr(kind, name) is getattr(PotentialCalculator, name) for name in _GETTERS)
+
+
+def _storable(calculator: Any) -> Potential | None:
     if isinstance(calculator, PotentialCalculator):
-        # A subclass that computes something else must not be saved as its parent.
-        plain = all(getattr(kind, name) is getattr(PotentialCalculator, name) for name in _GETTERS)
-        return potential_of(calculator) if plain else None
-    if kind is not SumCalculator:
+        return potential_of(calculator) if _is_plain(calculator) else None
+    if type(calculator) is not SumCalculator:
         return stored_form(calculator)
     members = [_storable(member) for member in calculator.mixer.calcs]
     whole = [

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ase_gap._support.errors import GAPError, GAPWarning, warn
-from ase_gap.cli import convert, demo, descriptors, evaluate, fit, info, report, select
+from ase_gap.cli import check, convert, demo, descriptors, evaluate, fit, info, report, select
 from ase_gap.cli.quip import evaluate as quip
 from ase_gap.cli.quip import gap_fit
 from ase_gap.fitting.report import plain
@@ -22,6 +22,7 @@ _COMMANDS = {
     "descriptors": descriptors,
     "info": info,
     "convert": convert,
+    "check": check,
     "report": report,
     "select": select,
     "demo": demo,
@@ -40,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = _show_warning
         arguments = _parser().parse_args(_attach_e0(sys.argv[1:] if argv is None else argv))
         try:
-            arguments.run(arguments)
+            return arguments.run(arguments) or 0
         except BrokenPipeError:  # as under `| head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
@@ -53,7 +54,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("\nase-gap: interrupted", file=sys.stderr)
             return 130
-    return 0
 
 
 def script() -> int:

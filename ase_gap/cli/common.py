@@ -8,15 +8,40 @@ from ase import Atoms
 
 from ase_gap._support.atomic import check_writable, replacing
 from ase_gap._support.errors import GAPError
+from ase_gap._support.options import non_negative, positive
 from ase_gap.data.label_kinds import SOURCES, USUAL_SOURCES
 from ase_gap.data.readers.frames import frames_in
 from ase_gap.data.spool import Spool
+
+PROBE_SECONDS = 60.0
 
 
 def add_threads(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--threads", type=int, metavar="N", help="default: OMP_NUM_THREADS, else all usable cores"
     )
+
+
+def add_probe_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--temperature",
+        type=float,
+        metavar="K",
+        help="of the MD (default: a little above that of the hottest data)",
+    )
+    parser.add_argument(
+        "--seconds",
+        type=float,
+        default=PROBE_SECONDS,
+        metavar="S",
+        help="about how long to probe for; 0 gives the shortest probes (default: %(default)g)",
+    )
+
+
+def check_probe_options(arguments: argparse.Namespace) -> None:
+    non_negative("--seconds", arguments.seconds)
+    if arguments.temperature is not None:
+        positive("--temperature", arguments.temperature)
 
 
 def add_label_keys(parser: argparse.ArgumentParser) -> None:

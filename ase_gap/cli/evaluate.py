@@ -11,7 +11,7 @@ from ase.stress import voigt_6_to_full_3x3_stress
 from ase_gap._support.threads import thread_count
 from ase_gap.cli import common
 from ase_gap.data.labels import Example, read_examples
-from ase_gap.data.scores import errors_in_deviations, predictions_for, score, subtract
+from ase_gap.data.scores import coverage, errors_and_deviations, predictions_for, score, subtract
 from ase_gap.fitting.report import error_table, label_table, plain
 from ase_gap.model import GAPModel
 from ase_gap.potential import DEVIATIONS, Prediction
@@ -75,8 +75,8 @@ def _print_deviations(examples: Sequence[Example], predictions: list[Prediction]
     for index, prediction in enumerate(predictions):
         energy, forces = (prediction.deviations[name] for name in ("energy_std", "forces_std"))
         print(f"{index:7}{1000 * energy / len(forces):20.3f}{forces.max():24.4f}")
-    for kind, ratios in errors_in_deviations(examples, predictions).items():
-        print(f"Errors of the {kind} within two deviations: {np.mean(ratios <= 2):.1%}")
+    for kind, found in errors_and_deviations(examples, predictions).items():
+        print(f"Errors of the {kind} within two deviations: {coverage(found):.1%}")
 
 
 def _annotated(original: Atoms, prediction: Prediction) -> Atoms:

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,15 @@ from ase_gap._support.threads import thread_count
 from ase_gap.cli import baseline_option, common
 from ase_gap.cli.model_output import check_fits_xml, rescuing
 from ase_gap.data.checks import check_held_out
+from ase_gap.data.holdout import held_out
 from ase_gap.data.labels import Example, check_labelled, read_examples
 from ase_gap.data.noise import Noise
 from ase_gap.data.scores import remainders, score
+from ase_gap.data.spool import kept_like
 from ase_gap.fitting.automatic import PRESETS
 from ase_gap.fitting.e0 import METHODS
 from ase_gap.fitting.fit import Fit
-from ase_gap.fitting.report import Reporter, error_table
+from ase_gap.fitting.report import Reporter, errors_in_brief
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.formats.model_files import names_xml
 from ase_gap.formats.quip.syntax import to_number
@@ -73,7 +76,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="with --noise: widen the sigmas of frames whose forces exceed this, in eV/Å",
     )
     parser.add_argument("--exact", action="store_true", help="use no sparse points (small sets)")
+    parser.add_argument(
+        "--fence",
+        action=argparse.BooleanOptionalAction,
+        help="raise the energy far from the data, to keep MD out of holes "
+        "(default: only with automatic terms)",
+    )
     parser.add_argument("--test", metavar="FILE", help="held-out structures to score the model on")
+    parser.add_argument(
+        "--validate",
+        type=float,
+        metavar="FRACTION",
+        help="leave this share of the frames out of the fit, such as 0.1, and score on them",
+    )
     parser.add_argument("--jitter", type=float, help="default: 1e-8, and more for a delta above 1")
     parser.add_argument("--seed", type=int, default=GAPTrainer.seed, help="default: %(default)s")
     parser.add_argument("--no-uncertainty", action="store_true", help="keep no posterior")
@@ -82,7 +97,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--scheduler", metavar="ADDRESS", help="fit on this Dask cluster")
     parser.add_argument(
-        "--dry-run", action="store_true", help="print the plan and its memory, and stop"
+        "--dry-run", action="store_true", help="print the plan, its time and its memory, and stop"
     )
     common.add_label_keys(parser)
     common.add_threads(parser)
@@ -130,6 +145,7 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
         energy_weight=arguments.energy_weight,
         exact=arguments.exact,
         uncertainty=not arguments.no_uncertainty,
+        fence=arguments.fence,
         checkpoint=arguments.checkpoint,
         client=client,
         jitter=arguments.jitter,
@@ -139,6 +155,11 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
         **{f"{kind}_key": key for kind, key in keys.items()},
     )
     frames, names = common.read_files(arguments.train, common.without_predictions)
+    report, threads = Reporter(not arguments.quiet), thread_count(arguments.threads)
+    validation: Sequence[Example] = ()
+    if arguments.validate is not None:
+        frames, names, validation = _split(frames, names, arguments.validate, trainer)
+        report.say(f"{len(validation)} frames are held out of the fit, to score it on.")
     test = arguments.test and _read_test_set(arguments.test, trainer, frames)
 
     fit = Fit(trainer, frames, names)
@@ -149,12 +170,30 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
         return
     model = fit.run()
     with rescuing(model, arguments.output):
+        if validation:
+            errors = score(remainders(model, validation, threads))
+            model = replace(model, errors={**model.errors, "validation": errors})
+            report.say(errors_in_brief("the held-out frames", errors, validation))
         model.save(arguments.output)
-    report = Reporter(not arguments.quiet)
     report.say(f"Wrote {arguments.output}")
     if test:
-        errors = score(remainders(model, test, thread_count(arguments.threads)))
-        report.say(f"Errors on the test set:\n{error_table(errors)}")
+        report.say(errors_in_brief("the test set", score(remainders(model, test, threads)), test))
+
+
+def _split(
+    frames: Sequence[Atoms], names: Sequence[str], fraction: float, trainer: GAPTrainer
+) -> tuple[Sequence[Atoms], list[str], Sequence[Example]]:
+    """Return the frames to fit and their names, and the rest with their labels."""
+    keys = trainer.label_keys()
+    examples, _ = read_examples(frames, keys, names)  # all, so that both parts have the same labels
+    check_labelled(examples, keys)
+    aside = held_out(frames, fraction, trainer.seed)
+    kept = sorted(set(range(len(frames))) - set(aside))
+    return (
+        kept_like(frames, (frames[index] for index in kept)),
+        [names[index] for index in kept],
+        kept_like(frames, (examples[index] for index in aside)),
+    )
 
 
 def _read_test_set(path: str, trainer: GAPTrainer, training: Sequence[Atoms]) -> Sequence[Example]:

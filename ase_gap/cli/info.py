@@ -43,10 +43,13 @@ def _print_description(model: GAPModel) -> None:
             name = "sparse points"
         print(f"  {plain(name)}: {_spelt_out(value)}")
     print(f"Uncertainties: {'yes' if model.posterior else 'no'}")
+    print(f"Fence: {'yes' if model.fence else 'no'}")
     if splines := tabulation_lines(model):
         print(splines)
     if "overall" in model.errors:
         print(f"Errors on the training set:\n{error_table(model.errors)}")
+    if "validation" in model.errors:
+        print(f"Errors on the held-out frames:\n{error_table(model.errors['validation'])}")
 
 
 def _spelt_out(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""Write one self-contained HTML page on how a model does on labelled structures."""
+"""Write one self-contained HTML page on whether a model can be trusted, and why."""
 
 import argparse
 from pathlib import Path
@@ -17,20 +17,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", default="report.html", metavar="PAGE", help="default: %(default)s"
     )
+    common.add_probe_options(parser)
     common.add_label_keys(parser)
     common.add_threads(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ase_gap.validation.report_page import render  # matplotlib is slow to import
+    from ase_gap.validation.assessment import assess  # these are slow to import
+    from ase_gap.validation.report.page import render
+    from ase_gap.validation.verdict import verdict_on
 
+    threads = thread_count(arguments.threads)
+    common.check_probe_options(arguments)
     common.check_output(arguments.output, [arguments.model, *arguments.data])
     model = GAPModel.load(arguments.model)
     frames, names = common.read_files(arguments.data, common.without_predictions)
     examples, _ = read_examples(frames, common.given_or_usual_keys(arguments), names)
     check_labelled(examples, USUAL_SOURCES)
     title = f"{Path(arguments.model).name} on {', '.join(Path(x).name for x in arguments.data)}"
-    page = render(title, model, examples, thread_count(arguments.threads))
+    print(f"Scoring the model, and probing it for about {arguments.seconds:g} s…", flush=True)
+    found = assess(model, examples, arguments.temperature, arguments.seconds, threads)
+    page = render(title, found)
     with replacing(arguments.output) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="backslashreplace")
+    print(f"Verdict: {verdict_on(found)[0].text}")
     print(f"Wrote {arguments.output}")

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -65,18 +66,26 @@ def comparable(example: Example) -> dict[str, Floats]:
     return {name: rows[name] / sizes[name] for name in rows if len(rows[name])}
 
 
-def errors_in_deviations(
+def errors_and_deviations(
     examples: Iterable[Example], predictions: Iterable[Prediction]
 ) -> dict[str, Floats]:
-    """Return |error| / predicted deviation, for the energies and forces that have labels."""
-    ratios: dict[str, list[Any]] = defaultdict(list)
+    """Return |error| and the predicted deviation, (2, n), as `comparable` gives labels.
+
+    That is for the energies and the forces that have labels.
+    """
+    found: dict[str, list[Any]] = defaultdict(list)
     for example, prediction in zip(examples, predictions, strict=True):
-        for name, misses in subtract(example, prediction).labels.items():
-            if name in ("energy", "forces"):
-                scaled = misses / (prediction.deviations[f"{name}_std"] + 1e-300)
-                ratios[name].append(example.rows_of(name, scaled)[:, 0])
-    joined = {name: np.abs(np.concatenate(parts)) for name, parts in ratios.items()}
-    return {name: own for name, own in joined.items() if len(own)}
+        errors = comparable(subtract(example, prediction))
+        stated = {name: prediction.deviations.get(f"{name}_std") for name in errors}
+        stated = {name: own for name, own in stated.items() if name in ("energy", "forces")}
+        for name, deviations in comparable(replace(example, labels=stated)).items():
+            found[name].append([np.abs(errors[name]), deviations])
+    return {name: np.concatenate(parts, axis=1) for name, parts in found.items()}
+
+
+def coverage(errors_and_stated: Floats) -> float:
+    """Return the share of errors that lie within two of their deviations."""
+    return float(np.mean(errors_and_stated[0] <= 2 * errors_and_stated[1]))
 
 
 def score(examples: Iterable[Example]) -> dict[str, Any]:

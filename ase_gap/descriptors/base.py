@@ -88,6 +88,9 @@ class Descriptor(Spec, ABC, stored_as=""):
     multiplicity: ClassVar[int] = 1
     #: Whether an atom's instances come from its own pairs alone, which allows patches.
     is_local: ClassVar[bool] = False
+    #: Whether each centre has one instance, of weight 1, that describes all of its surroundings.
+    #: A fence can then be built on its vectors.
+    is_environment: ClassVar[bool] = False
     #: The field that picks instances by element. If it is named, the copies of a term for all
     #: elements are evaluated together, through `deciding_atoms` and `takes_elements`.
     element_field: ClassVar[str] = ""
@@ -99,7 +102,8 @@ class Descriptor(Spec, ABC, stored_as=""):
         super().__init_subclass__(name, stored_as)
         if cls.is_built_in:
             return
-        shortcuts = "is_local", "element_field", "pull_back", "spline_domain", "evaluate_spline"
+        claims = "is_local", "is_environment", "element_field"
+        shortcuts = *claims, "pull_back", "spline_domain", "evaluate_spline"
         drop_bypassing_shortcuts(cls, Descriptor, ("instances", "jacobian"), shortcuts)
         for method, guard in (("instances", checked_instances), ("jacobian", checked_jacobian)):
             owner = next(base for base in cls.__mro__ if method in vars(base))

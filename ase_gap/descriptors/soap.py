@@ -82,6 +82,7 @@ class SOAP(CosineCutoffDescriptor, stored_as="soap"):
     basis_error_exponent: float = 10.0
 
     is_local: ClassVar[bool] = True
+    is_environment: ClassVar[bool] = True
     element_field: ClassVar[str] = "centres"
 
     def __post_init__(self) -> None:

@@ -10,8 +10,11 @@ import numpy as np
 from ase.data import atomic_numbers, covalent_radii
 
 from ase_gap._support.errors import GAPError, located
+from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
+from ase_gap.descriptors import Descriptor
 from ase_gap.fitting.training_set import TrainingSet
+from ase_gap.formats.quip.gap_string import parse_terms
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.model import Term
 
@@ -50,9 +53,9 @@ class Survey:
     contacts: dict[tuple[int, int], np.ndarray]
 
 
-def survey(data: TrainingSet) -> Survey:
+def survey(examples: Sequence[Example]) -> Survey:
     nearest, contacts = [], defaultdict(list)
-    for example in spread_over(data.examples, _FRAMES_SURVEYED):
+    for example in spread_over(examples, _FRAMES_SURVEYED):
         with located(example.place):
             near = Structure(example.atoms, _LONGEST_BOND).neighbours(_LONGEST_BOND)
         kinds, ends = np.unique(near.numbers, return_inverse=True)
@@ -91,6 +94,14 @@ def automatic_terms(found: Survey, n_elements: int, preset: str) -> list[str]:
         # QUIP's default spreads the radial grid far past the cutoff, where no atoms are.
         "basis_error_exponent=0.5",
     ]
+
+
+def plain_environments(examples: Sequence[Example], elements: Sequence[str]) -> list[Descriptor]:
+    """Return the SOAP descriptors of a fast automatic fit, for those of `elements` in the data."""
+    present = {element for example in examples for element in example.atoms.symbols}
+    elements = [element for element in elements if element in present]
+    soap = automatic_terms(survey(examples), len(elements), "fast")[-1]
+    return parse_terms(soap, default_delta=1.0)[0].descriptor.for_elements(elements)
 
 
 def with_counts(

@@ -23,6 +23,7 @@ from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.linear.rows import RIGHT_HAND_SIDES, weighted_rows
 from ase_gap.fitting.running.workers import Workers
 from ase_gap.geometry.neighbours import Structure
+from ase_gap.geometry.shaking import shaken, with_room_to_move
 from ase_gap.model import FittedTerm
 from ase_gap.model.evaluation import add_terms, in_groups, reach_of
 from ase_gap.model.posterior import AtomVariances, Posterior, force_variances
@@ -34,7 +35,7 @@ _COVERAGE = 0.955  # of errors within two deviations, as for a normal distributi
 _FEWEST_ROWS, _MOST_ROWS, _MOST_ROWS_OF_A_FRAME = 1500, 15_000, 1500
 _ATOMS_AT_ONCE = 500
 _SHAKE = 0.05  # Å, a small thermal displacement
-_ENOUGH_FRAMES, _FRAMES_SHAKEN, _FEWEST_ATOMS_SHAKEN = 20, 5, 8
+_ENOUGH_FRAMES, _FRAMES_SHAKEN = 20, 5
 
 
 class _LeftOut(NamedTuple):
@@ -52,17 +53,21 @@ class _LeftOut(NamedTuple):
     ratios: Floats
 
 
+def rows_left_out(n_rows: int, tuned: bool) -> float:
+    """Return on how many of a fit's rows to calibrate. A tuned fit can afford more."""
+    return float(np.clip((0.25 if tuned else 0.05) * n_rows, _FEWEST_ROWS, _MOST_ROWS))
+
+
 def posterior_of(
     factor: Factor,
     terms: Sequence[FittedTerm],
     targets: Sequence[Target],
     modes: Floats,
-    share: float,
+    rows: float,
     workers: Workers,
 ) -> Posterior:
-    """Calibrate on about that `share` of the labels."""
-    wanted = np.clip(share * factor.count, _FEWEST_ROWS, _MOST_ROWS)
-    sample = _sample(targets, wanted)
+    """Calibrate on frames that have about so many `rows`."""
+    sample = _sample(targets, rows)
     found = list(workers.map(partial(_leave_out, factor, terms, modes), sample))
     errors, variances, proxies, kinds = map(np.concatenate, list(zip(*found, strict=True))[:4])
     sizes = np.concatenate([np.full(len(part.errors), part.n_atoms) for part in found])
@@ -149,14 +154,11 @@ def _gain_from_growth(
 
     shares, rng = [], np.random.default_rng(0)
     for target in spread_over(targets, _FRAMES_SHAKEN):
-        atoms = target.example.atoms
-        atoms = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
-        if len(atoms) < _FEWEST_ATOMS_SHAKEN:  # an atom cannot move against its own images
-            atoms = atoms.repeat(1 + atoms.pbc)
+        atoms = with_room_to_move(target.example.atoms)
         before = deviation(atoms)
-        atoms.positions += rng.normal(0, _SHAKE / 3**0.5, (len(atoms), 3))
         with suppress(GAPError):  # a molecule may have come apart
-            shares += [1 - before / (deviation(atoms) + 1e-300)] * (len(atoms) > 1)
+            after = deviation(shaken(atoms, _SHAKE, rng))
+            shares += [1 - before / (after + 1e-300)] * (len(atoms) > 1)
     return max(float(np.median(shares or [1.0])), 0.0) / _SHAKE
 
 

@@ -1,6 +1,6 @@
 """The constant energy of each element."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from ase_gap._support.errors import GAPError
 from ase_gap._support.options import FrozenDict, finite, freeze, one_of
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import kept_like
-from ase_gap.geometry.neighbours import Structure
+from ase_gap.data.spreads import is_isolated_atom
 
 METHODS = ("isolated", "average", "fit")
 _SAME_ENERGY = 1e-6
@@ -93,11 +93,20 @@ def resolve_e0(
     return dict(zip(elements, solution.tolist(), strict=True)), "fit"
 
 
+def without_isolated_atoms(
+    examples: Iterable[Example], elements: Sequence[str], reach: float
+) -> list[str]:
+    """Return the elements of which no frame gives the energy of an isolated atom."""
+    labelled = (one.atoms for one in examples if one.labels.keys() & {"energy", "energies"})
+    found = {atoms.symbols[0] for atoms in labelled if is_isolated_atom(atoms, reach)}
+    return [element for element in elements if element not in found]
+
+
 def _isolated(labelled: Sequence[Example], reach: float) -> dict[str, float]:
     found: dict[str, tuple[float, str]] = {}
     for example in labelled:
         atoms = example.atoms
-        if len(atoms) > 1 or len(Structure(atoms, reach).neighbours(reach).distances):
+        if not is_isolated_atom(atoms, reach):
             continue
         own = float(example.labels["energy"])
         energy, place = found.setdefault(atoms.symbols[0], (own, example.place))

@@ -26,26 +26,34 @@ from ase_gap.data.spool import Mapped
 from ase_gap.fitting import tuning
 from ase_gap.fitting.accumulate import accumulate, combined
 from ase_gap.fitting.automatic import switched_core_cutoffs
-from ase_gap.fitting.calibration import posterior_of, sharing_modes
-from ase_gap.fitting.e0 import resolve_e0
+from ase_gap.fitting.calibration import posterior_of, rows_left_out, sharing_modes
+from ase_gap.fitting.e0 import resolve_e0, without_isolated_atoms
 from ase_gap.fitting.exact import fit_exact
+from ase_gap.fitting.fence.building import fence_for
 from ase_gap.fitting.joined_core import inside_the_data, with_core
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.linear.solving import check_virial_sign, solve, with_prior
 from ase_gap.fitting.plan import make_plan
 from ase_gap.fitting.points.choice import choose_points
-from ase_gap.fitting.report import Reporter, e0_line, error_table, plan_table, term_table
+from ase_gap.fitting.report import (
+    Reporter,
+    e0_line,
+    errors_in_brief,
+    no_isolated_atoms_line,
+    plan_table,
+    term_table,
+)
 from ase_gap.fitting.request import Request
 from ase_gap.fitting.running.checkpoint import Checkpointer
 from ase_gap.fitting.running.dask_workers import DaskWorkers
 from ase_gap.fitting.running.fingerprint import Problem
 from ase_gap.fitting.running.workers import Factors, Workers
 from ase_gap.fitting.settings import chosen_options, settings_of
+from ase_gap.fitting.time_estimate import fit_seconds, in_words
 from ase_gap.fitting.training_set import TrainingSet, net_of, read_training_set, targets_of
 from ase_gap.model import FittedTerm, GAPModel, ModelTerm
 from ase_gap.potential import Potential, potential_of
 
-_SHARE_LEFT_OUT = {False: 0.05, True: 0.25}  # for calibration, without and with tuning
 _UNTESTED_FORCE_ERROR = 0.1  # eV/Å, what a fair model misses by in a warm solid
 
 
@@ -98,16 +106,34 @@ class Fit:
     def _named_frames(self) -> Sequence[tuple[str, Atoms]]:
         return Mapped(attrgetter("place", "atoms"), self.data.examples)
 
+    @property
+    def _targets(self) -> Sequence[Target]:
+        """The frames with their sigmas, and with their labels as they were given."""
+        return Mapped(partial(weigh, self.noise), self.data.examples)
+
     def describe_plan(self) -> str:
         plan = self.plan
         lines = [plan_table(plan.terms, plan.sizes), f"{self.data.n_labels:,} labels to fit."]
         if plan.tunes:
             tuned = ["each term's delta"] * bool(plan.templates) + ["the noise"] * plan.tunes_noise
             lines.append(f"To be tuned: {' and '.join(tuned)}.")
+        seconds = fit_seconds(self.request, plan, self._targets, self.baseline, self.threads)
+        where = f"{self.threads} thread{'s' * (self.threads > 1)} of this machine"
+        lines.append(f"Estimated time: {in_words(seconds)}, on {where}.")
         return "\n".join([*lines, f"Estimated peak memory: {plan.memory / 1e9:.2f} GB."])
 
     def run(self) -> GAPModel:
         """Do the fit, and return its model."""
+        model = self.run_unfenced()
+        if self.request.wants_fence:
+            self.report.say("Building the fence…")
+            model = replace(model, fence=fence_for(model, self.data.examples, self.threads))
+        if self.plan.tunes:
+            self.report.say(f"These options repeat the fit:\n  {chosen_options(model.settings)}")
+        return model
+
+    def run_unfenced(self) -> GAPModel:
+        """Do all of the fit but the fence, which plays no part in the rest."""
         request, plan, report = self.request, self.plan, self.report
         checkpointer = self._checkpointer()
         resumed, baseline = checkpointer.resume(), self.baseline
@@ -117,6 +143,10 @@ class Fit:
         reach = max(term.descriptor.cutoff for term in plan.terms)
         e0, e0_method = resolve_e0(request.e0, self.examples, plan.elements, reach)
         report.say(f"e0 ({e0_method}): {e0_line(e0)}")
+        if report.verbose and (
+            lacking := without_isolated_atoms(self.examples, plan.elements, reach)
+        ):
+            report.say(no_isolated_atoms_line(lacking))
 
         delta_factors = [1.0] * len(plan.requested)
         if request.exact:
@@ -126,7 +156,8 @@ class Fit:
                 targets_of(self.examples, self.noise, e0), checkpointer, resumed
             )
             model = self._finished(e0)
-        report.say(f"Errors on the training set:\n{error_table(model.errors)}")
+        if report.verbose:
+            report.say(errors_in_brief("the training set", model.errors, self.data.examples))
         check_errors(model.errors, score(self.data.examples))
         settings = settings_of(
             request, plan, delta_factors, self.noise, e0_method, self.data.label_names
@@ -136,8 +167,6 @@ class Fit:
         model = replace(model, baseline=baseline, settings=settings)
         if plan.core:
             model = with_core(model, inside_the_data(plan.core, self.data.examples))
-        if plan.tunes:
-            report.say(f"These options repeat the fit:\n  {chosen_options(model.settings)}")
         return model
 
     def _finished(self, e0: Mapping[str, float]) -> GAPModel:
@@ -147,9 +176,9 @@ class Fit:
         with serial_blas():
             terms, posterior = solve(factor, self.solution.terms), None
             if self.request.uncertainty:
-                share = _SHARE_LEFT_OUT[self.plan.tunes]
+                rows = rows_left_out(factor.count, self.plan.tunes)
                 modes = self.solution.modes = sharing_modes(factor, terms, targets, self.threads)
-                posterior = posterior_of(factor, terms, targets, modes, share, self.workers)
+                posterior = posterior_of(factor, terms, targets, modes, rows, self.workers)
                 if self.data.at_rest:  # no force has tested it
                     floor = max(posterior.force_floor, _UNTESTED_FORCE_ERROR)
                     posterior = replace(posterior, force_floor=floor)
@@ -247,7 +276,7 @@ class Fit:
 
     def _checkpointer_over(self, baseline: Potential | None) -> Checkpointer:
         request, plan = self.request, self.plan
-        targets = Mapped(partial(weigh, self.noise), self.data.examples)
+        targets = self._targets
         plain = [request.e0, request.seed, request.jitter, request.energy_weight, plan.tunes_noise]
         specs = [*plan.terms, *([] if baseline is None else [baseline])]
         return Checkpointer(request.checkpoint, Problem(targets, [*plain, plan.templates], specs))

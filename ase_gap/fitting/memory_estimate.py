@@ -11,6 +11,7 @@ from ase_gap._support.errors import located
 from ase_gap.data.label_kinds import SOURCES
 from ase_gap.data.labels import Example
 from ase_gap.descriptors.blocks import estimate_instances
+from ase_gap.fitting.fence.building import doubles_held
 from ase_gap.fitting.points.candidates import capacity
 from ase_gap.fitting.points.methods import round_size
 from ase_gap.fitting.training_set import TrainingSet
@@ -33,6 +34,7 @@ def peak_bytes(
     tunes: bool,
     in_folds: bool,
     checkpoints: bool,
+    fenced: bool,
 ) -> float:
     """Estimate the peak memory of a fit whose terms get `sizes` sparse points.
 
@@ -66,7 +68,8 @@ def peak_bytes(
     tuning = _TUNING_PER_KIND * kinds if in_folds else 5
     solving = tuning * total**2 if tunes else 2 * max(sizes) ** 2
     fitting = factors + points + max(folding, saving, solving)
-    return float(INTERPRETER_BYTES + 8 * max(choosing, fitting))
+    fencing = total**2 / 2 + points + doubles_held([term.descriptor for term in terms]) * fenced
+    return float(INTERPRETER_BYTES + 8 * max(choosing, fitting, fencing))
 
 
 def _per_atom(terms: Sequence[Term], example: Example) -> tuple[float, float]:

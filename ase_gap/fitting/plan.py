@@ -60,7 +60,7 @@ def make_plan(request: Request, data: TrainingSet, threads: int) -> Plan:
     baseline, templates, core = request.baseline, [], {}
     has_core = baseline == AUTOMATIC_CORE or (requested is None and baseline is None)
     if requested is None or has_core:
-        found = automatic.survey(data)
+        found = automatic.survey(data.examples)
     if requested is None:
         templates = automatic.automatic_terms(found, len(elements), request.preset)
         requested = QuipTerms(parse_terms(" : ".join(templates), default_delta=1.0))
@@ -94,6 +94,7 @@ def make_plan(request: Request, data: TrainingSet, threads: int) -> Plan:
         tunes=plan.tunes,
         in_folds=plan.tunes_noise,
         checkpoints=request.checkpoint is not None,
+        fenced=request.wants_fence,
     )
     plan = replace(plan, memory=memory)
     remedy = "Lower n_sparse" + (", or give the noise." if plan.tunes_noise else ".")

@@ -6,13 +6,17 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import product
 from typing import Any, TypeVar
 
+from ase_gap._support.errors import abridge
 from ase_gap.data.label_kinds import KINDS
 from ase_gap.data.label_names import Choice
 from ase_gap.data.labels import Example
+from ase_gap.data.spreads import DOUBTFUL_SHARE, shares_of_spread
 from ase_gap.model import ModelTerm
 from ase_gap.potential import Potential
 
 Item = TypeVar("Item")
+
+_MOST_TYPES, _WORST_TYPES = 12, 8
 
 
 class Reporter:
@@ -71,6 +75,14 @@ def e0_line(e0: Mapping[str, float]) -> str:
     return ", ".join(f"{element} {value:.6f}" for element, value in e0.items()) + " eV"
 
 
+def no_isolated_atoms_line(elements: Sequence[str]) -> str:
+    return (
+        f"The training data hold no isolated atom of {abridge(elements)}, so the model's "
+        "dissociation and cohesive energies mean nothing. If you need them, add one such frame for "
+        "each element."
+    )
+
+
 def term_table(terms: Sequence[ModelTerm]) -> str:
     return plan_table(terms, [term.size for term in terms])
 
@@ -106,6 +118,42 @@ def error_cells(errors: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
             own = group.get(kind.name)
             rows[-1].append(f"{own[measure] * kind.scale:.{kind.digits}f}" if own else "-")
     return [kind.heading for kind in kinds], rows
+
+
+def worst_types(errors: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Cut a `score` of many config_types down to those with the largest errors, the worst first.
+
+    Each type is judged by the kind of label in which it lies furthest above the overall RMSE.
+    """
+    groups, overall = errors["config_types"], errors["overall"]
+    if len(groups) <= _MOST_TYPES:
+        return errors
+
+    def badness(name: str) -> float:
+        kinds = (kind for kind in KINDS if kind in groups[name])
+        return max(
+            (groups[name][k]["rmse"] / (overall[k]["rmse"] + 1e-300) for k in kinds), default=0
+        )
+
+    worst = sorted(groups, key=badness, reverse=True)[:_WORST_TYPES]
+    return {"overall": overall, "config_types": {name: groups[name] for name in worst}}
+
+
+def errors_in_brief(title: str, errors: Mapping[str, Any], examples: Sequence[Example]) -> str:
+    """Return a fit's account of a `score` on these examples: what it means, and a short table."""
+    worst, count = worst_types(errors), len(errors["config_types"])
+    cut = f" (the worst {_WORST_TYPES} of {count} config_types; `ase-gap eval` lists all)"
+    lines = []
+    if shares := shares_of_spread(errors, examples):
+        listed = ", ".join(f"{name} {share:.1%}" for name, share in shares.items())
+        lines.append(f"On {title}, the RMSE as a share of the labels' own spread is: {listed}.")
+    if shares.get("forces", 0) > DOUBTFUL_SHARE:
+        lines.append(
+            "That is large for forces. Check the labels, or try a larger preset, richer terms or "
+            "more data."
+        )
+    heading = f"Errors on {title}{cut * (worst is not errors)}:"
+    return "\n".join([*lines, heading, error_table(worst)])
 
 
 def error_table(errors: Mapping[str, Any]) -> str:

@@ -31,6 +31,7 @@ class Request(StrictOptions):
     energy_weight: float = 1.0
     exact: bool = False
     uncertainty: bool = True
+    fence: bool | None = None
     jitter: float | None = None
     seed: int = 0
     energy_key: str | None = None
@@ -50,6 +51,7 @@ class Request(StrictOptions):
             preset=one_of("preset", self.preset, tuple(PRESETS)),
             energy_weight=positive("energy_weight", self.energy_weight),
             jitter=None if self.jitter is None else positive("jitter", self.jitter),
+            fence=None if self.fence is None else flag("fence", self.fence),
             seed=whole("seed", self.seed, 0),
             **{
                 name: flag(name, getattr(self, name))
@@ -69,10 +71,14 @@ class Request(StrictOptions):
             )
         if self.exact and (self.terms is None or self.checkpoint or self.client):
             raise GAPError("an exact fit needs its terms given, and takes no checkpoint or client.")
-        terms = _as_terms(self.terms) or ()
+        terms: Any = self.terms or ()
         sized = terms and (self.exact or all(term.max_points is not None for term in terms))
         if sized and self.preset != Request.preset:
             warn(f"preset={self.preset!r} has no effect: the terms and their sizes are given.")
+
+    @property
+    def wants_fence(self) -> bool:
+        return self.terms is None if self.fence is None else self.fence
 
     def label_keys(self) -> dict[str, str | None]:
         """Return the kinds of label to read, each with the name that the user gave it."""

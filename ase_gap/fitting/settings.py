@@ -41,6 +41,7 @@ def settings_of(
         "noise_tuned": plan.tunes_noise,
         "e0": e0_method,
         "exact": request.exact,
+        "fence": request.wants_fence,
         "jitter": request.jitter,
         "seed": request.seed,
         "labels": label_names,
@@ -56,6 +57,7 @@ def chosen_options(settings: Mapping[str, Any]) -> str:
     """Return what was chosen automatically, as options of `ase-gap fit`."""
     words = ["--gap", settings["gap"]] if "gap" in settings else []
     words += ["--baseline", AUTOMATIC_CORE] * ("core" in settings)
+    words += ["--fence"] * settings.get("fence", False)
     sigmas = [str(settings["noise"][kind]).lower() for kind in ("energy", "force", "virial")]
     scale = settings["noise"]["force_scale"]
     return shlex.join(
@@ -94,6 +96,7 @@ def _as_recorded(model: GAPModel, changes: Mapping[str, Any]) -> dict[str, Any]:
         "noise": from_description(settings["noise"]),
         "e0": FoundE0(model.e0, settings["e0"]),
         "exact": settings.get("exact", False),
+        "fence": settings.get("fence"),
         "jitter": settings["jitter"],
         "seed": settings["seed"],
     }

@@ -31,6 +31,8 @@ class GAPTrainer(Request):
     energy_weight : above 1 the automatic noise favours energies, and below 1 forces.
     exact : use the exact GP, with no sparse points. Its memory grows as the labels squared.
     uncertainty : keep a calibrated posterior in the model, for `GAPCalculator` to use.
+    fence : add an energy that is zero among the data and rises far from them, which keeps MD and
+        relaxations out of holes. By default only automatic terms get it.
     jitter : added to the diagonal of the sparse points' covariance, in eV². By default
         1e-8, times δ² for a term whose δ exceeds 1 eV, and times (δ / 10)² again beyond 10 eV.
     seed : fixes the choice of sparse points.

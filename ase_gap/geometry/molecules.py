@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
+from ase import Atoms
 from ase.data import chemical_symbols, covalent_radii
 from ase.symbols import Symbols, symbols2numbers
 
@@ -12,7 +13,7 @@ from ase_gap._support.compiled import compiled
 from ase_gap._support.elements import N_ELEMENTS
 from ase_gap._support.errors import GAPError, abridge
 from ase_gap.geometry.groups import Groups
-from ase_gap.geometry.neighbours import Structure
+from ase_gap.geometry.neighbours import Neighbours, Structure
 
 _STRETCH, _HYDROGEN_STRETCH = 1.3, 1.5
 
@@ -71,6 +72,27 @@ class MoleculeFinder:
             f"{' or '.join(self.formulae)}. Mend it, raise monomer_cutoff if a bond is only "
             "stretched, or list its formula under ignore= if it belongs there."
         )
+
+
+def bonds_of(atoms: Atoms, stretch: float) -> set[tuple[int, int]]:
+    """Return the atoms (i, j), i ≤ j, nearer than `stretch` times their summed covalent radii."""
+    near, bonded = _within_radii(atoms, stretch)
+    bonded &= near.centre <= near.neighbour
+    return set(zip(near.centre[bonded].tolist(), near.neighbour[bonded].tolist(), strict=True))
+
+
+def molecules_of(atoms: Atoms, stretch: float = _STRETCH) -> list[Atoms] | None:
+    """Return the pieces that such bonds join, each in one place, or None if one has no end."""
+    near, bonded = _within_radii(atoms, stretch)
+    starts, order, positions, endless = _walk(near.offsets, near.neighbour, near.vectors, bonded)
+    pieces = np.split(order, starts[1:-1])
+    return None if endless.any() else [Atoms(atoms.numbers[own], positions[own]) for own in pieces]
+
+
+def _within_radii(atoms: Atoms, stretch: float) -> tuple[Neighbours, Bools]:
+    radii = stretch * covalent_radii[atoms.numbers]
+    near = Structure(atoms, 2 * radii.max()).neighbours(2 * radii.max())
+    return near, near.distances < radii[near.centre] + radii[near.neighbour]
 
 
 _BYSTANDER, _BROKEN = -1, -2

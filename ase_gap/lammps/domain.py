@@ -19,11 +19,15 @@ from ase_gap.potential.base import evaluate, structure_for
 
 
 class OwnShare(NamedTuple):
-    """The energies, (n,), forces, (n, 3), and virials, (n, 6), of a domain's own atoms."""
+    """The energies, (n,), forces, (n, 3), and virials, (n, 6), of a domain's own atoms.
+
+    `fence_energies`, (n,), is how much of the energies a fence gives.
+    """
 
     energies: Floats
     forces: Floats
     virials: Floats
+    fence_energies: Floats
 
 
 class Domain:
@@ -64,7 +68,7 @@ class Domain:
         `split` marks the cell vectors along which the box is shared among ranks.
         """
         if n_own == 0:
-            return OwnShare(np.empty(0), np.empty((0, 3)), np.empty((0, 6)))
+            return OwnShare(np.empty(0), np.empty((0, 3)), np.empty((0, 6)), np.empty(0))
         inverse = np.linalg.inv(cell)[:, split]
         scaled = positions @ inverse
         outside = np.maximum(
@@ -80,7 +84,9 @@ class Domain:
         structure.n_evaluated, structure.n_own = len(near), n_own
         found = evaluate(self._model, structure, ("energies", "stresses"), self._threads)
         assert found.energies is not None and found.virials is not None
-        return OwnShare(found.energies[:n_own], found.forces[:n_own], found.virials[:n_own])
+        fenced = np.zeros(n_own) if found.fence_energies is None else found.fence_energies
+        parts = found.energies, found.forces, found.virials, fenced
+        return OwnShare(*(part[:n_own] for part in parts))
 
 
 def _without_periodic_copies(tags: Ints, scaled: Floats) -> Ints:

@@ -9,6 +9,7 @@ from ase_gap._support.arrays import Bools, Floats, Ints, as_floats
 from ase_gap._support.errors import GAPError
 from ase_gap.lammps.domain import Domain
 from ase_gap.lammps.library import abort
+from ase_gap.model.fence import leaning_atoms
 
 FIX = "gap"
 _LAMMPS_ORDER = [0, 1, 2, 5, 4, 3]  # xx yy zz xy xz yz; the reordering is its own inverse
@@ -22,6 +23,8 @@ class ExternalFix:
     Attributes
     ----------
     energy, virial, forces : the model's latest totals, and (n, 3) forces on this rank's atoms.
+    fence_energy : how much of that energy the fence gives.
+    leaning : the IDs and atomic numbers of this rank's atoms that first leaned on the fence.
     calls : how often LAMMPS has asked.
     drift : the furthest that an atom has moved since ghosts were chosen, in Å, since last reset.
     failure : what stopped the run, to be raised once LAMMPS has returned.
@@ -34,6 +37,7 @@ class ExternalFix:
         self._obstacle, self._world = obstacle, lammps.get_mpi_comm()
         self.energy, self.virial, self.forces = 0.0, np.zeros(6), np.empty((0, 3))
         self.calls, self.drift, self._anchors = 0, 0.0, np.empty((0, 3))
+        self.fence_energy, self.leaning = 0.0, list[tuple[int, int]]()
         self.failure: BaseException | None = None
 
     def install(self) -> None:
@@ -58,7 +62,7 @@ class ExternalFix:
 
     def _set_forces(self, n_own: int, forces: Any) -> None:
         lammps = self._lammps
-        energies, virials = np.zeros(n_own), np.zeros((n_own, 6))
+        energies, fenced, virials = np.zeros(n_own), np.zeros(n_own), np.zeros((n_own, 6))
         self.forces = np.zeros((n_own, 3))
         if n_own:
             count = n_own + lammps.extract_setting("nghost")
@@ -72,12 +76,15 @@ class ExternalFix:
             own = present[present < n_own]
             atoms = tags[present], self._numbers[types[present]], positions[present]
             found = self._domain.evaluate(len(own), *atoms, *box_of(lammps), self._split())
-            energies[own], self.forces[own], virials[own] = found
+            energies[own], self.forces[own], virials[own], fenced[own] = found
+            self.leaning = self.leaning or [
+                (int(tags[atom]), int(self._numbers[types[atom]])) for atom in leaning_atoms(fenced)
+            ]
             forces[:] = self.forces
             lammps.numpy.fix_external_set_energy_peratom(FIX, energies)
             lammps.numpy.fix_external_set_virial_peratom(FIX, as_floats(virials[:, _LAMMPS_ORDER]))
-        totals = self._world.allreduce(np.append(energies.sum(), virials.sum(axis=0)))
-        self.energy, self.virial = float(totals[0]), totals[1:]
+        totals = self._world.allreduce(np.r_[energies.sum(), fenced.sum(), virials.sum(axis=0)])
+        self.energy, self.fence_energy, self.virial = float(totals[0]), float(totals[1]), totals[2:]
         lammps.fix_external_set_energy_global(FIX, self.energy)
         lammps.fix_external_set_virial_global(FIX, self.virial[_LAMMPS_ORDER].tolist())
 

@@ -13,9 +13,9 @@ from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 
 from ase_gap._support.arrays import Floats, as_floats
 from ase_gap._support.atomic import PathLike
-from ase_gap._support.elements import symbols_of, type_table
+from ase_gap._support.elements import symbol, symbols_of, type_table
 from ase_gap._support.errors import GAPError
-from ase_gap._support.options import StrictOptions
+from ase_gap._support.options import StrictOptions, flag
 from ase_gap._support.text import text_of
 from ase_gap._support.threads import thread_count
 from ase_gap.geometry.cell import survey
@@ -26,6 +26,7 @@ from ase_gap.lammps.library import abort, load_lammps_and_mpi
 from ase_gap.lammps.script import commands_in, first_word, has_jumps, included_name
 from ase_gap.lammps.state import Setup, obstacle
 from ase_gap.model import GAPModel
+from ase_gap.model.fence import warn_of_leaning
 
 _SKIN, _USUAL_SKIN, _VACUUM = 1.0, 2.0, 30.0  # Å
 _PICOSECOND = 1000 * units.fs
@@ -48,6 +49,8 @@ class LAMMPSSimulation(StrictOptions):
     ----------
     model : a GAPModel or its path, over no baseline or over those of `ase_gap.baselines`.
     atoms : positions, cell, masses and velocities. Open directions get 30 Å of room.
+    fence : if false, run the model without its fence. Otherwise the first command that leans on the
+        fence gives a warning, which names atoms by their IDs.
     threads : for each rank. By default one if there are several ranks.
     arguments : LAMMPS's command line, such as ``["-screen", "none"]``.
 
@@ -62,10 +65,13 @@ class LAMMPSSimulation(StrictOptions):
         model: GAPModel | PathLike,
         atoms: Atoms,
         *,
+        fence: bool = True,
         threads: int | None = None,
         arguments: Sequence[str] = ("-log", "none"),
     ) -> None:
         model = model if isinstance(model, GAPModel) else GAPModel.load(model)
+        model = model if flag("fence", fence) else model.unfenced
+        self._may_warn = bool(model.fence)
         check_geometry(atoms)
         model.check_elements(atoms.numbers)
         if atoms.constraints or len(atoms) == 0:
@@ -135,6 +141,7 @@ class LAMMPSSimulation(StrictOptions):
         stress = -full_3x3_to_voigt_6_stress(virial) / atoms.get_volume()
         energy = self._fix.energy
         atoms.calc = SinglePointCalculator(atoms, energy=energy, forces=forces, stress=stress)
+        atoms.calc.results["fence_energy"] = self._fix.fence_energy
         return atoms
 
     def close(self) -> None:
@@ -202,6 +209,7 @@ class LAMMPSSimulation(StrictOptions):
         self._check_installed()
         if fix.calls:
             self._check_last_run()
+            self._warn_of_fence()
 
     def _check_installed(self) -> None:
         if not self.lammps.has_id("fix", FIX):
@@ -225,6 +233,13 @@ class LAMMPSSimulation(StrictOptions):
                 f"them to {self._setup.ghost_depth:.2f} Å. Use `neigh_modify every 1 delay 0 check "
                 "yes`, and leave the pair style and comm_modify as they were."
             )
+
+    def _warn_of_fence(self) -> None:
+        by_rank = self._world.allgather(self._fix.leaning) if self._may_warn else ()
+        if leaning := [atom for atoms in by_rank for atom in atoms]:
+            self._may_warn = False
+            if self._world.rank == 0:
+                warn_of_leaning([f"ID {tag} ({symbol(number)})" for tag, number in leaning])
 
     def _included_text(self, command: str) -> str | None:
         """Return the text of an included file, if its commands can be checked one by one."""

@@ -32,6 +32,8 @@ _SURPRISING = 0.25  # the share of force errors beyond two deviations, where 0.0
 class LearningCalculator(CalculatorWithExtras):
     """Answers with a GAP where that is sure, and elsewhere asks the reference and refits.
 
+    It runs with no fence, which would keep the atoms from the very places that it is to learn.
+
     Parameters
     ----------
     reference : the expensive ASE calculator.
@@ -76,7 +78,7 @@ class LearningCalculator(CalculatorWithExtras):
 
     @property
     def model(self) -> GAPModel | None:
-        """The latest model, or None before the first reference result."""
+        """The latest model, fenced if the trainer asks for that, or None before any result."""
         return self._fit.model
 
     def calculate(
@@ -99,12 +101,12 @@ class LearningCalculator(CalculatorWithExtras):
         if surrogate is None or not set(atoms.symbols) <= set(surrogate.model.elements):
             return {}
         surrogate.get_forces(atoms)
-        return dict(surrogate.results)
+        return {name: own for name, own in surrogate.results.items() if name != "fence_energy"}
 
     def _trusts(self, guess: dict[str, Any]) -> bool:
-        if self.model is None or not guess or not self._experience.covers(guess["forces"]):
+        if self._surrogate is None or not guess or not self._experience.covers(guess["forces"]):
             return False
-        limit = np.hypot(self._threshold, self.model.require_posterior().force_floor)
+        limit = np.hypot(self._threshold, self._surrogate.model.require_posterior().force_floor)
         if self._experience.is_thin:
             limit = self._threshold / _EARLY_CAUTION
         return bool(np.max(guess["forces_std"]) <= limit)
@@ -128,11 +130,11 @@ class LearningCalculator(CalculatorWithExtras):
         if self._fit.n_restarts == restarts and (
             _misled(guess, results["forces"]) or not self._trusts(self._guess(atoms))
         ):
-            self._use(self._fit.restart())
+            self._use(self._fit.relearn())
         return results | {"free_energy": results["energy"]}
 
     def _learn(self, frames: list[Atoms]) -> None:
-        self._use(self._fit.add(frames))
+        self._use(self._fit.learn(frames))
         for example in read_examples(frames, {"forces": self._trainer.forces_key})[0]:
             if "forces" in example.labels:
                 self._experience.add(example.labels["forces"])

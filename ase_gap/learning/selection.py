@@ -27,7 +27,7 @@ def select_frames(
     """
     if not isinstance(model, GAPModel):
         raise GAPError("select_frames takes a GAPModel. Load a file with GAPModel.load.")
-    frames = as_frames(pool)
+    frames, model = as_frames(pool), model.unfenced
     count = whole("count", count, 1, len(frames))
 
     def embed(index: int) -> Floats:

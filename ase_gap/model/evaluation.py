@@ -13,6 +13,7 @@ from ase_gap._support.threads import ordered_map
 from ase_gap.descriptors import Descriptor, Instances
 from ase_gap.descriptors.blocks import blocks_of
 from ase_gap.geometry.neighbours import Neighbours, Structure
+from ase_gap.model.fence import FenceTerm
 from ase_gap.model.posterior import AtomVariances, VarianceShare
 from ase_gap.model.terms import ModelTerm
 from ase_gap.potential import Tally
@@ -31,6 +32,7 @@ class BlockResult(NamedTuple):
     owners, energies : (I, K) the atoms that share each of the (I,) energies.
     pairs, gradient : the L pairs that those depend on, and ∂E/∂(their vectors), (L, 3).
     variances : what each term adds to the uncertainties, if those were asked for.
+    fence_energies : (I,) how much of the energies the fence gives, if it gives any.
     """
 
     owners: Ints
@@ -38,6 +40,7 @@ class BlockResult(NamedTuple):
     pairs: Ints | slice
     gradient: Floats
     variances: Sequence[VarianceShare] = ()
+    fence_energies: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +49,15 @@ class TermGroup:
 
     The copies' instances are found and pulled back in one pass, where each on its own would go
     over all of the pairs again. `table` says which copy takes an instance, by the `types` of its
-    atoms, and `descriptor` is theirs with no element singled out.
+    atoms, and `descriptor` is theirs with no element singled out. `fence` has one term for each
+    copy or none, and so shares their descriptor's work. A group may also be a fence alone.
     """
 
     descriptor: Descriptor
     terms: Sequence[ModelTerm]
     types: Any = None
     table: Any = None
+    fence: Sequence[FenceTerm] = ()
 
     def blocks(self, neighbours: Neighbours, n_evaluated: int) -> list[Ints]:
         """Split the first `n_evaluated` atoms into blocks of centres."""
@@ -80,36 +85,46 @@ class TermGroup:
             return BlockResult(centres[:, None], energies, pairs, gradient)
         found = self.descriptor.instances(neighbours, centres)
         x, weights = found.values, found.weights
-        local, by_value, shares = np.empty(len(x)), np.empty(x.shape), []
-        for term, own in self._split(neighbours, found):
-            if variances is None:
-                local[own], by_value[own] = term.local_energy(x[own])
-            else:
-                instances = x[own], weights[own], found.owners[own]
-                local[own], by_value[own], share = variances.observe(term, *instances)
+        blank: Any = np.empty if self.terms else np.zeros
+        local, by_value, shares = blank(len(x)), blank(x.shape), []
+        fenced: Floats | None = None
+        for copy, own in self._split(neighbours, found):
+            vectors = x[own]
+            if self.terms and variances is None:
+                local[own], by_value[own] = self.terms[copy].local_energy(vectors)
+            elif self.terms and variances is not None:
+                instances = vectors, weights[own], found.owners[own]
+                local[own], by_value[own], share = variances.observe(self.terms[copy], *instances)
                 shares.append(share)
+            if self.fence and len((beyond := self.fence[copy].outside(vectors))[0]):
+                outside = np.arange(len(x))[own][beyond[0]]
+                fenced = np.zeros(len(x)) if fenced is None else fenced
+                fenced[outside] = weights[outside] * beyond[1]
+                local[outside] += beyond[1]
+                by_value[outside] += beyond[2]
         by_value *= weights[:, None]
         gradient = self.descriptor.pull_back(neighbours, found, by_value, local)
-        return BlockResult(found.owners, weights * local, found.pairs, gradient, shares)
+        return BlockResult(found.owners, weights * local, found.pairs, gradient, shares, fenced)
 
     @property
     def _is_direct(self) -> bool:
         """Whether the descriptor goes from bonds to gradients itself, listing no instances."""
-        return self.terms[0].spline is not None and self.descriptor.evaluate_spline is not None
+        has_spline = bool(self.terms) and self.terms[0].spline is not None
+        return has_spline and self.descriptor.evaluate_spline is not None
 
     def _split(
         self, neighbours: Neighbours, instances: Instances
-    ) -> Iterator[tuple[ModelTerm, Ints | slice]]:
-        """Yield each term with the instances that it takes."""
+    ) -> Iterator[tuple[int, Ints | slice]]:
+        """Yield the index of each copy with the instances that it takes."""
         if self.table is None:
-            yield self.terms[0], slice(None)
+            yield 0, slice(None)
             return
         atoms = self.descriptor.deciding_atoms(neighbours, instances)
         takers = self.table[tuple(self.types[neighbours.numbers[atoms]].T)]
         order, start = takers.argsort(kind="stable"), 0
-        for term, count in zip(self.terms, np.bincount(takers).tolist(), strict=False):
+        for copy, count in enumerate(np.bincount(takers).tolist()):
             if count:
-                yield term, order[start : start + count]
+                yield copy, order[start : start + count]
                 start += count
 
 
@@ -135,6 +150,25 @@ def in_groups(terms: Sequence[ModelTerm], elements: Sequence[str] = ()) -> list[
     return groups
 
 
+def with_fence(
+    groups: Sequence[TermGroup], fence: Sequence[FenceTerm], elements: Sequence[str]
+) -> list[TermGroup]:
+    """Put each part of a fence in the group that has its descriptors, or in one of its own."""
+
+    def descriptors(group: TermGroup) -> tuple[Descriptor, ...]:
+        return tuple(term.descriptor for term in group.terms)
+
+    fenced = list(groups)
+    for part in in_groups(fence, elements):
+        terms: Any = part.terms
+        hosts = [n for n, group in enumerate(fenced) if descriptors(group) == descriptors(part)]
+        if hosts := [n for n in hosts if not fenced[n].fence]:
+            fenced[hosts[0]] = replace(fenced[hosts[0]], fence=terms)
+        else:
+            fenced.append(replace(part, terms=(), fence=terms))
+    return fenced
+
+
 def add_terms(
     groups: Sequence[TermGroup],
     tally: Tally,
@@ -144,7 +178,7 @@ def add_terms(
     """Evaluate all blocks on the tally's threads, and add up their results in a fixed order."""
     work = []
     for group in groups:
-        if variances is not None or any(term.size for term in group.terms):
+        if variances is not None or group.fence or any(term.size for term in group.terms):
             near = group.descriptor.find_neighbours(structure)
             work += [(group, near, block) for block in group.blocks(near, structure.n_evaluated)]
     threads = tally.threads if len(work) > len(groups) else 1
@@ -152,6 +186,8 @@ def add_terms(
     for (_, near, _), result in zip(work, results, strict=True):
         tally.add_energies(result.owners, result.energies)
         tally.add_links(near, result.pairs, result.gradient)
+        if result.fence_energies is not None:
+            tally.note_fence(result.owners[:, 0], result.fence_energies)
         if variances is not None:
             variances.add(result.variances)
 

@@ -19,7 +19,8 @@ from ase_gap.baselines.adapters import ForeignCalculator, is_stored_as
 from ase_gap.baselines.core import JoinedCore
 from ase_gap.baselines.probe import ModelProbe, Probe
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.model.evaluation import TermGroup, add_terms, in_groups, reach_of
+from ase_gap.model.evaluation import TermGroup, add_terms, in_groups, reach_of, with_fence
+from ase_gap.model.fence import FenceTerm
 from ase_gap.model.posterior import AtomVariances, Posterior, widened_by
 from ase_gap.model.tabulation import tabulate
 from ase_gap.model.terms import ModelTerm
@@ -39,7 +40,7 @@ class EnergyPart(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GAPModel(Potential, stored_as="gap"):
-    """E = baseline + Σ_atoms e0 + Σ terms. Immutable; made by `GAPTrainer.fit` or `load`.
+    """E = baseline + Σ_atoms e0 + Σ terms + fence. Immutable; made by `GAPTrainer.fit` or `load`.
 
     Attributes
     ----------
@@ -47,6 +48,7 @@ class GAPModel(Potential, stored_as="gap"):
     e0 : the constant energy of each element, in eV. Other elements are refused.
     settings : what the fit was asked to do.
     errors : the errors on the training set.
+    fence : the terms that raise the energy far from the training data, if it has any.
     """
 
     terms: tuple[ModelTerm, ...]
@@ -56,18 +58,22 @@ class GAPModel(Potential, stored_as="gap"):
     errors: Mapping[str, Any] = field(default_factory=dict)
     posterior: Posterior | None = field(default=None, metadata=OPTIONAL)
     probes: tuple[Probe, ...] = field(default=(), metadata=OPTIONAL)
+    fence: tuple[FenceTerm, ...] = field(default=(), metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
         if not all(isinstance(term, ModelTerm) for term in self.terms) or not isinstance(
             self.baseline, Potential | None
         ):
             raise GAPError("a GAPModel is made by GAPTrainer.fit or GAPModel.load.")
-        if not isinstance(self.posterior, Posterior | None):
-            raise GAPError("a GAPModel's posterior is made by its fit.")
+        if not isinstance(self.posterior, Posterior | None) or not all(
+            isinstance(term, FenceTerm) for term in self.fence
+        ):
+            raise GAPError("a GAPModel's posterior and fence are made by its fit.")
         if self.posterior is not None:
             self.posterior.check_suits(self.terms)
         self._settle(
             terms=tuple(self.terms),
+            fence=tuple(self.fence),
             e0=freeze({symbol(key): finite("e0", value) for key, value in self.e0.items()}),
             settings=freeze(self.settings),
             errors=freeze(self.errors),
@@ -82,7 +88,7 @@ class GAPModel(Potential, stored_as="gap"):
         """Write one HDF5 file, or QUIP's XML if the name ends in .xml.
 
         An earlier file stays whole until the new one is complete. With `uncertainty` false,
-        and in XML, the posterior is left out.
+        and in XML, the posterior is left out. XML cannot hold the fence either, and warns of that.
         """
         from ase_gap.formats.model_files import write_model  # it builds on this module
 
@@ -111,7 +117,7 @@ class GAPModel(Potential, stored_as="gap"):
         return tabulate(self, positive("tolerance", tolerance))
 
     def split_energy(self, atoms: Atoms) -> list[EnergyPart]:
-        """Return the parts of a structure's energy: e0 and each term, then the baseline's parts."""
+        """Return the parts of a structure's energy: e0, each term, the fence and the baseline."""
         return [
             EnergyPart(level, name, predict(part, atoms).energy)
             for level, name, part in _parts_of(self, 0)
@@ -140,12 +146,12 @@ class GAPModel(Potential, stored_as="gap"):
     def summary(self) -> str:
         over = "" if self.baseline is None else f", over {self.baseline.summary()}"
         points = sum(term.size for term in self.terms)
-        size = f"{len(self.terms)} terms, {points} sparse points"
+        size = f"{len(self.terms)} terms, {points} sparse points" + ", fenced" * bool(self.fence)
         return f"GAPModel for {' '.join(self.elements)} ({size}){over}"
 
     def reach_among(self, numbers: Ints) -> float:
         below = 0.0 if self.baseline is None else self.baseline.reach_among(numbers)
-        return max(below, reach_of(self.terms))
+        return max(below, reach_of(self.terms + self.fence))
 
     @property
     def is_local(self) -> bool:
@@ -159,8 +165,17 @@ class GAPModel(Potential, stored_as="gap"):
         return change(self if baseline is self.baseline else replace(self, baseline=baseline))
 
     @cached_property
+    def unfenced(self) -> "GAPModel":
+        """The model without its fence. Calculators that share it also share its tables."""
+        return self.without_fence()
+
+    @cached_property
     def _groups(self) -> list[TermGroup]:
-        return in_groups(self.terms, self.elements)
+        return with_fence(in_groups(self.terms, self.elements), self.fence, self.elements)
+
+    @cached_property
+    def _fence_alone(self) -> list[TermGroup]:
+        return with_fence([], self.fence, self.elements)
 
     @cached_property
     def _e0_table(self) -> Floats:
@@ -174,9 +189,13 @@ class GAPModel(Potential, stored_as="gap"):
             variances, reach = self.atom_variances(tally, structure), reach_of(self.terms)
             near = structure.neighbours(reach)
             tally.deviations = self.require_posterior().deviations(variances, near, reach)
+            # No data support the core or the fence.
+            guess = Tally(len(near.numbers), (), tally.threads)
             if self.joined_core is not None:
-                self.joined_core.add_to(guess := Tally(len(near.numbers), (), 1), structure)
-                tally.deviations = widened_by(guess.unchecked(), tally.deviations)
+                self.joined_core.add_to(guess, structure)
+            if tally.fence_energies is not None:
+                add_terms(self._fence_alone, guess, structure)
+            tally.deviations = widened_by(guess.unchecked(), tally.deviations)
         else:
             add_terms(self._groups, tally, structure)
         if self.baseline is not None:
@@ -213,13 +232,13 @@ class GAPModel(Potential, stored_as="gap"):
 
     def probed_on(self, probes: Sequence[Probe]) -> Self:
         """Return the model with a record of what its terms give for these probes' structures."""
-        own = replace(self, baseline=None)
+        own = replace(self, baseline=None, fence=())
         return replace(self, probes=tuple(ModelProbe.of(own, probe.atoms) for probe in probes))
 
     def probe_mismatch(self, *slack: float) -> str | None:
         """Say how the terms differ from what the probes recorded, if they do."""
-        misses = (probe.mismatch(replace(self, baseline=None), *slack) for probe in self.probes)
-        return next(filter(None, misses), None)
+        own = replace(self, baseline=None, fence=())
+        return next(filter(None, (probe.mismatch(own, *slack) for probe in self.probes)), None)
 
     def with_terms(self, terms: Sequence[ModelTerm], **changes: Any) -> Self:
         """Derive a model with other terms. Its probes follow, or its file would not load."""
@@ -231,6 +250,8 @@ def _parts_of(potential: Potential, level: int) -> Iterator[tuple[int, str, Pote
     if isinstance(potential, GAPModel):
         yield level, "e0", GAPModel(terms=(), e0=potential.e0)
         yield from ((level, term.display_name, potential.only([term])) for term in potential.terms)
+        if potential.fence:
+            yield level, "fence", replace(potential.only([]), fence=potential.fence)
         level += 1
     elif not potential.below():
         yield level, potential.summary(), potential

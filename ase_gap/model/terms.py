@@ -41,6 +41,11 @@ class ModelTerm(Spec, ABC, stored_as=""):
         return None
 
     @property
+    def delta(self) -> float:
+        """δ, the energy scale of one instance, in eV. It is 1 for a term that does not know it."""
+        return 1.0
+
+    @property
     def display_name(self) -> str:
         return self.descriptor.display_name
 
@@ -56,3 +61,7 @@ class KernelTerm(ModelTerm, stored_as=""):
         if not isinstance(self.kernel, Kernel):
             raise GAPError("a fitted term needs a kernel.")
         self.kernel.check_dimension(self.descriptor.dimension)
+
+    @property
+    def delta(self) -> float:
+        return self.kernel.variance**0.5

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,10 @@ class Potential(Spec, ABC, stored_as=""):
     def with_each_gap(self, change: Callable[[Any], Any]) -> "Potential":
         """Return it with `change` applied to every GAPModel within, the lowest first."""
         return self
+
+    def without_fence(self) -> Any:
+        """Return it with no fence in any GAPModel within."""
+        return self.with_each_gap(lambda gap: replace(gap, fence=()) if gap.fence else gap)
 
     def walk(self) -> Iterator["Potential"]:
         """Yield this potential, and then all that it includes, to any depth."""

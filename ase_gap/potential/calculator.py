@@ -65,10 +65,14 @@ class PotentialCalculator(CalculatorWithExtras):
         atoms, wanted = self._adopt(atoms), properties or ()
         prediction = predict(self._potential, atoms, (*wanted, *self._always), self._threads)
         results, unavailable = _ase_results(prediction, atoms, wanted)
-        self.results.update(results)
+        self.results.update(results | self._extras(prediction, atoms))
         for name in wanted:
             if name in unavailable:
                 raise PropertyNotImplementedError(f"cannot give {name}: {unavailable[name]}.")
+
+    def _extras(self, prediction: Prediction, atoms: Atoms) -> dict[str, Any]:
+        """Return the results that a subclass adds to those of any potential."""
+        return {}
 
 
 def potential_of(calculator: PotentialCalculator) -> Potential:

@@ -27,6 +27,7 @@ class Prediction:
     energies, virials : (N,) and (N, 6), each atom's share.
     unavailable : why any of the last three is None, under the name of its ASE property.
     deviations : the standard deviations, if they were asked for.
+    fence_energies : (N,) how much of each atom's energy a fence gives, or None if it gives none.
     """
 
     energy: float
@@ -36,6 +37,11 @@ class Prediction:
     virials: Floats | None
     unavailable: dict[str, str]
     deviations: dict[str, Floats]
+    fence_energies: Floats | None
+
+    @property
+    def fence_energy(self) -> float:
+        return 0.0 if self.fence_energies is None else float(self.fence_energies.sum())
 
 
 class Tally:
@@ -50,6 +56,7 @@ class Tally:
         self.virials = np.zeros((n_atoms if "stresses" in wanted else 0, 6))
         self.unavailable = {} if "stresses" in wanted else {"stresses": "they were not asked for"}
         self.deviations: dict[str, Floats] | None = None
+        self.fence_energies: Floats | None = None
         self._gradients: dict[Neighbours, Floats] = {}
 
     def add_energies(self, owners: Ints, energies: Floats) -> None:
@@ -60,6 +67,12 @@ class Tally:
         """Add one energy for each of the first atoms."""
         self.energy += energies.sum()
         self.energies[: len(energies)] += energies
+
+    def note_fence(self, atoms: Ints, energies: Floats) -> None:
+        """Record that so much of what has been added to these atoms' energies is a fence's."""
+        if self.fence_energies is None:
+            self.fence_energies = np.zeros(len(self.energies))
+        _share(as_ints(atoms).reshape(-1, 1), energies, self.fence_energies)
 
     def pair_gradient(self, neighbours: Neighbours) -> Floats:
         """Return ∂E/∂(pair vector), (P, 3), to be added to."""
@@ -88,6 +101,8 @@ class Tally:
         _add_rows(atoms, part.forces, self.forces)
         if part.virials is not None:
             self.virials[atoms] += part.virials
+        if part.fence_energies is not None:
+            self.note_fence(atoms, part.fence_energies)
 
     def finish(self) -> Prediction:
         """Turn the gradients into forces and virials, and refuse a result that is not finite."""
@@ -118,6 +133,7 @@ class Tally:
             virials=None if "stresses" in self.unavailable else self.virials + virials[..., 0],
             unavailable=self.unavailable,
             deviations=self.deviations or {},
+            fence_energies=self.fence_energies,
         )
 
 

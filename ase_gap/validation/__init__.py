@@ -1,1 +1,1 @@
-"""Judging a model: the page that `ase-gap report` writes."""
+"""Judging a model: probes for holes, the properties of its crystals, and the report on both."""

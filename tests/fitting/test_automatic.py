@@ -24,6 +24,7 @@ from tests.support import (
     assert_same_predictions,
     attach,
     label,
+    leans_on_the_fence,
     public_data,
     shaken,
     silicon_set,
@@ -59,6 +60,7 @@ def test_an_alloy_is_learnt(periodic):
 
 
 @pytest.mark.parametrize("pair", ["Cu2", "CuAu", "Au2"])
+@leans_on_the_fence
 def test_the_core_is_a_wall_below_the_data(pair):
     def energy(r):
         return attach(Atoms(pair, [(0, 0, 0), (r, 0, 0)]), alloy_model()).get_potential_energy()

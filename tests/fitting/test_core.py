@@ -24,6 +24,7 @@ from tests.support import (
     assert_same_predictions,
     attach,
     label,
+    leans_on_the_fence,
     public_data,
     quippy_calculator,
     shaken,
@@ -49,12 +50,12 @@ def collision(r, seed):
 
 
 @functools.cache
-def fitted_down_to(shortest):
+def fitted_down_to(shortest, fence=False):
     distances = np.linspace(shortest, 2.55, 20)
     frames = [label(collision(r, seed), EMT()) for seed, r in enumerate(distances)]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(automatic, "_FRAMES_SURVEYED", 5)  # which misses the closest pair
-        return GAPTrainer(preset="fast").fit(frames)
+        return GAPTrainer(preset="fast", fence=fence).fit(frames)
 
 
 @pytest.mark.filterwarnings("ignore:the energy per atom")
@@ -75,6 +76,16 @@ def test_the_dimer_joins_the_data_smoothly_and_tends_to_zbl(shortest):
     deep = collision(shortest - 0.3, 99)
     misses = np.abs(found.get_forces(deep) - EMT().get_forces(deep))
     assert misses[0].max() < 3 * found.results["forces_std"][0].max()
+
+
+@leans_on_the_fence
+@pytest.mark.filterwarnings("ignore:the energy per atom")
+@pytest.mark.parametrize("shortest", [0.8, 1.2, 2.2])
+def test_with_the_fence_the_dimer_still_repels_and_tends_to_zbl(shortest):
+    distances = np.linspace(shortest, 0.2, 40)
+    forces = repulsion(fitted_down_to(shortest, fence=True), distances)
+    assert (forces[1:] > 0).all()
+    assert_close(forces[-2:] / repulsion(BARE_ZBL, distances[-2:]), 1, 0.01)
 
 
 def test_it_has_exact_forces_and_survives_both_formats(tmp_path):
@@ -106,6 +117,7 @@ def test_a_core_string_keeps_its_switch():
     np.testing.assert_allclose(repulsion(table, distances, "Si2"), switched, 1e-3, 5e-3)
 
 
+@leans_on_the_fence
 def test_a_released_checkpoint_of_an_automatic_fit_resumes(tmp_path, monkeypatch):
     """Release 0.1 wrote it over the switched core, with two of eight frames done."""
     frames, path = read_frames(DATA / "checkpoint_frames.xyz"), tmp_path / "progress.h5"
@@ -132,7 +144,9 @@ def test_a_dummy_element_has_no_core():
 
 
 def test_small_atoms_that_the_data_keep_apart_have_their_wall_where_the_data_end():
-    model = GAPTrainer(preset="fast").fit(read_frames(public_data("solvent_train.xyz"))[::3])
+    model = GAPTrainer(preset="fast", fence=False).fit(
+        read_frames(public_data("solvent_train.xyz"))[::3]
+    )
     walls = model.settings["core"]
     assert walls["O-O"] > 1.7 and walls["H-H"] > 1.2  # their bonds would be 1.32 and 0.62 Å
     assert automatic.switched_core_cutoffs(walls)["O-O"] == 1.32

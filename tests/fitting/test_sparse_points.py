@@ -9,7 +9,7 @@ from ase_gap.baselines import StillingerWeber
 from ase_gap.descriptors import SOAP, Angle3b
 from ase_gap.fitting.points import candidates
 from ase_gap.fitting.points import methods as sparse_methods
-from ase_gap.fitting.points.candidates import Reservoir
+from ase_gap.fitting.points.candidates import Reservoir, capacity
 from ase_gap.fitting.points.methods import METHODS, Candidates
 from ase_gap.kernels import Polynomial, SquaredExponential
 from ase_gap.model.term_request import SPARSE_METHODS
@@ -56,7 +56,7 @@ def test_a_rare_point_is_not_lost_in_a_crowd(method):
 def test_a_reservoir_is_bounded_and_either_fair_or_keeps_the_rare(even, monkeypatch):
     monkeypatch.setattr(candidates, "_MOST_WORTH_HAVING", 400)
     rng = np.random.default_rng(0)
-    reservoir = Reservoir(10, 2, even, rng)
+    reservoir = Reservoir(capacity(10, 2), 2, even, rng)
     reservoir.add(np.array([(4.0, 4.0)]), np.ones(1))
     for block in range(100):
         reservoir.add(rng.normal(0, 0.01, (500, 2)), np.full(500, block + 1.0))
@@ -69,7 +69,7 @@ def test_a_reservoir_is_bounded_and_either_fair_or_keeps_the_rare(even, monkeypa
 def test_a_reservoir_grows_to_hold_all_that_a_large_count_may_need(monkeypatch):
     monkeypatch.setattr(candidates, "_MOST_WORTH_HAVING", 3)
     rng = np.random.default_rng(0)
-    reservoir, values = Reservoir(10**9, 2, False, rng), rng.normal(size=(1000, 2))
+    reservoir, values = Reservoir(capacity(10**9, 2), 2, False, rng), rng.normal(size=(1000, 2))
     for block in np.array_split(values, 7):
         reservoir.add(block, block[:, 0])
     kept, weights = reservoir.drain()

@@ -16,7 +16,14 @@ from ase_gap import GAPError, GAPModel
 from ase_gap._support.atomic import replacing
 from ase_gap.formats.hdf5 import FORMAT_VERSION
 from tests.baselines.test_baselines import doubled
-from tests.support import DATA, assert_close, assert_same_predictions, attach, silicon
+from tests.support import (
+    DATA,
+    assert_close,
+    assert_same_predictions,
+    attach,
+    leans_on_the_fence,
+    silicon,
+)
 
 RELEASED = json.loads((DATA / "released_models.json").read_text())
 
@@ -27,6 +34,7 @@ def path(silicon_model, tmp_path):
     return tmp_path / "model.h5"
 
 
+@leans_on_the_fence
 @pytest.mark.parametrize("name", RELEASED)
 def test_released_files_predict_what_they_did(name):
     """These files and numbers are never regenerated: a format change needs a migration."""

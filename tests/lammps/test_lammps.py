@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from ase.calculators.emt import EMT
 
-from ase_gap import GAPCalculator, GAPError, GAPModel
+from ase_gap import GAPCalculator, GAPError, GAPModel, GAPWarning
 from ase_gap.baselines.adapters import as_potential
 from ase_gap.descriptors import WaterDimer
 from ase_gap.descriptors.distance_nb import Distance3b
@@ -20,11 +20,14 @@ from ase_gap.lammps.domain import Domain
 from tests.baselines.test_hierarchies import COMPILED
 from tests.descriptors.test_contracts import DESCRIPTORS
 from tests.formats.test_quip_files import CUBIC, GAUSSIAN, over, pair_model
+from tests.model.test_fence import fence_energy, molten
 from tests.support import (
     ROOT,
     assert_close,
     attach,
     carbide,
+    crystal_model,
+    leans_on_the_fence,
     molecular_box,
     random_model,
     shaken,
@@ -33,7 +36,7 @@ from tests.support import (
 
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
 BAR = 1.6021765e6  # LAMMPS's own value of 1 eV/Å³
-NAMES = ["hierarchy", "left-handed", "slab", "tabulated", "triplets", "water", "dynamics"]
+NAMES = ["hierarchy", "left-handed", "slab", "tabulated", "triplets", "water", "fenced", "dynamics"]
 needs_lammps = pytest.mark.skipif(
     not (find_spec("lammps") and MPIEXEC.exists()), reason="no LAMMPS"
 )
@@ -54,6 +57,7 @@ def cases(silicon_model):
         "tabulated": (silicon_model.tabulate(), silicon(repeat=(5, 1, 1))),
         "triplets": (random_model(Distance3b(cutoff=3.2, compact=False), GAUSSIAN), large),
         "water": (random_model(WaterDimer(cutoff=5.5), GAUSSIAN, [water]), water.repeat((3, 1, 1))),
+        "fenced": (crystal_model(), molten().repeat((2, 1, 1))),
         "dynamics": (silicon_model, silicon(repeat=(4, 2, 2))),
     }
 
@@ -72,6 +76,7 @@ def results(request, cases, tmp_path_factory):
 
 
 @needs_lammps
+@leans_on_the_fence
 @pytest.mark.parametrize("name", NAMES)
 def test_energy_forces_and_pressure_are_the_calculators(cases, results, name):
     model, atoms = cases[name]
@@ -119,3 +124,17 @@ def test_a_baseline_that_needs_the_whole_system_is_refused():
     model = GAPModel(terms=(), e0={"Cu": 0}, baseline=as_potential(EMT(), [("", copper)]))
     with pytest.raises(GAPError, match="EMT is an ASE calculator"):
         Domain(model, copper.numbers, 1)
+
+
+@needs_lammps
+@leans_on_the_fence
+def test_the_fence_is_reported_once_and_can_be_left_out():
+    atoms, quiet = molten(), ["-screen", "none", "-log", "none"]
+    with LAMMPSSimulation(crystal_model(), atoms, arguments=quiet) as simulation:
+        with pytest.warns(GAPWarning, match=r"fence, at atoms ID \d+ \(Si\)") as caught:
+            simulation.command("run 0\nrun 0")
+        share = simulation.get_atoms().calc.results["fence_energy"]
+    assert len(caught) == 1 and share == pytest.approx(fence_energy(crystal_model(), atoms))
+    with LAMMPSSimulation(crystal_model(), atoms, fence=False, arguments=quiet) as simulation:
+        energy = simulation.get_atoms().get_potential_energy()
+    assert energy + share == pytest.approx(attach(atoms, crystal_model()).get_potential_energy())

@@ -40,7 +40,8 @@ PINNED = GAPTrainer([GRID], noise=Noise(), e0=-4)
 
 
 def deviations(model, atoms, **options):
-    calculator = GAPCalculator(model, uncertainty=True, **options)
+    """Leave out the fence, whose bias would widen the deviations and so flatter them."""
+    calculator = GAPCalculator(model, uncertainty=True, fence=False, **options)
     calculator.get_forces(atoms)
     return calculator.results
 

@@ -23,10 +23,11 @@ class Reservoir:
     """A sample of the distinct vectors that it is shown, in their order of appearance.
 
     The sample is uniformly random or, if `even`, thinned on a grid so that rare vectors stay.
+    It holds at most `size` vectors.
     """
 
-    def __init__(self, count: int, dimension: int, even: bool, rng: Generator) -> None:
-        self.count, self.capacity = count, capacity(count, dimension)
+    def __init__(self, size: int, dimension: int, even: bool, rng: Generator) -> None:
+        self.capacity = size
         self._even, self._rng, self._threshold = even, rng, 1.0
         # Memory is taken only as this fills, and the sample is thinned in place.
         self._limit = int((4 if even else 1.25) * self.capacity) + 1

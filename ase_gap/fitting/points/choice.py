@@ -12,10 +12,11 @@ from ase_gap._support.threads import ordered_map
 from ase_gap.data.labels import DEFAULT_CONFIG_TYPE, Example
 from ase_gap.descriptors import Descriptor
 from ase_gap.descriptors.blocks import instances_by_block
-from ase_gap.fitting.points.candidates import Reservoir
+from ase_gap.fitting.points.candidates import Reservoir, capacity
 from ase_gap.fitting.points.methods import METHODS, Candidates
 from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.running.workers import Workers
+from ase_gap.geometry.neighbours import Structure
 from ase_gap.model import FittedTerm, Term
 
 Blocks = list[tuple[Floats, Floats]]
@@ -43,14 +44,17 @@ def choose_points(
 def describe_frame(descriptors: Sequence[Descriptor], example: Example) -> tuple[str, list[Blocks]]:
     """Return the frame's type and, per descriptor, its vectors and weights in blocks."""
     with located(example.place):
-        structure = example.structure(
-            max(descriptor.neighbour_cutoff for descriptor in descriptors)
-        )
-        described = []
-        for own in descriptors:
-            blocks = instances_by_block(own, own.find_neighbours(structure))
-            described.append([(one.values, one.weights) for one, _ in blocks if len(one.weights)])
-    return example.config_type, described
+        reach = max(descriptor.neighbour_cutoff for descriptor in descriptors)
+        return example.config_type, describe(descriptors, example.structure(reach))
+
+
+def describe(descriptors: Sequence[Descriptor], structure: Structure) -> list[Blocks]:
+    """Return each descriptor's vectors and weights, in blocks."""
+    described = []
+    for own in descriptors:
+        blocks = instances_by_block(own, own.find_neighbours(structure))
+        described.append([(one.values, one.weights) for one, _ in blocks if len(one.weights)])
+    return described
 
 
 class _Chooser:
@@ -64,8 +68,10 @@ class _Chooser:
         if not isinstance(counts, Mapping):
             counts = {DEFAULT_CONFIG_TYPE: counts}
         even = dimension <= 3 and term.sparse_method in ("pivoted_cholesky", "uniform")
+        self.counts = {name.lower(): count for name, count in counts.items()}
         self.pools = {
-            name.lower(): Reservoir(counts[name], dimension, even, rng) for name in counts
+            name: Reservoir(capacity(count, dimension), dimension, even, rng)
+            for name, count in self.counts.items()
         }
         self.types: set[str] = {DEFAULT_CONFIG_TYPE}
         self.picked: Blocks = [(np.empty((0, dimension)), np.empty(0))]
@@ -75,9 +81,9 @@ class _Chooser:
         np.minimum(self.low, by_dimension.min(axis=1), out=self.low)
         np.maximum(self.high, by_dimension.max(axis=1), out=self.high)
         self.types.add(config_type.lower())
-        pool = self.pools.get(config_type.lower(), self.pools.get(DEFAULT_CONFIG_TYPE))
-        if pool is not None and pool.count:
-            pool.add(values, weights)
+        name = config_type.lower() if config_type.lower() in self.counts else DEFAULT_CONFIG_TYPE
+        if self.counts.get(name):
+            self.pools[name].add(values, weights)
         if self.term.sparse_indices is not None:
             own = np.sort(self.term.sparse_indices) - self.seen
             own = own[(own >= 0) & (own < len(weights))]
@@ -89,7 +95,7 @@ class _Chooser:
         if indices is not None and (indices >= self.seen).any():
             raise GAPError(f"{name} has only {self.seen} instances, fewer than its sparse indices.")
         for config_type in sorted(self.pools.keys() - self.types):
-            if self.pools[config_type].count and self.seen:
+            if self.counts[config_type] and self.seen:
                 warn(
                     f"{name} asks for sparse points from the config_type {config_type!r}, which "
                     f"has none. {suggest(config_type, self.types)}"
@@ -102,14 +108,14 @@ class _Chooser:
             given = term.sparse_weights
             weights = np.ones(len(term.sparse_points)) if given is None else given
             self.picked.append((term.sparse_points, weights))
-        for pool in self.pools.values():
+        for pool, count in zip(self.pools.values(), self.counts.values(), strict=True):
             values, weights = pool.drain()
-            if len(values) > pool.count:
+            if len(values) > count:
                 # With δ = 1, so that tuning δ afterwards leaves the choice as it is.
                 candidates = Candidates(values, weights, kernel.split_scale()[0])
-                chosen = METHODS[term.sparse_method](candidates, pool.count, self.rng)
+                chosen = METHODS[term.sparse_method](candidates, count, self.rng)
                 rest = np.setdiff1d(np.arange(len(values)), chosen, assume_unique=True)
-                extra = self.rng.choice(rest, pool.count - len(chosen), replace=False)
+                extra = self.rng.choice(rest, count - len(chosen), replace=False)
                 kept = np.sort(np.concatenate([chosen, extra]))
                 values, weights = values[kept], weights[kept]
             self.picked.append((values, weights))

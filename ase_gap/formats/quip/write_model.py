@@ -11,7 +11,7 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from ase_gap._support.atomic import PathLike, replacing
-from ase_gap._support.errors import located
+from ase_gap._support.errors import located, warn
 from ase_gap.baselines.total import SumPotential
 from ase_gap.formats.quip.descriptors import COMPACT_BY_DEFAULT, SOAP_SCALED_BY_L
 from ase_gap.formats.quip.write_baselines import add_baseline
@@ -36,6 +36,11 @@ def write_xml(
     target = Path(path)
     with located(f"cannot write {path}"):
         writer = _Writer(model, re.sub(r"[^\w.+-]", "_", target.name) if side_files else None)
+    if model.fence:
+        warn(
+            f"QUIP cannot express the fence, so {path} lacks it, and nothing keeps its MD out of "
+            "holes. Run the HDF5 model where you can, or try the XML with `ase-gap check`."
+        )
     for tag, text in (notes or {}).items():
         add(writer.root[-1], tag, _NOT_IN_XML.sub("?", text))
     indent(writer.root)

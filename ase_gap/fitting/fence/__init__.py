@@ -1,0 +1,1 @@
+"""Building the fence around a model's training data."""

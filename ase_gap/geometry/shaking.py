@@ -1,0 +1,33 @@
+"""Displaced copies of a structure."""
+
+import numpy as np
+from ase import Atoms
+from numpy.random import Generator
+
+_FEWEST_ATOMS = 8
+
+
+def bare(atoms: Atoms) -> Atoms:
+    """Return a copy of the geometry alone, with no labels, constraints or velocities."""
+    return Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+
+
+def with_room_to_move(atoms: Atoms) -> Atoms:
+    """Return a bare copy, doubled if it is tiny, since no atom can move against its own images."""
+    return bare(atoms).repeat(1 + atoms.pbc) if len(atoms) < _FEWEST_ATOMS else bare(atoms)
+
+
+def grown(atoms: Atoms, size: int) -> Atoms:
+    """Return a bare copy, doubled along its shortest periodic vector until it has `size` atoms."""
+    atoms = bare(atoms)
+    while len(atoms) < size and atoms.pbc.any():
+        shortest = np.where(atoms.pbc, atoms.cell.lengths(), np.inf).argmin()
+        atoms = atoms.repeat(1 + np.eye(3, dtype=int)[shortest])
+    return atoms
+
+
+def shaken(atoms: Atoms, distance: float, rng: Generator) -> Atoms:
+    """Return a bare copy whose atoms have moved at random, by this root mean square in Å."""
+    copy = bare(atoms)
+    copy.positions += rng.normal(0, distance / 3**0.5, (len(copy), 3))
+    return copy

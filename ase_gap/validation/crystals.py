@@ -1,0 +1,197 @@
+"""The crystals in a data set, and what a model makes of their stiffness and their phonons."""
+
+import tempfile
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import spglib
+from ase import Atoms, units
+from ase.eos import EquationOfState
+from ase.filters import UnitCellFilter
+from ase.optimize import LBFGS
+from ase.phonons import Phonons
+from ase.stress import voigt_6_to_full_3x3_strain
+
+from ase_gap._support.arrays import Floats
+from ase_gap._support.errors import GAPError
+from ase_gap.geometry.shaking import bare
+from ase_gap.model.fence import leaning_atoms
+from ase_gap.validation.probes.landmarks import Frame, Landmarks
+from ase_gap.validation.probes.starts import composition_of, lowest_of_each
+from ase_gap.validation.trial_calculator import TrialCalculator, prediction_of
+
+_MOST_CRYSTALS, _MOST_TRIED, _LARGEST_TRIED, _LARGEST_PRIMITIVE = 3, 8, 260, 20
+_SYMMETRY_TOLERANCE = 0.05  # Å
+_FIRST_CUBIC_GROUP = 195
+_WIDEST_GAP = 4.5  # Å, beyond which a cell is a slab
+_STRAIN, _MOST_STEPS = 0.003, 150
+_VOLUMES, _NEAR_THE_MINIMUM = np.linspace(0.75, 1.35, 41), 0.05
+_SUPERCELL, _MOST_IN_A_SUPERCELL = 14.0, 600  # Å across, and atoms
+_THZ = 1e12 * units._hplanck / units._e  # noqa: SLF001  (in eV; ASE has no other names for these)
+_IMAGINARY = -0.1  # THz
+
+
+class Crystal(NamedTuple):
+    """A crystal as the model relaxes it.
+
+    Attributes
+    ----------
+    name : its formula and space group.
+    is_cubic, cell : whether it is cubic, and its conventional cell.
+    volumes, energies : its equation of state, in Å³ and eV per atom.
+    bulk_modulus, stiffness : B and the (6, 6) elastic constants with relaxed atoms, in GPa.
+    path, frequencies : ASE's band path, and the (K, 3 × atoms) phonons along it in THz. Imaginary
+        ones are negative.
+    is_fenced : whether it stands where the fence pushes on it.
+    """
+
+    name: str
+    is_cubic: bool
+    cell: Atoms
+    volumes: Floats
+    energies: Floats
+    bulk_modulus: float
+    stiffness: Floats
+    path: Any
+    frequencies: Floats
+    is_fenced: bool
+
+    @property
+    def is_stable(self) -> bool:
+        """Judge long waves by the elastic constants, since the supercell cannot hold them."""
+        short = np.linalg.norm(self.path.cartesian_kpts(), axis=1) > 0.5 / _SUPERCELL
+        stiff = np.linalg.eigvalsh(self.stiffness).min() > 0
+        return bool(stiff and self.frequencies[short].min(initial=0) > _IMAGINARY)
+
+
+class _Lattice(NamedTuple):
+    name: str
+    is_cubic: bool
+    primitive: Atoms
+    conventional: Atoms
+
+
+def crystals_in(landmarks: Landmarks, threads: int) -> list[Crystal]:
+    """Relax the lowest frames of each composition and type, and study those that are crystals."""
+    found: dict[str, Crystal] = {}
+    calculator = TrialCalculator(landmarks.model, threads)
+    for frame in _candidates(landmarks):
+        with suppress(GAPError, NotImplementedError):  # a hole, or a baseline with no stress
+            lattice = _lattice_of(relaxed(frame.atoms, calculator, cell_too=True, force=0.01))
+            if lattice and lattice.name not in found:
+                found[lattice.name] = _studied(lattice, calculator)
+        if len(found) == _MOST_CRYSTALS:
+            break
+    return list(found.values())
+
+
+def relaxed(atoms: Atoms, calculator: Any, *, cell_too: bool, force: float = 1e-4) -> Atoms:
+    """Return a copy that has been relaxed until its forces are this small, in eV/Å."""
+    atoms = bare(atoms)
+    atoms.calc = calculator
+    LBFGS(UnitCellFilter(atoms) if cell_too else atoms, logfile=None).run(force, _MOST_STEPS)
+    return atoms
+
+
+def elastic_constants(crystal: Atoms, calculator: Any) -> Floats:
+    """Return C, (6, 6) in GPa, from the stresses of a relaxed crystal under small strains."""
+
+    def stress(strain: Floats) -> Floats:
+        strained = bare(crystal)
+        strained.set_cell(crystal.cell @ voigt_6_to_full_3x3_strain(strain), scale_atoms=True)
+        return relaxed(strained, calculator, cell_too=False).get_stress()
+
+    rows = np.array([stress(strain) - stress(-strain) for strain in _STRAIN * np.eye(6)])
+    return (rows + rows.T) / (4 * _STRAIN) / units.GPa
+
+
+def _candidates(landmarks: Landmarks) -> list[Frame]:
+    """Return the lowest frame of each composition and type, the nearest to the floor first."""
+
+    def height(frame: Frame) -> float:
+        return frame.energy - (landmarks.floor(frame.atoms.numbers) or frame.energy)
+
+    small = [frame for frame in landmarks.frames if len(frame.atoms) <= _LARGEST_TRIED]
+    filled = [frame for frame in small if _fills_its_cell(frame.atoms)]
+    lowest = lowest_of_each(filled, lambda frame: (composition_of(frame), frame.config_type))
+    return sorted(lowest, key=height)[:_MOST_TRIED]
+
+
+def _fills_its_cell(atoms: Atoms) -> bool:
+    """Whether it is periodic, with no layer of vacuum along any cell vector."""
+    if not atoms.pbc.all():
+        return False
+    layers = np.sort(atoms.get_scaled_positions(), axis=0)
+    gaps = np.diff(layers, axis=0, append=layers[:1] + 1).max(axis=0)
+    return bool((gaps / atoms.cell.reciprocal().lengths() < _WIDEST_GAP).all())
+
+
+def _lattice_of(atoms: Atoms) -> _Lattice | None:
+    """Return the symmetric cells of a relaxed structure, or None if it is no simple crystal."""
+    given: Any = atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers
+    try:
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            symmetry = spglib.get_symmetry_dataset(given, _SYMMETRY_TOLERANCE)
+            cells: Any = [
+                spglib.standardize_cell(given, own, False, _SYMMETRY_TOLERANCE)
+                for own in (True, False)
+            ]
+    except getattr(spglib, "SpglibError", ()):  # older releases return None instead
+        return None
+    if symmetry is None or None in cells or not _fills_its_cell(atoms):
+        return None
+    primitive, cell = (Atoms(z, scaled_positions=s, cell=c, pbc=True) for c, s, z in cells)
+    if symmetry.number <= 2 or len(primitive) > _LARGEST_PRIMITIVE:
+        return None
+    name = f"{atoms.get_chemical_formula('metal', empirical=True)} ({symmetry.international})"
+    return _Lattice(name, symmetry.number >= _FIRST_CUBIC_GROUP, primitive, cell)
+
+
+def _studied(lattice: _Lattice, calculator: Any) -> Crystal:
+    primitive = relaxed(lattice.primitive, calculator, cell_too=True)
+    cell = relaxed(lattice.conventional, calculator, cell_too=True)
+    volumes, energies = _equation_of_state(primitive, calculator)
+    near = np.abs(_VOLUMES - 1) <= _NEAR_THE_MINIMUM
+    try:
+        bulk_modulus = EquationOfState(volumes[near], energies[near]).fit(warn=False)[2] / units.GPa
+    except ValueError:  # the curve has no minimum there
+        bulk_modulus = np.nan
+    path, frequencies = _phonons(primitive, calculator)
+    return Crystal(
+        name=lattice.name,
+        is_cubic=lattice.is_cubic,
+        cell=bare(cell),
+        volumes=volumes,
+        energies=energies,
+        bulk_modulus=bulk_modulus,
+        stiffness=elastic_constants(cell, calculator),
+        path=path,
+        frequencies=frequencies,
+        is_fenced=len(leaning_atoms(prediction_of(cell).fence_energies)) > 0,
+    )
+
+
+def _equation_of_state(crystal: Atoms, calculator: Any) -> tuple[Floats, Floats]:
+    energies = []
+    for volume in _VOLUMES:
+        scaled = bare(crystal)
+        scaled.set_cell(crystal.cell * volume ** (1 / 3), scale_atoms=True)
+        energies.append(calculator.get_potential_energy(scaled))
+    return _VOLUMES * crystal.get_volume() / len(crystal), np.array(energies) / len(crystal)
+
+
+def _phonons(primitive: Atoms, calculator: Any) -> tuple[Any, Floats]:
+    repeats = np.ceil(_SUPERCELL * primitive.cell.reciprocal().lengths()).astype(int)
+    while repeats.prod() * len(primitive) > _MOST_IN_A_SUPERCELL:
+        repeats[repeats.argmax()] -= 1
+    with tempfile.TemporaryDirectory() as directory, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*use_mean_minimum_images")  # a default that may change
+        name = str(Path(directory, "phonons"))  # ASE keeps the forces in files
+        phonons = Phonons(bare(primitive), calculator, supercell=tuple(repeats), name=name)
+        phonons.run()
+        phonons.read()
+    path = primitive.cell.bandpath(npoints=160, eps=1e-2)
+    return path, phonons.band_structure(path.kpts, verbose=False) / _THZ

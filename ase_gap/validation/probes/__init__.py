@@ -1,0 +1,1 @@
+"""Hunting for holes in a model, with no reference calculator."""

@@ -1,0 +1,1 @@
+"""The page that `ase-gap report` writes."""

@@ -1,0 +1,190 @@
+"""What the fence gains in MD and relaxations, and what it costs in accuracy and in time."""
+
+import argparse
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from ase import units
+from ase.build import bulk
+from ase.filters import FrechetCellFilter
+from ase.md import Langevin
+from ase.optimize import BFGS
+from jobs import mean_time
+from processes import medians_in_turns, print_table
+from workloads import DATA
+
+from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, read_frames
+from ase_gap.data.labels import read_examples
+from ase_gap.data.scores import remainders, score
+from ase_gap.geometry.molecules import bonds_of, molecules_of
+from ase_gap.geometry.neighbours import Structure
+from ase_gap.geometry.packing import random_cell, random_liquid
+from ase_gap.geometry.shaking import bare
+from ase_gap.validation.crystals import elastic_constants, relaxed
+
+CRYSTALS = {
+    "Si": bulk("Si", "diamond", 5.468, cubic=True).repeat(2),
+    "Mo": bulk("Mo", "bcc", 3.168, cubic=True).repeat(3),
+    "SiC": bulk("SiC", "zincblende", 4.38, cubic=True).repeat(2),
+}
+MELTS = {"Si": 3500, "Mo": 6000, "SiC": 4000}  # K
+#: Frames further above the lowest than this, in eV per atom, are molten.
+SOLID_UP_TO = {"Si": 0.3, "Mo": 0.62}
+
+
+def training_frames(name):
+    """Return a training set. "Si crystal" is that of Si without its liquids and surfaces."""
+    element = name.split()[0]
+    frames = read_frames(DATA / ("SiC.xyz" if name == "SiC" else f"{element}_train.xyz"))
+    if not name.endswith("crystal"):
+        return frames
+    energies = np.array([atoms.get_potential_energy() / len(atoms) for atoms in frames])
+    solid = energies < energies.min() + SOLID_UP_TO[element]
+    bulk_frames = [atoms.info["config_type"] != "Surface" for atoms in frames]
+    return [frames[index] for index in np.flatnonzero(solid & bulk_frames)]
+
+
+def fitted(directory, preset, name):
+    if not (path := Path(directory, f"{name.replace(' ', '_')}_{preset}.h5")).exists():
+        GAPTrainer(preset=preset).fit(training_frames(name)).save(path)
+    return GAPModel.load(path)
+
+
+def run_md(model, start, temperature, step, picoseconds, seed):
+    """Yield the time and the atoms every 50 steps."""
+    atoms, rng = bare(start), np.random.default_rng(seed)
+    atoms.calc = GAPCalculator(model, threads=1)
+    speeds = np.sqrt(units.kB * temperature / atoms.get_masses())
+    atoms.set_velocities(rng.normal(size=(len(atoms), 3)) * speeds[:, None])
+    friction = 0.01 / units.fs
+    md = Langevin(
+        atoms, step * units.fs, temperature_K=temperature, friction=friction, fixcm=False, rng=rng
+    )
+    while md.nsteps * step < 1000 * picoseconds:
+        md.run(50)
+        yield md.nsteps * step / 1000, atoms
+
+
+def closest(atoms):
+    return Structure(atoms, 3.5).neighbours(3.5).distances.min(initial=3.5)
+
+
+def liquid(frames, seed):
+    """Return about 128 atoms of the commonest kinds of molecule in the frames, at 1 g/cm³."""
+    rng, kinds = np.random.default_rng(seed), {}
+    for atoms in frames:
+        for molecule in molecules_of(atoms) if bonds_of(atoms, 1.2) == bonds_of(atoms, 1.4) else ():
+            kinds.setdefault(molecule.get_chemical_formula(), []).append(molecule)
+    pool, chosen = [one for kind in kinds.values() if len(kind) >= 20 for one in kind], []
+    while sum(map(len, chosen)) < 122:
+        chosen.append(pool[rng.integers(len(pool))])
+    mass = sum(molecule.get_masses().sum() for molecule in chosen)
+    return random_liquid(chosen, rng, volume=mass * 1e27 / units.kg)
+
+
+def molecular_run(model, start, seed):
+    bonds, fence = bonds_of(start, 1.3), []
+    for time, atoms in run_md(model, start, 500, 0.5, 10, seed):
+        if bonds_of(atoms, 1.2) - bonds or bonds - bonds_of(atoms, 1.5):
+            return f"reacts at {time:.1f} ps"
+        fence.append(atoms.calc.results["fence_energy"] / len(atoms))
+    return f"whole ({1000 * np.mean(fence):.1f})"
+
+
+def solvent(model_of):
+    model, frames, rows = model_of("solvent"), training_frames("solvent"), []
+    for seed in range(3):
+        starts = liquid(frames, seed), max(frames, key=len)
+        runs = [(model.unfenced, starts[0]), (model, starts[0]), (model, starts[1])]
+        rows.append([seed, *(molecular_run(*run, seed) for run in runs)])
+        print(rows[-1], flush=True)
+    header = ["seed", "liquid, no fence", "liquid", "largest cluster"]
+    print_table("Solvent, 10 ps at 500 K (the fence's mean share, meV/atom)", header, rows)
+
+
+def _melt(model, name, floor):
+    lowest, nearest = np.inf, np.inf
+    step = 1 if name == "SiC" else 2
+    for _, atoms in run_md(model, CRYSTALS[name], MELTS[name], step, 2.5 * step, 0):
+        lowest = min(lowest, atoms.get_potential_energy() / len(atoms) - floor)
+        nearest = min(nearest, closest(atoms))
+        if lowest < -1:
+            break
+    return f"{lowest:.2f}, {nearest:.2f}"
+
+
+def _random_cells(model, name, floor):
+    crystal, rng, found = CRYSTALS[name], np.random.default_rng(0), []
+    for size in (4, 6, 8, 8, 12) * 2:
+        volume = size * crystal.get_volume() / len(crystal) * rng.uniform(0.8, 1.3)
+        atoms = random_cell(crystal.numbers[:size], volume, rng)
+        atoms.calc = GAPCalculator(model, threads=1)
+        try:
+            BFGS(FrechetCellFilter(atoms), logfile=None).run(0.02, 200)
+            found.append((atoms.get_potential_energy() / size - floor, closest(atoms)))
+        except GAPError:
+            return "collapses"
+    return "{:.3f}, {:.2f}".format(*np.min(found, axis=0))
+
+
+def solids(model_of):
+    rows = []
+    for name, data in (("Si", "Si crystal"), ("Mo", "Mo crystal"), ("SiC", "SiC")):
+        model = model_of(data)
+        crystal = relaxed(CRYSTALS[name], GAPCalculator(model), cell_too=True)
+        floor = crystal.get_potential_energy() / len(crystal)
+        runs = [(run, own) for run in (_melt, _random_cells) for own in (model.unfenced, model)]
+        rows.append([data, *(run(own, name, floor) for run, own in runs)])
+    header = ["data", "MD, no fence", "MD", "random cells, no fence", "random cells"]
+    print_table("Lowest energy above the crystal (eV/atom), closest pair (Å)", header, rows)
+
+
+def _step_time(model, atoms):
+    calculator = GAPCalculator(model, threads=1)
+    return {"seconds": mean_time(lambda: calculator.calculate(atoms, ["stress"]), 1)[0]}
+
+
+def costs(model_of):
+    rows = []
+    for name in ("Si", "Mo", "solvent"):
+        model, test = model_of(name), read_frames(DATA / f"{name}_test.xyz")
+        pair = model, model.unfenced
+        scores = [score(remainders(own, read_examples(test)[0], 1))["overall"] for own in pair]
+        row = [scores[0][kind]["mae"] / scores[1][kind]["mae"] for kind in ("energy", "forces")]
+        inside = liquid(test, 0) if name == "solvent" else test[0].repeat((2, 1, 1))
+        outside = inside.copy()  # the worst case, in which every atom is beyond the fence
+        outside.rattle(0.6)
+        for atoms in (inside, outside):
+            times = medians_in_turns(*(partial(_step_time, own, atoms) for own in pair))
+            row.append(times[0]["seconds"] / times[1]["seconds"])
+        rows.append([name, *(f"{ratio:.3f}" for ratio in row)])
+    header = ["data", "test energy MAE", "test force MAE", "a step", "a step far outside"]
+    print_table("With the fence, against without", header, rows)
+
+
+def silicon(model_of):
+    rows = []
+    for fence in (True, False):
+        calculator = GAPCalculator(model_of("Si"), fence=fence)
+        crystal = relaxed(bulk("Si", cubic=True), calculator, cell_too=True)
+        stiffness, vacancy = elastic_constants(crystal, calculator), crystal.repeat(3)[1:]
+        vacancy.rattle(0.02)
+        energy = relaxed(vacancy, calculator, cell_too=False, force=0.005).get_potential_energy()
+        energy -= len(vacancy) * crystal.get_potential_energy() / len(crystal)
+        numbers = crystal.cell.lengths().mean(), *stiffness[[0, 0, 3], [0, 1, 3]], energy
+        rows.append([fence, *(f"{number:.4f}" for number in numbers)])
+    print_table("Silicon", ["fence", "a (Å)", "C11", "C12", "C44 (GPa)", "vacancy (eV)"], rows)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (solvent, solids, costs, silicon)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
+    parser.add_argument("--preset", default="default")
+    parser.add_argument("--models", default=".", help="where the fitted models are kept")
+    arguments = parser.parse_args()
+    warnings.filterwarnings("ignore", "this run leans on")
+    for part in arguments.parts or parts:
+        parts[part](partial(fitted, arguments.models, arguments.preset))
