@@ -1,6 +1,7 @@
 """A fitted model as an ASE calculator."""
 
 import os
+from collections.abc import Collection
 from typing import Any
 
 from ase import Atoms
@@ -12,6 +13,22 @@ from ase_gap._support.threads import thread_count
 from ase_gap.model import GAPModel
 from ase_gap.model.fence import leaning_atoms, warn_of_leaning
 from ase_gap.potential import DEVIATIONS, PotentialCalculator, Prediction
+
+
+class _Results(dict[str, Any]):
+    """Results in which ``fence_energy`` reads as zero if it is not listed.
+
+    ASE's SinglePointCalculator refuses that name, so a model with no fence does not list it, and
+    ``SinglePointCalculator(atoms, **results)`` works for it.
+    """
+
+    def __missing__(self, name: str) -> float:
+        if name != "fence_energy":
+            raise KeyError(name)
+        return 0.0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)  # so that pickles need no private name
 
 
 class GAPCalculator(PotentialCalculator):
@@ -32,7 +49,7 @@ class GAPCalculator(PotentialCalculator):
     """
 
     implemented_properties = [*PotentialCalculator.implemented_properties, "fence_energy"]
-    _has_warned = False
+    _lists_fence = _has_warned = False
 
     def __init__(
         self,
@@ -50,6 +67,7 @@ class GAPCalculator(PotentialCalculator):
         else:
             raise GAPError(f"GAPCalculator takes a GAPModel or a path, not {type(model).__name__}.")
         super().__init__(ready if flag("fence", fence) else ready.unfenced, thread_count(threads))
+        self._lists_fence = bool(ready.fence)
         if not isinstance(model, GAPModel):
             self.parameters["model"] = os.path.basename(model)
         if flag("uncertainty", uncertainty):
@@ -62,11 +80,13 @@ class GAPCalculator(PotentialCalculator):
         assert isinstance(self._potential, GAPModel)
         return self._potential
 
-    def _extras(self, prediction: Prediction, atoms: Atoms) -> dict[str, Any]:
+    def _add_extras(self, prediction: Prediction, atoms: Atoms, wanted: Collection[str]) -> None:
+        self.results = _Results(self.results)
+        if self._lists_fence or "fence_energy" in wanted:
+            self.results["fence_energy"] = prediction.fence_energy
         if not self._has_warned and len(leaning := leaning_atoms(prediction.fence_energies)):
             self._has_warned = True
             warn_of_leaning([f"{atom} ({atoms.symbols[atom]})" for atom in leaning])
-        return {"fence_energy": prediction.fence_energy}
 
     def _get_name(self) -> str:
         return "gap"

@@ -12,10 +12,10 @@ from ase.filters import FrechetCellFilter
 from ase.md import Langevin
 from ase.optimize import BFGS
 from jobs import mean_time
-from processes import medians_in_turns, print_table
+from processes import print_table
 from workloads import DATA
 
-from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, read_frames
+from ase_gap import GAPCalculator, GAPModel, GAPTrainer, read_frames
 from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import remainders, score
 from ase_gap.geometry.molecules import bonds_of, molecules_of
@@ -32,6 +32,7 @@ CRYSTALS = {
 MELTS = {"Si": 3500, "Mo": 6000, "SiC": 4000}  # K
 #: Frames further above the lowest than this, in eV per atom, are molten.
 SOLID_UP_TO = {"Si": 0.3, "Mo": 0.62}
+_SUNK = 1.0  # eV per atom below the crystal, at which a run is given up
 
 
 def training_frames(name):
@@ -98,7 +99,7 @@ def solvent(model_of):
     for seed in range(3):
         starts = liquid(frames, seed), max(frames, key=len)
         runs = [(model.unfenced, starts[0]), (model, starts[0]), (model, starts[1])]
-        rows.append([seed, *(molecular_run(*run, seed) for run in runs)])
+        rows.append([str(seed), *(molecular_run(*run, seed) for run in runs)])
         print(rows[-1], flush=True)
     header = ["seed", "liquid, no fence", "liquid", "largest cluster"]
     print_table("Solvent, 10 ps at 500 K (the fence's mean share, meV/atom)", header, rows)
@@ -110,8 +111,8 @@ def _melt(model, name, floor):
     for _, atoms in run_md(model, CRYSTALS[name], MELTS[name], step, 2.5 * step, 0):
         lowest = min(lowest, atoms.get_potential_energy() / len(atoms) - floor)
         nearest = min(nearest, closest(atoms))
-        if lowest < -1:
-            break
+        if lowest < -_SUNK:
+            return "sinks"
     return f"{lowest:.2f}, {nearest:.2f}"
 
 
@@ -121,11 +122,10 @@ def _random_cells(model, name, floor):
         volume = size * crystal.get_volume() / len(crystal) * rng.uniform(0.8, 1.3)
         atoms = random_cell(crystal.numbers[:size], volume, rng)
         atoms.calc = GAPCalculator(model, threads=1)
-        try:
-            BFGS(FrechetCellFilter(atoms), logfile=None).run(0.02, 200)
-            found.append((atoms.get_potential_energy() / size - floor, closest(atoms)))
-        except GAPError:
-            return "collapses"
+        for _ in BFGS(FrechetCellFilter(atoms), logfile=None).irun(0.02, 200):
+            if atoms.get_potential_energy() / size < floor - _SUNK:
+                return "sinks"
+        found.append((atoms.get_potential_energy() / size - floor, closest(atoms)))
     return "{:.3f}, {:.2f}".format(*np.min(found, axis=0))
 
 
@@ -141,9 +141,11 @@ def solids(model_of):
     print_table("Lowest energy above the crystal (eV/atom), closest pair (Å)", header, rows)
 
 
-def _step_time(model, atoms):
-    calculator = GAPCalculator(model, threads=1)
-    return {"seconds": mean_time(lambda: calculator.calculate(atoms, ["stress"]), 1)[0]}
+def _cost_of_a_step(pair, atoms):
+    """Return the median ratio of two models' times, over many short turns."""
+    steps = [partial(GAPCalculator(own, threads=1).calculate, atoms, ["stress"]) for own in pair]
+    times = np.array([[mean_time(step, 0.05)[0] for step in steps] for _ in range(41)])
+    return np.median(times[:, 0] / times[:, 1])
 
 
 def costs(model_of):
@@ -157,8 +159,7 @@ def costs(model_of):
         outside = inside.copy()  # the worst case, in which every atom is beyond the fence
         outside.rattle(0.6)
         for atoms in (inside, outside):
-            times = medians_in_turns(*(partial(_step_time, own, atoms) for own in pair))
-            row.append(times[0]["seconds"] / times[1]["seconds"])
+            row.append(_cost_of_a_step(pair, atoms))
         rows.append([name, *(f"{ratio:.3f}" for ratio in row)])
     header = ["data", "test energy MAE", "test force MAE", "a step", "a step far outside"]
     print_table("With the fence, against without", header, rows)
@@ -174,7 +175,7 @@ def silicon(model_of):
         energy = relaxed(vacancy, calculator, cell_too=False, force=0.005).get_potential_energy()
         energy -= len(vacancy) * crystal.get_potential_energy() / len(crystal)
         numbers = crystal.cell.lengths().mean(), *stiffness[[0, 0, 3], [0, 1, 3]], energy
-        rows.append([fence, *(f"{number:.4f}" for number in numbers)])
+        rows.append([str(fence), *(f"{number:.4f}" for number in numbers)])
     print_table("Silicon", ["fence", "a (Å)", "C11", "C12", "C44 (GPa)", "vacancy (eV)"], rows)
 
 
@@ -185,6 +186,6 @@ if __name__ == "__main__":
     parser.add_argument("--preset", default="default")
     parser.add_argument("--models", default=".", help="where the fitted models are kept")
     arguments = parser.parse_args()
-    warnings.filterwarnings("ignore", "this run leans on")
+    warnings.filterwarnings("ignore", "this run leans on|logm result")
     for part in arguments.parts or parts:
         parts[part](partial(fitted, arguments.models, arguments.preset))

@@ -41,4 +41,4 @@ def test_snippets_run_and_links_exist(page, files, tmp_path, monkeypatch):
             exec(code, {"__name__": "__main__"})
         for line in code.replace("\\\n", " ").splitlines() if language == "sh" else ():
             if line.startswith("ase-gap"):
-                assert main(shlex.split(line)[1:]) == 0, line
+                assert main(shlex.split(line, comments=True)[1:]) == 0, line

@@ -8,12 +8,14 @@ import numpy as np
 from ase import Atoms
 from ase.stress import voigt_6_to_full_3x3_stress
 
+from ase_gap._support.errors import abridge
 from ase_gap._support.threads import thread_count
 from ase_gap.cli import common
 from ase_gap.data.labels import Example, read_examples
 from ase_gap.data.scores import coverage, errors_and_deviations, predictions_for, score, subtract
 from ase_gap.fitting.report import error_table, label_table, plain
 from ase_gap.model import GAPModel
+from ase_gap.model.fence import leans
 from ase_gap.potential import DEVIATIONS, Prediction
 
 
@@ -58,6 +60,8 @@ def run(arguments: argparse.Namespace) -> None:
         for index, prediction in enumerate(predictions):
             largest = np.linalg.norm(prediction.forces, axis=1).max()
             print(f"{index:7}{len(prediction.forces):8}{prediction.energy:20.8f}{largest:20.6f}")
+    if leaning := [e.place for e, p in zip(examples, predictions, strict=True) if leans(p)]:
+        print(plain(f"The model's fence adds its bias to {abridge(leaning, 3)}."))
     if deviations:
         _print_deviations(examples, predictions)
     for index, atoms in enumerate(frames) if arguments.split else ():

@@ -127,7 +127,8 @@ class Fit:
         model = self.run_unfenced()
         if self.request.wants_fence:
             self.report.say("Building the fence…")
-            model = replace(model, fence=fence_for(model, self.data.examples, self.threads))
+            fence = fence_for(model, self.data.examples, model.errors, self.threads)
+            model = replace(model, fence=fence)
         if self.plan.tunes:
             self.report.say(f"These options repeat the fit:\n  {chosen_options(model.settings)}")
         return model

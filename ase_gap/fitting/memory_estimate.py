@@ -11,7 +11,7 @@ from ase_gap._support.errors import located
 from ase_gap.data.label_kinds import SOURCES
 from ase_gap.data.labels import Example
 from ase_gap.descriptors.blocks import estimate_instances
-from ase_gap.fitting.fence.building import doubles_held
+from ase_gap.fitting.fence.sampling import doubles_held
 from ase_gap.fitting.points.candidates import capacity
 from ase_gap.fitting.points.methods import round_size
 from ase_gap.fitting.training_set import TrainingSet

@@ -71,7 +71,7 @@ class LAMMPSSimulation(StrictOptions):
     ) -> None:
         model = model if isinstance(model, GAPModel) else GAPModel.load(model)
         model = model if flag("fence", fence) else model.unfenced
-        self._may_warn = bool(model.fence)
+        self._is_fenced = self._may_warn = bool(model.fence)
         check_geometry(atoms)
         model.check_elements(atoms.numbers)
         if atoms.constraints or len(atoms) == 0:
@@ -141,7 +141,8 @@ class LAMMPSSimulation(StrictOptions):
         stress = -full_3x3_to_voigt_6_stress(virial) / atoms.get_volume()
         energy = self._fix.energy
         atoms.calc = SinglePointCalculator(atoms, energy=energy, forces=forces, stress=stress)
-        atoms.calc.results["fence_energy"] = self._fix.fence_energy
+        if self._is_fenced:
+            atoms.calc.results["fence_energy"] = self._fix.fence_energy
         return atoms
 
     def close(self) -> None:

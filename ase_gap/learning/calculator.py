@@ -101,7 +101,7 @@ class LearningCalculator(CalculatorWithExtras):
         if surrogate is None or not set(atoms.symbols) <= set(surrogate.model.elements):
             return {}
         surrogate.get_forces(atoms)
-        return {name: own for name, own in surrogate.results.items() if name != "fence_energy"}
+        return dict(surrogate.results)
 
     def _trusts(self, guess: dict[str, Any]) -> bool:
         if self._surrogate is None or not guess or not self._experience.covers(guess["forces"]):

@@ -70,8 +70,9 @@ class IncrementalFit:
         if self.unfenced is None or not self._trainer.wants_fence:
             return self.unfenced
         if self._fenced is None:
-            examples = read_examples(self._frames, {})[0]
-            self._fence = self._fence or fence_for(self.unfenced, examples, self._fit.threads)
+            if not self._fence:
+                examples = read_examples(self._frames, {})[0]
+                self._fence = fence_for(self.unfenced, examples, self._errors, self._fit.threads)
             self._fenced = replace(self.unfenced, fence=self._fence)
         return self._fenced
 
@@ -109,7 +110,7 @@ class IncrementalFit:
         fit = Fit(self._trainer, frames)
         model = fit.run_unfenced()
         assert fit.solution is not None
-        self._fit, self._factor = fit, fit.solution.factor
+        self._fit, self._factor, self._errors = fit, fit.solution.factor, model.errors
         with serial_blas():
             self._novelty = _Novelty(fit.solution.terms, self._trainer.jitter)
             self._usual_novelty = max(map(self._novelty, spread_over(fit.examples, 10)))

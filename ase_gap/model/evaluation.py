@@ -86,8 +86,7 @@ class TermGroup:
         found = self.descriptor.instances(neighbours, centres)
         x, weights = found.values, found.weights
         blank: Any = np.empty if self.terms else np.zeros
-        local, by_value, shares = blank(len(x)), blank(x.shape), []
-        fenced: Floats | None = None
+        local, by_value, fenced, shares = blank(len(x)), blank(x.shape), np.zeros(len(x)), []
         for copy, own in self._split(neighbours, found):
             vectors = x[own]
             if self.terms and variances is None:
@@ -96,15 +95,15 @@ class TermGroup:
                 instances = vectors, weights[own], found.owners[own]
                 local[own], by_value[own], share = variances.observe(self.terms[copy], *instances)
                 shares.append(share)
-            if self.fence and len((beyond := self.fence[copy].outside(vectors))[0]):
-                outside = np.arange(len(x))[own][beyond[0]]
-                fenced = np.zeros(len(x)) if fenced is None else fenced
-                fenced[outside] = weights[outside] * beyond[1]
-                local[outside] += beyond[1]
-                by_value[outside] += beyond[2]
+            if self.fence and (beyond := self.fence[copy].beyond(vectors)):
+                outside = np.arange(len(x))[own][beyond.indices]
+                fenced[outside] = beyond.energies
+                local[outside] += beyond.energies
+                by_value[outside] += beyond.gradients
         by_value *= weights[:, None]
         gradient = self.descriptor.pull_back(neighbours, found, by_value, local)
-        return BlockResult(found.owners, weights * local, found.pairs, gradient, shares, fenced)
+        of_fence = weights * fenced if self.fence and fenced.any() else None
+        return BlockResult(found.owners, weights * local, found.pairs, gradient, shares, of_fence)
 
     @property
     def _is_direct(self) -> bool:

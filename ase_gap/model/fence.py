@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ase_gap._support.arrays import Floats, Ints, as_floats
-from ase_gap._support.errors import abridge, warn
-from ase_gap._support.options import finite_array, non_negative, positive
+from ase_gap._support.errors import GAPError, abridge, warn
+from ase_gap._support.options import finite_array, positive
 from ase_gap._support.spec import Spec
 from ase_gap.model.terms import ModelTerm
+from ase_gap.potential import Prediction
 
 #: An atom leans on the fence if that gives it more than this, in eV: about kT at room temperature.
 LEANING = 0.025
@@ -55,39 +57,47 @@ class Ellipsoid(Spec, stored_as="ellipsoid"):
         return as_floats(self.axes.T)
 
 
+class Beyond(NamedTuple):
+    """The `indices` of the vectors outside a fence, with their energies and their gradients."""
+
+    indices: Ints
+    energies: Floats
+    gradients: Floats
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FenceTerm(ModelTerm, stored_as="fence_term"):
     """The fence around the training environments of one descriptor.
 
-    With u = max(s - s₀, 0) for an environment of novelty s, its energy is
+    An environment of novelty s has the energy of two ramps, each of the form
 
-        ε = slope × (√(u² + s₀²) - s₀) + far_slope × (√(u² + w²) - w).
+        slope × (√(u² + width²) - width),  where u = max(s - start, 0).
 
-    Both parts start from zero with no force, and go on to rise at a constant slope. The first does
-    so just beyond the data. The second takes the longer distance w, so it spares a model that is
-    still sound a little way out, and holds one that is nowhere near its data.
+    A ramp starts from zero with no force, and goes on to rise at a constant slope. The near one is
+    gentle, since a model is often still sound a little way out. The far one is steep.
 
     Attributes
     ----------
     ellipsoid : what measures s.
-    threshold : s₀, which no training environment exceeds.
-    slope, far_slope : in eV for each unit of s.
-    far_width : w.
+    threshold, slope : the near ramp's start and width, which no training environment exceeds, and
+        its slope in eV for each unit of s.
+    far_start, far_width, far_slope : the far ramp, which starts no nearer.
     """
 
     ellipsoid: Ellipsoid
     threshold: float
     slope: float
-    far_slope: float
+    far_start: float
     far_width: float
+    far_slope: float
 
     def __post_init__(self) -> None:
         super().__post_init__()
         finite_array("the fence's mean", self.ellipsoid.mean, self.descriptor.dimension)
-        for name in ("threshold", "far_width"):
+        for name in ("threshold", "slope", "far_start", "far_width", "far_slope"):
             self._settle(**{name: positive(name, getattr(self, name))})
-        for name in ("slope", "far_slope"):
-            self._settle(**{name: non_negative(name, getattr(self, name))})
+        if self.far_start < self.threshold:
+            raise GAPError("a fence's far ramp cannot start before its threshold.")
 
     @property
     def size(self) -> int:
@@ -95,24 +105,27 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
 
     def local_energy(self, x: Floats) -> tuple[Floats, Floats]:
         energies, gradients = np.zeros(len(x)), np.zeros_like(x)
-        outside, *found = self.outside(x)
-        energies[outside], gradients[outside] = found
+        if beyond := self.beyond(x):
+            energies[beyond.indices], gradients[beyond.indices] = beyond.energies, beyond.gradients
         return energies, gradients
 
-    def outside(self, x: Floats) -> tuple[Ints, Floats, Floats]:
-        """Return which vectors lie outside, which are mostly none, and their `local_energy`."""
+    def beyond(self, x: Floats) -> Beyond | None:
+        """Return the `local_energy` of the vectors outside. Mostly there are none."""
         novelty = self.ellipsoid.novelty(x)
-        outside = (novelty > self.threshold).nonzero()[0]
-        if len(outside) == 0:
-            return outside, novelty[:0], x[:0]
-        excess = novelty[outside] - self.threshold
-        energies, slopes = np.zeros((2, len(outside)))
-        for slope, width in (self.slope, self.threshold), (self.far_slope, self.far_width):
-            root = np.hypot(excess, width)
-            energies += slope * (root - width)
-            slopes += slope * excess / root
+        if len(outside := (novelty > self.threshold).nonzero()[0]) == 0:
+            return None
+        near = _ramp(novelty[outside] - self.threshold, self.threshold)
+        far = _ramp(novelty[outside] - self.far_start, self.far_width)
+        energies, slopes = self.slope * near + self.far_slope * far
         directions = self.ellipsoid.novelty_gradient(x[outside], novelty[outside])
-        return outside, energies, slopes[:, None] * directions
+        return Beyond(outside, energies, slopes[:, None] * directions)
+
+
+def _ramp(excess: Floats, width: float) -> Floats:
+    """Return the values and the derivatives, (2, I), of a ramp of slope 1."""
+    excess = np.maximum(excess, 0)
+    root = np.hypot(excess, width)
+    return np.array([root - width, excess / root])
 
 
 def leaning_atoms(fence_energies: Floats | None) -> Ints:
@@ -121,6 +134,11 @@ def leaning_atoms(fence_energies: Floats | None) -> Ints:
         return np.arange(0)
     leaning = np.flatnonzero(fence_energies > LEANING)
     return leaning[np.argsort(-fence_energies[leaning])]
+
+
+def leans(prediction: Prediction) -> bool:
+    """Whether any atom of a structure leans on the fence."""
+    return len(leaning_atoms(prediction.fence_energies)) > 0
 
 
 def warn_of_leaning(atoms: Sequence[str]) -> None:

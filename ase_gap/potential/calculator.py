@@ -65,14 +65,14 @@ class PotentialCalculator(CalculatorWithExtras):
         atoms, wanted = self._adopt(atoms), properties or ()
         prediction = predict(self._potential, atoms, (*wanted, *self._always), self._threads)
         results, unavailable = _ase_results(prediction, atoms, wanted)
-        self.results.update(results | self._extras(prediction, atoms))
+        self.results.update(results)
+        self._add_extras(prediction, atoms, wanted)
         for name in wanted:
             if name in unavailable:
                 raise PropertyNotImplementedError(f"cannot give {name}: {unavailable[name]}.")
 
-    def _extras(self, prediction: Prediction, atoms: Atoms) -> dict[str, Any]:
-        """Return the results that a subclass adds to those of any potential."""
-        return {}
+    def _add_extras(self, prediction: Prediction, atoms: Atoms, wanted: Collection[str]) -> None:
+        """Let a subclass add to the `results` that any potential has."""
 
 
 def potential_of(calculator: PotentialCalculator) -> Potential:

@@ -11,7 +11,7 @@ from ase_gap.data.labels import Example
 from ase_gap.data.scores import errors_and_deviations, predictions_for, score, subtract
 from ase_gap.data.spreads import force_errors_by_element, shares_of_spread
 from ase_gap.model import GAPModel
-from ase_gap.model.fence import leaning_atoms
+from ase_gap.model.fence import leans
 from ase_gap.potential import DEVIATIONS
 from ase_gap.validation.crystals import Crystal, crystals_in
 from ase_gap.validation.probes.hunt import hunt
@@ -68,7 +68,7 @@ def assess(
         shares=shares_of_spread(errors, examples),
         by_element=force_errors_by_element(examples, misses),
         deviations=errors_and_deviations(examples, predictions) if model.posterior else {},
-        n_leaning=sum(len(leaning_atoms(own.fence_energies)) > 0 for own in predictions),
+        n_leaning=sum(map(leans, predictions)),
         landmarks=landmarks,
         temperature=temperature,
         crystals=crystals,

@@ -18,7 +18,7 @@ from ase.stress import voigt_6_to_full_3x3_strain
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError
 from ase_gap.geometry.shaking import bare
-from ase_gap.model.fence import leaning_atoms
+from ase_gap.model.fence import leans
 from ase_gap.validation.probes.landmarks import Frame, Landmarks
 from ase_gap.validation.probes.starts import composition_of, lowest_of_each
 from ase_gap.validation.trial_calculator import TrialCalculator, prediction_of
@@ -170,7 +170,7 @@ def _studied(lattice: _Lattice, calculator: Any) -> Crystal:
         stiffness=elastic_constants(cell, calculator),
         path=path,
         frequencies=frequencies,
-        is_fenced=len(leaning_atoms(prediction_of(cell).fence_energies)) > 0,
+        is_fenced=leans(prediction_of(cell)),
     )
 
 

@@ -1,6 +1,6 @@
 """The calculator on which a model is tried out."""
 
-from typing import Any
+from collections.abc import Collection
 
 from ase import Atoms
 
@@ -13,8 +13,8 @@ class TrialCalculator(PotentialCalculator):
     Unlike GAPCalculator it never warns of the fence, on which trials lean on purpose.
     """
 
-    def _extras(self, prediction: Prediction, atoms: Atoms) -> dict[str, Any]:
-        return {"prediction": prediction}
+    def _add_extras(self, prediction: Prediction, atoms: Atoms, wanted: Collection[str]) -> None:
+        self.results["prediction"] = prediction
 
 
 def prediction_of(atoms: Atoms) -> Prediction:

@@ -14,7 +14,7 @@ from ase.optimize import LBFGS
 from ase_gap import GAPCalculator, GAPModel, GAPTrainer, Noise
 from ase_gap.baselines import ZBL, StillingerWeber
 from ase_gap.cli import main
-from ase_gap.fitting.fence import building, enclosure
+from ase_gap.fitting.fence import building, enclosure, sampling
 from ase_gap.geometry.packing import random_cell
 from ase_gap.learning import IncrementalFit, LearningCalculator, select_frames
 from tests.baselines.test_baselines import doubled
@@ -66,7 +66,7 @@ def test_it_is_zero_among_the_data_and_changes_nothing_else():
 
 @pytest.mark.filterwarnings("ignore:the energy per atom")
 def test_frames_that_the_sample_misses_are_inside_it_too(monkeypatch):
-    monkeypatch.setattr(building, "_VECTORS_IN_A_FOLD", (60, 60))
+    monkeypatch.setattr(sampling, "_VECTORS_IN_A_FOLD", (60, 60))
     rare = [Atoms("Si"), Atoms("Si2", [(0, 0, 0), (2.3, 0, 0)]), bulk("Si", "sc", 2.6)]
     frames = [*crystal_frames(), *(label(own, StillingerWeber(), ["energy"]) for own in rare)]
     model = GAPTrainer(preset="fast").fit(frames)

@@ -9,9 +9,11 @@ import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, GAPWarning, Noise, Term
 from ase_gap.baselines import ZBL
+from ase_gap.cli import main
 from ase_gap.descriptors import SOAP, Angle3b
 from ase_gap.geometry.patches import PATCH_SIZE
 from ase_gap.kernels import Polynomial, SquaredExponential
@@ -66,15 +68,16 @@ def test_the_closed_form():
         ellipsoid=Ellipsoid(mean=mean, axes=axes),
         threshold=3,
         slope=10,
+        far_start=5.8,
         far_slope=100,
-        far_width=7.5,
+        far_width=0.5,
     )
     x = np.tile(mean, (4, 1))
     x[:, :3] += [(0, 0, 0), (6, 4, 1), (21, 0, 0), (0, 0, -7)]
     assert_close(term.ellipsoid.novelty(x), [0, 3, 7, 7], 1e-12)
     energies, gradients = term.local_energy(x)
-    assert_close(energies, [0, 0, 10 * (5 - 3) + 100 * (8.5 - 7.5), 120], 1e-10)
-    slope = 10 * 4 / 5 + 100 * 4 / 8.5
+    assert_close(energies, [0, 0, 10 * (5 - 3) + 100 * (1.3 - 0.5), 100], 1e-10)
+    slope = 10 * 4 / 5 + 100 * 1.2 / 1.3
     assert_close(gradients[:, :3], [(0, 0, 0), (0, 0, 0), (slope / 3, 0, 0), (0, 0, -slope)], 1e-10)
 
 
@@ -187,6 +190,23 @@ def test_the_deviations_own_up_to_its_bias():
     for calculator in (fenced, plain):
         calculator.get_forces(crystal_frames()[0])
     assert_close(fenced.results["forces_std"], plain.results["forces_std"], 1e-12)
+
+
+def test_a_model_with_no_fence_keeps_to_ases_own_results(silicon_model):
+    atoms = attach(warm_silicon(0), silicon_model)
+    energy, results = atoms.get_potential_energy(), atoms.calc.results
+    assert SinglePointCalculator(atoms, **results).get_potential_energy() == energy
+    assert results["fence_energy"] == 0 == fence_energy(silicon_model, atoms)
+    with pytest.raises(KeyError):
+        results["fence"]
+
+
+def test_eval_names_the_frames_that_lean(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    crystal_model().save("model.h5")
+    ase.io.write("data.xyz", [warm_silicon(0), molten()])
+    assert main(["eval", "model.h5", "data.xyz"]) == 0
+    assert "fence adds its bias to data.xyz, frame 1." in capsys.readouterr().out
 
 
 def test_bad_options_and_damaged_fences_are_refused():

@@ -25,6 +25,7 @@ _RELAXED = 0.02  # eV/Å
 _MD_STEPS_BETWEEN_LOOKS, _FEWEST_MD_STEPS, _LONGEST_MD = 20, 200, 10.0  # ps
 _STRIDE, _LONGEST_STEP, _DAMPING = 0.015, 2.0, 200.0  # Å a step, fs and fs
 _LARGE = 150  # atoms, beyond which even the fewest steps would take too long
+_OVERTIME = 0.3  # of a run's time
 _RUNAWAY = 5.0  # times the temperature that was asked for
 
 
@@ -100,12 +101,12 @@ def relaxation(landmarks: Landmarks, start: Start, deadline: float) -> Outcome:
 def dynamics(landmarks: Landmarks, start: Start, temperature: float, deadline: float) -> Outcome:
     """Run Langevin dynamics, with steps in which the lightest atoms move a set distance.
 
-    A run that has strayed far from the data may take twice its time, since a hole is then likely.
+    A run that has strayed far from the data may go on past its time, since a hole is then likely.
     """
     from ase.md.langevin import Langevin  # slow to import
 
     outcome, rng = Outcome(DYNAMICS, start.title), np.random.default_rng(0)
-    overtime = max(deadline - time.monotonic(), 0)
+    overtime = _OVERTIME * max(deadline - time.monotonic(), 0)
     with _watching(landmarks, outcome, start, move_freely=True) as (watch, atoms):
         speeds = np.sqrt(units.kB * temperature / atoms.get_masses())
         atoms.set_velocities(rng.normal(size=(len(atoms), 3)) * speeds[:, None])

@@ -70,7 +70,7 @@ class Landmarks:
                 # A histogram needs only so many, and the shortest must stay among them.
                 found[pair].append(np.sort(own)[:: 1 + len(own) // 5000])
         self.distances = {pair: np.concatenate(parts) for pair, parts in found.items()}
-        self._yardstick = model.fence or fence_for(model, examples, threads)
+        self._yardstick = model.fence or fence_for(model, examples, {}, threads)
 
     def floor(self, numbers: Ints) -> float | None:
         """Return the lowest energy per atom that the data suggest for this composition.

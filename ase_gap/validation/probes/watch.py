@@ -9,7 +9,7 @@ from ase.data import chemical_symbols
 from ase_gap.geometry.molecules import bonds_of
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.geometry.shaking import bare
-from ase_gap.model.fence import leaning_atoms
+from ase_gap.model.fence import leans
 from ase_gap.validation.probes.landmarks import Landmarks
 from ase_gap.validation.trial_calculator import prediction_of
 
@@ -18,8 +18,8 @@ _SUSPECT_DEPTH, _CERTAIN_DEPTH = 0.1, 0.5
 #: Several elements may rightly go lower: an alloy by ordering, and molecules by condensing.
 _DEPTH_FOR_MIXTURES = 0.1
 _UNKNOWN = 1.5  # the novelty beyond which the data vouch for no fall or reaction
-_ASTRAY = 4.0
-_COLLAPSED = 0.75  # of the shortest distance that the data vouch for
+_ASTRAY = 4.0  # the novelty beyond which a hole is likely
+_COLLAPSED = 0.65  # of the shortest distance that the data vouch for
 _BOND_MADE, _BONDED, _BOND_BROKEN = 1.1, 1.3, 1.7  # times the summed covalent radii
 
 
@@ -91,7 +91,7 @@ class Watch:
         outcome.progress.append(progress)
         outcome.energies.append(height)
         outcome.fence_energies.append(found.fence_energy / len(atoms))
-        outcome.n_leaning += len(leaning_atoms(found.fence_energies)) > 0
+        outcome.n_leaning += leans(found)
         if collapse := self._collapse(atoms):
             self.end_in(collapse)
             return True

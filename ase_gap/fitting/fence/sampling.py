@@ -1,0 +1,103 @@
+"""The environments that a fence must enclose, gathered from the frames in bounded memory."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+from ase import Atoms
+
+from ase_gap._support.arrays import Floats
+from ase_gap._support.threads import ordered_map
+from ase_gap.data.labels import Example
+from ase_gap.descriptors import Descriptor
+from ase_gap.fitting.fence.enclosure import enclosing
+from ase_gap.fitting.points.candidates import Reservoir
+from ase_gap.fitting.points.choice import describe
+from ase_gap.geometry.neighbours import Structure
+from ase_gap.geometry.shaking import grown, shaken
+from ase_gap.model.fence import Ellipsoid
+
+SHAKE = 0.05  # Å; a fit to forces knows that much of each frame's surroundings
+FEWEST_ATOMS = 30  # of a shaken cell, since a small one moves in step with its own images
+_FOLDS = 4
+_FEWEST_VECTORS, _MOST_COPIES = 600, 40  # of each element, and of one frame
+_VECTORS_IN_A_FOLD, _DOUBLES_IN_A_FOLD = (150, 1200), 800_000
+_MOST_STRAGGLERS = 300
+
+
+def vectors_of(descriptors: Sequence[Descriptor], atoms: Atoms) -> list[Floats]:
+    """Return each descriptor's (I, D) vectors of a structure."""
+    structure = Structure(atoms, max((own.neighbour_cutoff for own in descriptors), default=1.0))
+    return [
+        np.concatenate([np.empty((0, own.dimension)), *(values for values, _ in blocks)])
+        for own, blocks in zip(descriptors, describe(descriptors, structure), strict=True)
+    ]
+
+
+def sample_of(
+    descriptors: Sequence[Descriptor], examples: Sequence[Example], threads: int
+) -> dict[Descriptor, list[Floats]]:
+    """Return each descriptor's sample of the frames and their shaken copies, in folds by frame."""
+    rng, pools = np.random.default_rng(0), {}
+    for own in descriptors:
+        size = _fold_size(own)
+        pools[own] = [Reservoir(size, own.dimension, False, rng) for _ in range(_FOLDS)]
+
+    def work(dealt: tuple[int, Atoms]) -> tuple[int, list[Floats]]:
+        return dealt[0] % _FOLDS, vectors_of(descriptors, dealt[1])
+
+    for fold, found in ordered_map(work, _with_shaken_copies(examples), threads):
+        for own, vectors in zip(descriptors, found, strict=True):
+            pools[own][fold].add(vectors, np.ones(len(vectors)))
+    return {own: [pool.drain()[0] for pool in pools[own]] for own in descriptors}
+
+
+def _with_shaken_copies(examples: Sequence[Example]) -> Iterator[tuple[int, Atoms]]:
+    """Yield each frame and its copies, with its index. Those of rare elements get more copies."""
+    rng, counts = np.random.default_rng(0), Counter[int]()
+    for example in examples:
+        counts.update(example.atoms.numbers.tolist())
+    for index, example in enumerate(examples):
+        yield index, example.atoms
+        atoms = grown(example.atoms, FEWEST_ATOMS)
+        rarest = min(counts[number] for number in atoms.numbers)
+        copies = -(-_FEWEST_VECTORS * len(example.atoms) // (rarest * len(atoms)))
+        for _ in range(min(copies, _MOST_COPIES) if len(atoms) > 1 else 0):
+            yield index, shaken(atoms, SHAKE, rng)
+
+
+def enclosing_all(
+    samples: dict[Descriptor, list[Floats]], examples: Sequence[Example], threads: int
+) -> dict[Descriptor, tuple[Ellipsoid, float]]:
+    """Return each descriptor's ellipsoid, and the largest novelty of its sample and of any frame.
+
+    A sample misses rare environments. So the most novel ones of all the frames are added to it.
+    """
+    descriptors = list(samples)
+    pools = [np.concatenate(folds) for folds in samples.values()]
+    for _ in range(2):
+        ellipsoids = list(ordered_map(enclosing, pools, threads))
+        radii = [own.novelty(pool).max() for own, pool in zip(ellipsoids, pools, strict=True)]
+        stragglers = [pool[:0] for pool in pools]
+        frames = (example.atoms for example in examples)
+        for found in ordered_map(partial(vectors_of, descriptors), frames, threads):
+            for n, (own, vectors) in enumerate(zip(ellipsoids, found, strict=True)):
+                if len(outside := vectors[own.novelty(vectors) > 1.001 * radii[n]]):
+                    outside = np.concatenate([stragglers[n], outside])
+                    stragglers[n] = outside[np.argsort(own.novelty(outside))[-_MOST_STRAGGLERS:]]
+        pools = [np.concatenate(parts) for parts in zip(pools, stragglers, strict=True)]
+        if not any(map(len, stragglers)):
+            break
+    largest = (float(own.novelty(x).max()) for own, x in zip(ellipsoids, pools, strict=True))
+    return dict(zip(descriptors, zip(ellipsoids, largest, strict=True), strict=True))
+
+
+def doubles_held(descriptors: Sequence[Descriptor]) -> float:
+    """Estimate how many numbers are in memory at once while a fence is built on these."""
+    sizes = [_FOLDS * _fold_size(own) * own.dimension for own in descriptors if own.is_environment]
+    return 2.3 * sum(sizes) + 4 * max(sizes, default=0)  # the samples, and work on the largest
+
+
+def _fold_size(descriptor: Descriptor) -> int:
+    return int(np.clip(_DOUBLES_IN_A_FOLD // descriptor.dimension, *_VECTORS_IN_A_FOLD))
