@@ -18,8 +18,9 @@ def lines_of(name: str) -> Iterator[str]:
         with _open_bytes(name) as binary:
             encoding = _encoding(binary.read(4))
             binary.seek(0)
-            for line in io.TextIOWrapper(binary, encoding, errors="surrogateescape"):
-                yield line if line.isascii() else _as_unicode(line)
+            with io.TextIOWrapper(binary, encoding, errors="surrogateescape") as text:
+                for line in text:
+                    yield line if line.isascii() else _as_unicode(line)
     except (EOFError, UnicodeError, lzma.LZMAError, zlib.error, OSError) as error:
         if getattr(error, "filename", None):
             raise

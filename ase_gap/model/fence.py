@@ -75,6 +75,8 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
 
     A ramp starts from zero with no force, and goes on to rise at a constant slope. The near one is
     gentle, since a model is often still sound a little way out. The far one is steep.
+    Above the knee K, their sum E is replaced by K (1 + ln(E / K)). Otherwise the fence could pull
+    harder than two atoms repel, in surroundings that are nothing like the data.
 
     Attributes
     ----------
@@ -82,6 +84,7 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
     threshold, slope : the near ramp's start and width, which no training environment exceeds, and
         its slope in eV for each unit of s.
     far_start, far_width, far_slope : the far ramp, which starts no nearer.
+    knee : K, in eV.
     """
 
     ellipsoid: Ellipsoid
@@ -90,11 +93,12 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
     far_start: float
     far_width: float
     far_slope: float
+    knee: float
 
     def __post_init__(self) -> None:
         super().__post_init__()
         finite_array("the fence's mean", self.ellipsoid.mean, self.descriptor.dimension)
-        for name in ("threshold", "slope", "far_start", "far_width", "far_slope"):
+        for name in ("threshold", "slope", "far_start", "far_width", "far_slope", "knee"):
             self._settle(**{name: positive(name, getattr(self, name))})
         if self.far_start < self.threshold:
             raise GAPError("a fence's far ramp cannot start before its threshold.")
@@ -117,6 +121,8 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
         near = _ramp(novelty[outside] - self.threshold, self.threshold)
         far = _ramp(novelty[outside] - self.far_start, self.far_width)
         energies, slopes = self.slope * near + self.far_slope * far
+        above = np.maximum(energies / self.knee, 1)
+        energies, slopes = energies / above + self.knee * np.log(above), slopes / above
         directions = self.ellipsoid.novelty_gradient(x[outside], novelty[outside])
         return Beyond(outside, energies, slopes[:, None] * directions)
 

@@ -71,6 +71,7 @@ def test_the_closed_form():
         far_start=5.8,
         far_slope=100,
         far_width=0.5,
+        knee=1000,
     )
     x = np.tile(mean, (4, 1))
     x[:, :3] += [(0, 0, 0), (6, 4, 1), (21, 0, 0), (0, 0, -7)]
@@ -79,6 +80,9 @@ def test_the_closed_form():
     assert_close(energies, [0, 0, 10 * (5 - 3) + 100 * (1.3 - 0.5), 100], 1e-10)
     slope = 10 * 4 / 5 + 100 * 1.2 / 1.3
     assert_close(gradients[:, :3], [(0, 0, 0), (0, 0, 0), (slope / 3, 0, 0), (0, 0, -slope)], 1e-10)
+    bent, eased = replace(term, knee=25).local_energy(x)
+    assert_close(bent, np.array([0, 0, 1, 1]) * 25 * (1 + np.log(4)), 1e-10)
+    assert_close(eased, gradients / 4, 1e-10)
 
 
 @leans_on_the_fence
@@ -86,7 +90,7 @@ def test_the_closed_form():
 @pytest.mark.parametrize("name", TERMS)
 def test_forces_and_stress_are_exact(name, cell):
     model, atoms = carbide_model(name), shaken(awkward_cells()[cell], 5, 0.2, 0)
-    steeper = tuple(replace(term, slope=100, far_slope=300) for term in model.fence)
+    steeper = tuple(replace(term, slope=100, far_slope=300, knee=0.5) for term in model.fence)
     assert fence_energy(model := replace(model, fence=steeper), atoms) > 0.1
     assert_matches_finite_differences(attach(atoms, model))
 

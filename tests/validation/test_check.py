@@ -199,3 +199,13 @@ def test_it_finds_the_solvents_holes_and_the_fence_closes_them(check, monkeypatc
     status, printed = check(model.unfenced, frames)
     assert status == 3 and re.search(r"ps: a \S+ bond (formed|broke)", printed)
     assert check(model, frames)[0] == 0
+
+
+def test_an_optimisers_overshoot_is_no_hole_unless_it_stays():
+    model = model_of(StillingerWeber())
+    landmarks = landmarks_of(model, crystal_frames()[:2])
+    atoms = attach(crystal_frames()[0], TrialCalculator(model))
+    watch = Watch(landmarks, Outcome(kinds.RELAXATION, ""), atoms, move_freely=True)
+    atoms.set_distance(0, 1, 1.0)
+    assert not watch.look(5, atoms, in_passing=True) and watch.look(10, atoms)
+    assert watch.outcome.doubtful.get_distance(0, 1) > 2

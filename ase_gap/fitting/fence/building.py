@@ -27,6 +27,7 @@ _USUAL_RISE, _SLOPES_BY_DELTA = 0.3, np.array([1, 8])  # eV, if its slope is the
 _HIGHEST_RISE = 0.7  # eV times √(mass in u); any more would need shorter steps in MD
 _FAR_START, _FAR_WIDTH = 3.0, 0.04  # in thresholds, and as a novelty
 _FAR_BY_DELTA, _FAR_BY_STIFFNESS = 10.0, 10.0  # least far slopes: a pure number, and Å²
+_KNEE = 10.0  # eV
 _FRAMES_FOR_STIFFNESS = 12
 _MOST_FROM_HELD_OUT = 4.0  # times the training frames' own novelty
 _LEAST_THRESHOLD = 1e-5
@@ -64,6 +65,7 @@ def fence_for(
                 far_start=_FAR_START * threshold,
                 far_width=_FAR_WIDTH,
                 far_slope=max(_FAR_BY_DELTA * delta, _FAR_BY_STIFFNESS * stiffness),
+                knee=_KNEE,
             )
         )
     return tuple(fence)

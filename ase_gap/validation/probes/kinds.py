@@ -91,8 +91,8 @@ def relaxation(landmarks: Landmarks, start: Start, deadline: float) -> Outcome:
         done = watch.look(0, atoms)
         while not done:
             done = optimiser.run(_RELAXED, _STEPS_BETWEEN_LOOKS) or optimiser.nsteps >= most
-            done |= watch.look(optimiser.nsteps, atoms)
             done |= optimiser.nsteps >= fewest and time.monotonic() > deadline
+            done |= watch.look(optimiser.nsteps, atoms, in_passing=not done)
         if not outcome.hole:  # where it ends matters, and not the random start
             outcome.doubtful, outcome.novelty = bare(atoms), landmarks.novelty(atoms)
     return outcome

@@ -82,8 +82,11 @@ class Watch:
             self._bonds = bonds_of(start, _BONDED) if landmarks.is_molecular else None
         self._last_sound = bare(start)
 
-    def look(self, progress: float, atoms: Atoms) -> bool:
-        """Record the atoms as they are now, and return whether they have fallen into a hole."""
+    def look(self, progress: float, atoms: Atoms, *, in_passing: bool = False) -> bool:
+        """Record the atoms as they are now, and return whether they have fallen into a hole.
+
+        Atoms that are too close `in_passing`, as after an optimiser's long step, are no hole yet.
+        """
         outcome, found, novelty = self.outcome, prediction_of(atoms), self._landmarks.novelty(atoms)
         if self._floor is None:  # the data lack this composition, so its start must serve
             self._floor = found.energy / len(atoms) - _CERTAIN_DEPTH
@@ -92,9 +95,11 @@ class Watch:
         outcome.energies.append(height)
         outcome.fence_energies.append(found.fence_energy / len(atoms))
         outcome.n_leaning += leans(found)
-        if collapse := self._collapse(atoms):
+        if (collapse := self._collapse(atoms)) and (height < 0 or not in_passing):
             self.end_in(collapse)
             return True
+        if collapse:
+            return False
         self._last_sound = bare(atoms)
         if novelty >= outcome.novelty:
             outcome.novelty, outcome.doubtful = novelty, self._last_sound
