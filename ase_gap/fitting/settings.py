@@ -73,6 +73,8 @@ def options_of(model: GAPModel, changes: Mapping[str, Any]) -> dict[str, Any]:
         options["terms"] = None
     elif "preset" in changes and "terms" not in changes:
         warn(f"preset={changes.pop('preset')!r} has no effect: this model's terms were given.")
+    if "terms" in changes and options["fence"] == ("gap" in settings):
+        options["fence"] = None  # it had only followed from the old terms
     tuned = settings.get("noise_tuned", "gap" in settings)
     if tuned and (options["terms"] is None or changes.get("energy_weight", 1) != 1):
         options["noise"] = None

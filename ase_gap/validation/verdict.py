@@ -82,11 +82,11 @@ def _probes(found: Assessment) -> Iterator[Reason]:
             f"MD at {found.temperature:g} K leaned on the fence by up to {1000 * share:.0f} "
             "meV/atom, so it is biased there. Add hotter frames if you need that temperature.",
         )
-    if found.n_leaning > _OFTEN * len(found.examples):
+    if found.n_leaning:
         yield Reason(
-            Grade.CAUTION,
-            f"{found.n_leaning} of these {len(found.examples)} frames lean on the fence: the "
-            "training data hold nothing like them. Add some to the fit.",
+            Grade.CAUTION if found.n_leaning > _OFTEN * len(found.examples) else Grade.NOTE,
+            f"The fence's bias is in the errors of {found.n_leaning} of these "
+            f"{len(found.examples)} frames: the training data hold nothing like them.",
         )
     if strayed := wording.straying(found.outcomes):
         yield Reason(Grade.CAUTION, strayed)

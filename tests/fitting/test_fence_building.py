@@ -142,6 +142,13 @@ def test_only_automatic_terms_get_it_unasked(options, fenced, tmp_path, monkeypa
     )
 
 
+def test_other_terms_decide_it_anew_unless_it_was_asked_for():
+    given, asked = (GAPTrainer([PAIR], fence=own).fit(silicon_set(4)) for own in (None, True))
+    assert GAPTrainer.from_model(given, terms=None).wants_fence
+    assert GAPTrainer.from_model(asked, terms=[PAIR]).wants_fence
+    assert not GAPTrainer.from_model(crystal_model(), terms=[PAIR]).wants_fence
+
+
 def test_a_gap_fit_line_never_gets_it(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ase.io.write("train.xyz", silicon_set(4))

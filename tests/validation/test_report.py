@@ -11,6 +11,7 @@ from ase.calculators.emt import EMT
 from ase_gap import read_frames
 from ase_gap.baselines import StillingerWeber
 from ase_gap.cli import main
+from tests.model.test_fence import molten
 from tests.model.test_uncertainty import deviations
 from tests.support import assert_close, copper, crystal_frames, crystal_model, label, warm_silicon
 from tests.validation.test_check import model_of
@@ -70,6 +71,11 @@ def test_training_frames_and_leaning_call_for_care(report):
     text = report(crystal_model(), crystal_frames(), "--temperature", "5000")
     assert text.startswith("Verdict: Use it with care.")
     assert "These are its training frames" in text and "MD at 5000 K leaned on the fence" in text
+
+
+def test_frames_outside_the_fence_are_counted(report):
+    text = report(crystal_model(), [*fresh_silicon(2), label(molten(), StillingerWeber())])
+    assert "Caution: The fence's bias is in the errors of 1 of these 3 frames" in text
 
 
 def test_large_errors_are_said_and_traced_to_their_element(report):
