@@ -12,7 +12,7 @@ from ase_gap.data.label_kinds import SOURCES
 from ase_gap.data.labels import Example
 from ase_gap.descriptors.blocks import estimate_instances
 from ase_gap.fitting.fence.sampling import doubles_held
-from ase_gap.fitting.points.candidates import capacity
+from ase_gap.fitting.points.candidates import expected_pool
 from ase_gap.fitting.points.methods import round_size
 from ase_gap.fitting.training_set import TrainingSet
 from ase_gap.fitting.tuning import FOLDS
@@ -48,7 +48,7 @@ def peak_bytes(
     frames = at_work * pairs * _DOUBLES_PER_PAIR
 
     pools = [
-        min(capacity(size, int(dimension)), data.n_atoms * (1 if dimension > 3 else 1000))
+        expected_pool(size, int(dimension), data.n_atoms)
         for size, dimension in zip(sizes, dimensions, strict=True)
     ]
     tables = sorted(

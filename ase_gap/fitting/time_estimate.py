@@ -19,14 +19,14 @@ from ase_gap.fitting.calibration import rows_left_out
 from ase_gap.fitting.exact import covariance, observe
 from ase_gap.fitting.linear.rows import weighted_rows
 from ase_gap.fitting.plan import Plan
-from ase_gap.fitting.points.candidates import capacity
+from ase_gap.fitting.points.candidates import expected_pool
 from ase_gap.fitting.points.choice import describe_frame
 from ase_gap.fitting.request import Request
 from ase_gap.model import FittedTerm, GAPModel, Term
 from ase_gap.potential import Potential
 
 _FRAMES_TIMED, _SECONDS_OF_TIMING = 24, 1.0
-_START_UP, _FENCE_FOR_A_TERM = 2.0, 0.8  # s
+_START_UP, _FENCE_OF_AN_ELEMENT = 2.0, 0.8  # s
 _PASSES_TO_CHOOSE, _PASSES_FOR_A_FENCE = 2, 4  # over the descriptors of all frames
 _FACTORISATION_RATE = 0.6  # of a matrix product's
 _SOLVING, _TUNING, _TUNING_NOISE = 2, 8, 15  # operations, times M³
@@ -58,7 +58,7 @@ def fit_seconds(
         if baseline is not None:
             seconds += on_all_frames(lambda one: remainder(baseline, one.example))
         if request.wants_fence:
-            seconds += _PASSES_FOR_A_FENCE * describing + _FENCE_FOR_A_TERM * len(plan.elements)
+            seconds += _PASSES_FOR_A_FENCE * describing + _FENCE_OF_AN_ELEMENT * len(plan.elements)
         if request.exact:
             seconds += _exact_covariance(terms, sample, n_atoms)
             operations = n_rows**3 / 3
@@ -85,7 +85,7 @@ def _operations(
     total, choosing = float(sum(sizes)), 0.0
     for term, size in zip(plan.terms, sizes, strict=True):
         dimension = term.descriptor.dimension
-        pool = min(capacity(size, dimension), n_atoms * (1 if dimension > 3 else 1000))
+        pool = expected_pool(size, dimension, n_atoms)
         if pool > size and term.sparse_method in ("pivoted_cholesky", "kmeans"):
             choosing += 2 * pool * size * (dimension + size)
     cubes = _SOLVING + (_TUNING_NOISE if plan.tunes_noise else _TUNING * plan.tunes)
@@ -94,7 +94,7 @@ def _operations(
 
 def _exact_covariance(terms: Sequence[FittedTerm], sample: Sequence[Target], n_atoms: float) -> Any:
     """Time the covariance of one frame with others. All frames need half of all such pairs."""
-    first = min(sample[:3], key=lambda target: -target.example.n_rows).example
+    first = max(sample[:3], key=lambda target: target.example.n_rows).example
     observed = [observe(term.descriptor, [first]) for term in terms]
 
     def with_first(target: Target) -> None:

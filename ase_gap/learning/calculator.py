@@ -19,6 +19,7 @@ from ase_gap.calculator import GAPCalculator
 from ase_gap.data.labels import read_examples
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.geometry.search import check_geometry
+from ase_gap.geometry.shaking import bare
 from ase_gap.learning.experience import Experience
 from ase_gap.learning.incremental import IncrementalFit
 from ase_gap.learning.journal import Journal
@@ -121,7 +122,7 @@ class LearningCalculator(CalculatorWithExtras):
         if not all(np.isfinite(value).all() for value in results.values()):
             raise GAPError("the reference gave NaN or infinity. Check that it has converged.")
 
-        frame = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+        frame = bare(atoms)
         frame.calc = SinglePointCalculator(frame, **results)
         self._journal.append(frame)
         restarts = self._fit.n_restarts

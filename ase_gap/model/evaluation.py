@@ -86,7 +86,8 @@ class TermGroup:
         found = self.descriptor.instances(neighbours, centres)
         x, weights = found.values, found.weights
         blank: Any = np.empty if self.terms else np.zeros
-        local, by_value, fenced, shares = blank(len(x)), blank(x.shape), np.zeros(len(x)), []
+        local, by_value, shares = blank(len(x)), blank(x.shape), []
+        fenced = np.zeros(len(x) if self.fence else 0)
         for copy, own in self._split(neighbours, found):
             vectors = x[own]
             if self.terms and variances is None:

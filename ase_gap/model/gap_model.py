@@ -24,7 +24,7 @@ from ase_gap.model.fence import FenceTerm
 from ase_gap.model.posterior import AtomVariances, Posterior, widened_by
 from ase_gap.model.tabulation import tabulate
 from ase_gap.model.terms import ModelTerm
-from ase_gap.potential import DEVIATIONS, Potential, Tally, predict
+from ase_gap.potential import DEVIATIONS, Potential, Prediction, Tally, predict
 
 
 class EnergyPart(NamedTuple):
@@ -189,17 +189,21 @@ class GAPModel(Potential, stored_as="gap"):
             variances, reach = self.atom_variances(tally, structure), reach_of(self.terms)
             near = structure.neighbours(reach)
             tally.deviations = self.require_posterior().deviations(variances, near, reach)
-            # No data support the core or the fence.
-            guess = Tally(len(near.numbers), (), tally.threads)
-            if self.joined_core is not None:
-                self.joined_core.add_to(guess, structure)
-            if tally.fence_energies is not None:
-                add_terms(self._fence_alone, guess, structure)
-            tally.deviations = widened_by(guess.unchecked(), tally.deviations)
+            if self.joined_core is not None or tally.fence_energies is not None:
+                tally.deviations = widened_by(self._guesswork(tally, structure), tally.deviations)
         else:
             add_terms(self._groups, tally, structure)
         if self.baseline is not None:
             self.baseline.add_to(tally, structure)
+
+    def _guesswork(self, tally: Tally, structure: Structure) -> Prediction:
+        """Return what the core and the fence give, which no data support."""
+        guess = Tally(len(structure.numbers), (), tally.threads)
+        if self.joined_core is not None:
+            self.joined_core.add_to(guess, structure)
+        if tally.fence_energies is not None:
+            add_terms(self._fence_alone, guess, structure)
+        return guess.unchecked()
 
     @property
     def joined_core(self) -> JoinedCore | None:

@@ -19,6 +19,11 @@ def capacity(count: int, dimension: int) -> int:
     return max(min(affordable, _MOST_WORTH_HAVING), 4 * count)
 
 
+def expected_pool(count: int, dimension: int, n_atoms: float) -> float:
+    """Estimate the candidates kept from so many atoms, each of which has many short vectors."""
+    return min(capacity(count, dimension), n_atoms * (1 if dimension > 3 else 1000))
+
+
 class Reservoir:
     """A sample of the distinct vectors that it is shown, in their order of appearance.
 

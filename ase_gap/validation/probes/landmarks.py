@@ -112,10 +112,8 @@ class Landmarks:
         atoms = in_molecules = bonds = doubtful = 0
         for frame in self.frames:
             sure = len(bonds_of(frame.atoms, _SURELY_BONDED))
-            bonds, doubtful = (
-                bonds + sure,
-                doubtful + len(bonds_of(frame.atoms, _SURELY_APART)) - sure,
-            )
+            bonds += sure
+            doubtful += len(bonds_of(frame.atoms, _SURELY_APART)) - sure
             atoms += len(frame.atoms)
             in_molecules += len(frame.atoms) * (sure > 0 and molecules_of(frame.atoms) is not None)
         return in_molecules > 0.9 * atoms and doubtful < 0.02 * bonds
