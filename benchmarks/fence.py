@@ -53,6 +53,12 @@ def fitted(directory, preset, name):
     return GAPModel.load(path)
 
 
+def compacted(directory, preset, name):
+    if not (path := Path(directory, f"{name.replace(' ', '_')}_{preset}_compact.h5")).exists():
+        fitted(directory, preset, name).compact(training_frames(name)).save(path)
+    return GAPModel.load(path)
+
+
 def run_md(model, start, temperature, step, picoseconds, seed):
     """Yield the time and the atoms every 50 steps."""
     atoms, rng = bare(start), np.random.default_rng(seed)
@@ -185,7 +191,9 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
     parser.add_argument("--preset", default="default")
     parser.add_argument("--models", default=".", help="where the fitted models are kept")
+    parser.add_argument("--compact", action="store_true", help="try the models' compact forms")
     arguments = parser.parse_args()
+    make = compacted if arguments.compact else fitted
     warnings.filterwarnings("ignore", "this run leans on|logm result")
     for part in arguments.parts or parts:
-        parts[part](partial(fitted, arguments.models, arguments.preset))
+        parts[part](partial(make, arguments.models, arguments.preset))

@@ -60,10 +60,10 @@ def type_table(elements: Sequence[str]) -> Ints:
     return types
 
 
-def check_known(numbers: Ints, known: Bools, subject: str, elements: Iterable[str]) -> None:
-    """Refuse the atoms for which `known` is false, rather than give them no energy."""
-    if not known.all():
-        strangers = ", ".join(symbols_of(numbers[~known]))
+def check_known(numbers: Ints, types: Ints, subject: str, elements: Iterable[str]) -> None:
+    """Refuse the atoms that a `type_table` lacks, rather than give them no energy."""
+    if np.count_nonzero(known := types[numbers] + 1) < len(numbers):
+        strangers = ", ".join(symbols_of(numbers[known == 0]))
         raise GAPError(
             f"{subject} knows only {', '.join(elements)}, but the structure holds {strangers} "
             f"(first at atom {np.argmin(known)}). Use or fit one that covers {strangers}."

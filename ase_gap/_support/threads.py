@@ -75,31 +75,37 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
 
 
 class _BlasLimit:
-    """The limit is process-wide, so the first caller in sets it and the last out lifts it."""
+    """The limit is process-wide, so the first caller in sets it and the last out lifts it.
+
+    It is set library by library, since threadpoolctl's own `limit` takes as long as a small step.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._callers = 0
-        self._limit: Any = None
+        self._lowered: list[tuple[Any, int]] = []
 
     @functools.cached_property
-    def _libraries(self) -> ThreadpoolController:
+    def _libraries(self) -> list[Any]:
         keep_freed_memory()  # once, as the first work begins
-        return ThreadpoolController().select(user_api="blas")
+        return ThreadpoolController().select(user_api="blas").lib_controllers
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if self._callers == 0:
-                self._limit = self._libraries.limit(limits=1)
+                counts = [(library, library.get_num_threads()) for library in self._libraries]
+                self._lowered = [(library, count) for library, count in counts if count != 1]
+                for library, _ in self._lowered:
+                    library.set_num_threads(1)
             self._callers += 1
         try:
             yield
         finally:
             with self._lock:
                 self._callers -= 1
-                if self._callers == 0:
-                    self._limit.restore_original_limits()
+                for library, count in self._lowered if self._callers == 0 else ():
+                    library.set_num_threads(count)
 
 
 serial_blas = _BlasLimit()

@@ -45,7 +45,7 @@ class EmbeddingPotential(Potential, stored_as="embedding"):
         )
 
     def check_elements(self, numbers: Ints) -> None:
-        check_known(numbers, self._tables[0][numbers] >= 0, "this Glue potential", self.elements)
+        check_known(numbers, self._tables[0], "this Glue potential", self.elements)
 
     def add_to(self, tally: Tally, structure: Structure) -> None:
         by_number, densities, embeddings = self._tables

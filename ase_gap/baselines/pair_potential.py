@@ -15,7 +15,9 @@ class PairPotential(Potential, stored_as=""):
         """Return V and V′ for pairs of the given atomic numbers, all (P,)."""
 
     def add_to(self, tally: Tally, structure: Structure) -> None:
-        near = structure.neighbours(self.reach_among(structure.numbers))
+        if (reach := self.reach_among(structure.numbers)) <= structure.shortest_distance:
+            return  # as a core mostly does
+        near = structure.neighbours(reach)
         values, slopes = self._curve(*end_numbers(near), near.distances)
         tally.add_energies(near.centre[:, None], 0.5 * values)
         tally.add_radial(near, 0.5 * slopes)

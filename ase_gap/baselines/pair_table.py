@@ -89,13 +89,17 @@ class PairTablePotential(PairPotential, stored_as="pair_table"):
         return f"PairTable({' '.join(self.elements)})"
 
     def reach_among(self, numbers: Ints) -> float:
-        return max(float(spline.x[-1]) for spline in self.splines)
+        return self._reach
 
     def check_elements(self, numbers: Ints) -> None:
-        check_known(numbers, self._types[numbers] >= 0, "this PairTable", self.elements)
+        check_known(numbers, self._types, "this PairTable", self.elements)
 
     def _curve(self, first: Ints, second: Ints, r: Floats) -> tuple[Floats, Floats]:
         return cut_splines(self._set, self._indices[self._types[first], self._types[second]], r)
+
+    @cached_property
+    def _reach(self) -> float:
+        return max(float(spline.x[-1]) for spline in self.splines)
 
     @cached_property
     def _types(self) -> Ints:

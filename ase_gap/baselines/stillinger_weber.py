@@ -122,7 +122,7 @@ class StillingerWeberPotential(Potential, stored_as="stillinger_weber"):
         )
 
     def check_elements(self, numbers: Ints) -> None:
-        check_known(numbers, self._tables[0][numbers] >= 0, "this StillingerWeber", self.elements)
+        check_known(numbers, self._tables[0], "this StillingerWeber", self.elements)
 
     def add_to(self, tally: Tally, structure: Structure) -> None:
         by_number, pairs, triplets = self._tables

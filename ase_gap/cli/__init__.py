@@ -10,7 +10,18 @@ from collections.abc import Sequence
 from typing import Any
 
 from ase_gap._support.errors import GAPError, GAPWarning, warn
-from ase_gap.cli import check, convert, demo, descriptors, evaluate, fit, info, report, select
+from ase_gap.cli import (
+    check,
+    compact,
+    convert,
+    demo,
+    descriptors,
+    evaluate,
+    fit,
+    info,
+    report,
+    select,
+)
 from ase_gap.cli.quip import evaluate as quip
 from ase_gap.cli.quip import gap_fit
 from ase_gap.fitting.report import plain
@@ -18,6 +29,7 @@ from ase_gap.version import __version__
 
 _COMMANDS = {
     "fit": fit,
+    "compact": compact,
     "eval": evaluate,
     "descriptors": descriptors,
     "info": info,

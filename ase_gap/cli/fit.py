@@ -12,8 +12,10 @@ from ase import Atoms
 
 from ase_gap._support.elements import symbols_of
 from ase_gap._support.errors import GAPError
+from ase_gap._support.options import positive
 from ase_gap._support.threads import thread_count
 from ase_gap.cli import baseline_option, common
+from ase_gap.cli.compact import add_tolerance
 from ase_gap.cli.model_output import check_fits_xml, rescuing
 from ase_gap.data.checks import check_held_out
 from ase_gap.data.holdout import held_out
@@ -22,12 +24,15 @@ from ase_gap.data.noise import Noise
 from ase_gap.data.scores import remainders, score
 from ase_gap.data.spool import kept_like
 from ase_gap.fitting.automatic import PRESETS
+from ase_gap.fitting.compact.compaction import Compaction
+from ase_gap.fitting.compact.teacher import soaps_among
 from ase_gap.fitting.e0 import METHODS
 from ase_gap.fitting.fit import Fit
 from ase_gap.fitting.report import Reporter, errors_in_brief
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.formats.model_files import names_xml
 from ase_gap.formats.quip.syntax import to_number
+from ase_gap.model import GAPModel
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -82,6 +87,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="raise the energy far from the data, to keep MD out of holes "
         "(default: only with automatic terms)",
     )
+    parser.add_argument(
+        "--compact",
+        action="store_true",
+        help="go on to compact the model: many times faster, but with no uncertainties",
+    )
+    add_tolerance(parser)
     parser.add_argument("--test", metavar="FILE", help="held-out structures to score the model on")
     parser.add_argument(
         "--validate",
@@ -112,6 +123,10 @@ def run(arguments: argparse.Namespace) -> None:
         and Path(arguments.checkpoint).resolve() == Path(arguments.output).resolve()
     ):
         raise GAPError("the checkpoint and the model need different names.")
+    if arguments.tolerance is not None:
+        positive("--tolerance", arguments.tolerance)
+        if not arguments.compact:
+            raise GAPError("--tolerance is that of the compaction. Add --compact, or leave it out.")
     with _client(arguments.scheduler) as client:
         _fit(arguments, client)
 
@@ -165,10 +180,14 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
     fit = Fit(trainer, frames, names)
     if names_xml(arguments.output):
         check_fits_xml(fit, arguments.output)
+    if arguments.compact:
+        soaps_among([term.descriptor for term in fit.plan.terms])
     if arguments.dry_run:
-        print(fit.describe_plan())
+        print(fit.describe_plan() + "\nThe compaction adds a minute or two." * arguments.compact)
         return
     model = fit.run()
+    if arguments.compact:
+        model = _compacted(model, fit, arguments)
     with rescuing(model, arguments.output):
         if validation:
             errors = score(remainders(model, validation, threads))
@@ -178,6 +197,17 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
     report.say(f"Wrote {arguments.output}")
     if test:
         report.say(errors_in_brief("the test set", score(remainders(model, test, threads)), test))
+
+
+def _compacted(full: GAPModel, fit: Fit, arguments: argparse.Namespace) -> GAPModel:
+    """Compact the model. Meanwhile the full one stands in its place, so that no kill loses it."""
+    with rescuing(full, arguments.output):
+        if not names_xml(arguments.output):
+            full.save(arguments.output)
+        fit.report.say("Compacting…")
+        options = arguments.tolerance, arguments.seed, arguments.threads, not arguments.quiet
+        model = Compaction(full, fit.data.examples, *options).run()
+    return model.unfenced if arguments.fence is False else model
 
 
 def _split(

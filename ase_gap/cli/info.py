@@ -6,6 +6,7 @@ from typing import Any
 
 from ase_gap._support.errors import GAPError
 from ase_gap._support.spec import describe
+from ase_gap.fitting.compact.summary import record_line
 from ase_gap.fitting.report import e0_line, error_table, plain, tabulation_lines, term_table
 from ase_gap.formats.model_files import read_model
 from ase_gap.model import GAPModel
@@ -46,6 +47,8 @@ def _print_description(model: GAPModel) -> None:
     print(f"Fence: {'yes' if model.fence else 'no'}")
     if splines := tabulation_lines(model):
         print(splines)
+    if "compaction" in model.errors:
+        print(record_line(model.errors["compaction"]))
     if "overall" in model.errors:
         print(f"Errors on the training set:\n{error_table(model.errors)}")
     if "validation" in model.errors:

@@ -3,6 +3,7 @@
 from ase_gap.descriptors.angle_3b import Angle3b
 from ase_gap.descriptors.base import Descriptor, Instances, Jacobian
 from ase_gap.descriptors.distance_2b import Distance2b
+from ase_gap.descriptors.mixed_soap import MixedSOAP  # noqa: F401  (files name it)
 from ase_gap.descriptors.molecular import Molecules, WaterDimer, WaterMonomer
 from ase_gap.descriptors.soap import SOAP
 from ase_gap.geometry.neighbours import Neighbours

@@ -28,7 +28,8 @@ def blocks_of(
 
     if len(centres) == 0:
         return []
-    few = len(neighbours.centre) <= _TOO_FEW_TO_SPLIT
+    n_pairs = len(neighbours.centre)
+    few = n_pairs <= _TOO_FEW_TO_SPLIT or cost_of(n_pairs) + per_link * len(centres) <= budget
     if few or len(centres) * cost_of(neighbours.most_neighbours) <= budget:
         return [centres]
     cost = np.cumsum(cost_of(neighbours.counts[centres]))

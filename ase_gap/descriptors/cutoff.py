@@ -1,13 +1,16 @@
 """The cosine cutoff, which gives every descriptor compact support."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ase_gap._support.arrays import Floats
-from ase_gap._support.compiled import compiled
+from ase_gap._support.compiled import compiled, inlined
 from ase_gap._support.options import non_negative
 from ase_gap.descriptors.base import Descriptor
+
+_SINE = tuple((-1) ** (n // 2) * (np.pi / 2) ** n / math.factorial(n) for n in range(21, 0, -2))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,12 +35,20 @@ class CosineCutoffDescriptor(Descriptor, stored_as=""):
 @compiled
 def cosine_cutoff(distances: Floats, cutoff: float, width: float) -> tuple[Floats, Floats]:
     """Return f(r) and f′(r), where f falls from 1 to 0 over the last `width` Å."""
-    values, slopes = np.zeros(len(distances)), np.zeros(len(distances))
-    for p, r in enumerate(distances):
-        if r <= cutoff - width:
-            values[p] = 1.0
-        elif r < cutoff:
-            phase = np.pi * (r - cutoff + width) / width
-            values[p] = 0.5 * (1 + np.cos(phase))
-            slopes[p] = -0.5 * np.pi / width * np.sin(phase)
+    values, slopes = np.empty(len(distances)), np.empty(len(distances))
+    per_width = 1 / max(width, 1e-300)
+    for p in range(len(distances)):
+        left = min(max((cutoff - distances[p]) * per_width, 0.0), 1.0)
+        rising, falling = _quarter_sine(left), _quarter_sine(1 - left)
+        values[p] = rising * rising if left < 1 else 1.0
+        slopes[p] = -np.pi * per_width * (rising * falling)
     return values, slopes
+
+
+@inlined
+def _quarter_sine(u: float) -> float:
+    """Return sin(π u / 2) for u from 0 to 1. Unlike calls to sin, a series is vectorised."""
+    series = 0.0
+    for power in range(len(_SINE)):
+        series = series * (u * u) + _SINE[power]
+    return series * u

@@ -1,168 +1,77 @@
-"""SOAP's compiled kernels: neighbours → coefficients → power spectrum, and back.
+"""SOAP's compiled kernels for the power spectrum: from the coefficients C to p, and back."""
 
-Coefficients have the shape (I, (l_max + 1)², K). The last axis holds the radial indices of
-one density channel after another, each padded to whole lanes.
-"""
-
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.arrays import Floats, Ints, as_ints
 from ase_gap._support.compiled import compiled, inlined
-from ase_gap._support.compiled.lanes import WIDTH, Lanes, add_to, full, load, store, total
-from ase_gap.descriptors.harmonics import fill_harmonics, harmonics_scratch
-from ase_gap.descriptors.radial import RadialTable, locate, radial_lanes
-
-
-class Bonds(NamedTuple):
-    """The neighbours of I centres, one per link."""
-
-    offsets: Ints  # (I + 1,)
-    vectors: Floats  # (L, 3)
-    distances: Floats  # (L,)
-    weights: Floats  # (L,) W(r)
-    weight_slopes: Floats  # (L,) W′(r)
-    columns: Ints  # (L,) where the neighbour's channel starts along K
+from ase_gap._support.compiled.lanes import WIDTH, add_to, full, leading, load, repeated, store
+from ase_gap.descriptors.bonds import Bonds, directions_from
+from ase_gap.descriptors.density import fill_radial
+from ase_gap.descriptors.harmonics import across, fill_harmonics
+from ase_gap.descriptors.radial import RadialTable
 
 
 class Layout(NamedTuple):
-    """Component q (l_max + 1) + l is scale[q, l] Σ_m C[lm, first[q]] C[lm, second[q]]."""
+    """Component q is scale[q] Σ_m C[lm, first[q]] C[lm, second[q]], where l = degree[q].
 
+    `first` is never less than `second`. The harmonics of l have ``widths[l]`` columns in use.
+    """
+
+    degree: Ints
     first: Ints
     second: Ints
     scale: Floats
+    widths: Ints
 
-
-@inlined
-def _gather(bonds: Bonds, start: int, stop: int, lane: Floats) -> None:
-    for link in range(start, stop):
-        per_r = 1 / bonds.distances[link]
-        for axis in range(3):
-            lane[axis, link - start] = bonds.vectors[link, axis] * per_r
-        lane[3, link - start] = per_r
-
-
-@inlined
-def _weighted_radial(
-    table: RadialTable, bonds: Bonds, link: int, interval: int, t: float, l: int, n: int
-) -> tuple[Lanes, Lanes]:
-    """Return W g_l and its slope."""
-    g, slope = radial_lanes(table, interval, t, l, n)
-    return bonds.weights[link] * g, bonds.weights[link] * slope + bonds.weight_slopes[link] * g
-
-
-@inlined
-def _project(
-    harmonics: Floats, bond: int, table: Floats, l: int, column: int
-) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """Return Σ_m table[lm] Y_lm, and the same with the three components of ∇Y_lm."""
-    value, by_x, by_y, by_z = full(0.0), full(0.0), full(0.0), full(0.0)
-    for lm in range(l * l, (l + 1) ** 2):
-        entry = load(table, (lm, column))
-        value += harmonics[lm, 0, bond] * entry
-        by_x += harmonics[lm, 1, bond] * entry
-        by_y += harmonics[lm, 2, bond] * entry
-        by_z += harmonics[lm, 3, bond] * entry
-    return value, by_x, by_y, by_z
-
-
-@compiled
-def expand(table: RadialTable, recurrence: Floats, bonds: Bonds, coefficients: Floats) -> None:
-    """Add Σ_j W(r_j) g_l(r_j) Y_lm(r̂_j) to the coefficients."""
-    lane, harmonics = harmonics_scratch(recurrence)
-    for i in range(len(coefficients)):
-        for start in range(bonds.offsets[i], bonds.offsets[i + 1], WIDTH):
-            stop = min(start + WIDTH, bonds.offsets[i + 1])
-            _gather(bonds, start, stop, lane)
-            fill_harmonics(recurrence, lane, False, harmonics)
-            for link in range(start, stop):
-                interval, t = locate(table, bonds.distances[link])
-                for n in range(0, table.polynomials.shape[3], WIDTH):
-                    column = bonds.columns[link] + n
-                    for l in range(len(recurrence)):
-                        g, _ = _weighted_radial(table, bonds, link, interval, t, l, n)
-                        for lm in range(l * l, (l + 1) ** 2):
-                            add_to(
-                                coefficients, (i, lm, column), harmonics[lm, 0, link - start] * g
-                            )
+    @classmethod
+    def of(cls, components: Ints, widths: Sequence[int], scale_by_l: bool) -> "Layout":
+        """Make it from the (Q, 3) degree, first and second of each component."""
+        degree, first, second = as_ints(components.T).astype(np.uint64)
+        scale = np.where(first == second, 1, np.sqrt(2)) * (2.0 * degree + 1) ** (-0.5 * scale_by_l)
+        return cls(degree, first, second, scale, as_ints(widths))
 
 
 @compiled
 def power_spectrum(layout: Layout, coefficients: Floats, out: Floats) -> None:
     """Write the unnormalised power spectra into the leading columns of `out`, (I, D)."""
-    n_l, size = layout.scale.shape[1], coefficients.shape[2]
-    gram = np.empty((n_l, size, size))
+    size = coefficients.shape[2]
+    gram = np.empty((len(layout.widths), size, size))
     for i in range(len(coefficients)):
-        for l in range(n_l):
-            for a in range(size):
+        for l, width in enumerate(layout.widths):
+            for a in range(0, width, 2):
                 for b in range(0, a + 1, WIDTH):
-                    running = full(0.0)
+                    one = other = full(0.0)
                     for lm in range(l * l, (l + 1) ** 2):
-                        running += coefficients[i, lm, a] * load(coefficients, (i, lm, b))
-                    store(gram, (l, a, b), running)
-        for q in range(len(layout.first)):
-            a, b = layout.first[q], layout.second[q]
-            for l in range(n_l):
-                out[i, q * n_l + l] = layout.scale[q, l] * gram[l, a, b]
+                        row = load(coefficients, (i, lm, b))
+                        one += repeated(coefficients, (i, lm, a)) * row
+                        other += repeated(coefficients, (i, lm, a + 1)) * row
+                    store(gram, (l, a, b), one)
+                    store(gram, (l, a + 1, b), other)
+        for q in range(len(layout.scale)):
+            out[i, q] = layout.scale[q] * gram[layout.degree[q], layout.first[q], layout.second[q]]
 
 
 @compiled
-def _by_coefficient(
-    layout: Layout, coefficients: Floats, by_spectrum: Floats, form: Floats, out: Floats
-) -> None:
-    """Turn one centre's ∂E/∂p into ∂E/∂C = form · C, where `form` is symmetric."""
-    n_l, size = layout.scale.shape[1], coefficients.shape[1]
-    for q in range(len(layout.first)):
-        a, b = layout.first[q], layout.second[q]
-        for l in range(n_l):
-            entry = (2 if a == b else 1) * layout.scale[q, l] * by_spectrum[q * n_l + l]
-            form[l, a, b] = form[l, b, a] = entry
-    for l in range(n_l):
-        for lm in range(l * l, (l + 1) ** 2):
-            for a in range(0, size, WIDTH):
-                running = full(0.0)
-                for b in range(size):
-                    running += coefficients[lm, b] * load(form, (l, b, a))
-                store(out, (lm, a), running)
-
-
-@compiled
-def pull_back(
-    table: RadialTable,
-    recurrence: Floats,
-    layout: Layout,
-    bonds: Bonds,
-    coefficients: Floats,
-    by_spectrum: Floats,
-) -> Floats:
-    """Turn ∂E/∂p, (I, D), into ∂E/∂(bond vector), (L, 3), forming no Jacobian."""
-    _, n_lm, size = coefficients.shape
-    lane, harmonics = harmonics_scratch(recurrence)
-    form, adjoint = np.zeros((len(recurrence), size, size)), np.empty((n_lm, size))
-    gradient = np.empty_like(bonds.vectors)
+def by_coefficient(layout: Layout, coefficients: Floats, by_spectrum: Floats) -> Floats:
+    """Turn ∂E/∂p, (I, D), into ∂E/∂C = form · C, where each l has a symmetric `form`."""
+    size, out = coefficients.shape[2], np.empty_like(coefficients)
+    form = np.zeros((len(layout.widths), size, size))
+    scale = layout.scale * (1 + (layout.first == layout.second))
     for i in range(len(coefficients)):
-        _by_coefficient(layout, coefficients[i], by_spectrum[i], form, adjoint)
-        for start in range(bonds.offsets[i], bonds.offsets[i + 1], WIDTH):
-            stop = min(start + WIDTH, bonds.offsets[i + 1])
-            _gather(bonds, start, stop, lane)
-            fill_harmonics(recurrence, lane, True, harmonics)
-            for link in range(start, stop):
-                interval, t = locate(table, bonds.distances[link])
-                bond = link - start
-                by_r, by_x, by_y, by_z = full(0.0), full(0.0), full(0.0), full(0.0)
-                for n in range(0, table.polynomials.shape[3], WIDTH):
-                    for l in range(len(recurrence)):
-                        g, slope = _weighted_radial(table, bonds, link, interval, t, l, n)
-                        u = _project(harmonics, bond, adjoint, l, bonds.columns[link] + n)
-                        by_r += slope * u[0]
-                        by_x += g * u[1]
-                        by_y += g * u[2]
-                        by_z += g * u[3]
-                gradient[link, 0] = total(by_x + lane[0, bond] * by_r)
-                gradient[link, 1] = total(by_y + lane[1, bond] * by_r)
-                gradient[link, 2] = total(by_z + lane[2, bond] * by_r)
-    return gradient
+        for q in range(len(scale)):
+            l, a, b = layout.degree[q], layout.first[q], layout.second[q]
+            form[l, a, b] = form[l, b, a] = scale[q] * by_spectrum[i, q]
+        for l, width in enumerate(layout.widths):
+            for lm in range(l * l, (l + 1) ** 2):
+                for a in range(0, width, WIDTH):
+                    running = full(0.0)
+                    for b in range(width):
+                        running += repeated(coefficients, (i, lm, b)) * load(form, (l, b, a))
+                    store(out, (i, lm, a), running)
+    return out
 
 
 @compiled
@@ -176,68 +85,97 @@ def spectrum_jacobian(
 ) -> None:
     """Write ∂p/∂(bond vector) into the leading columns of `out`, (L, 3, D)."""
     n_l, size = len(recurrence), coefficients.shape[2]
-    lane, harmonics = harmonics_scratch(recurrence)
-    # Per column and l: W g and its slope (zero outside the bond's channel), then `_project`.
-    factors = np.empty((n_l, 6, size))
+    radial = np.zeros((2, WIDTH, table.polynomials.shape[3] + WIDTH))
+    harmonics, factors = np.empty((4, n_l**2, WIDTH)), np.empty((n_l, 6, size))
     for i in range(len(coefficients)):
-        own = coefficients[i]
         for start in range(bonds.offsets[i], bonds.offsets[i + 1], WIDTH):
             stop = min(start + WIDTH, bonds.offsets[i + 1])
-            _gather(bonds, start, stop, lane)
-            fill_harmonics(recurrence, lane, True, harmonics)
+            fill_radial(table, bonds, start, stop, True, radial)
+            fill_harmonics(recurrence, directions_from(bonds, start), True, harmonics, 0)
             for link in range(start, stop):
-                interval, t = locate(table, bonds.distances[link])
+                _project(bonds, link, harmonics, link - start, coefficients[i], factors)
                 for l in range(n_l):
-                    for column in range(0, size, WIDTH):
-                        n = column - bonds.columns[link]
-                        g, slope = full(0.0), full(0.0)
-                        if 0 <= n < table.polynomials.shape[3]:
-                            g, slope = _weighted_radial(table, bonds, link, interval, t, l, n)
-                        u = _project(harmonics, link - start, own, l, column)
-                        for row, lanes in enumerate((g, slope, *u)):
-                            store(factors, (l, row, column), lanes)
-                _product_rule(layout, factors, lane, link - start, out[link])
+                    for first in range(table.starts[l], table.starts[l + 1], WIDTH):
+                        keep = leading(table.starts[l + 1] - first)
+                        column = bonds.columns[link] + first - table.starts[l]
+                        for row in range(2):
+                            g = keep * load(radial, (row, link - start, first))
+                            add_to(factors, (l, row, column), g)
+                _product_rule(layout, factors, bonds, link, out[link])
 
 
 @inlined
-def _product_rule(layout: Layout, factors: Floats, lane: Floats, bond: int, out: Floats) -> None:
+def _project(
+    bonds: Bonds, link: int, harmonics: Floats, bond: int, coefficients: Floats, factors: Floats
+) -> None:
+    """Fill one bond's `factors`, (l_max + 1, 6, columns).
+
+    Rows 0 and 1 are cleared for W g and its slope. Row 2 gets Σ_m C_lm Y_lm, and the rest get its
+    gradient.
+    """
+    own = bonds.directions
+    direction = repeated(own, (0, link)), repeated(own, (1, link)), repeated(own, (2, link))
+    for l in range(len(factors)):
+        for column in range(0, factors.shape[2], WIDTH):
+            zero = value = by_x = by_y = by_z = full(0.0)
+            for lm in range(l * l, (l + 1) ** 2):
+                entry = load(coefficients, (lm, column))
+                value += repeated(harmonics, (0, lm, bond)) * entry
+                by_x += repeated(harmonics, (1, lm, bond)) * entry
+                by_y += repeated(harmonics, (2, lm, bond)) * entry
+                by_z += repeated(harmonics, (3, lm, bond)) * entry
+            gradient = across(direction, repeated(own, (3, link)), (by_x, by_y, by_z))
+            for row, lanes in enumerate((zero, zero, value, *gradient)):
+                store(factors, (l, row, column), lanes)
+
+
+@inlined
+def _product_rule(layout: Layout, factors: Floats, bonds: Bonds, link: int, out: Floats) -> None:
     """Write d(Σ_m C_a C_b) = Σ_m (dC_a C_b + C_a dC_b) for one bond."""
-    n_l = len(factors)
-    for q in range(len(layout.first)):
-        a, b = np.uint64(layout.first[q]), np.uint64(layout.second[q])
-        for l in range(n_l):
-            radial = factors[l, 1, a] * factors[l, 2, b] + factors[l, 1, b] * factors[l, 2, a]
-            g_a, g_b = factors[l, 0, a], factors[l, 0, b]
-            for axis in range(3):
-                angular = g_a * factors[l, 3 + axis, b] + g_b * factors[l, 3 + axis, a]
-                out[axis, q * n_l + l] = layout.scale[q, l] * (radial * lane[axis, bond] + angular)
+    direction = bonds.directions[0, link], bonds.directions[1, link], bonds.directions[2, link]
+    for q in range(len(layout.scale)):
+        l, a, b = layout.degree[q], layout.first[q], layout.second[q]
+        radial = factors[l, 1, a] * factors[l, 2, b] + factors[l, 1, b] * factors[l, 2, a]
+        g_a, g_b = factors[l, 0, a], factors[l, 0, b]
+        for axis in range(3):
+            angular = g_a * factors[l, 3 + axis, b] + g_b * factors[l, 3 + axis, a]
+            out[axis, q] = layout.scale[q] * (radial * direction[axis] + angular)
+
+
+class Scaling(NamedTuple):
+    """How I spectra p became the vectors x = h p. Its derivative is ∂x/∂p = h (1 - β x xᵀ).
+
+    Normalising has h = 1 / |p| and β = 1.
+    """
+
+    factors: Floats  # (I,) h
+    bends: Floats  # (I,) β
 
 
 @compiled
-def normalise(spectra: Floats) -> Floats:
-    """Divide each row by its length, and return 1 / length. An empty density gives zeros."""
-    per_norm = np.zeros(len(spectra))
-    for i, row in enumerate(spectra):
+def lengths_of(spectra: Floats) -> Floats:
+    """Return |p| for each row, leaving out the last column, which is SOAP's constant."""
+    lengths = np.empty(len(spectra))
+    for i in range(len(spectra)):
         square = 0.0
-        for d in range(len(row)):
-            square += row[d] * row[d]
-        per_norm[i] = scale = 1 / np.sqrt(square) if square > 0 else 0.0
-        for d in range(len(row)):
-            row[d] *= scale
-    return per_norm
+        for d in range(spectra.shape[1] - 1):
+            square += spectra[i, d] * spectra[i, d]
+        lengths[i] = np.sqrt(square)
+    return lengths
 
 
 @compiled
-def through_normalisation(units: Floats, per_norm: Floats, offsets: Ints, rows: Floats) -> None:
-    """Apply ∂x/∂p = (1 - x xᵀ) / |p| in place, to the rows ``offsets[i]:offsets[i + 1]``.
+def through_scaling(vectors: Floats, scaling: Scaling, offsets: Ints, rows: Floats) -> None:
+    """Apply each vector's ∂x/∂p in place, to the rows ``offsets[i]:offsets[i + 1]``.
 
     The matrix is symmetric, so this serves Jacobians and gradients alike. The last column
     is SOAP's constant, and is left alone.
     """
-    for i in range(len(units)):
+    for i in range(len(vectors)):
         for row in range(offsets[i], offsets[i + 1]):
-            vector, unit, along = rows[row], units[i], 0.0
-            for d in range(len(unit) - 1):
-                along += unit[d] * vector[d]
-            for d in range(len(unit) - 1):
-                vector[d] = (vector[d] - along * unit[d]) * per_norm[i]
+            along = 0.0
+            for d in range(vectors.shape[1] - 1):
+                along += vectors[i, d] * rows[row, d]
+            along, factor = along * scaling.bends[i], scaling.factors[i]
+            for d in range(vectors.shape[1] - 1):
+                rows[row, d] = (rows[row, d] - along * vectors[i, d]) * factor

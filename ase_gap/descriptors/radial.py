@@ -8,14 +8,15 @@ G_nn′ = φ_n(r_n′) and L Lᵀ is the overlap of the primitives. This is QUIP
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
 
-from ase_gap._support.arrays import Floats
+from ase_gap._support.arrays import Floats, Ints, as_floats, as_ints
 from ase_gap._support.compiled import inlined
-from ase_gap._support.compiled.lanes import Lanes, full, load, padded
+from ase_gap._support.compiled.lanes import Lanes, aligned_zeros, load, padded
 from ase_gap._support.errors import GAPError
 
 # Together these interpolate a Gaussian of width σ to 1e-13.
@@ -23,12 +24,12 @@ _DEGREE = 7
 _INTERVALS_PER_SIGMA = 6
 
 
-class RadialTable(NamedTuple):
+class RadialBasis(NamedTuple):
     """Piecewise polynomials for g_l(r), in t = -1 … 1 across each of K equal intervals.
 
     Attributes
     ----------
-    polynomials : (K, l_max + 1, degree + 1, padded n_max) coefficients, highest power first.
+    polynomials : (K, degree + 1, l_max + 1, n_max) coefficients, highest power first.
     spacing : the length of an interval, in Å.
     centre : (n_max,) the coefficients of an atom at r = 0, for l = m = 0.
     """
@@ -38,11 +39,32 @@ class RadialTable(NamedTuple):
     centre: Floats
 
 
+class RadialTable(NamedTuple):
+    """T sets of F radial functions, as compiled code reads them. A bond uses one set.
+
+    Attributes
+    ----------
+    polynomials : (T, K, degree + 1, padded F) as in a RadialBasis.
+    starts : (l_max + 2,) the functions ``starts[l]:starts[l + 1]`` go with the harmonics of l.
+    """
+
+    polynomials: Floats
+    spacing: float
+    starts: Ints
+
+    @classmethod
+    def of(cls, polynomials: Floats, spacing: float, counts: Sequence[int]) -> "RadialTable":
+        """Lay out (T, K, degree + 1, F) coefficients, of which each l has its count."""
+        table = aligned_zeros((*polynomials.shape[:3], padded(sum(counts))))
+        table[..., : sum(counts)] = polynomials
+        return cls(table, spacing, as_ints(np.cumsum([0, *counts])))
+
+
 @functools.lru_cache(maxsize=16)
-def radial_table(
+def radial_basis(
     cutoff: float, n_max: int, l_max: int, atom_sigma: float, basis_error_exponent: float
-) -> RadialTable:
-    """Tabulate g_l(r) for these options of SOAP. Descriptors that share them share the table."""
+) -> RadialBasis:
+    """Tabulate g_l(r) for these options of SOAP. Descriptors that share them share the result."""
     a = 0.5 / atom_sigma**2
     extent = cutoff + atom_sigma * np.sqrt(2 * basis_error_exponent * np.log(10))
     grid = np.arange(n_max) * extent / n_max
@@ -61,9 +83,8 @@ def radial_table(
     nodes = np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
     r = spacing * (np.arange(intervals)[:, None] + (nodes + 1) / 2)
     samples = np.stack([_on_grid(r, grid, a, l) for l in range(l_max + 1)], axis=1) @ transform
-    polynomials = np.zeros((intervals, l_max + 1, _DEGREE + 1, padded(n_max)))
-    polynomials[..., :n_max] = np.linalg.solve(np.vander(nodes), samples)
-    return RadialTable(polynomials, spacing, cholesky[0] / np.sqrt(4 * np.pi))
+    polynomials = as_floats(np.linalg.solve(np.vander(nodes), samples).swapaxes(1, 2))
+    return RadialBasis(polynomials, spacing, cholesky[0] / np.sqrt(4 * np.pi))
 
 
 def _overlap(grid: Floats, gram: Floats, a: float) -> Floats:
@@ -86,18 +107,20 @@ def _on_grid(r: Floats, grid: Floats, a: float, l: int) -> Floats:
 @inlined
 def locate(table: RadialTable, r: float) -> tuple[int, float]:
     """Return the interval that holds r, and t within it."""
-    position = r / table.spacing
-    interval = min(int(position), len(table.polynomials) - 1)
+    position = r * (1 / table.spacing)
+    interval = min(int(position), table.polynomials.shape[1] - 1)
     return interval, 2 * (position - interval) - 1
 
 
 @inlined
 def radial_lanes(
-    table: RadialTable, interval: int, t: float, l: int, n: int
+    table: RadialTable, which: int, interval: int, t: float, first: int
 ) -> tuple[Lanes, Lanes]:
-    """Return g_l and dg_l/dr for the radial indices from n on, by Horner's rule."""
-    value, slope = load(table.polynomials, (interval, l, 0, n)), full(0.0)
-    for power in range(1, _DEGREE + 1):
+    """Return g and dg/dr for the functions from `first` on in one set, by Horner's rule."""
+    value = load(table.polynomials, (which, interval, 0, first))
+    slope = value
+    for power in range(1, _DEGREE):
+        value = value * t + load(table.polynomials, (which, interval, power, first))
         slope = slope * t + value
-        value = value * t + load(table.polynomials, (interval, l, power, n))
+    value = value * t + load(table.polynomials, (which, interval, _DEGREE, first))
     return value, slope * (2 / table.spacing)

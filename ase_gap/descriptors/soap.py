@@ -7,17 +7,18 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from ase_gap._support.arrays import Bools, Floats, Ints, as_ints
-from ase_gap._support.compiled import compiled
+from ase_gap._support.arrays import Bools, Floats, Ints, as_floats, as_ints
 from ase_gap._support.compiled.lanes import padded
 from ase_gap._support.elements import ANY, N_ELEMENTS, element_mask, symbols
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import finite, flag, non_negative, positive, whole
+from ase_gap.descriptors import density
 from ase_gap.descriptors import power_spectrum as spectrum
 from ase_gap.descriptors.base import Instances, Jacobian
+from ase_gap.descriptors.bonds import Bonds, Routes, Weighting
 from ase_gap.descriptors.cutoff import CosineCutoffDescriptor
 from ase_gap.descriptors.harmonics import recurrence_table
-from ase_gap.descriptors.radial import RadialTable, radial_table
+from ase_gap.descriptors.radial import RadialBasis, RadialTable, radial_basis
 from ase_gap.geometry.neighbours import Neighbours
 
 MAX_BASIS_SIZE = 32
@@ -25,12 +26,12 @@ MAX_DIMENSION = 200_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Environments(Instances):
-    """Instances with the bonds and density coefficients that their derivatives need."""
+class Environments(Instances):
+    """Instances with the bonds, density coefficients and scaling that their derivatives need."""
 
-    bonds: spectrum.Bonds
+    bonds: Bonds
     coefficients: Floats
-    per_norm: Floats  # (I,) 1 / |p|
+    scaling: spectrum.Scaling | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,66 +134,61 @@ class SOAP(CosineCutoffDescriptor, stored_as="soap"):
         groups = [(element,) for element in elements] if self.centres is None else [self.centres]
         return [replace(self, centres=group, species=self.species or elements) for group in groups]
 
-    def instances(self, neighbours: Neighbours, centres: Ints) -> Instances:
-        near = neighbours
-        pairs, offsets, columns = _select(
-            self._columns, as_ints(centres), near.numbers, near.offsets, near.neighbour
-        )
-        r, vectors = near.distances[pairs], near.vectors.take(pairs, axis=0)
-        bonds = spectrum.Bonds(offsets, vectors, r, *self._weights(r), columns)
-
-        own = self._own_density[neighbours.numbers[centres]]
-        coefficients = np.zeros((len(centres), (self.l_max + 1) ** 2, own.shape[1]))
-        coefficients[:, 0] = own
-        spectrum.expand(self._radial, self._recurrence, bonds, coefficients)
-
-        values = np.zeros((len(centres), self.dimension))
-        spectrum.power_spectrum(self._layout, coefficients, values)
-        per_norm = spectrum.normalise(values) if self.normalise else np.ones(len(centres))
+    def instances(self, neighbours: Neighbours, centres: Ints) -> Environments:
+        pairs, bonds, coefficients = self.densities(neighbours, centres)
+        values = np.empty((len(centres), self.dimension))
+        spectrum.power_spectrum(self.layout, coefficients, values)
+        if scaling := self._scaling(values):
+            values[:, :-1] *= scaling.factors[:, None]
         values[:, -1] = self.covariance_sigma0
-        return _Environments(
+        return Environments(
             values=values,
             weights=np.ones(len(centres)),
             owners=centres[:, None],
             pairs=pairs,
-            offsets=offsets,
+            offsets=bonds.offsets,
             bonds=bonds,
             coefficients=coefficients,
-            per_norm=per_norm,
+            scaling=scaling,
         )
 
+    def densities(self, neighbours: Neighbours, centres: Ints) -> tuple[Ints, Bonds, Floats]:
+        """Return the pairs that these centres see, the same as bonds, and the coefficients C."""
+        return density.around(self.expansion, neighbours.arrays, as_ints(centres))
+
     def jacobian(self, neighbours: Neighbours, instances: Instances) -> Jacobian:
-        assert isinstance(instances, _Environments)
+        assert isinstance(instances, Environments)
         values = np.empty((len(instances.pairs), 3, self.dimension))
         values[:, :, -1] = 0
-        spectrum.spectrum_jacobian(*self._tables, instances.bonds, instances.coefficients, values)
-        self._through_norm(instances, 3 * instances.offsets, values.reshape(-1, self.dimension))
+        tables = self.expansion.table, self.expansion.recurrence, self.layout
+        spectrum.spectrum_jacobian(*tables, instances.bonds, instances.coefficients, values)
+        if instances.scaling:
+            rows = values.reshape(-1, self.dimension)
+            spectrum.through_scaling(
+                instances.values, instances.scaling, 3 * instances.offsets, rows
+            )
         return Jacobian(values, np.zeros((len(values), 3)))
 
     def pull_back(
         self, neighbours: Neighbours, instances: Instances, by_value: Floats, by_weight: Floats
     ) -> Floats:
-        assert isinstance(instances, _Environments)
-        by_spectrum = by_value.copy()
-        self._through_norm(instances, np.arange(len(by_value) + 1), by_spectrum)
-        return spectrum.pull_back(
-            *self._tables, instances.bonds, instances.coefficients, by_spectrum
-        )
+        assert isinstance(instances, Environments)
+        by_coefficient = self._by_coefficient(instances, by_value)
+        return density.pull_back(self.expansion, instances.bonds, by_coefficient)
 
-    def _through_norm(self, instances: _Environments, offsets: Ints, rows: Floats) -> None:
-        if self.normalise:
-            spectrum.through_normalisation(instances.values, instances.per_norm, offsets, rows)
+    def _by_coefficient(self, instances: Environments, by_value: Floats) -> Floats:
+        """Turn ∂E/∂x into ∂E/∂C."""
+        if instances.scaling:
+            by_value, rows = by_value.copy(), np.arange(len(by_value) + 1)
+            spectrum.through_scaling(instances.values, instances.scaling, rows, by_value)
+        return spectrum.by_coefficient(self.layout, instances.coefficients, as_floats(by_value))
 
-    def _weights(self, r: Floats) -> tuple[Floats, Floats]:
-        """Return W(r) and W′(r)."""
-        fade, fade_slope = self._fade(r)
-        m, rate = self.radial_exponent, self.radial_rate
-        if m == 0:
-            return fade, fade_slope
-        power = (r / self.radial_scale) ** m
-        decay = (rate or 1.0) / (rate + power)
-        decay_slope = -decay * m * power / (r * (rate + power))
-        return fade * decay, fade_slope * decay + fade * decay_slope
+    def _scaling(self, spectra: Floats) -> spectrum.Scaling | None:
+        """Return what turns the spectra into vectors, if anything. An empty density gives zeros."""
+        if not self.normalise:
+            return None
+        lengths = spectrum.lengths_of(spectra)
+        return spectrum.Scaling(1 / np.where(lengths > 0, lengths, np.inf), np.ones(len(lengths)))
 
     def find_centres(self, neighbours: Neighbours) -> Ints:
         return self._wanted_centres[neighbours.numbers].nonzero()[0]
@@ -216,64 +212,71 @@ class SOAP(CosineCutoffDescriptor, stored_as="soap"):
     def named_elements(self) -> Sequence[str]:
         return (*(self.centres or (ANY,)), *self._species)
 
-    @property
-    def _tables(self) -> tuple[RadialTable, Floats, spectrum.Layout]:
-        return self._radial, self._recurrence, self._layout
-
     @cached_property
     def _wanted_centres(self) -> Bools:
         return element_mask(self.centres)
 
-    @cached_property
+    @property
+    def radial_basis(self) -> RadialBasis:
+        return radial_basis(*self._basis_options)
+
+    @property
+    def _basis_options(self) -> tuple[float, int, int, float, float]:
+        return self.cutoff, self.n_max, self.l_max, self.atom_sigma, self.basis_error_exponent
+
+    @property
     def _radial(self) -> RadialTable:
-        return radial_table(
-            self.cutoff, self.n_max, self.l_max, self.atom_sigma, self.basis_error_exponent
+        polynomials, spacing, _ = self.radial_basis
+        one_set = polynomials.reshape(1, *polynomials.shape[:2], -1)
+        return RadialTable.of(one_set, spacing, [self.n_max] * (self.l_max + 1))
+
+    @cached_property
+    def expansion(self) -> density.Expansion:
+        """All that compiled code needs to make the coefficients."""
+        table, routes = self._radial, self._routes
+        decay = self.radial_exponent, self.radial_scale, self.radial_rate
+        return density.Expansion(
+            table=table,
+            recurrence=recurrence_table(self.l_max),
+            routes=routes,
+            weighting=Weighting(self.cutoff, self.cutoff_transition_width, *decay),
+            own=as_floats(self._own_density),
+            # There is room for the last density's whole lanes.
+            n_columns=padded(int(routes.used.max()) + padded(int(np.diff(table.starts).max()))),
         )
 
     @cached_property
-    def _recurrence(self) -> Floats:
-        return recurrence_table(self.l_max)
+    def _densities_by_number(self) -> Ints:
+        """By atomic number, the density to which an element adds, or -1."""
+        densities = np.full(N_ELEMENTS, -1)
+        for index, element in enumerate(self._species):
+            densities[element_mask([element])] = index
+        return densities
 
     @cached_property
-    def _columns(self) -> Ints:
-        """By atomic number, where an element's coefficients start; -1 if it has none."""
-        columns = np.full(N_ELEMENTS, -1)
-        for channel, element in enumerate(self._species):
-            columns[element_mask([element])] = channel * padded(self.n_max)
-        return columns
+    def _routes(self) -> Routes:
+        one_set = np.zeros(N_ELEMENTS, dtype=np.int64)
+        columns = np.maximum(self.n_max * self._densities_by_number, -1)
+        return Routes(columns, self.n_max * np.arange(len(self._species)), one_set)
 
-    @cached_property
+    @property
     def _own_density(self) -> Floats:
         """By atomic number, the l = 0 coefficients of the centre's own Gaussian."""
-        species, everywhere = self._species, self.centre_everywhere
-        own = np.zeros((N_ELEMENTS, len(species), padded(self.n_max)))
-        for channel, element in enumerate(species):
-            present = element_mask([ANY if everywhere else element])
-            own[present, channel, : self.n_max] = self.central_weight * self._radial.centre
+        own = self._in_own[..., None] * (self.central_weight * self.radial_basis.centre)
         return own.reshape(N_ELEMENTS, -1)
 
     @cached_property
-    def _layout(self) -> spectrum.Layout:
-        indices = np.array(np.tril_indices(len(self._species) * self.n_max))
-        channels, radial = np.divmod(indices, self.n_max)
-        columns = channels * padded(self.n_max) + radial
-        first, second = columns[:, (radial[0] == radial[1]) | (not self.diagonal_radial)].copy()
-        by_l = (2 * np.arange(self.l_max + 1) + 1.0) ** (-0.5 if self.scale_by_l else 0)
-        scale = np.outer(np.where(first == second, 1, np.sqrt(2)), by_l)
-        return spectrum.Layout(first, second, scale)
+    def _in_own(self) -> Bools:
+        """By atomic number, the densities in which the centre's own Gaussian stands."""
+        own = self._densities_by_number[:, None] == np.arange(len(self._species))
+        return own | self.centre_everywhere
 
-
-@compiled
-def _select(
-    columns_by_number: Ints, centres: Ints, numbers: Ints, offsets: Ints, neighbour: Ints
-) -> tuple[Ints, Ints, Ints]:
-    """Return the centres' pairs that end in a density, offsets into those, and their columns."""
-    starts = np.zeros(len(centres) + 1, dtype=np.int64)
-    most, count = (offsets[centres + 1] - offsets[centres]).sum(), 0
-    pairs, columns = np.empty(most, dtype=np.int64), np.empty(most, dtype=np.int64)
-    for n, i in enumerate(centres):
-        for p in range(offsets[i], offsets[i + 1]):
-            pairs[count], columns[count] = p, columns_by_number[numbers[neighbour[p]]]
-            count += columns[count] >= 0
-        starts[n + 1] = count
-    return pairs[:count], starts, columns[:count]
+    @cached_property
+    def layout(self) -> spectrum.Layout:
+        """Which two coefficients make each component."""
+        width, n_l = len(self._species) * self.n_max, self.l_max + 1
+        pairs = np.transpose(np.tril_indices(width))
+        if self.diagonal_radial:
+            pairs = pairs[(pairs[:, 0] - pairs[:, 1]) % self.n_max == 0]
+        components = np.column_stack([np.tile(range(n_l), len(pairs)), pairs.repeat(n_l, axis=0)])
+        return spectrum.Layout.of(components, [width] * n_l, self.scale_by_l)

@@ -21,6 +21,8 @@ from ase_gap.model import Term
 _FRAMES_SURVEYED = 1000
 _LONGEST_BOND = 6.0
 _ROOM_FOR_SMALL_ATOMS = 2.2  # Å
+_MIXED_FROM, _ALWAYS_MIXED_FROM, _LABELS_TO_MIX = 4, 8, 1000  # elements, elements and labels
+_N_MAX_TO_MIX = 8
 _POINTS_BY_DIMENSION = {1: 24, 2: 100, 3: 300}
 
 
@@ -30,12 +32,13 @@ class Preset(NamedTuple):
     dimension: int
     points: tuple[int, int]  # the least and the most, over all elements
     operations: float
+    channels: tuple[int, ...]  # of each l, where the elements are mixed
 
 
 PRESETS = {
-    "fast": Preset(dimension=150, points=(300, 1000), operations=4e11),
-    "default": Preset(dimension=350, points=(1000, 3000), operations=4e12),
-    "accurate": Preset(dimension=700, points=(2000, 6000), operations=3e13),
+    "fast": Preset(150, (300, 1000), 4e11, channels=(10, 6, 5, 3)),
+    "default": Preset(350, (1000, 3000), 4e12, channels=(13, 9, 7, 6, 5)),
+    "accurate": Preset(700, (2000, 6000), 3e13, channels=(16, 12, 9, 7, 5, 4, 3)),
 }
 #: (n_max, l_max), from small to large.
 _BASES = ((3, 2), (4, 2), (4, 3), (5, 3), (6, 3), (7, 3), (7, 4), (8, 5), (9, 6), (10, 7), (12, 8))
@@ -77,10 +80,25 @@ def gap_string(terms: Sequence[str], counts: Sequence[int | None], deltas: Seque
     return " : ".join(f"{term} n_sparse={count} delta={delta:g}" for term, count, delta in parts)
 
 
-def automatic_terms(found: Survey, n_elements: int, preset: str) -> list[str]:
-    """Return a pair term and a SOAP term in QUIP's syntax, lacking only n_sparse and delta."""
+def suits_mixing(data: TrainingSet) -> bool:
+    """Whether there are so many elements that learnt channels beat a density for each."""
+    enough = _MIXED_FROM if data.n_labels >= _LABELS_TO_MIX else _ALWAYS_MIXED_FROM
+    return len(data.elements) >= enough
+
+
+def automatic_terms(found: Survey, n_elements: int, preset: str, mixed: bool = False) -> list[str]:
+    """Return a pair term and a SOAP term in QUIP's syntax, lacking only n_sparse and delta.
+
+    A `mixed` SOAP stands alone, since its channels of l = 0 can hold the pair energies.
+    """
     bond = found.bond
     cutoff = round(float(np.clip(2.25 * bond, 4.3, max(5.5, 1.9 * bond))), 1)
+    if mixed:
+        channels = " ".join(map(str, PRESETS[preset].channels))
+        return [
+            f"mixed_soap cutoff={cutoff:g} n_max={_N_MAX_TO_MIX} channels={{{channels}}} "
+            "sparse_method=pivoted_cholesky covariance_type=dot_product zeta=4"
+        ]
     allowed = PRESETS[preset].dimension * n_elements**0.85
     n_max, l_max = _BASES[0]
     for n, l in _BASES:

@@ -27,6 +27,12 @@ from ase_gap.fitting import tuning
 from ase_gap.fitting.accumulate import accumulate, combined
 from ase_gap.fitting.automatic import switched_core_cutoffs
 from ase_gap.fitting.calibration import posterior_of, rows_left_out, sharing_modes
+from ase_gap.fitting.compact.channels import (
+    learn_channels,
+    on_learnt_channels,
+    unseen_frames,
+    with_learnt_points,
+)
 from ase_gap.fitting.e0 import resolve_e0, without_isolated_atoms
 from ase_gap.fitting.exact import fit_exact
 from ase_gap.fitting.fence.building import fence_for
@@ -179,7 +185,9 @@ class Fit:
             if self.request.uncertainty:
                 rows = rows_left_out(factor.count, self.plan.tunes)
                 modes = self.solution.modes = sharing_modes(factor, terms, targets, self.threads)
-                posterior = posterior_of(factor, terms, targets, modes, rows, self.workers)
+                unseen = unseen_frames(self.plan.terms, self.examples, self.request.seed)
+                fair = Mapped(targets.__getitem__, unseen) if unseen else targets
+                posterior = posterior_of(factor, terms, fair, modes, rows, self.workers)
                 if self.data.at_rest:  # no force has tested it
                     floor = max(posterior.force_floor, _UNTESTED_FORCE_ERROR)
                     posterior = replace(posterior, force_floor=floor)
@@ -189,9 +197,14 @@ class Fit:
     def _exact(self, e0: Mapping[str, float]) -> GAPModel:
         targets = [t for t in targets_of(self.examples, self.noise, e0) if t.example.n_rows]
         with serial_blas():
-            terms = fit_exact(self.plan.terms, targets, self.threads, self.report)
+            asked = on_learnt_channels(self.plan.terms, self._channels(targets))
+            terms = fit_exact(asked, targets, self.threads, self.report)
             self._show(terms)
             return GAPModel(terms=tuple(terms), e0=e0, errors=self._errors(terms, targets))
+
+    def _channels(self, targets: Sequence[Target]) -> dict[int, FittedTerm]:
+        examples = Mapped(attrgetter("example"), targets)
+        return learn_channels(self.plan.terms, examples, self.request.seed, self.report)
 
     def _solve(
         self, targets: Sequence[Target], checkpointer: Checkpointer, resumed: Any
@@ -200,7 +213,9 @@ class Fit:
         request, plan, report = self.request, self.plan, self.report
         with serial_blas():
             if resumed is None:
-                terms = choose_points(plan.terms, self.examples, request.seed, self.workers, report)
+                asked = on_learnt_channels(plan.terms, learnt := self._channels(targets))
+                terms = choose_points(asked, self.examples, request.seed, self.workers, report)
+                terms = with_learnt_points(terms, learnt)
                 resumed = terms, np.zeros(len(targets), dtype=bool), {}
                 checkpointer.save(*resumed)
             else:

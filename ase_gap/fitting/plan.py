@@ -17,6 +17,7 @@ from ase_gap.fitting.expansion import check_own_code, expand_terms
 from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.fitting.memory_estimate import INTERPRETER_BYTES, peak_bytes
 from ase_gap.fitting.request import QuipTerms, Request
+from ase_gap.fitting.running.checkpoint import began_unmixed
 from ase_gap.fitting.training_set import TrainingSet
 from ase_gap.formats.quip.gap_string import parse_terms
 from ase_gap.model import Term
@@ -62,7 +63,8 @@ def make_plan(request: Request, data: TrainingSet, threads: int) -> Plan:
     if requested is None or has_core:
         found = automatic.survey(data.examples)
     if requested is None:
-        templates = automatic.automatic_terms(found, len(elements), request.preset)
+        mixed = automatic.suits_mixing(data) and not began_unmixed(request.checkpoint)
+        templates = automatic.automatic_terms(found, len(elements), request.preset, mixed)
         requested = QuipTerms(parse_terms(" : ".join(templates), default_delta=1.0))
     if has_core:
         baseline, core = None, automatic.core_cutoffs(found, by_weight)

@@ -92,7 +92,7 @@ def plan_table(terms: Sequence[Any], sizes: Sequence[int]) -> str:
     for term, size in zip(terms, sizes, strict=True):
         cutoff, dimension = term.descriptor.cutoff, term.descriptor.dimension
         rows.append([plain(term.descriptor.display_name), f"{cutoff:g}", str(dimension), str(size)])
-    return _aligned(rows)
+    return aligned(rows)
 
 
 def tabulation_lines(model: Potential) -> str:
@@ -161,10 +161,10 @@ def error_table(errors: Mapping[str, Any]) -> str:
     headings, rows = error_cells(errors)
     rows.insert(0, ["config_type", "frames", *["MAE", "RMSE"] * len(headings)])
     paired = [[*row[:2], *map("{:>9} {:>9}".format, row[2::2], row[3::2])] for row in rows]
-    return _aligned([["", "", *headings], *paired])
+    return aligned([["", "", *headings], *paired])
 
 
-def _aligned(rows: list[list[str]]) -> str:
+def aligned(rows: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])

@@ -16,6 +16,7 @@ from ase_gap.data.noise import Target
 from ase_gap.data.scores import remainder
 from ase_gap.data.spool import spread_over
 from ase_gap.fitting.calibration import rows_left_out
+from ase_gap.fitting.compact.channels import steps_to_learn, unlearnt
 from ase_gap.fitting.exact import covariance, observe
 from ase_gap.fitting.linear.rows import weighted_rows
 from ase_gap.fitting.plan import Plan
@@ -30,6 +31,7 @@ _START_UP, _FENCE_OF_AN_ELEMENT = 2.0, 0.8  # s
 _PASSES_TO_CHOOSE, _PASSES_FOR_A_FENCE = 2, 4  # over the descriptors of all frames
 _FACTORISATION_RATE = 0.6  # of a matrix product's
 _SOLVING, _TUNING, _TUNING_NOISE = 2, 8, 15  # operations, times M³
+_EVALUATIONS_IN_A_STEP = 250  # of one atom, in a step of learning channels, which has one thread
 _GAIN_FROM_THREADS = 0.8  # n threads are n to this power times as fast
 
 
@@ -54,7 +56,7 @@ def fit_seconds(
         planned = zip(plan.terms, plan.sizes, strict=True)
         terms = [_stand_in(term, size, sample, n_atoms) for term, size in planned]
         model = GAPModel(terms=tuple(terms), e0=dict.fromkeys(plan.elements, 0.0))
-        seconds = on_all_frames(lambda one: remainder(model, one.example))
+        seconds = evaluating = on_all_frames(lambda one: remainder(model, one.example))
         if baseline is not None:
             seconds += on_all_frames(lambda one: remainder(baseline, one.example))
         if request.wants_fence:
@@ -67,8 +69,10 @@ def fit_seconds(
             rows = on_all_frames(lambda one: weighted_rows(terms, [one]))
             seconds += _PASSES_TO_CHOOSE * describing + rows * (1 + again / n_rows)
             operations = _operations(plan, [term.size for term in terms], n_rows, again, n_atoms)
+        learning = sum(steps_to_learn(own, n_atoms, len(targets)) for own in unlearnt(plan.terms))
+        learning *= _EVALUATIONS_IN_A_STEP * evaluating / n_atoms
         seconds += operations / (_FACTORISATION_RATE * _operations_per_second())
-    return _START_UP + seconds / threads**_GAIN_FROM_THREADS
+    return _START_UP + learning + seconds / threads**_GAIN_FROM_THREADS
 
 
 def in_words(seconds: float) -> str:

@@ -31,20 +31,44 @@ class Bins(NamedTuple):
     runs: Ints  # (B, 9, 2) the ranges of images that fill a bin and the 26 around it
 
 
+@compiled
 def sort_into_bins(
-    positions: Floats, box: Floats, scaled: Floats, pbc: Bools, depth: Floats, width: float
+    positions: Floats,
+    box: Floats,
+    inverse: Floats,
+    heights: Floats,
+    pbc: Bools,
+    width: float,
+    in_one_bin: bool,
 ) -> Bins:
-    """Sort the atoms, and their images up to `depth` (in cell lengths) outside, into bins."""
-    atoms, shifts, home = _images(scaled, pbc, depth)
-    points, keys = _place(positions, box, atoms, shifts, 1 / width)
-    if np.isfinite(width):
-        order = np.argsort(keys, kind="stable")
-        points, shifts = points.take(order, axis=0), shifts.take(order, axis=0)
+    """Sort the atoms, and their images up to `width` outside the box, into bins of that width."""
+    scaled = np.empty_like(positions)
+    for i in range(len(positions)):
+        for axis in range(3):
+            scaled[i, axis] = _offset(
+                inverse, positions[i, 0], positions[i, 1], positions[i, 2], axis
+            )
+    atoms, shifts, home = _images(scaled, pbc, width / heights)
+    points, keys = _place(positions, box, atoms, shifts, 0.0 if in_one_bin else 1 / width)
+    if not in_one_bin:
+        order = np.argsort(keys, kind="mergesort")
+        points, shifts = _rows(points, order), _rows(shifts, order)
         atoms, keys = atoms[order], keys[order]
         slots = np.empty_like(order)
-        slots[order] = np.arange(len(order))
+        for slot, image in enumerate(order):
+            slots[image] = slot
         home = slots[home]
-    return Bins(positions, box, points, atoms, shifts, home, *_runs(keys))
+    bin_of, runs = _runs(keys)
+    return Bins(positions, box, points, atoms, shifts, home, bin_of, runs)
+
+
+@inlined
+def _rows(vectors: Floats, order: Ints) -> Floats:
+    chosen = np.empty((len(order), 3))
+    for row, index in enumerate(order):
+        for axis in range(3):
+            chosen[row, axis] = vectors[index, axis]
+    return chosen
 
 
 @compiled
@@ -117,7 +141,23 @@ def _runs(keys: Ints) -> tuple[Ints, Ints]:
 
 
 @compiled
-def close_images(bins: Bins, centres: Ints, cutoff: float) -> tuple[Ints, Ints]:
+def pairs_around(
+    bins: Bins, centres: Ints, cutoff: float
+) -> tuple[Ints, Ints, Floats, Floats, Bools, float]:
+    """Return the centres' offsets, neighbours, vectors, distances, forward flags and shortest."""
+    offsets, images = _close_images(bins, centres, cutoff)
+    neighbour, vectors, forward = _measure(bins, centres, offsets, images)
+    distances, shortest = np.empty(len(vectors)), np.inf
+    for p in range(len(vectors)):
+        distances[p] = np.sqrt(vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2)
+    for p in range(len(vectors)):
+        if distances[p] < shortest:
+            shortest = distances[p]
+    return offsets, neighbour, vectors, distances, forward, shortest
+
+
+@compiled
+def _close_images(bins: Bins, centres: Ints, cutoff: float) -> tuple[Ints, Ints]:
     """Return offsets, (C + 1,), into a list of the images within `cutoff` of each centre."""
     offsets = np.zeros(len(centres) + 1, dtype=np.int64)
     found = np.empty(64 * len(centres), dtype=np.int64)
@@ -144,7 +184,7 @@ def _scan(bins: Bins, own: int, limit: float, found: Ints, start: int) -> int:
 
 
 @compiled_as_written
-def measure(bins: Bins, centres: Ints, offsets: Ints, images: Ints) -> tuple[Ints, Floats, Bools]:
+def _measure(bins: Bins, centres: Ints, offsets: Ints, images: Ints) -> tuple[Ints, Floats, Bools]:
     """Return each listed image's atom, its vector from its centre, and whether it is forward."""
     neighbour, vectors = np.empty_like(images), np.empty((len(images), 3))
     forward, shifts = np.empty(len(images), dtype=np.bool_), bins.shifts

@@ -30,6 +30,11 @@ def survey(cell: Floats, pbc: Bools, cutoff: float) -> tuple[Floats, Floats, Flo
     return box, inverse, heights, images
 
 
+@compiled
+def volume_of(cell: Floats) -> float:
+    return abs(_dot(_cross(_row(cell, 0), _row(cell, 1)), _row(cell, 2)))
+
+
 Vector = tuple[float, float, float]
 
 

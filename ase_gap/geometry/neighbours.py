@@ -16,6 +16,16 @@ from ase_gap.geometry.search import Search, check_geometry
 COINCIDENT = 1e-6
 
 
+class PairArrays(NamedTuple):
+    """Those fields of `Neighbours` that compiled code needs to go through an atom's pairs."""
+
+    numbers: Ints
+    offsets: Ints
+    neighbour: Ints
+    vectors: Floats
+    distances: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Neighbours:
     """All ordered pairs (i, j) of a structure that are closer than a cutoff, sorted by i.
@@ -49,6 +59,10 @@ class Neighbours:
     @cached_property
     def most_neighbours(self) -> int:
         return int(self.counts.max(initial=0))
+
+    @property
+    def arrays(self) -> PairArrays:
+        return PairArrays(self.numbers, self.offsets, self.neighbour, self.vectors, self.distances)
 
     def distances_by_elements(self) -> dict[tuple[int, int], Floats]:
         """Return each pair's distance once, under its two atomic numbers in ascending order."""
@@ -97,6 +111,11 @@ class Structure:
             self._lists[cutoff] = self._pairs.within(cutoff, self.numbers)
         return self._lists[cutoff]
 
+    @property
+    def shortest_distance(self) -> float:
+        """That of the closest pair, or infinity if none is within reach."""
+        return self._pairs.shortest
+
     def neighbours_of_points(self, kinds: Ints, points: Floats, cutoff: float) -> Neighbours:
         """Search among other points in the same cell, such as the centres of molecules."""
         search = Search(points, self.cell, self.pbc, cutoff)
@@ -116,38 +135,31 @@ class Structure:
 
 
 class PairList(NamedTuple):
-    """The pairs that a search has found around some centres, with the fields of `Neighbours`."""
+    """The pairs that a search has found around some centres, as in `Neighbours`."""
 
     offsets: Ints
     neighbour: Ints
     vectors: Floats
     distances: Floats
     forward: Bools
+    shortest: float
 
     @classmethod
     def around(cls, search: Search, centres: Ints, what: str) -> "PairList":
-        offsets, neighbour, vectors, forward = search.around(centres)
-        distances = _lengths(vectors)
-        if len(distances) and distances[closest := distances.argmin()] < COINCIDENT:
+        offsets, neighbour, vectors, distances, forward, shortest = search.around(centres)
+        if shortest < COINCIDENT:
+            closest = distances.argmin()
             centre = centres[np.searchsorted(offsets, closest, side="right") - 1]
             first, second = sorted((centre, neighbour[closest]))
             raise GAPError(
                 f"{what} {first} and {second} coincide (perhaps across a periodic boundary). "
                 "Remove or move one of them."
             )
-        return cls(offsets, neighbour, vectors, distances, forward)
+        return cls(offsets, neighbour, vectors, distances, forward, shortest)
 
     def within(self, cutoff: float, numbers: Ints) -> Neighbours:
         """Keep the pairs within `cutoff`. The centres must be the first of the atoms `numbers`."""
         return Neighbours(numbers, *_within(self, cutoff, len(numbers)))
-
-
-@compiled
-def _lengths(vectors: Floats) -> Floats:
-    lengths = np.empty(len(vectors))
-    for p in range(len(vectors)):
-        lengths[p] = np.sqrt(vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2)
-    return lengths
 
 
 @compiled

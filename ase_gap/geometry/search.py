@@ -1,14 +1,17 @@
 """Find the atoms within a cutoff of others, refusing geometry that would crash the search."""
 
+from typing import Any
+
 import numpy as np
 from ase import Atoms
 from ase.geometry import minkowski_reduce
 
-from ase_gap._support.arrays import Bools, Floats, Ints, as_floats
+from ase_gap._support.arrays import Bools, Floats, Ints, as_floats, as_ints
+from ase_gap._support.compiled import compiled
 from ase_gap._support.elements import N_ELEMENTS
 from ase_gap._support.errors import GAPError
 from ase_gap._support.memory import check_memory
-from ase_gap.geometry.bins import MARGIN, close_images, measure, sort_into_bins
+from ase_gap.geometry.bins import MARGIN, pairs_around, sort_into_bins
 from ase_gap.geometry.cell import survey
 
 MAX_NEIGHBOURS = 20_000
@@ -23,20 +26,28 @@ _UNITS_ADVICE = "Check that positions, cell and cutoff are all in Å."
 
 def check_geometry(atoms: Atoms) -> None:
     """Refuse positions, cells and atomic numbers that mean nothing."""
-    if not np.abs(atoms.positions).max(initial=0) < MAX_COORDINATE:
+    if not _all_between(as_floats(atoms.positions), -MAX_COORDINATE, MAX_COORDINATE):
         atom = int(np.argmin((np.abs(atoms.positions) < MAX_COORDINATE).all(axis=1)))
         raise GAPError(
             f"atom {atom} is at {atoms.positions[atom].tolist()}: positions must be finite "
             f"(no NaN) and below {MAX_COORDINATE:g} Å. Mend it or, in MD, shorten the time step."
         )
     cell = atoms.cell.array
-    if not np.abs(cell).max() < MAX_COORDINATE:
+    if not _all_between(as_floats(cell), -MAX_COORDINATE, MAX_COORDINATE):
         raise GAPError(
             f"the cell {cell.tolist()} must be finite (no NaN) and below {MAX_COORDINATE:g} Å. "
             "Set a valid cell."
         )
-    if len(atoms) and not 0 <= atoms.numbers.min() <= atoms.numbers.max() < N_ELEMENTS:
+    if not _all_between(as_ints(atoms.numbers), -1, N_ELEMENTS):
         raise GAPError(f"atomic numbers must be below {N_ELEMENTS}. Correct atoms.numbers.")
+
+
+@compiled
+def _all_between(values: Any, low: float, high: float) -> bool:
+    inside = True
+    for value in values.flat:
+        inside &= low < value < high
+    return inside
 
 
 class Search:
@@ -44,9 +55,9 @@ class Search:
 
     def __init__(self, positions: Floats, cell: Floats, pbc: Bools, cutoff: float) -> None:
         self._radius = cutoff + MARGIN
-        pbc = pbc & (len(positions) > 0)  # no atoms need no cell
+        pbc = pbc if len(positions) else np.zeros(3, dtype=bool)  # no atoms need no cell
         box, inverse, heights, images = survey(cell, pbc, cutoff)
-        if not heights.min() > _FLAT:
+        if not all(height > _FLAT for height in heights.tolist()):
             raise GAPError(
                 f"pbc is {pbc.tolist()}, but the periodic cell vectors are zero or linearly "
                 "dependent. Set a cell, or set pbc=False along the open directions."
@@ -60,26 +71,25 @@ class Search:
             raise GAPError(
                 f"the cell is far too small for a cutoff of {cutoff:g} Å. {_UNITS_ADVICE}"
             )
-        scaled, self._typical_count = positions @ inverse, 0.0
+        self._typical_count = 0.0
         if len(positions) * images > MAX_NEIGHBOURS:
-            self._typical_count = _checked_density(scaled, heights, pbc, cutoff)
-        width = np.inf if few else self._radius
-        self._bins = sort_into_bins(positions, box, scaled, pbc, self._radius / heights, width)
+            self._typical_count = _checked_density(positions @ inverse, heights, pbc, cutoff)
+        self._bins = sort_into_bins(positions, box, inverse, heights, pbc, self._radius, few)
 
     def by_place(self) -> Ints:
         """Return the points in an order that keeps near ones together."""
         bins = self._bins
         return bins.atoms[bins.home[bins.atoms] == np.arange(len(bins.atoms))]
 
-    def around(self, centres: Ints) -> tuple[Ints, Ints, Floats, Bools]:
+    def around(self, centres: Ints) -> tuple[Ints, Ints, Floats, Floats, Bools, float]:
         """List the neighbours of `centres`, periodic images included, out to a hair too far.
 
-        Return the `offsets`, `neighbour`, `vectors` and `forward` of a `Neighbours`.
+        Return the fields of a `PairList`.
         """
-        needed = _BYTES_PER_PAIR * self._typical_count * len(centres)
-        check_memory(needed, f"the neighbours of {len(centres):,} atoms", "Use fewer, or LAMMPS.")
-        offsets, images = close_images(self._bins, centres, self._radius)
-        return offsets, *measure(self._bins, centres, offsets, images)
+        if needed := _BYTES_PER_PAIR * self._typical_count * len(centres):
+            work = f"the neighbours of {len(centres):,} atoms"
+            check_memory(needed, work, "Use fewer, or LAMMPS.")
+        return pairs_around(self._bins, centres, self._radius)
 
 
 def _checked_density(scaled: Floats, heights: Floats, pbc: Bools, cutoff: float) -> float:

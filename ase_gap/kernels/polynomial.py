@@ -88,7 +88,7 @@ class _PolynomialBasis(Basis):
 
     def _from_dots(self, work: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
         kernel = self.kernel
-        sums = _sum_and_slopes(work, kernel.delta**2, kernel.sigma0**2, kernel.zeta, coefficients)
+        sums = sum_and_slopes(work, kernel.delta**2, kernel.sigma0**2, kernel.zeta, coefficients)
         return sums, self._packed[1].times(work)
 
     @cached_property
@@ -142,7 +142,7 @@ def _to_values(dots: Floats, variance: float, offset: float, zeta: float, slopes
 
 
 @compiled
-def _sum_and_slopes(
+def sum_and_slopes(
     dots: Floats, variance: float, offset: float, zeta: float, coefficients: Floats
 ) -> Floats:
     """Return Σ coefficient × k, and overwrite the dot products with coefficient × dk/d(dot)."""

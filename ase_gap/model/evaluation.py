@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from ase_gap.descriptors import Descriptor, Instances
 from ase_gap.descriptors.blocks import blocks_of
 from ase_gap.geometry.neighbours import Neighbours, Structure
 from ase_gap.model.fence import FenceTerm
+from ase_gap.model.fused import FusedTerms, evaluate_fused, fuse
 from ase_gap.model.posterior import AtomVariances, VarianceShare
 from ase_gap.model.terms import ModelTerm
 from ase_gap.potential import Tally
@@ -21,6 +23,7 @@ from ase_gap.potential import Tally
 # About 64 SOAP environments a block: enough for GEMM, and few enough for the cache.
 _BLOCK_BUDGET = 700_000
 _OVERHEAD_PER_LINK = 20
+_FUSED_LINK = 90  # a fused block holds next to nothing, and is split only for threads to share
 _PAIRS_PER_SPLINE_BLOCK = 8000
 
 
@@ -71,7 +74,7 @@ class TermGroup:
             centres = neighbours.numbers.argsort(kind="stable")
         if n_evaluated < len(neighbours.numbers):
             centres = centres[centres < n_evaluated]
-        per_link = self.descriptor.dimension + _OVERHEAD_PER_LINK
+        per_link = _FUSED_LINK if self._fused else self.descriptor.dimension + _OVERHEAD_PER_LINK
         return blocks_of(self.descriptor, neighbours, centres, _BLOCK_BUDGET, per_link)
 
     def evaluate(
@@ -81,8 +84,18 @@ class TermGroup:
         if self._is_direct:
             first, last, spline = int(centres[0]), int(centres[-1]) + 1, self.terms[0].spline
             energies, gradient = self.descriptor.evaluate_spline(spline, neighbours, first, last)
-            pairs = slice(neighbours.offsets[first], neighbours.offsets[last])
-            return BlockResult(centres[:, None], energies, pairs, gradient)
+            run = slice(neighbours.offsets[first], neighbours.offsets[last])
+            return BlockResult(centres[:, None], energies, run, gradient)
+        if self._fused is None or variances is not None:
+            return self._by_instances(neighbours, centres, variances)
+        energies, pairs, gradient, left = evaluate_fused(self._fused, neighbours.arrays, centres)
+        found = BlockResult(centres[:, None], energies, pairs, gradient)
+        return _joined(found, self._by_instances(neighbours, left, None)) if len(left) else found
+
+    def _by_instances(
+        self, neighbours: Neighbours, centres: Ints, variances: AtomVariances | None
+    ) -> BlockResult:
+        """The general path: list the instances, ask each term about them, and pull back."""
         found = self.descriptor.instances(neighbours, centres)
         x, weights = found.values, found.weights
         blank: Any = np.empty if self.terms else np.zeros
@@ -106,6 +119,10 @@ class TermGroup:
         of_fence = weights * fenced if self.fence and fenced.any() else None
         return BlockResult(found.owners, weights * local, found.pairs, gradient, shares, of_fence)
 
+    @cached_property
+    def _fused(self) -> FusedTerms | None:
+        return fuse(self.descriptor, self.terms, self.fence)
+
     @property
     def _is_direct(self) -> bool:
         """Whether the descriptor goes from bonds to gradients itself, listing no instances."""
@@ -126,6 +143,16 @@ class TermGroup:
             if count:
                 yield copy, order[start : start + count]
                 start += count
+
+
+def _joined(fused: BlockResult, rest: BlockResult) -> BlockResult:
+    """Return the result of a fused block with that of the centres which it left out."""
+    of_fence = rest.fence_energies
+    if of_fence is not None:
+        of_fence = np.append(np.zeros(len(fused.energies)), of_fence)
+    both: Any = zip(fused[:4], rest[:4], strict=True)
+    owners, energies, pairs, gradient = (np.concatenate(parts) for parts in both)
+    return BlockResult(owners, energies, pairs, gradient, (), of_fence)
 
 
 def in_groups(terms: Sequence[ModelTerm], elements: Sequence[str] = ()) -> list[TermGroup]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_gap._support.arrays import Floats, Ints, as_floats
+from ase_gap._support.compiled import compiled
 from ase_gap._support.errors import GAPError, abridge, warn
 from ase_gap._support.options import finite_array, positive
 from ase_gap._support.spec import Spec
@@ -42,10 +43,8 @@ class Ellipsoid(Spec, stored_as="ellipsoid"):
 
     def novelty(self, x: Floats) -> Floats:
         """Return s, (I,), for (I, D) vectors."""
-        offsets = x - self.mean
-        along = offsets @ self.axes
-        squares = np.einsum("id,id->i", offsets, offsets) - np.einsum("ir,ir->i", along, along)
-        return np.sqrt(np.maximum(squares, 0))
+        offsets = as_floats(x - self.mean)
+        return novelty_from(offsets, offsets @ self.axes)
 
     def novelty_gradient(self, x: Floats, novelty: Floats) -> Floats:
         """Return ∇s, (I, D), for vectors whose `novelty` is known and is not zero."""
@@ -55,6 +54,20 @@ class Ellipsoid(Spec, stored_as="ellipsoid"):
     @cached_property
     def _transposed(self) -> Floats:
         return as_floats(self.axes.T)
+
+
+@compiled
+def novelty_from(offsets: Floats, along: Floats) -> Floats:
+    """Return s from y, (I, D), and Aᵀy, (I, R)."""
+    lengths = np.empty(len(offsets))
+    for i in range(len(offsets)):
+        square = 0.0
+        for d in range(offsets.shape[1]):
+            square += offsets[i, d] * offsets[i, d]
+        for r in range(along.shape[1]):
+            square -= along[i, r] * along[i, r]
+        lengths[i] = np.sqrt(max(square, 0.0))
+    return lengths
 
 
 class Beyond(NamedTuple):

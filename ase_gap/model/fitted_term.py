@@ -66,7 +66,7 @@ class FittedTerm(KernelTerm, stored_as="fitted_term"):
     def local_energy(self, x: Floats) -> tuple[Floats, Floats]:
         if self.size == 0:
             return np.zeros(len(x)), np.zeros_like(x)
-        return self.basis.combine(x, self._heights)
+        return self.basis.combine(x, self.heights)
 
     def observe(
         self, x: Floats, weights: Floats, owners: Ints, n_atoms: int
@@ -81,7 +81,7 @@ class FittedTerm(KernelTerm, stored_as="fitted_term"):
         features, left = np.zeros((len(atoms), padded(self.size))), self.kernel.diagonal(x)
         if self.size:
             sums = AtomSums(weights, owners, self.per_variance, features)
-            local, gradient, covered = self.basis.combine_and_share(x, self._heights, sums)
+            local, gradient, covered = self.basis.combine_and_share(x, self.heights, sums)
             # This is exact for points that do not overlap, and gives zero wherever they are close.
             left = left - covered
         else:
@@ -121,5 +121,6 @@ class FittedTerm(KernelTerm, stored_as="fitted_term"):
         return self.kernel.basis(self.sparse_points)
 
     @cached_property
-    def _heights(self) -> Floats:
+    def heights(self) -> Floats:
+        """The factor on each kernel function in `local_energy`."""
         return as_floats(self.descriptor.multiplicity * self.coefficients * self.sparse_weights)

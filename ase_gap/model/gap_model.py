@@ -11,7 +11,7 @@ from ase.data import atomic_numbers
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.atomic import PathLike
-from ase_gap._support.elements import N_ELEMENTS, check_known, symbol
+from ase_gap._support.elements import N_ELEMENTS, check_known, symbol, type_table
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.options import finite, freeze, positive
 from ase_gap._support.spec import OPTIONAL
@@ -116,6 +116,36 @@ class GAPModel(Potential, stored_as="gap"):
         """
         return tabulate(self, positive("tolerance", tolerance))
 
+    def compact(
+        self,
+        frames: Iterable[Atoms],
+        *,
+        tolerance: float | None = None,
+        seed: int = 0,
+        threads: int | None = None,
+        verbose: bool = False,
+    ) -> "GAPModel":
+        """Return nearly the same potential on a few learnt points, which is many times faster.
+
+        The new model has a fence around the `frames`, and gives no uncertainties.
+        ``errors["compaction"]`` holds the tolerance, and the differences on held-out frames.
+
+        Parameters
+        ----------
+        frames : the training frames, or any that cover where the model is to run. They need no
+            labels.
+        tolerance : the mean difference in a force component that is allowed, in eV/Å. The size is
+            the smallest that keeps to it, so a larger one gives a faster model. By default it is
+            about half of this model's error on its training set.
+        seed : fixes the result, which does not depend on the threads.
+        verbose : print the progress, and the errors and cost before and after.
+        """
+        from ase_gap.fitting.compact.compaction import compact
+
+        return compact(
+            self, frames, tolerance=tolerance, seed=seed, threads=threads, verbose=verbose
+        )
+
     def split_energy(self, atoms: Atoms) -> list[EnergyPart]:
         """Return the parts of a structure's energy: e0, each term, the fence and the baseline."""
         return [
@@ -151,7 +181,7 @@ class GAPModel(Potential, stored_as="gap"):
 
     def reach_among(self, numbers: Ints) -> float:
         below = 0.0 if self.baseline is None else self.baseline.reach_among(numbers)
-        return max(below, reach_of(self.terms + self.fence))
+        return max(below, self._reach)
 
     @property
     def is_local(self) -> bool:
@@ -176,6 +206,14 @@ class GAPModel(Potential, stored_as="gap"):
     @cached_property
     def _fence_alone(self) -> list[TermGroup]:
         return with_fence([], self.fence, self.elements)
+
+    @cached_property
+    def _types(self) -> Ints:
+        return type_table(self.elements)
+
+    @cached_property
+    def _reach(self) -> float:
+        return reach_of(self.terms + self.fence)
 
     @cached_property
     def _e0_table(self) -> Floats:
@@ -226,13 +264,13 @@ class GAPModel(Potential, stored_as="gap"):
         """Return the posterior, or say why this model has none."""
         if self.posterior is None:
             raise GAPError(
-                "this model gives no uncertainties: it came from QUIP's XML, is exact or "
+                "this model gives no uncertainties: it came from QUIP's XML, is exact, compact or "
                 "tabulated, or was fitted or saved with uncertainty=False. Use a plain sparse fit."
             )
         return self.posterior
 
     def check_elements(self, numbers: Ints) -> None:
-        check_known(numbers, ~np.isnan(self._e0_table[numbers]), "the model", self.elements)
+        check_known(numbers, self._types, "the model", self.elements)
 
     def probed_on(self, probes: Sequence[Probe]) -> Self:
         """Return the model with a record of what its terms give for these probes' structures."""

@@ -16,6 +16,8 @@ from ase_gap.geometry.neighbours import Structure
 from ase_gap.geometry.patches import PATCH_SIZE, Patch, patch_centres
 from ase_gap.potential.tally import DEVIATIONS, Prediction, Tally
 
+_ATOMIC_NUMBERS = np.arange(N_ELEMENTS)
+
 
 class Potential(Spec, ABC, stored_as=""):
     """An immutable energy function. Potentials that add up share one neighbour search.
@@ -64,7 +66,7 @@ class Potential(Spec, ABC, stored_as=""):
 
 def structure_for(potential: Potential, atoms: Atoms) -> Structure:
     """Prepare one neighbour search that reaches far enough for all of a potential."""
-    known = atoms.numbers.clip(0, N_ELEMENTS - 1)  # the Structure refuses any others
+    known = _ATOMIC_NUMBERS.take(atoms.numbers, mode="clip")  # the Structure refuses any others
     return Structure(atoms, potential.reach_among(known))
 
 

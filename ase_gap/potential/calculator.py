@@ -8,20 +8,26 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 from ase.outputs import Properties, all_outputs
 
+from ase_gap._support.arrays import as_floats
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import StrictOptions
+from ase_gap.geometry.cell import volume_of
 from ase_gap.potential.base import Potential, predict
 from ase_gap.potential.tally import Prediction
 
 _NOTHING = np.empty(0)
+_WATCHED = "cell", "pbc", *(name for name in all_changes if name not in ("cell", "pbc"))
 
 
 class CalculatorWithExtras(StrictOptions, Calculator):
     """A calculator whose `results` may hold more than the properties that ASE defines."""
 
+    _last_copy: Atoms | None = None
+
     def _adopt(self, atoms: Atoms | None) -> Atoms:
         """Keep a copy of the atoms, as ASE's calculators do, and return it."""
-        Calculator.calculate(self, atoms)
+        if atoms is not None:
+            self.atoms = self._last_copy = _copy_of(atoms, self._last_copy)
         if self.atoms is None:
             raise GAPError("the calculator has no atoms. Attach it with atoms.calc = calculator.")
         return self.atoms
@@ -82,12 +88,32 @@ def potential_of(calculator: PotentialCalculator) -> Potential:
 
 def exact_changes(old: Atoms, new: Atoms) -> list[str]:
     """Name what differs, bit for bit, among the things that ASE's calculators watch."""
-    before, after = ({**x.arrays, "cell": x.cell.array, "pbc": x.pbc} for x in (old, new))
-    return [
-        name
-        for name in all_changes
-        if before.get(name, _NOTHING).tobytes() != after.get(name, _NOTHING).tobytes()
-    ]
+    before, after = _watched(old), _watched(new)
+    if before == after:
+        return []
+    return [name for name, one, other in zip(_WATCHED, before, after, strict=True) if one != other]
+
+
+def _watched(atoms: Atoms) -> list[bytes]:
+    arrays = [atoms.arrays.get(name, _NOTHING).tobytes() for name in _WATCHED[2:]]
+    return [atoms.cell.array.tobytes(), atoms.pbc.tobytes(), *arrays]
+
+
+def _copy_of(atoms: Atoms, earlier: Atoms | None) -> Atoms:
+    """Return ``atoms.copy()``, but spare ASE's slow constructor if only arrays have changed."""
+    plain = type(atoms) is Atoms and not atoms.constraints
+    if earlier is None or not plain or _setting(earlier) != _setting(atoms):
+        return atoms.copy()
+    fresh = object.__new__(Atoms)
+    vars(fresh).update(vars(earlier))
+    fresh.arrays = {name: values.copy() for name, values in atoms.arrays.items()}
+    fresh.info = dict(atoms.info)
+    return fresh
+
+
+def _setting(atoms: Atoms) -> tuple[Any, ...]:
+    cell = atoms.cell.array.tobytes(), atoms.get_celldisp().tobytes()
+    return type(atoms), *cell, atoms.pbc.tobytes(), len(atoms.constraints)
 
 
 def _ase_results(
@@ -101,7 +127,7 @@ def _ase_results(
     }
     if "energies" in wanted and prediction.energies is not None:
         results["energies"] = prediction.energies
-    volume = abs(np.linalg.det(atoms.cell.array))
+    volume = volume_of(as_floats(atoms.cell.array))
     if volume == 0:
         reason = "the structure has no volume; give it three cell vectors"
         return results, prediction.unavailable | {"stress": reason, "stresses": reason}

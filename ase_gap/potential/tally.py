@@ -1,11 +1,12 @@
 """The running sums to which every part of a potential adds."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
-from ase_gap._support.arrays import Floats, Ints, as_ints
+from ase_gap._support.arrays import Floats, Ints, as_floats, as_ints
 from ase_gap._support.compiled import compiled
 from ase_gap._support.errors import GAPError
 from ase_gap.geometry.chain_rule import spread_gradient
@@ -65,8 +66,7 @@ class Tally:
 
     def add_atom_energies(self, energies: Floats) -> None:
         """Add one energy for each of the first atoms."""
-        self.energy += energies.sum()
-        self.energies[: len(energies)] += energies
+        self.add_energies(np.arange(len(energies))[:, None], as_floats(energies))
 
     def note_fence(self, atoms: Ints, energies: Floats) -> None:
         """Record that so much of what has been added to these atoms' energies is a fence's."""
@@ -107,7 +107,7 @@ class Tally:
     def finish(self) -> Prediction:
         """Turn the gradients into forces and virials, and refuse a result that is not finite."""
         found = self.unchecked()
-        if not np.isfinite(self.energy + self.forces.sum() + self.virial.sum()):
+        if not math.isfinite(self.energy + _total(self.forces) + _total(self.virial)):
             raise GAPError(
                 "the energy or its derivatives came out as NaN or infinity. Look for atoms that "
                 "almost overlap, and check that the baseline suits this structure."
@@ -124,7 +124,7 @@ class Tally:
                 neighbours.add_virials(gradient[..., None], virials)
                 by_link = virials[:0]
             spread_gradient(neighbours, pairs, gradient[..., None], self.forces[..., None], by_link)
-        self.virial += virials.sum(axis=(0, 2))
+        self.virial += virials[0, :, 0] if len(virials) == 1 else virials.sum(axis=(0, 2))
         return Prediction(
             energy=float(self.energy),
             forces=self.forces,
@@ -151,3 +151,8 @@ def _add_rows(rows: Ints, values: Floats, out: Floats) -> None:
     for link in range(len(rows)):
         for axis in range(3):
             out[rows[link], axis] += values[link, axis]
+
+
+@compiled
+def _total(values: Floats) -> float:
+    return values.sum()

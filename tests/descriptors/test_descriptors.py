@@ -1,13 +1,15 @@
 """Descriptor values against quippy and closed forms."""
 
+import numba
 import numpy as np
 import pytest
 from ase import Atoms
 from scipy.special import sph_harm_y
 
 from ase_gap import GAPError
+from ase_gap._support.compiled.lanes import load
 from ase_gap.descriptors import SOAP, Angle3b, Distance2b
-from ase_gap.descriptors.harmonics import fill_harmonics, harmonics_scratch, recurrence_table
+from ase_gap.descriptors.harmonics import fill_harmonics, recurrence_table
 from ase_gap.formats.quip.gap_string import parse_terms
 from tests.support import assert_close, awkward_cells, carbide, instances_of
 
@@ -84,18 +86,23 @@ def test_an_empty_density_is_zero_and_not_nan():
     assert_close(instances_of(soap, Atoms("Si"))[1].values, np.zeros((1, 7)), 0)
 
 
+@numba.njit
+def _harmonics(recurrence, directions, out):
+    lanes = load(directions, (0, 0)), load(directions, (1, 0)), load(directions, (2, 0))
+    fill_harmonics(recurrence, lanes, False, out, 0)
+
+
 def test_harmonics_match_scipy_even_at_the_poles():
     directions = np.r_[np.random.default_rng(0).normal(size=(6, 3)), [(0, 0, 1), (0, 0, -1)]]
     directions /= np.linalg.norm(directions, axis=1)[:, None]
     recurrence = recurrence_table(32)
-    bonds, out = harmonics_scratch(recurrence)
-    bonds[:3] = directions.T
-    fill_harmonics(recurrence, bonds, False, out)
+    out = np.empty((1, 33**2, 8))
+    _harmonics(recurrence, directions.T.copy(), out)
     polar, azimuth = np.arccos(directions[:, 2]), np.arctan2(directions[:, 1], directions[:, 0])
     for l in range(33):
         for m in range(-l, l + 1):
             value = sph_harm_y(l, abs(m), polar, azimuth) * (-1) ** m * (np.sqrt(2) if m else 1)
-            assert_close(out[l * l + l + m, 0], value.imag if m < 0 else value.real, 1e-12)
+            assert_close(out[0, l * l + l + m], value.imag if m < 0 else value.real, 1e-12)
 
 
 def test_one_term_per_combination_of_elements():

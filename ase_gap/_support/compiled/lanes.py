@@ -11,6 +11,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -23,11 +24,20 @@ Lanes = Any
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+_ORDER = ir.VectorType(ir.IntType(32), WIDTH)
+_LEADING_ONES = np.tri(WIDTH + 1, WIDTH, -1)
 
 
 def padded(length: int) -> int:
     """Round a length up to whole lanes."""
     return -(-length // WIDTH) * WIDTH
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> Any:
+    """Return an array of zeros in which no lane straddles two lines of the cache."""
+    room = np.zeros(math.prod(shape) + WIDTH)
+    start = -room.ctypes.data // room.itemsize % WIDTH
+    return room[start : start + math.prod(shape)].reshape(shape)
 
 
 class _LanesType(types.Type):
@@ -44,6 +54,11 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _DOUBLES)
 
 
+def _broadcast(builder: Any, scalar: Any) -> Any:
+    first = builder.insert_element(_DOUBLES(None), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _ORDER(None))
+
+
 def _primitive(result: Any, emit: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     """Type an intrinsic whose code is `emit(builder, *lanes)`, broadcasting any scalars."""
 
@@ -51,9 +66,7 @@ def _primitive(result: Any, emit: Callable[..., Any], arguments: tuple[Any, ...]
         def broadcast(value: Any, kind: Any) -> Any:
             if kind == _lanes:
                 return value
-            scalar = context.cast(builder, value, kind, types.float64)
-            first = builder.insert_element(_DOUBLES(None), scalar, ir.IntType(32)(0))
-            return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+            return _broadcast(builder, context.cast(builder, value, kind, types.float64))
 
         return emit(builder, *map(broadcast, values, signature.args))
 
@@ -106,6 +119,15 @@ def _store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.void(array, index, _lanes), generate) if _addressable(array, index) else None
 
 
+def _repeated(typing: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values)
+        number = builder.bitcast(address, ir.DoubleType().as_pointer())
+        return _broadcast(builder, builder.load(number, typ=ir.DoubleType()))
+
+    return (_lanes(array, index), generate) if _addressable(array, index) else None
+
+
 def _prefetch(typing: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
@@ -115,6 +137,23 @@ def _prefetch(typing: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.void(array, index), generate) if _addressable(array, index) else None
+
+
+def _transposed(typing: Any, rows: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        square = cgutils.unpack_tuple(builder, values[0])
+        for step in (4, 2, 1):  # swap the off-diagonal blocks of ever smaller squares
+            upper = [n + WIDTH - step if n & step else n for n in range(WIDTH)]
+            lower = [n + WIDTH if n & step else n + step for n in range(WIDTH)]
+            square = [
+                builder.shuffle_vector(
+                    square[n & ~step], square[n | step], _ORDER(lower if n & step else upper)
+                )
+                for n in range(WIDTH)
+            ]
+        return context.make_tuple(builder, rows, square)
+
+    return (rows(rows), generate) if rows == types.UniTuple(_lanes, WIDTH) else None
 
 
 def _emit_total(builder: Any, lanes: Any) -> Any:
@@ -137,7 +176,9 @@ def _emit_exponent(builder: Any, lanes: Any) -> Any:
 load: Any = intrinsic(_load)
 #: store(array, index, lanes) writes them.
 store: Any = intrinsic(_store)
-#: prefetch(array, index) starts to bring them into the cache. Any index is harmless.
+#: repeated(array, index) reads the one value at `index` into every lane.
+repeated: Any = intrinsic(_repeated)
+#: prefetch(array, index) starts to bring values into the cache. Any index is harmless.
 prefetch: Any = intrinsic(_prefetch)
 #: full(number) repeats a number in every lane.
 full: Any = intrinsic(lambda typing, x: _primitive(_lanes, lambda builder, lanes: lanes, (x,)))
@@ -150,6 +191,7 @@ lane: Any = intrinsic(
 )
 #: total(lanes) sums over the lanes.
 total: Any = intrinsic(lambda typing, x: _primitive(types.float64, _emit_total, (x,)))
+_transposed_square: Any = intrinsic(_transposed)
 _maximum: Any = intrinsic(lambda typing, x, y: _primitive(_lanes, _emit_maximum, (x, y)))
 _low_bits_as_exponent: Any = intrinsic(lambda typing, x: _primitive(_lanes, _emit_exponent, (x,)))
 
@@ -175,6 +217,30 @@ _POLYNOMIAL = (
 @inlined
 def add_to(array: Any, index: Any, lanes: Lanes) -> None:
     store(array, index, load(array, index) + lanes)
+
+
+@inlined
+def leading(count: int) -> Lanes:
+    """Return ones in the first `count` lanes, and zeros in any others."""
+    return load(_LEADING_ONES, (min(count, WIDTH), 0))
+
+
+@inlined
+def _four_rows(rows: Any, k: int, row: int, f: int) -> tuple[Lanes, ...]:
+    a, b = load(rows, (k, row, f)), load(rows, (k, row + 1, f))
+    return a, b, load(rows, (k, row + 2, f)), load(rows, (k, row + 3, f))
+
+
+@inlined
+def transpose(source: Any, target: Any) -> None:
+    """Copy (n, R, C) into (n, C, R), where R and C are whole lanes."""
+    for k in range(len(source)):
+        for r in range(0, source.shape[1], WIDTH):
+            for c in range(0, source.shape[2], WIDTH):
+                rows = *_four_rows(source, k, r, c), *_four_rows(source, k, r + 4, c)
+                columns = _transposed_square(rows)
+                for n in range(WIDTH):
+                    store(target, (k, c + n, r), columns[n])
 
 
 @inlined

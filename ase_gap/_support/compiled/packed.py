@@ -4,18 +4,26 @@ BLAS rearranges its operands in every call, which for the ten atoms of one eleme
 frame takes longer than the arithmetic. Here the matrix is rearranged once.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from ase_gap._support.arrays import Floats, as_floats
 from ase_gap._support.compiled import compiled, inlined
-from ase_gap._support.compiled.lanes import WIDTH, full, load, padded, prefetch, store
+from ase_gap._support.compiled.lanes import (
+    WIDTH,
+    aligned_zeros,
+    full,
+    load,
+    padded,
+    prefetch,
+    store,
+)
 
 _FEW_ROWS = 80  # beyond this, BLAS is as fast
 _MOST_BYTES = 50_000_000  # to spend on a copy
 _TILE = 6  # rows: as many sums as the registers hold
-_CACHE_LINE = 64  # bytes
 
 
 class PackedMatrix:
@@ -28,22 +36,26 @@ class PackedMatrix:
         """Return rows @ matrix, (I, M), for (I, K) rows."""
         if len(rows) > _FEW_ROWS or not 0 < self._matrix.nbytes <= _MOST_BYTES:
             return rows @ self._matrix
-        return as_floats(_multiply(as_floats(rows), self._panels)[:, : self._matrix.shape[1]])
+        return as_floats(multiply(as_floats(rows), self._panels)[:, : self._matrix.shape[1]])
 
     @cached_property
     def _panels(self) -> Floats:
-        depth, columns = self._matrix.shape
-        size = depth * padded(columns)
-        room = np.zeros(size + _CACHE_LINE)
-        start = -room.ctypes.data % _CACHE_LINE // room.itemsize
-        panels = room[start : start + size].reshape(-1, depth, WIDTH)
-        for panel, first in zip(panels, range(0, columns, WIDTH), strict=True):
-            panel[:, : columns - first] = self._matrix[:, first : first + WIDTH]
-        return panels
+        return panels_of([self._matrix])[0]
+
+
+def panels_of(matrices: Sequence[Floats]) -> Floats:
+    """Rearrange (K, M) matrices as (count, panels, K, WIDTH), filled up with zeros to one size."""
+    depth, columns = np.max([matrix.shape for matrix in matrices], axis=0).tolist()
+    panels = aligned_zeros((len(matrices), padded(columns) // WIDTH, depth, WIDTH))
+    for own, matrix in zip(panels, matrices, strict=True):
+        for panel, first in zip(own, range(0, matrix.shape[1], WIDTH), strict=False):
+            panel[: len(matrix), : matrix.shape[1] - first] = matrix[:, first : first + WIDTH]
+    return panels
 
 
 @compiled
-def _multiply(rows: Floats, panels: Floats) -> Floats:
+def multiply(rows: Floats, panels: Floats) -> Floats:
+    """Return rows @ matrix from its panels, in whole lanes. Any surplus in `rows` is ignored."""
     out, tiles = np.empty((len(rows), len(panels) * WIDTH)), -(-len(rows) // _TILE)
     for panel in range(len(panels)):
         for tile in range(tiles):
@@ -74,7 +86,7 @@ def _tile(
     out: Floats,
 ) -> None:
     a = b = c = d = e = f = full(0.0)
-    for k in range(rows.shape[1]):
+    for k in range(panels.shape[1]):
         prefetch(panels, (ahead[0], ahead[1], k * (WIDTH // 2)))
         column = load(panels, (panel, k, 0))
         a += rows[np.uint64(first), k] * column

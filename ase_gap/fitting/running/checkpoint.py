@@ -12,6 +12,7 @@ from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError, warn
 from ase_gap._support.options import finite_array, whole
 from ase_gap._support.spec import Spec
+from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.running.fingerprint import Fingerprint, Problem
 from ase_gap.fitting.running.workers import Factors
@@ -91,11 +92,11 @@ class Checkpointer:
         return time.monotonic() + self._interval if self._path else float("inf")
 
     def can_resume(self) -> bool:
-        saved = self._saved()
+        saved = _saved_in(self._path)
         return saved is not None and saved.differs_in(self._problem) is None
 
     def resume(self) -> tuple[Sequence[FittedTerm], Bools, Factors] | None:
-        if (saved := self._saved()) is None:
+        if (saved := _saved_in(self._path)) is None:
             return None
         if other := saved.differs_in(self._problem):
             raise GAPError(
@@ -131,12 +132,16 @@ class Checkpointer:
             self._failing = False
         self._interval = max(_LEAST_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - start))
 
-    def _saved(self) -> Checkpoint | None:
-        if self._path is None or not Path(self._path).exists():
-            return None
-        saved = read_spec(self._path)
-        if not isinstance(saved, Checkpoint):
-            raise GAPError(
-                f"{self._path} is not a checkpoint, and would be lost. Choose another name."
-            )
-        return saved
+
+def began_unmixed(path: PathLike | None) -> bool:
+    """Whether there is a checkpoint with no mixed SOAP, as release 0.3 always left."""
+    saved = _saved_in(path)
+    return saved is not None and not any(isinstance(t.descriptor, MixedSOAP) for t in saved.terms)
+
+
+def _saved_in(path: PathLike | None) -> Checkpoint | None:
+    if path is None or not Path(path).exists():
+        return None
+    if not isinstance(saved := read_spec(path), Checkpoint):
+        raise GAPError(f"{path} is not a checkpoint, and would be lost. Choose another name.")
+    return saved

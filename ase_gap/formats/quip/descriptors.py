@@ -16,6 +16,7 @@ from ase_gap.descriptors import (
     WaterMonomer,
 )
 from ase_gap.descriptors.distance_nb import Distance3b, SinglePair
+from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.formats.quip.syntax import Options, list_of, to_integer, to_logical, to_number
 
 ALIASES = {
@@ -173,6 +174,12 @@ def _soap(options: Options, context: Context) -> Descriptor:
     )
 
 
+def _mixed_soap(options: Options, context: Context) -> Descriptor:
+    """Read a descriptor that QUIP lacks: ``mixed_soap cutoff=5 n_max=8 channels={10 6 5 3}``."""
+    cutoff, n_max = options.take("cutoff", to_number), options.take("n_max", to_integer)
+    return MixedSOAP.to_be_learnt(cutoff, n_max, options.take("channels", list_of(to_integer)))
+
+
 def _water_dimer(options: Options, context: Context) -> Descriptor:
     options.take("OHH_ordercheck", to_logical, True)  # the search finds ordered molecules too
     return WaterDimer(
@@ -203,6 +210,7 @@ _READERS: dict[str, Callable[[Options, Context], Descriptor]] = {
     "distance_nb": _distance_nb,
     "angle_3b": _angle_3b,
     "soap": _soap,
+    "mixed_soap": _mixed_soap,
     "water_dimer": _water_dimer,
     "water_monomer": _water_monomer,
     "molecules": _molecules,

@@ -4,7 +4,6 @@ import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 from xml.etree.ElementTree import Element, indent, tostring
 
 import numpy as np
@@ -13,6 +12,7 @@ from ase.data import atomic_numbers
 from ase_gap._support.atomic import PathLike, replacing
 from ase_gap._support.errors import located, warn
 from ase_gap.baselines.total import SumPotential
+from ase_gap.descriptors import SOAP
 from ase_gap.formats.quip.descriptors import COMPACT_BY_DEFAULT, SOAP_SCALED_BY_L
 from ase_gap.formats.quip.write_baselines import add_baseline
 from ase_gap.formats.quip.write_terms import add_term
@@ -40,6 +40,11 @@ def write_xml(
         warn(
             f"QUIP cannot express the fence, so {path} lacks it, and nothing keeps its MD out of "
             "holes. Run the HDF5 model where you can, or try the XML with `ase-gap check`."
+        )
+    if writer.drops_a_ceiling and not model.fence:
+        warn(
+            f"QUIP cannot express the ceiling of a mixed SOAP, so {path} lacks it. Its energies "
+            "are the same among the data, but can grow without bound far from them."
         )
     for tag, text in (notes or {}).items():
         add(writer.root[-1], tag, _NOT_IN_XML.sub("?", text))
@@ -84,6 +89,9 @@ class _Writer:
         self.label = f"GAP_{digest.hexdigest()[:12]}_"
         self.root, self.stem = Element(self.label), stem
         self.side_files: dict[str, bytes] = {}
+        levels = (part for part in model.walk() if isinstance(part, GAPModel))
+        descriptors = (term.descriptor for level in levels for term in level.terms)
+        self.drops_a_ceiling = any(getattr(own, "ceiling", None) for own in descriptors)
         top = add(self.root, "Potential", label=self.label)
         parts = _in_quips_order(model)
         labels = [f"{self.label}{letter}_" for letter in "abc"[: len(parts) - 1]]
@@ -133,7 +141,7 @@ def _as_sum(members: list[str]) -> str:
 
 def _version(model: GAPModel) -> int:
     """Return the oldest gap_version that means this model's conventions."""
-    soaps: Any = [term.descriptor for term in model.terms if term.descriptor.type_name == "soap"]
+    soaps = [term.descriptor for term in model.terms if isinstance(term.descriptor, SOAP)]
     if all(soap.scale_by_l for soap in soaps):
         return COMPACT_BY_DEFAULT
     if any(soap.scale_by_l or not soap.centre_everywhere for soap in soaps):

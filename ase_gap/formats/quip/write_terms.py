@@ -9,6 +9,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.formats.quip.read_terms import DOT_PRODUCT, SQUARED_EXPONENTIAL
 from ase_gap.formats.quip.write_descriptors import descriptor_string
 from ase_gap.formats.quip.xml_tree import add, inexpressible
@@ -26,7 +27,7 @@ def add_term(
         raise inexpressible(
             f"the tabulated or exact term {term.display_name}", "Convert an untabulated sparse fit."
         )
-    term = _without_sigma0(term)
+    term = _without_sigma0(_on_plain_soap(term))
     attributes, theta, symmetry = _kernel_form(term.kernel, term)
     element = add(
         parent,
@@ -108,6 +109,16 @@ def _add_points(
 def _lines(numbers: Sequence[Any]) -> str:
     starts = range(0, len(numbers), _PER_LINE)
     return " \n ".join(" ".join(map(repr, numbers[at : at + _PER_LINE])) for at in starts)
+
+
+def _on_plain_soap(term: FittedTerm) -> FittedTerm:
+    """Write a mixed SOAP, which QUIP lacks, as the plain one that it is a linear function of."""
+    if not isinstance(term.descriptor, MixedSOAP):
+        return term
+    if not isinstance(term.kernel, Polynomial):
+        raise inexpressible(f"{term.display_name} with any kernel but a polynomial")
+    descriptor, points = term.descriptor.on_plain_soap(term.sparse_points)
+    return replace(term, descriptor=descriptor, sparse_points=points)
 
 
 def _without_sigma0(term: FittedTerm) -> FittedTerm:

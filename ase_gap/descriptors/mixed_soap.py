@@ -1,0 +1,194 @@
+"""SOAP on a few learnt channels, which mix its elements and its radial functions."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.errors import GAPError
+from ase_gap._support.options import finite_array, positive, whole
+from ase_gap._support.spec import same_spec
+from ase_gap.descriptors import density
+from ase_gap.descriptors import power_spectrum as spectrum
+from ase_gap.descriptors.bonds import Routes
+from ase_gap.descriptors.radial import RadialTable, radial_basis
+from ase_gap.descriptors.soap import SOAP, Environments
+
+MAX_CHANNELS = 64
+_HEADROOM = 0.5  # how far above its ceiling a vector can get, as a share of that
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MixedSOAP(SOAP, stored_as="mixed_soap"):
+    """The power spectrum of a few channels, each a mixture of SOAP's densities.
+
+    Channel a of angular momentum l is C′_a,lm = Σ_(z,n) U_(z,n),(l,a) C_(z,n),lm. That amounts to
+    one radial function for each element, so neither its cost nor its dimension depends on n_max or
+    on the number of elements. The components run through l, then a, then b ≤ a.
+
+    The spectrum p′ is not normalised, which keeps it a linear function of plain SOAP's. So QUIP
+    can run a model on it. In place of that, no vector grows far beyond a ceiling.
+
+    Parameters
+    ----------
+    channels : how many there are for each l, from 0 to l_max.
+    mixing : (species, n_max, Σ channels) U. If it is None, a fit learns it.
+    ceiling : the length up to which x = p′. Beyond it, |x| levels off smoothly.
+    """
+
+    channels: Sequence[int]
+    mixing: Any = None
+    ceiling: float | None = None
+    normalise: bool = False
+
+    def __post_init__(self) -> None:
+        self._settle(channels=tuple(whole("channels", n, 1, MAX_CHANNELS) for n in self.channels))
+        super().__post_init__()
+        if len(self.channels) != self.l_max + 1:
+            raise GAPError(f"channels needs {self.l_max + 1} counts, one for each l up to l_max.")
+        if self.normalise or self.diagonal_radial:
+            raise GAPError("a mixed SOAP takes neither normalise nor diagonal_radial. Drop them.")
+        if self.ceiling is not None:
+            self._settle(ceiling=positive("ceiling", self.ceiling))
+        if self.mixing is not None:
+            shape = len(self._species), self.n_max, sum(self.channels)
+            self._settle(mixing=finite_array("mixing", self.mixing, *shape))
+
+    @classmethod
+    def to_be_learnt(cls, cutoff: float, n_max: int, channels: Sequence[int]) -> Self:
+        """Return one with no mixing yet, on densities from which good channels can be learnt.
+
+        Its Gaussians just overlap, and fade all the way from the centre to the cutoff. The centre's
+        own is so heavy that a channel can hold a constant, which gives the spectrum linear terms.
+        """
+        return cls(
+            cutoff=cutoff,
+            cutoff_transition_width=cutoff,
+            n_max=n_max,
+            l_max=len(channels) - 1,
+            atom_sigma=0.9 * positive("cutoff", cutoff) / whole("n_max", n_max, 2),
+            basis_error_exponent=0.2,
+            central_weight=1000.0,
+            centre_in_all_species=False,
+            covariance_sigma0=1.0,
+            channels=channels,
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, MixedSOAP) and same_spec(self, other)
+
+    def __hash__(self) -> int:
+        return hash((self.centres, self.channels))
+
+    @property
+    def dimension(self) -> int:
+        return 1 + sum(n * (n + 1) // 2 for n in self.channels)
+
+    def with_mixing(self, mixing: Floats) -> Self:
+        """Return it with other values in its mixing. That is quick, since nothing is checked."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), mixing=mixing)
+        vars(other).pop("expansion", None)
+        return other
+
+    def mixing_gradient(self, parts: Sequence[tuple[Ints, Environments, Floats]]) -> Floats:
+        """Return ∂E/∂U from the atomic numbers, instances and ∂E/∂x of some sets of centres."""
+        table, basis = self.expansion.table, self.radial_basis
+        by_table, by_mixing = np.zeros_like(table.polynomials), np.zeros(self._mixing.shape)
+        own = self.central_weight * basis.centre[:, None]
+        for numbers, instances, by_value in parts:
+            by_coefficient = self._by_coefficient(instances, by_value)
+            density.add_table_gradient(self.expansion, instances.bonds, by_coefficient, by_table)
+            by_own = self._in_own[numbers].T @ by_coefficient[:, 0, : self.channels[0]]
+            by_mixing[..., : self.channels[0]] += own * by_own[:, None]
+        by_table = by_table.reshape(len(by_mixing), -1, by_table.shape[-1])
+        for l, functions in enumerate(map(slice, table.starts, table.starts[1:])):
+            primitives = basis.polynomials[:, :, l].reshape(-1, self.n_max)
+            by_mixing[..., functions] += primitives.T @ by_table[..., functions]
+        return by_mixing
+
+    def on_plain_soap(self, points: Floats) -> tuple[SOAP, Floats]:
+        """Return the plain SOAP under this one, and points with the same dot products on that.
+
+        That leaves out the ceiling.
+        """
+        plain, layout = self.unmixed(), self.layout
+        # A point is a quadratic form in the channels of each l, and so in what they mix.
+        forms = np.zeros((len(points), len(self.channels), *[max(self.channels)] * 2))
+        forms[:, layout.degree, layout.first, layout.second] = points[:, :-1] * layout.scale
+        wide = plain.layout
+        unmixed = np.tile(points[:, -1:], plain.dimension)
+        for l, own in enumerate(np.split(self._mixing, np.cumsum(self.channels)[:-1], axis=2)):
+            own = own.reshape(-1, count := self.channels[l])
+            for form, point in zip(forms[:, l, :count, :count], unmixed, strict=True):
+                full, at = own @ form @ own.T, np.flatnonzero(wide.degree == l)
+                a, b = wide.first[at], wide.second[at]
+                point[at] = (full[a, b] + full[b, a] * (a != b)) / wide.scale[at]
+        return plain, unmixed
+
+    def scaled(self, factor: float) -> Self:
+        """Return the descriptor whose spectrum is `factor` times this one's."""
+        return replace(self, mixing=np.sqrt(factor) * self._mixing)
+
+    def unmixed(self, **changes: Any) -> SOAP:
+        """Return the SOAP whose densities it mixes, with some changes."""
+        return SOAP(**{entry.name: getattr(self, entry.name) for entry in fields(SOAP)} | changes)
+
+    def _scaling(self, spectra: Floats) -> spectrum.Scaling | None:
+        """With u = |p| - ceiling and w = its headroom, |x| = ceiling + u / √(1 + u² / w²)."""
+        if self.ceiling is None:
+            return None
+        lengths = spectrum.lengths_of(spectra)
+        if not np.count_nonzero(lengths > self.ceiling):
+            return None
+        excess = np.maximum(lengths - self.ceiling, 0)
+        damping = 1 / np.hypot(1, excess / (_HEADROOM * self.ceiling))
+        levelled = self.ceiling + excess * damping
+        factors = levelled / (self.ceiling + excess)
+        return spectrum.Scaling(factors, (1 - damping**3 / factors) / levelled**2)
+
+    @property
+    def _mixing(self) -> Floats:
+        """The mixing or, until that is learnt, a random one with which a fit can plan."""
+        shape = len(self._species), self.n_max, sum(self.channels)
+        stand_in = self.mixing is None
+        return np.random.default_rng(0).normal(0, 1e-3, shape) if stand_in else self.mixing
+
+    @property
+    def _radial(self) -> RadialTable:
+        mixing = self._mixing.tobytes()
+        return _mixed_table(self._basis_options, tuple(self.channels), mixing)
+
+    @cached_property
+    def _routes(self) -> Routes:
+        densities = self._densities_by_number
+        return Routes(np.minimum(densities, 0), np.zeros(1, dtype=np.int64), densities)
+
+    @property
+    def _own_density(self) -> Floats:
+        own = self.central_weight * self.radial_basis.centre @ self._mixing[..., : self.channels[0]]
+        return self._in_own @ own
+
+    @cached_property
+    def layout(self) -> spectrum.Layout:
+        components = [
+            (l, a, b) for l, n in enumerate(self.channels) for a in range(n) for b in range(a + 1)
+        ]
+        return spectrum.Layout.of(np.array(components), self.channels, self.scale_by_l)
+
+
+@functools.lru_cache(maxsize=2)
+def _mixed_table(options: tuple[Any, ...], channels: tuple[int, ...], mixing: bytes) -> RadialTable:
+    """Mix the radial functions. The copies of a term for all elements share the result."""
+    basis = radial_basis(*options)
+    *pieces, _, n_max = basis.polynomials.shape
+    sets = np.frombuffer(mixing).reshape(-1, n_max, sum(channels))
+    table = RadialTable.of(np.zeros((len(sets), *pieces, 1)), basis.spacing, channels)
+    flat = table.polynomials.reshape(len(sets), -1, table.polynomials.shape[-1])
+    for l, functions in enumerate(map(slice, table.starts, table.starts[1:])):
+        flat[..., functions] = basis.polynomials[:, :, l].reshape(-1, n_max) @ sets[..., functions]
+    return table

@@ -1,0 +1,1 @@
+"""Learning a few channels and points in place of many, by gradient descent."""

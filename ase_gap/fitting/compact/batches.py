@@ -1,0 +1,126 @@
+"""Several labelled frames as one, for a step of learning."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.random import Generator
+
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.compiled import compiled
+from ase_gap._support.errors import located
+from ase_gap.data.labels import Example
+from ase_gap.geometry.chain_rule import VOIGT
+from ase_gap.geometry.neighbours import Neighbours
+
+_ATOMS_IN_A_SAMPLE, _FRAMES_EACH = 3000, 5
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """B frames with N atoms in all, and their labels. A label that a frame lacks is NaN.
+
+    Attributes
+    ----------
+    near : the neighbours of all the atoms, numbered from frame to frame.
+    sizes, frames : (B,) the atoms in each frame, and (N,) the frame of each atom.
+    energies, forces, virials : (B,), (N, 3) and (B, 6).
+    """
+
+    near: Neighbours
+    sizes: Ints
+    frames: Ints
+    energies: Floats
+    forces: Floats
+    virials: Floats
+
+    @classmethod
+    def of(cls, examples: Sequence[Example], cutoff: float) -> Self:
+        lists, forces = [], []
+        for example in examples:
+            with located(example.place):
+                lists.append(example.structure(cutoff).neighbours(cutoff))
+            own = example.labels.get("forces", np.full(3, np.nan))
+            forces.append(np.where(example.counted[:, None], own, np.nan))
+        sizes = np.array([len(example.atoms) for example in examples])
+        return cls(
+            near=_joined(lists),
+            sizes=sizes,
+            frames=np.repeat(np.arange(len(sizes)), sizes),
+            energies=np.array([example.labels.get("energy", np.nan) for example in examples]),
+            forces=np.concatenate(forces),
+            virials=np.array([example.labels.get("virial", [np.nan] * 6) for example in examples]),
+        )
+
+    def by_frame(self, values: Floats) -> Floats:
+        """Sum values along their first axis, from atoms to frames."""
+        return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes)
+
+    def moved(self, shifts: Floats, strains: Floats) -> Neighbours:
+        """Return the same pairs after (N, 3) shifts of the atoms and (B, 6) strains."""
+        near = self.near
+        vectors, distances = _moved(
+            near.centre, near.neighbour, near.vectors, shifts, strains[self.frames]
+        )
+        return replace(near, vectors=vectors, distances=distances)
+
+
+def endless_batches(
+    examples: Sequence[Example], n_atoms: int, cutoff: float, rng: Generator
+) -> Iterator[Batch]:
+    """Go through the frames again and again in random order, about so many atoms at a time."""
+    chosen, count = [], 0
+    while True:
+        for index in rng.permutation(len(examples)).tolist():
+            chosen.append(examples[index])
+            if (count := count + len(chosen[-1].atoms)) >= n_atoms or len(chosen) == len(examples):
+                yield Batch.of(chosen, cutoff)
+                chosen, count = [], 0
+
+
+def sample_of(examples: Sequence[Example], cutoff: float, rng: Generator) -> Batch:
+    """Return random frames, enough for statistics, in which every element occurs a few times."""
+    chosen, n_atoms, seen = [], 0, Counter[int]()
+    for index in rng.permutation(len(examples)).tolist():
+        numbers = set((example := examples[index]).atoms.numbers.tolist())
+        if n_atoms < _ATOMS_IN_A_SAMPLE or min(map(seen.__getitem__, numbers)) < _FRAMES_EACH:
+            chosen.append(example)
+            n_atoms += len(example.atoms)
+            seen.update(numbers)
+    return Batch.of(chosen, cutoff)
+
+
+def _joined(lists: Sequence[Neighbours]) -> Neighbours:
+    def joined(name: str, starts: Sequence[int] | None = None) -> np.ndarray:
+        parts = [getattr(own, name) for own in lists]
+        return np.concatenate(parts if starts is None else list(map(np.add, parts, starts)))
+
+    first_atoms = np.cumsum([0, *(len(own.numbers) for own in lists)]).tolist()
+    return Neighbours(
+        numbers=joined("numbers"),
+        offsets=np.append(0, np.cumsum(joined("counts"))),
+        centre=joined("centre", first_atoms),
+        neighbour=joined("neighbour", first_atoms),
+        vectors=joined("vectors"),
+        distances=joined("distances"),
+        forward=joined("forward"),
+    )
+
+
+@compiled
+def _moved(
+    centre: Ints, neighbour: Ints, vectors: Floats, shifts: Floats, strains: Floats
+) -> tuple[Floats, Floats]:
+    moved, distances = np.empty_like(vectors), np.empty(len(vectors))
+    for p in range(len(vectors)):
+        i, j = np.uint64(centre[p]), np.uint64(neighbour[p])
+        for axis in range(3):
+            moved[p, axis] = vectors[p, axis] + shifts[j, axis] - shifts[i, axis]
+        for component in range(6):
+            a, b = VOIGT[component, 0], VOIGT[component, 1]
+            moved[p, a] += 0.5 * strains[i, component] * vectors[p, b]
+            moved[p, b] += 0.5 * strains[i, component] * vectors[p, a]
+        distances[p] = np.sqrt(moved[p, 0] ** 2 + moved[p, 1] ** 2 + moved[p, 2] ** 2)
+    return moved, distances

@@ -1,0 +1,91 @@
+"""Learn the channels of a mixed SOAP from the labels, before a fit chooses its sparse points.
+
+A small model is learnt for the purpose. The fit takes over its descriptor and its few points, and
+is an ordinary sparse GP from then on.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from ase_gap._support.errors import GAPError
+from ase_gap._support.threads import serial_blas
+from ase_gap.data.holdout import held_out
+from ase_gap.data.labels import Example
+from ase_gap.data.spool import Mapped
+from ase_gap.descriptors.mixed_soap import MixedSOAP
+from ase_gap.fitting.compact.batches import sample_of
+from ase_gap.fitting.compact.student import Student
+from ase_gap.fitting.compact.training import steps_for, train
+from ase_gap.fitting.report import Reporter
+from ase_gap.model import FittedTerm, Term
+
+_UNSEEN = 0.15
+_POINTS, _PASSES, _STEPS_FOR_A_CHANNEL = 32, 80, 50
+_SPREAD = 0.3  # of the vectors, beside their constant of 1
+
+
+def unlearnt(terms: Sequence[Term]) -> list[MixedSOAP]:
+    """Return the distinct mixed SOAPs that have no mixing yet, each for all of its centres."""
+    mixed = (term.descriptor for term in terms if isinstance(term.descriptor, MixedSOAP))
+    return list(dict.fromkeys(replace(own, centres=None) for own in mixed if own.mixing is None))
+
+
+def unseen_frames(terms: Sequence[Term], examples: Sequence[Example], seed: int) -> list[int]:
+    """Return the frames that the channels are not learnt from, if there are any to learn.
+
+    The channels flatter a fit on the others, so only these can calibrate its deviations.
+    """
+    try:
+        frames = Mapped(attrgetter("atoms"), examples)
+        return held_out(frames, _UNSEEN, seed) if unlearnt(terms) else []
+    except GAPError:  # there are too few
+        return []
+
+
+def steps_to_learn(descriptor: MixedSOAP, n_atoms: float, n_frames: int) -> int:
+    return steps_for(n_atoms, n_frames, _PASSES, _STEPS_FOR_A_CHANNEL * sum(descriptor.channels))
+
+
+def learn_channels(
+    terms: Sequence[Term], examples: Sequence[Example], seed: int, report: Reporter
+) -> dict[int, FittedTerm]:
+    """Return the small models' terms, by the index of the one among `terms` that each is for."""
+    learnt: dict[int, FittedTerm] = {}
+    for blank in unlearnt(terms):
+        seen = np.setdiff1d(np.arange(len(examples)), unseen_frames(terms, examples, seed))
+        lessons, rng = Mapped(examples.__getitem__, seen.tolist()), np.random.default_rng(seed)
+        steps = steps_to_learn(blank, sum(len(own.atoms) for own in lessons), len(lessons))
+        with serial_blas():
+            student = Student(blank, _POINTS, sample_of(lessons, blank.cutoff, rng), rng)
+            train(student, lessons, steps, rng, report, "channels")
+            small: Any = student.model(_SPREAD, examples)
+        for own in small.terms:
+            copy = replace(blank, centres=own.descriptor.centres)
+            learnt |= {index: own for index, term in enumerate(terms) if term.descriptor == copy}
+    return learnt
+
+
+def on_learnt_channels(terms: Sequence[Term], learnt: Mapping[int, FittedTerm]) -> list[Term]:
+    """Return the terms with their learnt descriptors."""
+    return [
+        replace(term, descriptor=learnt[index].descriptor) if index in learnt else term
+        for index, term in enumerate(terms)
+    ]
+
+
+def with_learnt_points(
+    terms: Sequence[FittedTerm], learnt: Mapping[int, FittedTerm]
+) -> list[FittedTerm]:
+    """Put the learnt points in place of some chosen ones, since a few do the work of hundreds."""
+    terms = list(terms)
+    for index, own in learnt.items():
+        if (chosen := terms[index]).size > own.size:
+            points = np.array(chosen.sparse_points)
+            lengths = np.linalg.norm(own.sparse_points, axis=1, keepdims=True)
+            points[np.arange(own.size) * len(points) // own.size] = own.sparse_points / lengths
+            terms[index] = replace(chosen, sparse_points=points)
+    return terms

@@ -1,0 +1,218 @@
+"""One compaction, stage by stage: lessons, the search for a size, the last training, the fence."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_numbers
+
+from ase_gap._support.arrays import Ints
+from ase_gap._support.elements import check_known, symbols_of, type_table
+from ase_gap._support.errors import GAPError, abridge, warn
+from ase_gap._support.options import positive, whole
+from ase_gap._support.spec import has_user_code
+from ase_gap._support.threads import map_sharing_threads, serial_blas, thread_count
+from ase_gap.baselines.probe import probes_of
+from ase_gap.data.holdout import held_out
+from ase_gap.data.labels import Example, as_frames, read_examples
+from ase_gap.data.scores import prediction_for, remainders, score
+from ase_gap.data.spool import Mapped, Spool, spread_over
+from ase_gap.descriptors.mixed_soap import MixedSOAP
+from ase_gap.fitting import automatic
+from ase_gap.fitting.compact import summary
+from ase_gap.fitting.compact.batches import sample_of
+from ase_gap.fitting.compact.sizes import Size, ladder, smallest_within
+from ase_gap.fitting.compact.student import Student
+from ase_gap.fitting.compact.teacher import Teacher
+from ase_gap.fitting.compact.training import steps_for, train
+from ase_gap.fitting.fence.building import fence_for
+from ase_gap.fitting.joined_core import inside_the_data, with_core
+from ase_gap.fitting.report import Reporter
+from ase_gap.model import GAPModel
+from ase_gap.model.fence import leans
+
+_ATOMS_IN_LESSONS, _MOST_COPIES = 70_000, 20
+_HELD_OUT, _MOST_FRAMES_CHECKED = 0.15, 400
+_TRIAL, _LAST_TRAINING = (10, 800), (30, 2400)  # passes through the lessons, and the most steps
+_SHARE_OF_ERROR, _USUAL_ERROR, _LEAST_TOLERANCE = 0.55, 0.075, 1e-4  # the last in eV/Å
+_ENERGY_PER_FORCE = 0.15  # Å; the energy per atom may differ by this times the tolerance
+_SPREAD = 0.1  # of the vectors, as in a normalised SOAP, for which the fence's slopes are meant
+_N_MAX, _LEAST_L_MAX = 10, 3
+
+
+class Compaction:
+    """One compaction. Making it checks what was given, and `run` does the work."""
+
+    def __init__(
+        self,
+        model: GAPModel,
+        examples: Sequence[Example],
+        tolerance: float | None = None,
+        seed: int = 0,
+        threads: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.tolerance = None if tolerance is None else positive("tolerance", tolerance)
+        self.seed, self.threads = whole("seed", seed, 0), thread_count(threads)
+        self.model, self.teacher, self.report = model, Teacher.of(model), Reporter(verbose)
+        self.examples = _inside_the_fence(model, examples, self.threads)
+        present = set().union(*(symbols_of(example.atoms.numbers) for example in self.examples))
+        self.elements = sorted(present, key=atomic_numbers.__getitem__)
+        named = {
+            name for term in self.teacher.learnt.terms for name in term.descriptor.named_elements
+        }
+        if lacking := sorted(named & set(model.elements) - present):
+            warn(
+                f"the frames hold no {abridge(lacking)}, so the compact model will refuse "
+                "structures that do. Give frames of all the model's elements."
+            )
+        self.survey = automatic.survey(self.examples)
+
+    def check_elements(self, numbers: Ints) -> None:
+        """Raise if the compact model is going to refuse some of these atoms."""
+        check_known(numbers, type_table(self.elements), "the compact model", self.elements)
+
+    def run(self) -> GAPModel:
+        """Do the compaction, and return its model."""
+        with serial_blas():
+            lessons, kept, checks = self._lessons()
+            tolerance = self.tolerance or self._default_tolerance(checks)
+            self.report.say(summary.search_heading(tolerance, self.tolerance is None))
+            student, record = self._search(kept, checks, tolerance)
+            self._train(student, lessons, _LAST_TRAINING, "finishing")
+            model = self._finished(student, record)
+        if self.report.verbose:
+            self.report.say(
+                summary.before_and_after(self.model, model, self.examples, self.threads)
+            )
+        return model
+
+    def _lessons(self) -> tuple[Sequence[Example], Sequence[Example], Sequence[Example]]:
+        """Return all the lessons, those that the search learns from, and those that judge it."""
+        frames = Mapped(attrgetter("atoms"), self.examples)
+        n_atoms = sum(map(len, frames))
+        each = 1 + int(np.clip(_ATOMS_IN_LESSONS // n_atoms, 2, _MOST_COPIES))
+        given = self.teacher.lessons(
+            self.examples, each - 1, self.survey.bond, self.seed, self.threads
+        )
+        lessons = Spool(self.report.progress(given, each * len(frames), "labelling"))
+        self._atoms_per_lesson = sum(len(lesson.atoms) for lesson in lessons) / len(lessons)
+        frame_of, copy_of = np.divmod(np.arange(len(lessons)), each)
+        try:
+            aside = np.isin(frame_of, held_out(frames, _HELD_OUT, self.seed))
+            judging = aside & (copy_of < 2)  # a copy too, since a perfect crystal has no forces
+        except GAPError:  # too few frames, so some copies must do
+            aside = judging = copy_of == each - 1
+        kept, checks = (np.flatnonzero(chosen).tolist() for chosen in (~aside, judging))
+        checks = spread_over(checks, _MOST_FRAMES_CHECKED)
+        return lessons, Mapped(lessons.__getitem__, kept), Mapped(lessons.__getitem__, checks)
+
+    def _default_tolerance(self, checks: Sequence[Example]) -> float:
+        """Return about half of the model's own force error, which adds a few percent to that.
+
+        If the error is not known, it is taken to be what most fits to DFT have beside their forces.
+        """
+        mean_force = np.abs(np.concatenate([check.labels["forces"] for check in checks])).mean()
+        errors = self.model.errors
+        if "overall" not in errors:
+            errors = score(remainders(self.model, spread_over(self.examples, 50), self.threads))
+        error = errors["overall"].get("forces", {}).get("mae", 0.0)
+        if error < 1e-6:  # no labels, or the model's own
+            error = _USUAL_ERROR * mean_force
+        return float(f"{max(_SHARE_OF_ERROR * error, _LEAST_TOLERANCE):.2g}")
+
+    def _search(
+        self, lessons: Sequence[Example], checks: Sequence[Example], tolerance: float
+    ) -> tuple[Student, dict[str, Any]]:
+        """Return the smallest student that is within the tolerance, and a record of its trial."""
+        sample = sample_of(lessons, self.teacher.cutoff, np.random.default_rng(self.seed))
+        tried: dict[Size, tuple[Student, dict[str, float]]] = {}
+
+        def excess(size: Size) -> float:
+            blank = MixedSOAP.to_be_learnt(self.teacher.cutoff, _N_MAX, size.channels)
+            rng = np.random.default_rng(self.seed)
+            student = Student(replace(blank, species=self.elements), size.points, sample, rng)
+            self._train(student, lessons, _TRIAL, "trying")
+            found = score(remainders(student.model(_SPREAD, checks), checks, 1))["overall"]
+            tried[size] = student, {kind: found[kind]["mae"] for kind in ("energy", "forces")}
+            energy, forces = tried[size][1].values()
+            self.report.say(summary.trial_line(size, energy, forces))
+            return max(forces, energy / _ENERGY_PER_FORCE) / tolerance
+
+        sizes = ladder(max(self.teacher.l_max, _LEAST_L_MAX), _N_MAX * len(self.elements))
+        student, differences = tried[size := smallest_within(sizes, excess)]
+        energy, forces = differences.values()
+        if max(forces, energy / _ENERGY_PER_FORCE) > tolerance:
+            tell = warn if self.tolerance else self.report.say
+            tell(summary.out_of_reach(tolerance, energy, forces))
+        self.report.say(f"Chose {size}.")
+        return student, {"tolerance": tolerance, **differences}
+
+    def _train(
+        self, student: Student, lessons: Sequence[Example], length: tuple[int, int], title: str
+    ) -> None:
+        steps = steps_for(self._atoms_per_lesson * len(lessons), len(lessons), *length)
+        train(student, lessons, steps, np.random.default_rng(self.seed), self.report, title)
+
+    def _finished(self, student: Student, record: Mapping[str, Any]) -> GAPModel:
+        """Add what was not learnt, a core, the errors and a fence."""
+        teacher, examples = self.teacher, self.examples
+        learnt = student.model(_SPREAD, examples)
+        settings = {name: value for name, value in self.model.settings.items() if name != "core"}
+        model = replace(learnt, terms=(*teacher.kept, *learnt.terms), settings=settings)
+        if any(map(has_user_code, teacher.kept)):
+            model = model.probed_on(
+                probes_of(model, Mapped(attrgetter("place", "atoms"), examples))
+            )
+        model = replace(model, baseline=teacher.baseline)
+        if teacher.wants_core:
+            walls = automatic.core_cutoffs(self.survey, self.elements)
+            model = with_core(model, inside_the_data(walls, examples))
+        labelled = any(example.labels for example in examples)
+        errors = score(remainders(model, examples, self.threads)) if labelled else {}
+        self.report.say("Building the fence…")
+        fence = fence_for(learnt, examples, errors or self.model.errors, self.threads)
+        return replace(model, fence=fence, errors={**errors, "compaction": record})
+
+
+def _inside_the_fence(
+    model: GAPModel, examples: Sequence[Example], threads: int
+) -> Sequence[Example]:
+    """Leave out the frames that lean on the fence, or its bias would be learnt as knowledge.
+
+    This is also where elements that the model does not know are refused.
+    """
+    fence = replace(model.only([]), fence=model.fence)
+    unlabelled = Mapped(lambda example: replace(example, labels={}), examples)
+    found = map_sharing_threads(partial(prediction_for, fence, ()), unlabelled, threads)
+    outside = np.array([leans(prediction) for prediction in found])
+    if outside.all():
+        raise GAPError("every frame lies outside the model's fence. Give its training frames.")
+    if outside.any():
+        places = [examples[index].place for index in np.flatnonzero(outside).tolist()]
+        warn(
+            f"the model leans on its fence in {abridge(places, 3)}, so it has nothing to teach "
+            "there. Those frames are left out. To keep them, label them and refit first."
+        )
+    return Mapped(examples.__getitem__, np.flatnonzero(~outside).tolist())
+
+
+def compact(model: GAPModel, frames: Iterable[Atoms], **options: Any) -> GAPModel:
+    """Compact a model around a user's frames. Their labels serve only to score the result."""
+    listed = as_frames(frames)
+    named = model.settings.get("labels", {})
+    recorded = {kind: names[0] for kind, names in named.items() if len(names) == 1}
+    # Where the labels are ambiguous, the fit's own choice is tried.
+    for keys in (None, recorded, {}):
+        try:
+            examples = read_examples(listed, keys)[0]
+        except GAPError:
+            if keys == {}:
+                raise
+        else:
+            break
+    return Compaction(model, examples, **options).run()

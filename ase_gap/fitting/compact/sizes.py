@@ -1,0 +1,67 @@
+"""The sizes that a compact model can have, and the search among them."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+#: From small to large: the channels of all l together, the highest l, and the points.
+_RUNGS = (
+    (8, 2, 16),
+    (12, 3, 16),
+    (16, 4, 24),
+    (20, 5, 32),
+    (24, 6, 32),
+    (32, 6, 48),
+    (40, 6, 56),
+    (48, 7, 64),
+    (64, 8, 80),
+)
+_FIRST_RUNG = 4
+_GAIN_OF_A_RUNG = 1.17  # by about this factor the differences from the full model fall
+_WORTH_A_RUNG = 1.04  # a smaller gain does not pay for it
+
+
+class Size(NamedTuple):
+    """The channels of each l, and the points of each element."""
+
+    channels: tuple[int, ...]
+    points: int
+
+    def __str__(self) -> str:
+        l_max = len(self.channels) - 1
+        return f"{sum(self.channels)} channels up to l = {l_max}, {self.points} points"
+
+
+def ladder(l_max: int, most_channels: int) -> list[Size]:
+    """Return ever larger sizes, with no l above `l_max` and at most so many channels for each."""
+    sizes = []
+    for total, highest, points in _RUNGS:
+        # Low l gets more, since its channels cost less and see more radial detail.
+        shares = np.cumsum((np.arange(min(highest, l_max) + 1) + 2.0) ** -0.8)
+        channels = np.diff(np.rint(total * shares / shares[-1]), prepend=0).clip(1, most_channels)
+        sizes.append(Size(tuple(sorted(map(int, channels), reverse=True)), points))
+    return sizes
+
+
+def smallest_within(sizes: Sequence[Size], excess: Callable[[Size], float]) -> Size:
+    """Return the smallest size whose `excess` is at most 1, or beyond which that hardly falls.
+
+    Each call of `excess` is dear, so the next size to try is guessed from the last one's result.
+    """
+    too_small, enough, rung = -1, len(sizes), _FIRST_RUNG
+    found: dict[int, float] = {}
+    while enough - too_small > 1:
+        rung = int(np.clip(rung, too_small + 1, enough - 1))
+        found[rung] = excess(sizes[rung])
+        worthwhile = found.get(too_small, np.inf) / _WORTH_A_RUNG ** (rung - too_small)
+        if found[rung] <= 1:
+            enough = rung
+        elif found[rung] > worthwhile and enough == len(sizes):
+            break  # the frames set the limit, and not the size
+        else:
+            too_small = rung
+        rung += min(int(np.ceil(np.log(found[rung] + 1e-9) / np.log(_GAIN_OF_A_RUNG))), 2)
+    if enough < len(sizes):
+        return sizes[enough]
+    return sizes[min(found, key=lambda rung: found[rung] * _WORTH_A_RUNG**rung)]

@@ -1,0 +1,248 @@
+"""A small model whose channels and points are learnt, and the gradient of its loss.
+
+Each element has the local energy ε(x) = e0 + Σ_k α_k (s_k · x)^ζ, where x is a MixedSOAP that ends
+in the constant 1. The α_k are fixed, and alternate in sign. The points s_k, the mixing U and e0 are
+learnt, in coordinates in which the data have about unit variance.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from ase_gap._support.arrays import Floats, Ints, as_floats
+from ase_gap._support.elements import type_table
+from ase_gap.data.labels import Example
+from ase_gap.descriptors.blocks import instances_by_block
+from ase_gap.descriptors.mixed_soap import MixedSOAP
+from ase_gap.descriptors.soap import Environments
+from ase_gap.fitting.compact.batches import Batch
+from ase_gap.geometry.chain_rule import spread_gradient
+from ase_gap.geometry.neighbours import Neighbours
+from ase_gap.kernels import Polynomial
+from ase_gap.model import FittedTerm, GAPModel
+
+ZETA = 4
+_RIDGE = 3e-3  # of the leading variance; weaker directions of the density are not amplified
+_FIRST_POINTS = 0.03  # their length at the start
+_STEP = 1e-6  # Å
+_LEAST_FORCE = 0.05  # eV/Å
+_ATOMS_AT_ONCE = 200
+_CEILING = 2.0  # times the longest vector in the data
+
+
+class Parameters(NamedTuple):
+    """What is learnt, or a gradient with respect to it. Each is a stack of matrices.
+
+    Attributes
+    ----------
+    mixing : (l_max + 1, S × n_max, most channels). Columns beyond an l's count stay zero.
+    points : (S, K, D).
+    e0 : (S, 1), in eV.
+    """
+
+    mixing: Floats
+    points: Floats
+    e0: Floats
+
+
+class Outputs(NamedTuple):
+    """The (B,) energies, (N, 3) forces and (B, 6) virials of a batch, or a gradient in them."""
+
+    energies: Floats
+    forces: Floats
+    virials: Floats
+
+
+class _Pass(NamedTuple):
+    """The student's work on some atoms, in the order of their elements."""
+
+    instances: Environments
+    energies: Floats  # (N,)
+    by_dot: Floats  # (N, K) ∂ε/∂(s_k · x)
+    by_value: Floats  # (N, D) ∂ε/∂x
+
+
+class Student:
+    """The model while it is learnt. It starts from the principal components of a `sample`.
+
+    `descriptor` has no mixing yet, and the sample must hold all of its species.
+
+    Attributes
+    ----------
+    force_scale : the typical force, in eV/Å, which sets the scale of all that has a unit.
+    """
+
+    def __init__(self, descriptor: MixedSOAP, n_points: int, sample: Batch, rng: Generator) -> None:
+        forces = sample.forces[np.isfinite(sample.forces)]
+        self.force_scale = max(np.sqrt(np.sum(forces**2) / max(len(forces), 1)), _LEAST_FORCE)
+        self.cutoff, self._sample = descriptor.cutoff, sample
+        self.elements = elements = list(descriptor.species or ())
+        self._types, channels = type_table(elements), np.array(descriptor.channels)
+        types = self._types[sample.near.numbers]
+        self._in_use = np.arange(channels.max()) < channels[:, None]
+        self._to_mixing = _whitened_densities(descriptor, sample.near)
+        mixing = np.eye(self._to_mixing.shape[1], channels.max()) * self._in_use[:, None]
+        self._descriptor = replace(descriptor, mixing=self._mixing_from(mixing))
+        self._to_points = np.array(list(map(_centring, self._sample_vectors(self._descriptor))))
+        shape = len(elements), n_points, descriptor.dimension
+        points = rng.normal(0, _FIRST_POINTS / np.sqrt(descriptor.dimension), shape)
+        self._heights = (
+            self.force_scale / (ZETA * np.sqrt(n_points)) * (-1.0) ** np.arange(n_points)
+        )
+        self.parameters = Parameters(mixing, points, _mean_energies(sample, types, len(elements)))
+
+    def loss_gradient(self, batch: Batch, by_output: Callable[[Outputs], Outputs]) -> Parameters:
+        """Return the gradient of a loss, whose gradient in the Outputs `by_output` gives.
+
+        Forces and virials are derivatives of the energy. So the loss changes with a parameter as a
+        weighted sum of energies does: those of the frames, and those of the frames moved a tiny
+        step against the loss's gradient. That needs no second derivatives.
+        """
+        descriptor, points = self._current()
+        types = self._types[batch.near.numbers]
+        order = types.argsort(kind="stable")
+        edges = np.searchsorted(types[order], np.arange(len(self.elements) + 1))
+        runs = list(map(slice, edges, edges[1:]))
+        here = self._pass(descriptor, points, batch.near, order, runs)
+        slopes = by_output(_outputs(descriptor, batch, order, here))
+        moved = batch.moved(-_STEP * slopes.forces, -_STEP * slopes.virials)
+        there = self._pass(descriptor, points, moved, order, runs)
+
+        by_energy = slopes.energies[batch.frames[order], None]
+        weighted = (here, by_energy - 1 / _STEP), (there, np.full_like(by_energy, 1 / _STEP))
+        by_points = np.zeros_like(points)
+        for found, weights in weighted:
+            by_dot = weights * found.by_dot
+            for own, run in zip(by_points, runs, strict=True):
+                own += by_dot[run].T @ found.instances.values[run]
+        numbers = batch.near.numbers[order]
+        by_mixing = descriptor.mixing_gradient(
+            [(numbers, found.instances, weights * found.by_value) for found, weights in weighted]
+        )
+        by_l = np.zeros_like(self.parameters.mixing)
+        by_l.swapaxes(0, 1)[:, self._in_use] = by_mixing.reshape(by_l.shape[1], -1)
+        return Parameters(
+            mixing=self._to_mixing.swapaxes(1, 2) @ by_l,
+            points=by_points @ self._to_points.swapaxes(1, 2),
+            e0=np.array([by_energy[run].sum(axis=0) for run in runs]),
+        )
+
+    def model(self, spread: float, examples: Iterable[Example]) -> GAPModel:
+        """Return it as an ordinary model, with one term for each element.
+
+        The descriptor is scaled so that the vectors of an element lie `spread` from their mean, as
+        a root mean square. Its ceiling is well above the vectors of the `examples`.
+        """
+        learnt, points = self._current()
+        offsets = np.concatenate([x - x.mean(axis=0) for x in self._sample_vectors(learnt)])
+        factor = spread / max(np.linalg.norm(offsets) / np.sqrt(len(offsets)), 1.0)
+        scaled, longest = learnt.scaled(factor), 0.0
+        for example in examples:
+            near = scaled.find_neighbours(example.structure(self.cutoff))
+            for found, _ in instances_by_block(scaled, near):
+                longest = max(longest, np.linalg.norm(found.values[:, :-1], axis=1).max())
+        points[..., :-1] /= factor
+        copies = replace(scaled, ceiling=_CEILING * longest).for_elements(self.elements)
+        terms = [
+            FittedTerm(
+                descriptor=copy,
+                kernel=Polynomial(zeta=ZETA),
+                sparse_points=own,
+                sparse_weights=np.ones(len(own)),
+                coefficients=self._heights,
+            )
+            for copy, own in zip(copies, points, strict=True)
+        ]
+        e0 = dict(zip(self.elements, self.parameters.e0[:, 0].tolist(), strict=True))
+        return GAPModel(terms=tuple(terms), e0=e0)
+
+    def _sample_vectors(self, descriptor: MixedSOAP) -> list[Floats]:
+        """Return the (I, D) vectors of each element in the sample."""
+        near = self._sample.near
+        x = np.concatenate([found.values for found, _ in instances_by_block(descriptor, near)])
+        return [x[self._types[near.numbers] == own] for own in range(len(self.elements))]
+
+    def _current(self) -> tuple[MixedSOAP, Floats]:
+        """Return the descriptor and the (S, K, D) points that the parameters now stand for."""
+        points = self.parameters.points @ self._to_points
+        points[..., -1] += 1
+        return self._descriptor.with_mixing(self._mixing_from(self.parameters.mixing)), points
+
+    def _mixing_from(self, whitened: Floats) -> Floats:
+        mixing = (self._to_mixing @ whitened).swapaxes(0, 1)[:, self._in_use]
+        return mixing.reshape(len(self.elements), -1, mixing.shape[-1])
+
+    def _pass(
+        self,
+        descriptor: MixedSOAP,
+        points: Floats,
+        near: Neighbours,
+        order: Ints,
+        runs: list[slice],
+    ) -> _Pass:
+        instances = descriptor.instances(near, order)
+        x, e0 = instances.values, self.parameters.e0[self._types[near.numbers[order]], 0]
+        dots = np.concatenate([x[run] @ own.T for own, run in zip(points, runs, strict=True)])
+        lower = self._heights * dots
+        for _ in range(ZETA - 2):
+            lower *= dots
+        by_value = [ZETA * lower[run] @ own for own, run in zip(points, runs, strict=True)]
+        energies = e0 + np.einsum("nk,nk->n", lower, dots)
+        return _Pass(instances, energies, ZETA * lower, np.concatenate(by_value))
+
+
+def _outputs(descriptor: MixedSOAP, batch: Batch, order: Ints, found: _Pass) -> Outputs:
+    near, instances = batch.near, found.instances
+    gradient = descriptor.pull_back(near, instances, found.by_value, found.energies)
+    forces, virials = np.zeros((len(order), 3, 1)), np.zeros((len(order), 6, 1))
+    wanted = virials if np.isfinite(batch.virials).any() else virials[:0]
+    spread_gradient(near, instances.pairs, gradient[..., None], forces, wanted)
+    energies = batch.by_frame(found.energies[order.argsort()])
+    return Outputs(energies, forces[..., 0], batch.by_frame(virials[..., 0]))
+
+
+def _whitened_densities(descriptor: MixedSOAP, near: Neighbours) -> Floats:
+    """Return, for each l, the principal components of the densities.
+
+    They are the columns of (l_max + 1, S × n_max, S × n_max), scaled to about unit size.
+    """
+    plain = descriptor.unmixed(diagonal_radial=True)  # whose spectrum, never made, is the shortest
+    width, atoms = len(descriptor.species or ()) * descriptor.n_max, np.arange(len(near.numbers))
+    covariances = np.zeros((descriptor.l_max + 1, width, width))
+    for centres in np.array_split(atoms, 1 + len(atoms) // _ATOMS_AT_ONCE):
+        coefficients = plain.densities(near, centres)[2]
+        for l, covariance in enumerate(covariances):
+            rows = coefficients[:, l * l : (l + 1) ** 2, :width].reshape(-1, width)
+            covariance += rows.T @ rows / (len(atoms) * (2 * l + 1))
+    # The centre's own Gaussian is so heavy that it acts as a constant. It is scaled to just lead.
+    own = np.arange(width) % descriptor.n_max == 0
+    of_neighbours = covariances[0].diagonal()[~own].sum() + 1e-12
+    of_own = 3 * np.sqrt(of_neighbours / covariances[0].diagonal()[own].sum())
+    components = np.empty_like(covariances)
+    for l, covariance in enumerate(covariances):
+        scales = np.where(own & (l == 0), of_own, 1.0)
+        variances, directions = np.linalg.eigh(scales[:, None] * covariance * scales)
+        variances, directions = variances[::-1].clip(0), directions[:, ::-1]
+        floor = _RIDGE * variances[own.sum() * (l == 0)] + 1e-6 * of_neighbours
+        sizes = np.sqrt((variances + floor) * np.sqrt(2 * l + 1))
+        components[l] = scales[:, None] * directions / sizes
+    return components
+
+
+def _centring(x: Floats) -> Floats:
+    """Return the (D, D) matrix that takes such vectors to zero mean and about unit variance."""
+    matrix = np.eye(x.shape[1])
+    matrix[:-1, -1] = -x[:, :-1].mean(axis=0)
+    matrix[:-1] /= max(np.sqrt(x[:, :-1].var(axis=0).mean()), 0.3)
+    return matrix
+
+
+def _mean_energies(sample: Batch, types: Ints, n_elements: int) -> Floats:
+    """Return the (S, 1) constants that best explain the frames' energies per atom."""
+    known = np.isfinite(sample.energies)
+    shares = sample.by_frame(np.eye(n_elements)[types]) / sample.sizes[:, None]
+    per_atom = (sample.energies / sample.sizes)[known, None]
+    return as_floats(np.linalg.lstsq(shares[known], per_atom, rcond=None)[0])

@@ -1,0 +1,105 @@
+"""What a compaction tells its user."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ase_gap.data.label_kinds import KINDS
+from ase_gap.data.labels import Example
+from ase_gap.data.scores import prediction_for, remainders, score
+from ase_gap.data.spool import Mapped, spread_over
+from ase_gap.fitting.compact.sizes import Size
+from ase_gap.fitting.report import aligned
+from ase_gap.geometry.shaking import grown
+from ase_gap.model import GAPModel
+from ase_gap.potential import predict
+
+_ATOMS_TIMED, _TURNS = 500, 7
+_FRAMES_COMPARED = 500
+
+
+def search_heading(tolerance: float, is_default: bool) -> str:
+    origin = ", to suit the model's own error" * is_default
+    return (
+        f"Seeking the smallest size whose forces on held-out frames are within {tolerance:g} eV/Å "
+        f"of the full model's{origin}. The mean differences are:"
+    )
+
+
+def trial_line(size: Size, energy: float, forces: float) -> str:
+    return f"  {size}: {_differences(energy, forces)}"
+
+
+def out_of_reach(tolerance: float, energy: float, forces: float) -> str:
+    return (
+        f"The tolerance of {tolerance:g} eV/Å is out of reach. The best size differs from the full "
+        f"model by {_differences(energy, forces)} on held-out frames, and larger ones gain next to "
+        "nothing. More frames may help, and they need no labels."
+    )
+
+
+def record_line(record: Mapping[str, Any]) -> str:
+    """Describe what a compact model's ``errors["compaction"]`` holds."""
+    return (
+        f"Compacted to a tolerance of {record['tolerance']:g} eV/Å. On held-out frames its trial "
+        f"differed from the full model by {_differences(record['energy'], record['forces'])}."
+    )
+
+
+def before_and_after(
+    full: GAPModel, compact: GAPModel, examples: Sequence[Example], threads: int
+) -> str:
+    """Return a table of the two models' sizes, costs and errors on these frames."""
+    models, frames = (full, compact), spread_over(examples, _FRAMES_COMPARED)
+    n_atoms, costs = _costs(models, examples)
+    rows = [
+        ["", "full", "compact"],
+        ["points", *(str(sum(term.size for term in own.terms)) for own in models)],
+        [f"µs per atom, for {n_atoms} atoms on one thread", *(f"{cost:.1f}" for cost in costs)],
+        *error_rows("these frames", models, frames, threads),
+    ]
+
+    def as_the_full_model(example: Example) -> Example:
+        found = prediction_for(full, (), example, 1)
+        return replace(example, labels={"energy": found.energy, "forces": found.forces})
+
+    apart = score(remainders(compact, Mapped(as_the_full_model, frames), 1))["overall"]
+    return (
+        f"{aligned(rows)}\nThe compact model is {costs[0] / costs[1]:.1f} times as fast, and on "
+        f"these frames differs by {_differences(apart['energy']['mae'], apart['forces']['mae'])}."
+    )
+
+
+def error_rows(
+    title: str, models: Sequence[GAPModel], examples: Sequence[Example], threads: int
+) -> list[list[str]]:
+    """Return a row for each kind of label that the frames have, with each model's MAE."""
+    if not any(example.labels for example in examples):
+        return []
+    scores = [score(remainders(own, examples, threads))["overall"] for own in models]
+    return [
+        [
+            f"MAE on {title}: {kind.heading}",
+            *(f"{own[name]['mae'] * kind.scale:.{kind.digits}f}" for own in scores),
+        ]
+        for name, kind in KINDS.items()
+        if name in scores[0]
+    ]
+
+
+def _costs(models: Sequence[GAPModel], examples: Sequence[Example]) -> tuple[int, Any]:
+    """Time the models in turns, on a large frame. Return its size, and their µs an atom."""
+    frames = (example.atoms for example in spread_over(examples, 20))
+    atoms, times = grown(max(frames, key=len), _ATOMS_TIMED), np.empty((_TURNS, len(models)))
+    for turn, index in np.ndindex(times.shape):
+        start = time.perf_counter()
+        predict(models[index], atoms)
+        times[turn, index] = time.perf_counter() - start
+    return len(atoms), 1e6 * np.median(times, axis=0) / len(atoms)
+
+
+def _differences(energy: float, forces: float) -> str:
+    return f"{1000 * energy:.2f} meV/atom and {forces:.4f} eV/Å"

@@ -1,0 +1,107 @@
+"""The model that is being compacted, and the lessons that it gives."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+from ase import Atoms
+
+from ase_gap._support.errors import GAPError
+from ase_gap._support.threads import ordered_map
+from ase_gap.baselines.core import JoinedCore
+from ase_gap.baselines.total import SumPotential
+from ase_gap.data.labels import Example
+from ase_gap.data.scores import prediction_for
+from ase_gap.descriptors import SOAP, Descriptor
+from ase_gap.geometry.shaking import bare, shaken, with_room_to_move
+from ase_gap.model import GAPModel, ModelTerm
+from ase_gap.potential import Potential
+
+_SHAKES = 0.02, 0.06  # the least and the most, as shares of a bond
+_STRAIN = 0.01
+
+
+@dataclass(frozen=True)
+class Teacher:
+    """A model, split into what a compact one learns and what it takes over as it is.
+
+    Attributes
+    ----------
+    learnt : e0, and the terms of every level that a SOAP as long as their longest can stand for.
+    kept, baseline : the other terms, and what lies below all levels.
+    cutoff, l_max : the largest among its SOAPs.
+    wants_core : whether it has the automatic core, or no baseline that could keep atoms apart.
+    """
+
+    learnt: GAPModel
+    kept: Sequence[ModelTerm]
+    baseline: Potential | None
+    cutoff: float
+    l_max: int
+    wants_core: bool
+
+    @classmethod
+    def of(cls, model: GAPModel) -> Self:
+        levels = [part for part in model.walk() if isinstance(part, GAPModel)]
+        terms = [term for level in levels for term in level.terms if term.size]
+        soaps = soaps_among([term.descriptor for term in terms])
+        cutoff = max(soap.cutoff for soap in soaps)
+        within = [t for t in terms if t.descriptor.is_local and t.descriptor.cutoff <= cutoff]
+        below = [part for part in model.walk() if not isinstance(part, GAPModel | SumPotential)]
+        # The cores of lower levels may reach into this one's data, so they are learnt as well.
+        cores = [part for part in below if isinstance(part, JoinedCore)]
+        others = [part for part in below if part not in cores]
+        learnt = GAPModel(
+            terms=tuple(within),
+            e0={name: sum(level.e0.get(name, 0.0) for level in levels) for name in model.e0},
+            baseline=sum_of([core for core in cores if core is not model.joined_core]),
+            fence=model.fence,
+        )
+        kept, l_max = [term for term in terms if term not in within], max(s.l_max for s in soaps)
+        return cls(learnt, kept, sum_of(others), cutoff, l_max, bool(cores) or not others)
+
+    def lessons(
+        self, examples: Sequence[Example], n_copies: int, bond: float, seed: int, threads: int
+    ) -> Iterator[Example]:
+        """Yield each frame and then its shaken and strained copies, with the teacher's labels.
+
+        The copies show how the energy changes around the data, which the frames alone leave open.
+        """
+
+        def frames() -> Iterator[tuple[Example, Atoms]]:
+            rng = np.random.default_rng(seed)
+            for example in examples:
+                yield example, bare(example.atoms)
+                for _ in range(n_copies):
+                    copy = with_room_to_move(example.atoms)
+                    strain = rng.normal(0, _STRAIN, (3, 3)) * np.outer(copy.pbc, copy.pbc)
+                    copy.cell = copy.cell @ (np.eye(3) + strain)
+                    copy.positions += copy.positions @ strain
+                    yield example, shaken(copy, bond * rng.uniform(*_SHAKES), rng)
+
+        return ordered_map(partial(_labelled, self.learnt), frames(), threads)
+
+
+def soaps_among(descriptors: Sequence[Descriptor]) -> list[SOAP]:
+    """Return the SOAPs, refusing a model that has none."""
+    if not (soaps := [descriptor for descriptor in descriptors if isinstance(descriptor, SOAP)]):
+        raise GAPError(
+            "only a model with a SOAP term can be compacted. To speed up 2- and 3-body terms, "
+            "tabulate them (ase-gap convert --tabulate)."
+        )
+    return soaps
+
+
+def sum_of(potentials: Sequence[Potential]) -> Potential | None:
+    return SumPotential(tuple(potentials)) if potentials[1:] else next(iter(potentials), None)
+
+
+def _labelled(model: GAPModel, source: tuple[Example, Atoms]) -> Example:
+    original, atoms = source
+    counted = np.ones(len(atoms), dtype=bool)
+    blank = Example(atoms, original.place, original.config_type, {}, counted)
+    found = prediction_for(model, (), blank, 1)
+    virial = {"virial": found.virial} if atoms.pbc.any() else {}
+    return replace(blank, labels={"energy": found.energy, "forces": found.forces, **virial})

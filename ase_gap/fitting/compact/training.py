@@ -1,0 +1,81 @@
+"""Teach a student from labelled frames, a few at a time."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from numpy.random import Generator
+
+from ase_gap._support.arrays import Floats
+from ase_gap._support.threads import serial_blas
+from ase_gap.data.labels import Example
+from ase_gap.fitting.compact.batches import Batch, endless_batches
+from ase_gap.fitting.compact.optimiser import RotatedAdam
+from ase_gap.fitting.compact.student import Outputs, Student
+from ase_gap.fitting.report import Reporter
+
+_ATOMS_IN_A_BATCH = 250
+_MIXING_RATE, _POINTS_RATE, _E0_RATE = 0.02, 0.003, 0.01  # the last in Å, times the typical force
+_WARM_UP = 50  # steps
+_FEWEST_STEPS = 300
+# The loss, for each atom. Errors count by their size, and by their square below the widths.
+_ENERGY_WEIGHT, _VIRIAL_WEIGHT = 3.0, 0.3  # 1/Å, beside the length of the force's error
+_ENERGY_WIDTH, _FORCE_WIDTH, _VIRIAL_WIDTH = 0.0015, 0.05, 0.02  # times the typical force
+_SMALL_FRAME = 16  # atoms; the energy of a smaller frame counts as much as if it had so many
+
+
+def steps_for(n_atoms: float, n_frames: int, passes: float, most: int) -> int:
+    """Return how many steps go so many times through these data, within limits.
+
+    Large frames make large batches, and so get fewer steps than the `most`.
+    """
+    in_a_batch = _ATOMS_IN_A_BATCH + n_atoms / n_frames
+    affordable = most * min(2 * _ATOMS_IN_A_BATCH / in_a_batch, 1)
+    return int(max(min(passes * n_atoms / in_a_batch, affordable), _FEWEST_STEPS))
+
+
+def train(
+    student: Student,
+    examples: Sequence[Example],
+    n_steps: int,
+    rng: Generator,
+    report: Reporter,
+    title: str,
+) -> None:
+    """Take so many steps, whose length rises at first and then falls to zero."""
+    rates = _MIXING_RATE, _POINTS_RATE, _E0_RATE * student.force_scale
+    optimisers = list(map(RotatedAdam, student.parameters, rates))
+    batches = endless_batches(examples, _ATOMS_IN_A_BATCH, student.cutoff, rng)
+    with serial_blas():
+        for step, batch in zip(
+            report.progress(range(n_steps), n_steps, title), batches, strict=False
+        ):
+            slopes = partial(loss_slopes, batch, student.force_scale)
+            pace = min((step + 1) / _WARM_UP, 1 - step / n_steps)
+            for own, gradient in zip(optimisers, student.loss_gradient(batch, slopes), strict=True):
+                own.step(gradient, pace)
+
+
+def loss_slopes(batch: Batch, scale: float, outputs: Outputs) -> Outputs:
+    """Return the gradient of the loss in a batch's outputs. `scale` is the typical force.
+
+    The loss is a sum of smoothed absolute errors, so no frame can outweigh the rest. As in a fit,
+    frames count for less where their forces are large.
+    """
+    sizes = batch.sizes[:, None]
+    heat = batch.by_frame(np.nan_to_num(batch.forces) ** 2).mean(axis=1, keepdims=True) / sizes
+    weights = 1 / np.sqrt(1 + heat / scale**2)
+    energies = _slopes((outputs.energies - batch.energies)[:, None] / sizes, _ENERGY_WIDTH * scale)
+    forces = _slopes(outputs.forces - batch.forces, _FORCE_WIDTH * scale)
+    virials = _slopes((outputs.virials - batch.virials) / sizes, _VIRIAL_WIDTH * scale)
+    return Outputs(
+        energies=(_ENERGY_WEIGHT * np.maximum(1, _SMALL_FRAME / sizes) * weights * energies)[:, 0],
+        forces=weights[batch.frames] * forces,
+        virials=_VIRIAL_WEIGHT * weights * virials,
+    )
+
+
+def _slopes(errors: Floats, width: float) -> Floats:
+    """Return the gradient of √(|error|² + width²) for each row, and zero for a missing label."""
+    errors = np.where(np.isnan(errors), 0, errors)
+    return errors / np.sqrt(np.sum(errors**2, axis=1, keepdims=True) + width**2)
