@@ -19,7 +19,6 @@ from ase_gap.descriptors.radial import RadialTable, radial_basis
 from ase_gap.descriptors.soap import SOAP, Environments
 
 MAX_CHANNELS = 64
-_HEADROOM = 0.5  # how far above its ceiling a vector can get, as a share of that
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,18 +30,16 @@ class MixedSOAP(SOAP, stored_as="mixed_soap"):
     on the number of elements. The components run through l, then a, then b ≤ a.
 
     The spectrum p′ is not normalised, which keeps it a linear function of plain SOAP's. So QUIP
-    can run a model on it. In place of that, no vector grows far beyond a ceiling.
+    can run a model on it. Far from the data, a `BoundingFence` must keep its energy in hand.
 
     Parameters
     ----------
     channels : how many there are for each l, from 0 to l_max.
     mixing : (species, n_max, Σ channels) U. If it is None, a fit learns it.
-    ceiling : the length up to which x = p′. Beyond it, |x| levels off smoothly.
     """
 
     channels: Sequence[int]
     mixing: Any = None
-    ceiling: float | None = None
     normalise: bool = False
 
     def __post_init__(self) -> None:
@@ -52,8 +49,6 @@ class MixedSOAP(SOAP, stored_as="mixed_soap"):
             raise GAPError(f"channels needs {self.l_max + 1} counts, one for each l up to l_max.")
         if self.normalise or self.diagonal_radial:
             raise GAPError("a mixed SOAP takes neither normalise nor diagonal_radial. Drop them.")
-        if self.ceiling is not None:
-            self._settle(ceiling=positive("ceiling", self.ceiling))
         if self.mixing is not None:
             shape = len(self._species), self.n_max, sum(self.channels)
             self._settle(mixing=finite_array("mixing", self.mixing, *shape))
@@ -79,7 +74,7 @@ class MixedSOAP(SOAP, stored_as="mixed_soap"):
         )
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, MixedSOAP) and same_spec(self, other)
+        return isinstance(other, MixedSOAP) and hash(self) == hash(other) and same_spec(self, other)
 
     def __hash__(self) -> int:
         return hash((self.centres, self.channels))
@@ -112,10 +107,7 @@ class MixedSOAP(SOAP, stored_as="mixed_soap"):
         return by_mixing
 
     def on_plain_soap(self, points: Floats) -> tuple[SOAP, Floats]:
-        """Return the plain SOAP under this one, and points with the same dot products on that.
-
-        That leaves out the ceiling.
-        """
+        """Return the plain SOAP under this one, and points with the same dot products on that."""
         plain, layout = self.unmixed(), self.layout
         # A point is a quadratic form in the channels of each l, and so in what they mix.
         forms = np.zeros((len(points), len(self.channels), *[max(self.channels)] * 2))
@@ -137,19 +129,6 @@ class MixedSOAP(SOAP, stored_as="mixed_soap"):
     def unmixed(self, **changes: Any) -> SOAP:
         """Return the SOAP whose densities it mixes, with some changes."""
         return SOAP(**{entry.name: getattr(self, entry.name) for entry in fields(SOAP)} | changes)
-
-    def _scaling(self, spectra: Floats) -> spectrum.Scaling | None:
-        """With u = |p| - ceiling and w = its headroom, |x| = ceiling + u / √(1 + u² / w²)."""
-        if self.ceiling is None:
-            return None
-        lengths = spectrum.lengths_of(spectra)
-        if not np.count_nonzero(lengths > self.ceiling):
-            return None
-        excess = np.maximum(lengths - self.ceiling, 0)
-        damping = 1 / np.hypot(1, excess / (_HEADROOM * self.ceiling))
-        levelled = self.ceiling + excess * damping
-        factors = levelled / (self.ceiling + excess)
-        return spectrum.Scaling(factors, (1 - damping**3 / factors) / levelled**2)
 
     @property
     def _mixing(self) -> Floats:

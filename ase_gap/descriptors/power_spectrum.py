@@ -142,40 +142,31 @@ def _product_rule(layout: Layout, factors: Floats, bonds: Bonds, link: int, out:
             out[axis, q] = layout.scale[q] * (radial * direction[axis] + angular)
 
 
-class Scaling(NamedTuple):
-    """How I spectra p became the vectors x = h p. Its derivative is ∂x/∂p = h (1 - β x xᵀ).
-
-    Normalising has h = 1 / |p| and β = 1.
-    """
-
-    factors: Floats  # (I,) h
-    bends: Floats  # (I,) β
-
-
 @compiled
-def lengths_of(spectra: Floats) -> Floats:
-    """Return |p| for each row, leaving out the last column, which is SOAP's constant."""
-    lengths = np.empty(len(spectra))
-    for i in range(len(spectra)):
+def normalise(spectra: Floats) -> Floats:
+    """Divide each row by its length, and return 1 / length. An empty density gives zeros."""
+    per_norm = np.zeros(len(spectra))
+    for i, row in enumerate(spectra):
         square = 0.0
-        for d in range(spectra.shape[1] - 1):
-            square += spectra[i, d] * spectra[i, d]
-        lengths[i] = np.sqrt(square)
-    return lengths
+        for d in range(len(row)):
+            square += row[d] * row[d]
+        per_norm[i] = scale = 1 / np.sqrt(square) if square > 0 else 0.0
+        for d in range(len(row)):
+            row[d] *= scale
+    return per_norm
 
 
 @compiled
-def through_scaling(vectors: Floats, scaling: Scaling, offsets: Ints, rows: Floats) -> None:
-    """Apply each vector's ∂x/∂p in place, to the rows ``offsets[i]:offsets[i + 1]``.
+def through_normalisation(units: Floats, per_norm: Floats, offsets: Ints, rows: Floats) -> None:
+    """Apply ∂x/∂p = (1 - x xᵀ) / |p| in place, to the rows ``offsets[i]:offsets[i + 1]``.
 
     The matrix is symmetric, so this serves Jacobians and gradients alike. The last column
     is SOAP's constant, and is left alone.
     """
-    for i in range(len(vectors)):
+    for i in range(len(units)):
         for row in range(offsets[i], offsets[i + 1]):
-            along = 0.0
-            for d in range(vectors.shape[1] - 1):
-                along += vectors[i, d] * rows[row, d]
-            along, factor = along * scaling.bends[i], scaling.factors[i]
-            for d in range(vectors.shape[1] - 1):
-                rows[row, d] = (rows[row, d] - along * vectors[i, d]) * factor
+            vector, unit, along = rows[row], units[i], 0.0
+            for d in range(len(unit) - 1):
+                along += unit[d] * vector[d]
+            for d in range(len(unit) - 1):
+                vector[d] = (vector[d] - along * unit[d]) * per_norm[i]

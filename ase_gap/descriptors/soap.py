@@ -27,11 +27,11 @@ MAX_DIMENSION = 200_000
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Environments(Instances):
-    """Instances with the bonds, density coefficients and scaling that their derivatives need."""
+    """Instances with the bonds and density coefficients that their derivatives need."""
 
     bonds: Bonds
     coefficients: Floats
-    scaling: spectrum.Scaling | None
+    per_norm: Floats  # (I,) 1 / |p|, if they are normalised
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,10 +136,9 @@ class SOAP(CosineCutoffDescriptor, stored_as="soap"):
 
     def instances(self, neighbours: Neighbours, centres: Ints) -> Environments:
         pairs, bonds, coefficients = self.densities(neighbours, centres)
-        values = np.empty((len(centres), self.dimension))
+        values = np.zeros((len(centres), self.dimension))
         spectrum.power_spectrum(self.layout, coefficients, values)
-        if scaling := self._scaling(values):
-            values[:, :-1] *= scaling.factors[:, None]
+        per_norm = spectrum.normalise(values) if self.normalise else np.ones(len(centres))
         values[:, -1] = self.covariance_sigma0
         return Environments(
             values=values,
@@ -149,7 +148,7 @@ class SOAP(CosineCutoffDescriptor, stored_as="soap"):
             offsets=bonds.offsets,
             bonds=bonds,
             coefficients=coefficients,
-            scaling=scaling,
+            per_norm=per_norm,
         )
 
     def densities(self, neighbours: Neighbours, centres: Ints) -> tuple[Ints, Bonds, Floats]:
@@ -162,11 +161,7 @@ class SOAP(CosineCutoffDescriptor, stored_as="soap"):
         values[:, :, -1] = 0
         tables = self.expansion.table, self.expansion.recurrence, self.layout
         spectrum.spectrum_jacobian(*tables, instances.bonds, instances.coefficients, values)
-        if instances.scaling:
-            rows = values.reshape(-1, self.dimension)
-            spectrum.through_scaling(
-                instances.values, instances.scaling, 3 * instances.offsets, rows
-            )
+        self._through_norm(instances, 3 * instances.offsets, values.reshape(-1, self.dimension))
         return Jacobian(values, np.zeros((len(values), 3)))
 
     def pull_back(
@@ -178,17 +173,13 @@ class SOAP(CosineCutoffDescriptor, stored_as="soap"):
 
     def _by_coefficient(self, instances: Environments, by_value: Floats) -> Floats:
         """Turn ∂E/∂x into ∂E/∂C."""
-        if instances.scaling:
-            by_value, rows = by_value.copy(), np.arange(len(by_value) + 1)
-            spectrum.through_scaling(instances.values, instances.scaling, rows, by_value)
-        return spectrum.by_coefficient(self.layout, instances.coefficients, as_floats(by_value))
+        by_spectrum = np.array(by_value, dtype=float, order="C")
+        self._through_norm(instances, np.arange(len(by_value) + 1), by_spectrum)
+        return spectrum.by_coefficient(self.layout, instances.coefficients, by_spectrum)
 
-    def _scaling(self, spectra: Floats) -> spectrum.Scaling | None:
-        """Return what turns the spectra into vectors, if anything. An empty density gives zeros."""
-        if not self.normalise:
-            return None
-        lengths = spectrum.lengths_of(spectra)
-        return spectrum.Scaling(1 / np.where(lengths > 0, lengths, np.inf), np.ones(len(lengths)))
+    def _through_norm(self, instances: Environments, offsets: Ints, rows: Floats) -> None:
+        if self.normalise:
+            spectrum.through_normalisation(instances.values, instances.per_norm, offsets, rows)
 
     def find_centres(self, neighbours: Neighbours) -> Ints:
         return self._wanted_centres[neighbours.numbers].nonzero()[0]

@@ -4,6 +4,9 @@ It is made after the fit, and is zero at every distance in the data. Inside a pa
 takes away what the fitted terms give for the dimer, and puts a curve in its place whose force
 starts with theirs, never falls, and tends to ZBL's. Blending energies instead would add the
 slope of the switch to the force.
+
+A term on a mixed SOAP is not taken away. Its fence bounds it, and what it gives for a dimer is no
+guide to what it gives for the same pair in a solid.
 """
 
 from collections.abc import Iterable, Mapping
@@ -21,6 +24,7 @@ from ase_gap.baselines.total import SumPotential
 from ase_gap.baselines.zbl import screened_coulomb
 from ase_gap.data.labels import Example
 from ase_gap.descriptors.cluster import ClusterDescriptor
+from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.model import GAPModel
 from ase_gap.potential import potential_of
 from ase_gap.potential.base import dimer_curve
@@ -45,7 +49,8 @@ def inside_the_data(walls: Mapping[str, float], examples: Iterable[Example]) -> 
 
 def with_core(model: GAPModel, walls: Mapping[str, float]) -> GAPModel:
     """Return the model with the core among its baselines, and the walls in its settings."""
-    two_atoms = [term for term in model.terms if not isinstance(term.descriptor, ClusterDescriptor)]
+    apart = ClusterDescriptor | MixedSOAP
+    two_atoms = [term for term in model.terms if not isinstance(term.descriptor, apart)]
     of_dimers = GAPModel(terms=tuple(two_atoms), e0=model.e0, baseline=model.baseline)
     tables = potential_of(PairTable({pair: _table(of_dimers, pair, walls[pair]) for pair in walls}))
     assert isinstance(tables, PairTablePotential)

@@ -24,7 +24,7 @@ from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.running.workers import ALL_KINDS, Workers
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.fitting.training_set import net_of, read_training_set, targets_of
-from ase_gap.model import FenceTerm, FittedTerm, GAPModel
+from ase_gap.model import BoundingFence, FenceTerm, FittedTerm, GAPModel
 
 _TOLERATED_NOVELTY = 3.0  # relative to the frames from which the points were chosen
 _GROWTH_BEFORE_RETUNING = 1.5
@@ -95,6 +95,8 @@ class IncrementalFit:
         kept = [detached(atoms) for atoms in new]
         if self._points_suffice(data.examples, data.elements):
             self.unfenced, self._fenced = self._extend(data.examples), None
+            if any(isinstance(own, BoundingFence) for own in self._fence):  # it holds the old terms
+                self._fence = ()
             if self._fence and any(novelty_in_thresholds(self._fence, one) > 1 for one in new):
                 self._fence = ()
         else:

@@ -131,28 +131,38 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
         novelty = self.ellipsoid.novelty(x)
         if len(outside := (novelty > self.threshold).nonzero()[0]) == 0:
             return None
-        near = _ramp(novelty[outside] - self.threshold, self.threshold)
-        far = _ramp(novelty[outside] - self.far_start, self.far_width)
-        energies, slopes = self.slope * near + self.far_slope * far
-        above = np.maximum(energies / self.knee, 1)
-        energies, slopes = energies / above + self.knee * np.log(above), slopes / above
+        energies, slopes = self._ramps(novelty[outside])
         directions = self.ellipsoid.novelty_gradient(x[outside], novelty[outside])
         return Beyond(outside, energies, slopes[:, None] * directions)
 
+    def _ramps(self, novelty: Floats) -> tuple[Floats, Floats]:
+        """Return the energy of both ramps, and its derivative."""
+        near = ramp(novelty - self.threshold, self.threshold)
+        far = ramp(novelty - self.far_start, self.far_width)
+        energies, slopes = self.slope * near + self.far_slope * far
+        eased, easing = above_knee(energies, self.knee)
+        return eased, easing * slopes
 
-def _ramp(excess: Floats, width: float) -> Floats:
+
+def ramp(excess: Floats, width: float) -> Floats:
     """Return the values and the derivatives, (2, I), of a ramp of slope 1."""
     excess = np.maximum(excess, 0)
     root = np.hypot(excess, width)
     return np.array([root - width, excess / root])
 
 
+def above_knee(energies: Floats, knee: float) -> tuple[Floats, Floats]:
+    """Return the energies, with K (1 + ln(E / K)) for those above K, and the derivatives."""
+    above = np.maximum(energies / knee, 1)
+    return energies / above + knee * np.log(above), 1 / above
+
+
 def leaning_atoms(fence_energies: Floats | None) -> Ints:
     """Return the atoms that lean on the fence, the one with the most of its energy first."""
     if fence_energies is None:
         return np.arange(0)
-    leaning = np.flatnonzero(fence_energies > LEANING)
-    return leaning[np.argsort(-fence_energies[leaning])]
+    leaning = np.flatnonzero((sizes := np.abs(fence_energies)) > LEANING)
+    return leaning[np.argsort(-sizes[leaning])]
 
 
 def leans(prediction: Prediction) -> bool:

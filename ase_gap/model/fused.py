@@ -2,7 +2,7 @@
 
 Such a model is so cheap that Python would take a good part of its time, and hold up other threads.
 The kernels here are those of the general path, chained on a few atoms at a time so that all stays
-in the cache. The rare atoms that are outside the fence or above the ceiling are left to that path.
+in the cache. The rare atoms on which the fence acts are left to that path.
 """
 
 from collections.abc import Sequence
@@ -20,12 +20,12 @@ from ase_gap.descriptors import power_spectrum as spectrum
 from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.geometry.neighbours import PairArrays
 from ase_gap.kernels.polynomial import Polynomial, sum_and_slopes
+from ase_gap.model.bounding_fence import BoundingFence
 from ase_gap.model.fence import FenceTerm, novelty_from
 from ase_gap.model.fitted_term import FittedTerm
 from ase_gap.model.terms import ModelTerm
 
 _ATOMS_AT_ONCE = 24
-_NEARLY = 0.999  # of a limit, so that round-off never decides between the two paths
 
 
 class FusedTerms(NamedTuple):
@@ -34,7 +34,6 @@ class FusedTerms(NamedTuple):
     expansion: density.Expansion
     layout: spectrum.Layout
     constant: float
-    ceiling: float
     term_of: Ints  # (Z,) by the centre's atomic number
     kernels: Floats  # (S, 3) δ², σ₀² and ζ
     to_dots: Floats  # S × (D, M)
@@ -42,7 +41,7 @@ class FusedTerms(NamedTuple):
     heights: Floats  # (S, padded M)
     means: Floats  # (S, D), or (0, D) if there is no fence
     axes: Floats  # S × (D, R)
-    thresholds: Floats  # (S,)
+    limits: Floats  # (S, 3) the greatest novelty, and the least and greatest ε
 
 
 def fuse(
@@ -50,8 +49,11 @@ def fuse(
 ) -> FusedTerms | None:
     """Lay out a group of terms for `evaluate_fused`, if it is of the kind that that takes."""
     fitted: Any = terms
+    bounding: Any = fence
     suits = [type(t) is FittedTerm and type(t.kernel) is Polynomial and t.size for t in terms]
     if type(descriptor) is not MixedSOAP or not suits or not all(suits):
+        return None
+    if not all(type(own) is BoundingFence for own in fence):
         return None
     takes = [term.descriptor.takes_elements(np.arange(N_ELEMENTS)) for term in terms]
     heights = np.zeros((len(terms), padded(max(term.size for term in terms))))
@@ -61,7 +63,6 @@ def fuse(
         expansion=descriptor.expansion,
         layout=descriptor.layout,
         constant=descriptor.covariance_sigma0,
-        ceiling=_NEARLY * (descriptor.ceiling or np.inf),
         term_of=np.argmax(takes, axis=0),
         kernels=np.array([(t.kernel.variance, t.kernel.sigma0**2, t.kernel.zeta) for t in fitted]),
         to_dots=panels_of([term.sparse_points.T for term in fitted]),
@@ -69,7 +70,9 @@ def fuse(
         heights=heights,
         means=np.array([own.ellipsoid.mean for own in fence]).reshape(-1, descriptor.dimension),
         axes=panels_of([own.ellipsoid.axes for own in fence] or [np.empty((0, 0))]),
-        thresholds=np.array([_NEARLY * own.threshold for own in fence]),
+        limits=np.array(
+            [(own.threshold, own.lowest, own.highest + own.knee) for own in bounding]
+        ).reshape(-1, 3),
     )
 
 
@@ -83,7 +86,7 @@ def evaluate_fused(
     """
     most = (near.offsets[centres + 1] - near.offsets[centres]).sum()
     pairs, gradient = np.empty(most, dtype=np.int64), np.empty(3 * most)
-    energies, left_out = np.empty(len(centres)), np.empty(len(centres), dtype=np.bool_)
+    energies, left_out = np.empty(len(centres)), np.zeros(len(centres), dtype=np.bool_)
     start = count = 0
     while start < len(centres):
         number, stop = near.numbers[centres[start]], start + 1
@@ -107,20 +110,17 @@ def evaluate_fused(
 @compiled
 def _local(terms: FusedTerms, term: int, x: Floats, energies: Floats, left_out: Bools) -> Floats:
     """Write one term's energies of some vectors, flag those to leave out, and return ∂E/∂x."""
-    beyond = spectrum.lengths_of(x) > terms.ceiling
+    dots, (variance, offset, zeta) = multiply(x, terms.to_dots[term]), terms.kernels[term]
+    _copy(sum_and_slopes(dots, variance, offset, zeta, terms.heights[term]), energies)
     if len(terms.means):
         offsets, mean = np.empty_like(x), terms.means[term]
         for i in range(len(x)):
             for d in range(len(mean)):
                 offsets[i, d] = x[i, d] - mean[d]
-        novelty = novelty_from(offsets, multiply(offsets, terms.axes[term]))
-        beyond |= novelty > terms.thresholds[term]
-    dots, (variance, offset, zeta) = multiply(x, terms.to_dots[term]), terms.kernels[term]
-    local = sum_and_slopes(dots, variance, offset, zeta, terms.heights[term])
-    for i in range(len(x)):
-        energies[i], left_out[i] = 0.0 if beyond[i] else local[i], beyond[i]
-        if beyond[i]:
-            dots[i] = 0
+        threshold, lowest, highest = terms.limits[term]
+        for i, novelty in enumerate(novelty_from(offsets, multiply(offsets, terms.axes[term]))):
+            if novelty > threshold or not lowest <= energies[i] <= highest:
+                energies[i], dots[i], left_out[i] = 0.0, 0.0, True
     return multiply(dots, terms.from_dots[term])
 
 

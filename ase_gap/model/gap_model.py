@@ -19,6 +19,7 @@ from ase_gap.baselines.adapters import ForeignCalculator, is_stored_as
 from ase_gap.baselines.core import JoinedCore
 from ase_gap.baselines.probe import ModelProbe, Probe
 from ase_gap.geometry.neighbours import Structure
+from ase_gap.model.bounding_fence import check_bounds
 from ase_gap.model.evaluation import TermGroup, add_terms, in_groups, reach_of, with_fence
 from ase_gap.model.fence import FenceTerm
 from ase_gap.model.posterior import AtomVariances, Posterior, widened_by
@@ -71,6 +72,7 @@ class GAPModel(Potential, stored_as="gap"):
             raise GAPError("a GAPModel's posterior and fence are made by its fit.")
         if self.posterior is not None:
             self.posterior.check_suits(self.terms)
+        check_bounds(self.fence, self.terms)
         self._settle(
             terms=tuple(self.terms),
             fence=tuple(self.fence),

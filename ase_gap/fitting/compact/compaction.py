@@ -137,7 +137,7 @@ class Compaction:
             rng = np.random.default_rng(self.seed)
             student = Student(replace(blank, species=self.elements), size.points, sample, rng)
             self._train(student, lessons, _TRIAL, "trying")
-            found = score(remainders(student.model(_SPREAD, checks), checks, 1))["overall"]
+            found = score(remainders(student.model(_SPREAD), checks, 1))["overall"]
             tried[size] = student, {kind: found[kind]["mae"] for kind in ("energy", "forces")}
             energy, forces = tried[size][1].values()
             self.report.say(summary.trial_line(size, energy, forces))
@@ -161,7 +161,7 @@ class Compaction:
     def _finished(self, student: Student, record: Mapping[str, Any]) -> GAPModel:
         """Add what was not learnt, a core, the errors and a fence."""
         teacher, examples = self.teacher, self.examples
-        learnt = student.model(_SPREAD, examples)
+        learnt = student.model(_SPREAD)
         settings = {name: value for name, value in self.model.settings.items() if name != "core"}
         model = replace(learnt, terms=(*teacher.kept, *learnt.terms), settings=settings)
         if any(map(has_user_code, teacher.kept)):

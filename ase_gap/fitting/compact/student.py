@@ -5,7 +5,7 @@ in the constant 1. The α_k are fixed, and alternate in sign. The points s_k, th
 learnt, in coordinates in which the data have about unit variance.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +14,6 @@ from numpy.random import Generator
 
 from ase_gap._support.arrays import Floats, Ints, as_floats
 from ase_gap._support.elements import type_table
-from ase_gap.data.labels import Example
 from ase_gap.descriptors.blocks import instances_by_block
 from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.descriptors.soap import Environments
@@ -30,7 +29,6 @@ _FIRST_POINTS = 0.03  # their length at the start
 _STEP = 1e-6  # Å
 _LEAST_FORCE = 0.05  # eV/Å
 _ATOMS_AT_ONCE = 200
-_CEILING = 2.0  # times the longest vector in the data
 
 
 class Parameters(NamedTuple):
@@ -130,22 +128,17 @@ class Student:
             e0=np.array([by_energy[run].sum(axis=0) for run in runs]),
         )
 
-    def model(self, spread: float, examples: Iterable[Example]) -> GAPModel:
+    def model(self, spread: float) -> GAPModel:
         """Return it as an ordinary model, with one term for each element.
 
         The descriptor is scaled so that the vectors of an element lie `spread` from their mean, as
-        a root mean square. Its ceiling is well above the vectors of the `examples`.
+        a root mean square.
         """
         learnt, points = self._current()
         offsets = np.concatenate([x - x.mean(axis=0) for x in self._sample_vectors(learnt)])
         factor = spread / max(np.linalg.norm(offsets) / np.sqrt(len(offsets)), 1.0)
-        scaled, longest = learnt.scaled(factor), 0.0
-        for example in examples:
-            near = scaled.find_neighbours(example.structure(self.cutoff))
-            for found, _ in instances_by_block(scaled, near):
-                longest = max(longest, np.linalg.norm(found.values[:, :-1], axis=1).max())
         points[..., :-1] /= factor
-        copies = replace(scaled, ceiling=_CEILING * longest).for_elements(self.elements)
+        copies = learnt.scaled(factor).for_elements(self.elements)
         terms = [
             FittedTerm(
                 descriptor=copy,

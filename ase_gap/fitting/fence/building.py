@@ -2,22 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 from ase.data import atomic_masses, atomic_numbers
 
+from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError
 from ase_gap._support.threads import ordered_map, serial_blas
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
+from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.fitting.automatic import plain_environments
 from ase_gap.fitting.fence.enclosure import held_out_novelty
 from ase_gap.fitting.fence.sampling import FEWEST_ATOMS, SHAKE, enclosing_all, sample_of, vectors_of
 from ase_gap.geometry.shaking import grown, shaken
-from ase_gap.model import FenceTerm, GAPModel
+from ase_gap.model import BoundingFence, FenceTerm, FittedTerm, GAPModel
 from ase_gap.potential import predict
 
 _MARGIN = 1.5  # on the novelty of the training frames
@@ -31,6 +34,7 @@ _KNEE = 10.0  # eV
 _FRAMES_FOR_STIFFNESS = 12
 _MOST_FROM_HELD_OUT = 4.0  # times the training frames' own novelty
 _LEAST_THRESHOLD = 1e-5
+_LEAST_ROOM = 0.1  # eV, below the lowest local energy
 
 
 def fence_for(
@@ -68,7 +72,41 @@ def fence_for(
                 knee=_KNEE,
             )
         )
-    return tuple(fence)
+    return tuple(_with_bounds(fence, model, samples, examples, threads))
+
+
+def _with_bounds(
+    fence: Sequence[FenceTerm],
+    model: GAPModel,
+    samples: Mapping[Descriptor, Sequence[Floats]],
+    examples: Sequence[Example],
+    threads: int,
+) -> list[FenceTerm]:
+    """Make the fences of mixed SOAPs bound their terms, by the local energies of the data."""
+    terms = {
+        term.descriptor: term
+        for term in model.terms
+        if isinstance(term, FittedTerm) and isinstance(term.descriptor, MixedSOAP)
+        if term.descriptor in samples
+    }
+    if not terms:
+        return list(fence)
+    found = {own: terms[own].local_energy(np.concatenate(samples[own]))[0] for own in terms}
+    usual = {own: float(np.median(energies)) for own, energies in found.items()}
+    frames = (example.atoms for example in examples)
+    for vectors in ordered_map(partial(vectors_of, list(terms)), frames, threads):
+        for (own, term), x in zip(terms.items(), vectors, strict=True):
+            energies = np.append(found[own], term.local_energy(x)[0])
+            found[own] = np.array([energies.min(), energies.max()])
+
+    def bounding(plain: FenceTerm) -> FenceTerm:
+        if (own := plain.descriptor) not in terms:
+            return plain
+        lowest = usual[own] - _MARGIN * (usual[own] - found[own][0]) - _LEAST_ROOM
+        bounds = {"lowest": lowest, "usual": usual[own], "highest": found[own][1]}
+        return BoundingFence(**plain.__getstate__(), term=terms[own], **bounds)
+
+    return list(map(bounding, fence))
 
 
 def novelty_in_thresholds(fence: Sequence[FenceTerm], atoms: Atoms) -> float:

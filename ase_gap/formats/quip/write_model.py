@@ -41,11 +41,6 @@ def write_xml(
             f"QUIP cannot express the fence, so {path} lacks it, and nothing keeps its MD out of "
             "holes. Run the HDF5 model where you can, or try the XML with `ase-gap check`."
         )
-    if writer.drops_a_ceiling and not model.fence:
-        warn(
-            f"QUIP cannot express the ceiling of a mixed SOAP, so {path} lacks it. Its energies "
-            "are the same among the data, but can grow without bound far from them."
-        )
     for tag, text in (notes or {}).items():
         add(writer.root[-1], tag, _NOT_IN_XML.sub("?", text))
     indent(writer.root)
@@ -89,9 +84,6 @@ class _Writer:
         self.label = f"GAP_{digest.hexdigest()[:12]}_"
         self.root, self.stem = Element(self.label), stem
         self.side_files: dict[str, bytes] = {}
-        levels = (part for part in model.walk() if isinstance(part, GAPModel))
-        descriptors = (term.descriptor for level in levels for term in level.terms)
-        self.drops_a_ceiling = any(getattr(own, "ceiling", None) for own in descriptors)
         top = add(self.root, "Potential", label=self.label)
         parts = _in_quips_order(model)
         labels = [f"{self.label}{letter}_" for letter in "abc"[: len(parts) - 1]]
