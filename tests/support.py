@@ -19,6 +19,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase_gap import GAPCalculator, GAPModel, GAPTrainer, Term
 from ase_gap.baselines import StillingerWeber
 from ase_gap.descriptors import Distance2b
+from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.fitting.expansion import symmetric_kernel
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.kernels import SquaredExponential
@@ -132,6 +133,14 @@ def random_model(descriptor, kernel, samples=None):
     return replace(model, terms=tuple(scaled))
 
 
+def mixed_soap():
+    """Random channels for Si and C, more than one lane of them for l = 0."""
+    mixing = np.random.default_rng(0).normal(0, 0.5, (2, 4, 15))
+    mixing[:, 0] /= 1000  # against the weight of the centre
+    blank = MixedSOAP.to_be_learnt(3.6, 4, (10, 3, 2))
+    return replace(blank, species=["C", "Si"], mixing=mixing)
+
+
 def attach(atoms, calculator):
     atoms = atoms.copy()
     atoms.calc = GAPCalculator(calculator) if isinstance(calculator, GAPModel) else calculator
@@ -200,6 +209,11 @@ def crystal_frames():
 @functools.cache
 def crystal_model():
     return GAPTrainer(preset="fast").fit(crystal_frames())
+
+
+@functools.cache
+def compact_model():
+    return crystal_model().compact(crystal_frames(), tolerance=0.005)
 
 
 #: For the tests that go beyond a model's data on purpose.

@@ -65,8 +65,13 @@ def posterior_of(
     modes: Floats,
     rows: float,
     workers: Workers,
+    learnt: bool = False,
 ) -> Posterior:
-    """Calibrate on frames that have about so many `rows`."""
+    """Calibrate on frames that have about so many `rows`.
+
+    Points that were `learnt` represent far more than the prior expects of them, so the exact
+    posterior is then no lower limit.
+    """
     sample = _sample(targets, rows)
     found = list(workers.map(partial(_leave_out, factor, terms, modes), sample))
     errors, variances, proxies, kinds = map(np.concatenate, list(zip(*found, strict=True))[:4])
@@ -80,9 +85,9 @@ def posterior_of(
     matching = max(map(np.median, ratios)) if forces.any() else 1.0
     sketches = sketches_of(factor, modes)
     least = max(matching, _gain_from_growth(terms, sketches[0], targets) ** 2)
-    force_floor, force_gain = _calibrated(errors[forces], proxies[forces], least)
+    force_floor, force_gain = _calibrated(errors[forces], proxies[forces], least, learnt)
     per_atom = errors[energy] / np.sqrt(sizes[energy]), proxies[energy] / sizes[energy]
-    energy_floor, energy_gain = _calibrated(*per_atom, 1.0)
+    energy_floor, energy_gain = _calibrated(*per_atom, 1.0, learnt)
     return Posterior(
         sketches=sketches,
         force_floor=force_floor,
@@ -215,13 +220,18 @@ def _leave_out(
     )
 
 
-def _calibrated(errors: Floats, proxies: Floats, least_gain: float) -> tuple[float, float]:
+def _calibrated(
+    errors: Floats, proxies: Floats, least_gain: float, may_lower: bool
+) -> tuple[float, float]:
     """Return the floor and gain that cover the errors, and among those explain them best.
 
     The likelihood is Laplace's, since a few large errors should not decide.
     """
     if len(errors) == 0 or not proxies.any():
         return float(np.sqrt(np.sum(errors**2) / max(len(errors), 1))), float(np.sqrt(least_gain))
+    if may_lower:  # to the gain that would just cover the errors with no floor
+        alone = np.quantile(np.abs(errors) / np.sqrt(proxies + 1e-300), _COVERAGE) / 2
+        least_gain = min(least_gain, alone**2)
     best = np.inf, 0.0, 0.0
     for floor in np.median(proxies[proxies > 0]) * np.geomspace(1e-2, 1e3, 26):
         shape = np.sqrt(floor + proxies)

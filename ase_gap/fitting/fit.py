@@ -187,7 +187,9 @@ class Fit:
                 modes = self.solution.modes = sharing_modes(factor, terms, targets, self.threads)
                 unseen = unseen_frames(self.plan.terms, self.examples, self.request.seed)
                 fair = Mapped(targets.__getitem__, unseen) if unseen else targets
-                posterior = posterior_of(factor, terms, fair, modes, rows, self.workers)
+                posterior = posterior_of(
+                    factor, terms, fair, modes, rows, self.workers, bool(unseen)
+                )
                 if self.data.at_rest:  # no force has tested it
                     floor = max(posterior.force_floor, _UNTESTED_FORCE_ERROR)
                     posterior = replace(posterior, force_floor=floor)

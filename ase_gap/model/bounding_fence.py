@@ -9,7 +9,7 @@ from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import finite
 from ase_gap._support.spec import same_spec
-from ase_gap.model.fence import Beyond, FenceTerm, above_knee, ramp
+from ase_gap.model.fence import Beyond, FenceTerm, ramp
 from ase_gap.model.fitted_term import FittedTerm
 from ase_gap.model.terms import ModelTerm
 
@@ -23,10 +23,10 @@ class BoundingFence(FenceTerm, stored_as="bounding_fence"):
     Such a term is a polynomial, which far from the data would outrun any ramp. So besides its
     ramps this fence adds what replaces the term's local energy ε by a bounded one:
 
-    1. ε never falls much below `lowest`.
+    1. ε never falls much below `lowest`, and above `highest` it levels off within one `knee`.
     2. As the novelty goes from one threshold to two, an ε below `usual` is raised to that. Nothing
        that is unlike all the data may claim to be better bound than they are.
-    3. Beyond the knee above `highest`, ε grows only as its logarithm.
+    3. Along the far ramp, and at no more than half of its slope, ε fades into its greatest value.
 
     Attributes
     ----------
@@ -45,12 +45,12 @@ class BoundingFence(FenceTerm, stored_as="bounding_fence"):
             raise GAPError("a bounding fence needs a fitted term on its own descriptor.")
         for name in ("lowest", "usual", "highest"):
             self._settle(**{name: finite(name, getattr(self, name))})
+        if not self.lowest <= self.usual <= self.highest:
+            raise GAPError("a bounding fence's lowest, usual and highest energies must ascend.")
 
     def beyond(self, x: Floats) -> Beyond | None:
         novelty, (local, by_value) = self.ellipsoid.novelty(x), self.term.local_energy(x)
-        acts = (
-            (novelty > self.threshold) | (local < self.lowest) | (local > self.highest + self.knee)
-        )
+        acts = (novelty > self.threshold) | (local < self.lowest) | (local > self.highest)
         if len(outside := acts.nonzero()[0]) == 0:
             return None
         novelty, local = np.maximum(novelty[outside], self.threshold), local[outside]
@@ -64,13 +64,26 @@ class BoundingFence(FenceTerm, stored_as="bounding_fence"):
     def _bounded(self, local: Floats, novelty: Floats) -> tuple[Floats, Floats, Floats]:
         """Return what stands in for ε, and its derivatives in ε and in the novelty."""
         lift, slope = ramp(self.lowest - local, _WIDTH)
-        floored, by_local = local + lift, 1 - slope
-        u = np.minimum(novelty / self.threshold - 1, 1)
-        share, share_slope = u * u * (3 - 2 * u), 6 * u * (1 - u) / self.threshold
-        lift, slope = ramp(self.usual - floored, _WIDTH)
-        eased, easing = above_knee(floored + share * lift - self.highest, self.knee)
-        by_local *= easing * (1 - share * slope)
-        return self.highest + eased, by_local, easing * share_slope * lift
+        excess = np.maximum(local - self.highest, 0)
+        levelled = np.tanh(excess / self.knee)
+        energy, by_local = local + lift + (self.knee * levelled - excess), 1 - slope - levelled**2
+
+        share, share_slope = _switch(novelty, self.threshold, 2 * self.threshold)
+        lift, slope = ramp(self.usual - energy, _WIDTH)
+        energy, by_local = energy + share * lift, by_local * (1 - share * slope)
+        by_novelty = share_slope * lift
+
+        length = 3 * (self.highest + self.knee - self.usual) / self.far_slope
+        share, share_slope = _switch(novelty, self.far_start, self.far_start + length)
+        lift = self.highest + self.knee - energy
+        by_novelty = (1 - share) * by_novelty + share_slope * lift
+        return energy + share * lift, (1 - share) * by_local, by_novelty
+
+
+def _switch(novelty: Floats, start: float, end: float) -> tuple[Floats, Floats]:
+    """Return what rises smoothly from 0 at the start to 1 at the end, and its derivative."""
+    u = np.clip((novelty - start) / (end - start), 0, 1)
+    return u * u * (3 - 2 * u), 6 * u * (1 - u) / (end - start)
 
 
 def check_bounds(fence: Sequence[FenceTerm], terms: Sequence[ModelTerm]) -> None:

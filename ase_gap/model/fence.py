@@ -140,8 +140,8 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
         near = ramp(novelty - self.threshold, self.threshold)
         far = ramp(novelty - self.far_start, self.far_width)
         energies, slopes = self.slope * near + self.far_slope * far
-        eased, easing = above_knee(energies, self.knee)
-        return eased, easing * slopes
+        above = np.maximum(energies / self.knee, 1)
+        return energies / above + self.knee * np.log(above), slopes / above
 
 
 def ramp(excess: Floats, width: float) -> Floats:
@@ -149,12 +149,6 @@ def ramp(excess: Floats, width: float) -> Floats:
     excess = np.maximum(excess, 0)
     root = np.hypot(excess, width)
     return np.array([root - width, excess / root])
-
-
-def above_knee(energies: Floats, knee: float) -> tuple[Floats, Floats]:
-    """Return the energies, with K (1 + ln(E / K)) for those above K, and the derivatives."""
-    above = np.maximum(energies / knee, 1)
-    return energies / above + knee * np.log(above), 1 / above
 
 
 def leaning_atoms(fence_energies: Floats | None) -> Ints:

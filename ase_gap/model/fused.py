@@ -70,9 +70,9 @@ def fuse(
         heights=heights,
         means=np.array([own.ellipsoid.mean for own in fence]).reshape(-1, descriptor.dimension),
         axes=panels_of([own.ellipsoid.axes for own in fence] or [np.empty((0, 0))]),
-        limits=np.array(
-            [(own.threshold, own.lowest, own.highest + own.knee) for own in bounding]
-        ).reshape(-1, 3),
+        limits=np.array([(own.threshold, own.lowest, own.highest) for own in bounding]).reshape(
+            -1, 3
+        ),
     )
 
 

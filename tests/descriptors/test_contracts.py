@@ -30,6 +30,7 @@ from tests.support import (
     carbide,
     instances_of,
     label,
+    mixed_soap,
     molecular_box,
     random_model,
 )
@@ -46,6 +47,7 @@ DESCRIPTORS = {
     "soap, raw": SOAP(
         **BASIS | {"atom_sigma": 1.2}, normalise=False, diagonal_radial=True, species=["Si"]
     ),
+    "soap, mixed": mixed_soap(),
 }
 KERNELS = {
     "gaussian": SquaredExponential(delta=1.5, theta=0.8, f0=0.2),

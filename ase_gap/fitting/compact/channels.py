@@ -25,7 +25,6 @@ from ase_gap.model import FittedTerm, Term
 
 _UNSEEN = 0.15
 _POINTS, _PASSES, _STEPS_FOR_A_CHANNEL = 32, 80, 50
-_SPREAD = 0.3  # of the vectors, beside their constant of 1
 
 
 def unlearnt(terms: Sequence[Term]) -> list[MixedSOAP]:
@@ -62,7 +61,7 @@ def learn_channels(
         with serial_blas():
             student = Student(blank, _POINTS, sample_of(lessons, blank.cutoff, rng), rng)
             train(student, lessons, steps, rng, report, "channels")
-            small: Any = student.model(_SPREAD)
+            small: Any = student.model()
         for own in small.terms:
             copy = replace(blank, centres=own.descriptor.centres)
             learnt |= {index: own for index, term in enumerate(terms) if term.descriptor == copy}

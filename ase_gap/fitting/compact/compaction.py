@@ -40,7 +40,6 @@ _HELD_OUT, _MOST_FRAMES_CHECKED = 0.15, 400
 _TRIAL, _LAST_TRAINING = (10, 800), (30, 2400)  # passes through the lessons, and the most steps
 _SHARE_OF_ERROR, _USUAL_ERROR, _LEAST_TOLERANCE = 0.55, 0.075, 1e-4  # the last in eV/Å
 _ENERGY_PER_FORCE = 0.15  # Å; the energy per atom may differ by this times the tolerance
-_SPREAD = 0.1  # of the vectors, as in a normalised SOAP, for which the fence's slopes are meant
 _N_MAX, _LEAST_L_MAX = 10, 3
 
 
@@ -137,7 +136,7 @@ class Compaction:
             rng = np.random.default_rng(self.seed)
             student = Student(replace(blank, species=self.elements), size.points, sample, rng)
             self._train(student, lessons, _TRIAL, "trying")
-            found = score(remainders(student.model(_SPREAD), checks, 1))["overall"]
+            found = score(remainders(student.model(), checks, 1))["overall"]
             tried[size] = student, {kind: found[kind]["mae"] for kind in ("energy", "forces")}
             energy, forces = tried[size][1].values()
             self.report.say(summary.trial_line(size, energy, forces))
@@ -161,7 +160,7 @@ class Compaction:
     def _finished(self, student: Student, record: Mapping[str, Any]) -> GAPModel:
         """Add what was not learnt, a core, the errors and a fence."""
         teacher, examples = self.teacher, self.examples
-        learnt = student.model(_SPREAD)
+        learnt = student.model()
         settings = {name: value for name, value in self.model.settings.items() if name != "core"}
         model = replace(learnt, terms=(*teacher.kept, *learnt.terms), settings=settings)
         if any(map(has_user_code, teacher.kept)):

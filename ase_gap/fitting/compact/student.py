@@ -29,6 +29,7 @@ _FIRST_POINTS = 0.03  # their length at the start
 _STEP = 1e-6  # Å
 _LEAST_FORCE = 0.05  # eV/Å
 _ATOMS_AT_ONCE = 200
+_SPREAD = 0.3  # of the finished vectors about their mean, which suits a GP on them
 
 
 class Parameters(NamedTuple):
@@ -128,15 +129,11 @@ class Student:
             e0=np.array([by_energy[run].sum(axis=0) for run in runs]),
         )
 
-    def model(self, spread: float) -> GAPModel:
-        """Return it as an ordinary model, with one term for each element.
-
-        The descriptor is scaled so that the vectors of an element lie `spread` from their mean, as
-        a root mean square.
-        """
+    def model(self) -> GAPModel:
+        """Return it as an ordinary model, with one term for each element."""
         learnt, points = self._current()
         offsets = np.concatenate([x - x.mean(axis=0) for x in self._sample_vectors(learnt)])
-        factor = spread / max(np.linalg.norm(offsets) / np.sqrt(len(offsets)), 1.0)
+        factor = _SPREAD / max(np.linalg.norm(offsets) / np.sqrt(len(offsets)), 1.0)
         points[..., :-1] /= factor
         copies = learnt.scaled(factor).for_elements(self.elements)
         terms = [

@@ -19,8 +19,8 @@ _MIXING_RATE, _POINTS_RATE, _E0_RATE = 0.02, 0.003, 0.01  # the last in Å, time
 _WARM_UP = 50  # steps
 _FEWEST_STEPS = 300
 # The loss, for each atom. Errors count by their size, and by their square below the widths.
-_ENERGY_WEIGHT, _VIRIAL_WEIGHT = 3.0, 0.3  # 1/Å, beside the length of the force's error
-_ENERGY_WIDTH, _FORCE_WIDTH, _VIRIAL_WIDTH = 0.0015, 0.05, 0.02  # times the typical force
+_ENERGY_WEIGHT, _VIRIAL_WEIGHT = 8.0, 0.3  # 1/Å, beside the length of the force's error
+_ENERGY_WIDTH, _FORCE_WIDTH, _VIRIAL_WIDTH = 0.004, 0.05, 0.02  # times the typical force
 _SMALL_FRAME = 16  # atoms; the energy of a smaller frame counts as much as if it had so many
 
 

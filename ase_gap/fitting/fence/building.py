@@ -2,14 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 from ase.data import atomic_masses, atomic_numbers
 
-from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError
 from ase_gap._support.threads import ordered_map, serial_blas
 from ase_gap.data.labels import Example
@@ -17,10 +15,11 @@ from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
 from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.fitting.automatic import plain_environments
+from ase_gap.fitting.fence.bounds import unit_of_novelty, with_bounds
 from ase_gap.fitting.fence.enclosure import held_out_novelty
 from ase_gap.fitting.fence.sampling import FEWEST_ATOMS, SHAKE, enclosing_all, sample_of, vectors_of
 from ase_gap.geometry.shaking import grown, shaken
-from ase_gap.model import BoundingFence, FenceTerm, FittedTerm, GAPModel
+from ase_gap.model import FenceTerm, GAPModel
 from ase_gap.potential import predict
 
 _MARGIN = 1.5  # on the novelty of the training frames
@@ -34,7 +33,7 @@ _KNEE = 10.0  # eV
 _FRAMES_FOR_STIFFNESS = 12
 _MOST_FROM_HELD_OUT = 4.0  # times the training frames' own novelty
 _LEAST_THRESHOLD = 1e-5
-_LEAST_ROOM = 0.1  # eV, below the lowest local energy
+_DELTA_OF_MIXED = 3.0  # eV, as in a usual fit, since learnt points have no δ that says as much
 
 
 def fence_for(
@@ -59,54 +58,23 @@ def fence_for(
     fence, stiffness = [], _bond_stiffness(model, examples)
     for (own, (ellipsoid, largest)), fresh in zip(shapes.items(), held_out, strict=True):
         threshold, delta = _threshold(largest, fresh), deltas[own]
+        unit = 1.0
+        if isinstance(own, MixedSOAP):
+            unit, delta = unit_of_novelty(own, ellipsoid, examples), _DELTA_OF_MIXED
         mass = _lightest_centre(own, model.elements)
         fence.append(
             FenceTerm(
                 descriptor=own,
                 ellipsoid=ellipsoid,
                 threshold=threshold,
-                slope=_near_rise(force_error, delta * threshold, mass) / threshold,
+                slope=_near_rise(force_error, delta * threshold / unit, mass) / threshold,
                 far_start=_FAR_START * threshold,
-                far_width=_FAR_WIDTH,
-                far_slope=max(_FAR_BY_DELTA * delta, _FAR_BY_STIFFNESS * stiffness),
+                far_width=_FAR_WIDTH * unit,
+                far_slope=max(_FAR_BY_DELTA * delta, _FAR_BY_STIFFNESS * stiffness) / unit,
                 knee=_KNEE,
             )
         )
-    return tuple(_with_bounds(fence, model, samples, examples, threads))
-
-
-def _with_bounds(
-    fence: Sequence[FenceTerm],
-    model: GAPModel,
-    samples: Mapping[Descriptor, Sequence[Floats]],
-    examples: Sequence[Example],
-    threads: int,
-) -> list[FenceTerm]:
-    """Make the fences of mixed SOAPs bound their terms, by the local energies of the data."""
-    terms = {
-        term.descriptor: term
-        for term in model.terms
-        if isinstance(term, FittedTerm) and isinstance(term.descriptor, MixedSOAP)
-        if term.descriptor in samples
-    }
-    if not terms:
-        return list(fence)
-    found = {own: terms[own].local_energy(np.concatenate(samples[own]))[0] for own in terms}
-    usual = {own: float(np.median(energies)) for own, energies in found.items()}
-    frames = (example.atoms for example in examples)
-    for vectors in ordered_map(partial(vectors_of, list(terms)), frames, threads):
-        for (own, term), x in zip(terms.items(), vectors, strict=True):
-            energies = np.append(found[own], term.local_energy(x)[0])
-            found[own] = np.array([energies.min(), energies.max()])
-
-    def bounding(plain: FenceTerm) -> FenceTerm:
-        if (own := plain.descriptor) not in terms:
-            return plain
-        lowest = usual[own] - _MARGIN * (usual[own] - found[own][0]) - _LEAST_ROOM
-        bounds = {"lowest": lowest, "usual": usual[own], "highest": found[own][1]}
-        return BoundingFence(**plain.__getstate__(), term=terms[own], **bounds)
-
-    return list(map(bounding, fence))
+    return tuple(with_bounds(fence, model, samples, examples, threads))
 
 
 def novelty_in_thresholds(fence: Sequence[FenceTerm], atoms: Atoms) -> float:

@@ -1,0 +1,112 @@
+"""The fence of a mixed SOAP, and the fused step that hands its atoms on."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pytest
+from ase.build import bulk
+
+from ase_gap import GAPCalculator, GAPError, GAPModel
+from ase_gap.fitting.fence.enclosure import enclosing
+from ase_gap.fitting.fence.sampling import vectors_of
+from ase_gap.kernels import Polynomial
+from ase_gap.model import BoundingFence, evaluation
+from ase_gap.potential import predict
+from tests.support import (
+    assert_close,
+    assert_matches_finite_differences,
+    assert_same_predictions,
+    attach,
+    carbide,
+    leans_on_the_fence,
+    mixed_soap,
+    random_model,
+    shaken,
+)
+
+pytestmark = leans_on_the_fence
+ATOMS = shaken(bulk("SiC", "zincblende", 4.4).repeat((4, 4, 2)), 0, rattle=0.15, strain=0.01)
+#: Where the threshold, `lowest`, `usual` and `highest` stand among the values of these atoms.
+CASES = {
+    "inside": (2, -1, 0.5, 2),
+    "below the lowest": (2, 0.4, 0.5, 2),
+    "novel and low": (0.3, -1, 0.8, 2),
+    "above the highest": (2, -1, 0.2, 0.3),
+    "all at once": (0.1, 0.2, 0.4, 0.5),
+}
+
+
+def fenced(case):
+    model, fence = random_model(mixed_soap(), Polynomial(zeta=4, delta=3)), []
+    for term in model.terms:
+        (x,) = vectors_of([term.descriptor], ATOMS)
+        ellipsoid, local = (
+            enclosing(x + np.random.default_rng(0).normal(0, 0.01, x.shape)),
+            term.local_energy(x)[0],
+        )
+        novelty = ellipsoid.novelty(x)
+        threshold = novelty.min() + CASES[case][0] * np.ptp(novelty)
+        lowest, usual, top = local.min() + np.ptp(local) * np.array(CASES[case][1:])
+        ramps = {"slope": 2.0, "far_start": 1.5 * threshold, "far_width": 0.1, "far_slope": 5.0}
+        bounds = {"lowest": lowest, "usual": usual, "highest": top, "knee": 0.1}
+        fence.append(
+            BoundingFence(
+                descriptor=term.descriptor,
+                term=term,
+                ellipsoid=ellipsoid,
+                threshold=threshold,
+                **ramps | bounds,
+            )
+        )
+    return replace(model, fence=tuple(fence))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_its_forces_match_finite_differences(case):
+    atoms = attach(ATOMS, fenced(case))
+    assert_matches_finite_differences(atoms)
+    assert (atoms.calc.results["fence_energy"] == 0) == (case == "inside")
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_fused_step_gives_what_the_general_path_does(case, monkeypatch):
+    model, large = fenced(case), ATOMS.repeat((3, 3, 2))
+    fused = predict(model, large, ["stresses"], threads=2)
+    assert model._groups[0]._fused is not None
+    monkeypatch.setattr(evaluation, "fuse", lambda *group: None)
+    general = predict(replace(model), large, ["stresses"])
+    for name in ("energies", "forces", "virials"):
+        assert_close(getattr(fused, name), getattr(general, name), 1e-10)
+    assert_close(fused.fence_energy, general.fence_energy, 1e-9)
+    assert_close(fused.energy - predict(model.unfenced, large).energy, fused.fence_energy, 1e-8)
+
+
+def test_no_vector_however_far_out_gets_a_deep_or_a_huge_energy():
+    for fence, sign in product(fenced("inside").fence, (1, -1)):
+        term = replace(fence.term, coefficients=sign * np.abs(fence.term.coefficients))
+        fence = replace(fence, term=term, knee=10.0)
+        directions = np.random.default_rng(0).normal(size=(500, fence.descriptor.dimension))
+        x = fence.ellipsoid.mean + directions * np.geomspace(0.01, 100, 500)[:, None]
+        raw = fence.term.local_energy(x)[0]
+        bounded, novel = (
+            raw + fence.local_energy(x)[0],
+            fence.ellipsoid.novelty(x) / fence.threshold,
+        )
+        assert np.max(sign * raw) > 1e3
+        assert fence.lowest - 0.101 < bounded.min() and bounded.max() < 200
+        assert bounded[novel > 2].min() > fence.usual - 0.101
+
+
+def test_it_is_saved_and_shown_as_one_part(tmp_path):
+    (model := fenced("all at once")).save(tmp_path / "model.h5")
+    assert_same_predictions(GAPModel.load(tmp_path / "model.h5"), model, ATOMS)
+    parts = model.split_energy(ATOMS)
+    assert_close(sum(part.energy for part in parts), predict(model, ATOMS).energy, 1e-9)
+    assert_same_predictions(GAPCalculator(model, fence=False), replace(model, fence=()), carbide())
+
+
+def test_a_fence_for_other_coefficients_is_refused():
+    model = fenced("inside")
+    with pytest.raises(GAPError, match="bounds another term"):
+        model.with_terms([replace(t, coefficients=2 * t.coefficients) for t in model.terms])
