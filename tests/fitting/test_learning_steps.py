@@ -66,7 +66,7 @@ def test_missing_and_masked_labels_pull_on_nothing(examples):
     bare = replace(examples[2], labels={"energy": 1.0})
     batch = Batch.of([masked, bare], 3.6)
     slopes = loss_slopes(
-        batch, 1.0, Outputs(np.full(2, 9.0), np.full((8, 3), 9.0), np.ones((2, 6)))
+        batch, 1.0, 0.5, Outputs(np.full(2, 9.0), np.full((8, 3), 9.0), np.ones((2, 6)))
     )
     assert slopes.forces.any(axis=1).tolist() == [True, False, True, True] + [False] * 4
     assert slopes.virials[0].all() and not slopes.virials[1].any() and slopes.energies.all()

@@ -10,7 +10,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers
 
-from ase_gap._support.arrays import Ints
+from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.elements import check_known, symbols_of, type_table
 from ase_gap._support.errors import GAPError, abridge, warn
 from ase_gap._support.options import positive, whole
@@ -37,7 +37,8 @@ from ase_gap.model.fence import leans
 
 _ATOMS_IN_LESSONS, _MOST_COPIES = 70_000, 20
 _HELD_OUT, _MOST_FRAMES_CHECKED = 0.15, 400
-_TRIAL, _LAST_TRAINING = (10, 800), (30, 2400)  # passes through the lessons, and the most steps
+_TRIAL = np.array([10.0, 800.0])  # passes through the lessons, and the most steps
+_LAST_TRAINING, _MOST_EFFORT = 3 * _TRIAL, 3
 _SHARE_OF_ERROR, _USUAL_ERROR, _LEAST_TOLERANCE = 0.55, 0.075, 1e-4  # the last in eV/Å
 _ENERGY_PER_FORCE = 0.15  # Å; the energy per atom may differ by this times the tolerance
 _N_MAX, _LEAST_L_MAX = 10, 3
@@ -82,7 +83,9 @@ class Compaction:
             tolerance = self.tolerance or self._default_tolerance(checks)
             self.report.say(summary.search_heading(tolerance, self.tolerance is None))
             student, record = self._search(kept, checks, tolerance)
-            self._train(student, lessons, _LAST_TRAINING, "finishing")
+            # A very accurate model takes longer to match than any trial lasts.
+            effort = np.clip(record["forces"] / tolerance, 1, _MOST_EFFORT)
+            self._train(student, lessons, effort * _LAST_TRAINING, "finishing")
             model = self._finished(student, record)
         if self.report.verbose:
             self.report.say(
@@ -152,7 +155,7 @@ class Compaction:
         return student, {"tolerance": tolerance, **differences}
 
     def _train(
-        self, student: Student, lessons: Sequence[Example], length: tuple[int, int], title: str
+        self, student: Student, lessons: Sequence[Example], length: Floats, title: str
     ) -> None:
         steps = steps_for(self._atoms_per_lesson * len(lessons), len(lessons), *length)
         train(student, lessons, steps, np.random.default_rng(self.seed), self.report, title)

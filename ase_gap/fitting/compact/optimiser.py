@@ -10,7 +10,7 @@ import numpy as np
 from ase_gap._support.arrays import Floats
 
 _MOMENTUM, _MEMORY = 0.93, 0.95  # how much of their past the mean and the second moments keep
-_STEPS_BETWEEN_ROTATIONS = 10
+_STEPS_BETWEEN_ROTATIONS = 5
 
 
 class RotatedAdam:

@@ -15,16 +15,16 @@ from ase_gap.fitting.compact.student import Outputs, Student
 from ase_gap.fitting.report import Reporter
 
 _ATOMS_IN_A_BATCH = 250
-_MIXING_RATE, _POINTS_RATE, _E0_RATE = 0.02, 0.003, 0.01  # the last in Å, times the typical force
+_MIXING_RATE, _POINTS_RATE, _E0_RATE = 0.015, 0.003, 0.01  # the last in Å, times the typical force
 _WARM_UP = 50  # steps
 _FEWEST_STEPS = 300
-# The loss, for each atom. Errors count by their size, and by their square below the widths.
-_ENERGY_WEIGHT, _VIRIAL_WEIGHT = 8.0, 0.3  # 1/Å, beside the length of the force's error
-_ENERGY_WIDTH, _FORCE_WIDTH, _VIRIAL_WIDTH = 0.004, 0.05, 0.02  # times the typical force
+# The weights of errors per atom, in 1/Å, beside that of the error in an atom's force:
+_ENERGY_WEIGHTS, _VIRIAL_WEIGHT = (1.0, 8.0), 0.3  # at the first step and at the last
+_ENERGY_WIDTH, _VIRIAL_WIDTH = 0.08, 0.4  # Å, times the width for forces
 _SMALL_FRAME = 16  # atoms; the energy of a smaller frame counts as much as if it had so many
 
 
-def steps_for(n_atoms: float, n_frames: int, passes: float, most: int) -> int:
+def steps_for(n_atoms: float, n_frames: int, passes: float, most: float) -> int:
     """Return how many steps go so many times through these data, within limits.
 
     Large frames make large batches, and so get fewer steps than the `most`.
@@ -50,27 +50,32 @@ def train(
         for step, batch in zip(
             report.progress(range(n_steps), n_steps, title), batches, strict=False
         ):
-            slopes = partial(loss_slopes, batch, student.force_scale)
+            slopes = partial(loss_slopes, batch, student.force_scale, step / n_steps)
             pace = min((step + 1) / _WARM_UP, 1 - step / n_steps)
             for own, gradient in zip(optimisers, student.loss_gradient(batch, slopes), strict=True):
                 own.step(gradient, pace)
 
 
-def loss_slopes(batch: Batch, scale: float, outputs: Outputs) -> Outputs:
+def loss_slopes(batch: Batch, scale: float, progress: float, outputs: Outputs) -> Outputs:
     """Return the gradient of the loss in a batch's outputs. `scale` is the typical force.
 
-    The loss is a sum of smoothed absolute errors, so no frame can outweigh the rest. As in a fit,
-    frames count for less where their forces are large.
+    An error counts by its square up to the batch's mean error, and by its size beyond, so no frame
+    can outweigh the rest. As in a fit, frames count for less where their forces are large. The
+    energies gain weight with the `progress`, from 0 to 1, since long steps only shake them.
     """
     sizes = batch.sizes[:, None]
     heat = batch.by_frame(np.nan_to_num(batch.forces) ** 2).mean(axis=1, keepdims=True) / sizes
     weights = 1 / np.sqrt(1 + heat / scale**2)
-    energies = _slopes((outputs.energies - batch.energies)[:, None] / sizes, _ENERGY_WIDTH * scale)
-    forces = _slopes(outputs.forces - batch.forces, _FORCE_WIDTH * scale)
-    virials = _slopes((outputs.virials - batch.virials) / sizes, _VIRIAL_WIDTH * scale)
+    misses = np.linalg.norm(outputs.forces - batch.forces, axis=1)
+    width = np.nanmean(np.append(misses, 0.01 * scale))
+    energies = _slopes((outputs.energies - batch.energies)[:, None] / sizes, _ENERGY_WIDTH * width)
+    energies *= np.interp(progress**2, (0, 1), _ENERGY_WEIGHTS) * np.maximum(
+        1, _SMALL_FRAME / sizes
+    )
+    virials = _slopes((outputs.virials - batch.virials) / sizes, _VIRIAL_WIDTH * width)
     return Outputs(
-        energies=(_ENERGY_WEIGHT * np.maximum(1, _SMALL_FRAME / sizes) * weights * energies)[:, 0],
-        forces=weights[batch.frames] * forces,
+        energies=(weights * energies)[:, 0],
+        forces=weights[batch.frames] * _slopes(outputs.forces - batch.forces, width),
         virials=_VIRIAL_WEIGHT * weights * virials,
     )
 
