@@ -86,7 +86,10 @@ def options_of(model: GAPModel, changes: Mapping[str, Any]) -> dict[str, Any]:
 def _as_recorded(model: GAPModel, changes: Mapping[str, Any]) -> dict[str, Any]:
     settings = model.settings
     if "terms" not in settings:
-        raise GAPError("this model does not record its fit: it came from QUIP's XML.")
+        raise GAPError(
+            "this model does not record its fit: it came from QUIP's XML, "
+            "or from compacting a hierarchy."
+        )
     terms = [] if "terms" in changes else [from_description(term) for term in settings["terms"]]
     keys = {
         f"{kind}_key": names[0] for kind, names in settings["labels"].items() if len(names) == 1

@@ -15,6 +15,7 @@ from ase_gap._support.compiled import compiled
 from ase_gap._support.compiled.lanes import padded
 from ase_gap._support.compiled.packed import multiply, panels_of
 from ase_gap._support.elements import N_ELEMENTS
+from ase_gap._support.spec import same_spec
 from ase_gap.descriptors import Descriptor, density
 from ase_gap.descriptors import power_spectrum as spectrum
 from ase_gap.descriptors.mixed_soap import MixedSOAP
@@ -53,7 +54,7 @@ def fuse(
     suits = [type(t) is FittedTerm and type(t.kernel) is Polynomial and t.size for t in terms]
     if type(descriptor) is not MixedSOAP or not suits or not all(suits):
         return None
-    if not all(type(own) is BoundingFence for own in fence):
+    if not all(map(_bounds, fence, terms)):
         return None
     takes = [term.descriptor.takes_elements(np.arange(N_ELEMENTS)) for term in terms]
     heights = np.zeros((len(terms), padded(max(term.size for term in terms))))
@@ -74,6 +75,10 @@ def fuse(
             -1, 3
         ),
     )
+
+
+def _bounds(fence: FenceTerm, term: ModelTerm) -> bool:
+    return type(fence) is BoundingFence and same_spec(fence.term, term)
 
 
 @compiled

@@ -7,6 +7,7 @@ import pytest
 
 from ase_gap import GAPError, GAPModel
 from ase_gap.descriptors.mixed_soap import MixedSOAP
+from ase_gap.formats.quip.gap_string import parse_descriptor
 from ase_gap.kernels import Polynomial, SquaredExponential
 from tests.support import (
     assert_close,
@@ -82,3 +83,8 @@ def test_bad_options_are_named(change, message):
 def test_its_size_does_not_depend_on_the_elements():
     blank = MixedSOAP.to_be_learnt(5.0, 8, (4, 2))
     assert [replace(blank, species=range(1, n)).dimension for n in (2, 90)] == [14, 14]
+
+
+def test_channels_that_are_not_learnt_give_no_vectors():
+    with pytest.raises(GAPError, match="until a fit has learnt"):
+        parse_descriptor("mixed_soap cutoff=4 n_max=6 channels={3 2}")

@@ -1,7 +1,9 @@
 """Compacting a model: what comes out, what it says, and what it refuses."""
 
 import pickle
+import tracemalloc
 from dataclasses import replace
+from pathlib import Path
 
 import ase.io
 import numpy as np
@@ -15,10 +17,12 @@ from ase.optimize import BFGS
 from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, GAPWarning, Noise, Term
 from ase_gap.baselines import ZBL, StillingerWeber
 from ase_gap.cli import main
+from ase_gap.data import spool
 from ase_gap.data.labels import read_examples
 from ase_gap.descriptors import SOAP, Distance2b
-from ase_gap.fitting.compact import compaction, training
+from ase_gap.fitting.compact import batches, compaction, training
 from ase_gap.fitting.compact.teacher import Teacher
+from ase_gap.fitting.fence import sampling
 from ase_gap.geometry.packing import random_cell
 from ase_gap.geometry.shaking import bare
 from ase_gap.kernels import Polynomial, SquaredExponential
@@ -100,6 +104,7 @@ def test_it_is_an_ordinary_model(tmp_path):
         assert_same_predictions(copy, model, FRESH[0])
         assert copy.errors == model.errors
     assert model.tabulate() is model and model.joined_core is not None
+    assert GAPTrainer.from_model(model).e0 == GAPTrainer.from_model(crystal_model()).e0 == model.e0
     assert not any(predict(model, atoms).fence_energy for atoms in crystal_frames())
     with pytest.raises(GAPError, match="compact"):
         GAPCalculator(model, uncertainty=True)
@@ -158,11 +163,11 @@ def test_a_model_from_quip_needs_no_labels(monkeypatch):
     assert small.elements == ("Si",) and len(small.terms) == 1 and small.fence and small.joined_core
 
 
-def test_isolated_atoms_keep_their_energies():
+def test_an_isolated_atom_keeps_its_energy_to_the_tolerance():
     lone = label(Atoms("Si"), StillingerWeber(), ("energy", "forces"))
     full = GAPTrainer(preset="fast").fit([lone, *crystal_frames()[:8]])
     small = full.compact([lone, *crystal_frames()[:8]], tolerance=0.1)
-    assert_close(predict(small, lone).energy, predict(full, lone).energy, 0.005)
+    assert_close(predict(small, lone).energy, predict(full, lone).energy, 0.15 * 0.1)
 
 
 def test_every_level_is_learnt_but_baselines_and_longer_terms_stay(hurried):
@@ -216,8 +221,18 @@ def test_elements_that_the_frames_lack_are_refused_afterwards(hurried):
 
 
 def test_a_tolerance_that_is_out_of_reach_gets_a_warning(hurried):
-    with pytest.warns(GAPWarning, match="1e-05 eV/Å is out of reach"):
+    with pytest.warns(GAPWarning, match="No size came within 1e-05 eV/Å"):
         crystal_model().compact(crystal_frames(), tolerance=1e-5)
+
+
+def test_a_last_training_that_goes_astray_gets_a_warning(hurried, monkeypatch):
+    def spoil_at_last(student, *details):
+        training.train(student, *details)
+        student.parameters.constants[:] += 5.0 * (details[-1] == "finishing")
+
+    monkeypatch.setattr(compaction, "train", spoil_at_last)
+    with pytest.warns(GAPWarning, match="went astray"):
+        crystal_model().compact(crystal_frames(), tolerance=5)
 
 
 def test_labels_that_cannot_be_read_do_not_stop_it(hurried):
@@ -299,3 +314,28 @@ def test_the_commands_refuse_before_any_work(files, capsys, monkeypatch, words, 
     monkeypatch.setattr(compaction, "train", None)
     assert main([PAIR_STRING if word == "PAIR" else word for word in words.split()]) == 1
     assert message in capsys.readouterr().err
+
+
+def test_the_report_takes_it(files):
+    compact_model().save("small.h5")
+    assert main(["report", "small.h5", "test.xyz", "--seconds", "0", "-o", "report.html"]) == 0
+    assert compact_model().summary() in Path("report.html").read_text()
+
+
+def test_memory_does_not_grow_with_the_frames(hurried, monkeypatch):
+    monkeypatch.setattr(spool, "_ATOMS_IN_MEMORY", 500)
+    monkeypatch.setattr(batches, "_ATOMS_IN_A_SAMPLE", 200)
+    monkeypatch.setattr(sampling, "_VECTORS_IN_A_FOLD", (100, 100))
+    monkeypatch.setattr(training, "_FEWEST_STEPS", 5)
+    monkeypatch.setattr(compaction, "_TRIAL", np.array([1.0, 5.0]))
+    monkeypatch.setattr(compaction, "_LAST_TRAINING", np.array([1.0, 5.0]))
+    frame, peaks = bare(warm_silicon(0)).repeat((2, 2, 2)), []
+    for count in (2, 10, 60):  # the first loads the compiled code
+        frames = spool.Spool(shaken(frame, seed, 0.005, 0) for seed in range(count))
+        examples = read_examples(frames, {})[0]
+        tracemalloc.start()
+        compaction.Compaction(crystal_model(), examples, tolerance=50, threads=1).run()
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    # The lessons of the further frames would take 1.5 MB, and their neighbours 40 MB.
+    assert peaks[2] < peaks[1] + 0.7e6

@@ -35,7 +35,7 @@ def student_for(examples):
 
 def outputs_of(student, examples):
     """Predict through the ordinary model, which shares no code for that with the student."""
-    found = [predict(student.model(), example.atoms) for example in examples]
+    found = [predict(student.model({"C": -1, "Si": 2}), example.atoms) for example in examples]
     return Outputs(
         np.array([one.energy for one in found]),
         np.concatenate([one.forces for one in found]),
@@ -44,7 +44,7 @@ def outputs_of(student, examples):
 
 
 @pytest.mark.parametrize("kind", range(3), ids=Outputs._fields)
-@pytest.mark.parametrize("part", range(3), ids=["mixing", "points", "e0"])
+@pytest.mark.parametrize("part", range(3), ids=["mixing", "points", "constants"])
 def test_the_gradient_of_a_loss_matches_finite_differences(examples, kind, part):
     student, rng, seen = student_for(examples), np.random.default_rng(1), []
     expected = outputs_of(student, examples)

@@ -26,17 +26,20 @@ from tests.support import (
     assert_close,
     attach,
     carbide,
+    compact_model,
     crystal_model,
     leans_on_the_fence,
     molecular_box,
     random_model,
     shaken,
     silicon,
+    warm_silicon,
 )
 
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
 BAR = 1.6021765e6  # LAMMPS's own value of 1 eV/Å³
-NAMES = ["hierarchy", "left-handed", "slab", "tabulated", "triplets", "water", "fenced", "dynamics"]
+NAMES = ["hierarchy", "left-handed", "slab", "tabulated", "triplets", "water", "fenced"]
+NAMES += ["compact", "dynamics"]
 needs_lammps = pytest.mark.skipif(
     not (find_spec("lammps") and MPIEXEC.exists()), reason="no LAMMPS"
 )
@@ -58,6 +61,7 @@ def cases(silicon_model):
         "triplets": (random_model(Distance3b(cutoff=3.2, compact=False), GAUSSIAN), large),
         "water": (random_model(WaterDimer(cutoff=5.5), GAUSSIAN, [water]), water.repeat((3, 1, 1))),
         "fenced": (crystal_model(), molten().repeat((2, 1, 1))),
+        "compact": (compact_model(), shaken(warm_silicon(0).repeat((2, 1, 1)), 0, 0.1, 0)),
         "dynamics": (silicon_model, silicon(repeat=(4, 2, 2))),
     }
 

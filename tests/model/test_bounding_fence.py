@@ -110,3 +110,9 @@ def test_a_fence_for_other_coefficients_is_refused():
     model = fenced("inside")
     with pytest.raises(GAPError, match="bounds another term"):
         model.with_terms([replace(t, coefficients=2 * t.coefficients) for t in model.terms])
+
+
+def test_it_bounds_its_own_term_where_another_has_the_same_descriptor():
+    model = fenced("below the lowest")
+    idle = [replace(term, coefficients=0 * term.coefficients) for term in model.terms]
+    assert_same_predictions(replace(model, terms=(*idle, *model.terms)), model, ATOMS, 1e-10)

@@ -61,7 +61,7 @@ def learn_channels(
         with serial_blas():
             student = Student(blank, _POINTS, sample_of(lessons, blank.cutoff, rng), rng)
             train(student, lessons, steps, rng, report, "channels")
-            small: Any = student.model()
+            small: Any = student.model(dict.fromkeys(student.elements, 0.0))
         for own in small.terms:
             copy = replace(blank, centres=own.descriptor.centres)
             learnt |= {index: own for index, term in enumerate(terms) if term.descriptor == copy}

@@ -27,7 +27,7 @@ from ase_gap.fitting.compact import summary
 from ase_gap.fitting.compact.batches import sample_of
 from ase_gap.fitting.compact.sizes import Size, ladder, smallest_within
 from ase_gap.fitting.compact.student import Student
-from ase_gap.fitting.compact.teacher import Teacher
+from ase_gap.fitting.compact.teacher import Differences, Teacher
 from ase_gap.fitting.compact.training import steps_for, train
 from ase_gap.fitting.fence.building import fence_for
 from ase_gap.fitting.joined_core import inside_the_data, with_core
@@ -40,7 +40,6 @@ _HELD_OUT, _MOST_FRAMES_CHECKED = 0.15, 400
 _TRIAL = np.array([10.0, 800.0])  # passes through the lessons, and the most steps
 _LAST_TRAINING, _MOST_EFFORT = 3 * _TRIAL, 3
 _SHARE_OF_ERROR, _USUAL_ERROR, _LEAST_TOLERANCE = 0.55, 0.075, 1e-4  # the last in eV/Å
-_ENERGY_PER_FORCE = 0.15  # Å; the energy per atom may differ by this times the tolerance
 _N_MAX, _LEAST_L_MAX = 10, 3
 
 
@@ -62,9 +61,7 @@ class Compaction:
         self.examples = _inside_the_fence(model, examples, self.threads)
         present = set().union(*(symbols_of(example.atoms.numbers) for example in self.examples))
         self.elements = sorted(present, key=atomic_numbers.__getitem__)
-        named = {
-            name for term in self.teacher.learnt.terms for name in term.descriptor.named_elements
-        }
+        named = set().union(*(term.descriptor.named_elements for term in self.teacher.learnt.terms))
         if lacking := sorted(named & set(model.elements) - present):
             warn(
                 f"the frames hold no {abridge(lacking)}, so the compact model will refuse "
@@ -82,11 +79,17 @@ class Compaction:
             lessons, kept, checks = self._lessons()
             tolerance = self.tolerance or self._default_tolerance(checks)
             self.report.say(summary.search_heading(tolerance, self.tolerance is None))
-            student, record = self._search(kept, checks, tolerance)
+            student, trial = self._search(kept, checks, tolerance)
             # A very accurate model takes longer to match than any trial lasts.
-            effort = np.clip(record["forces"] / tolerance, 1, _MOST_EFFORT)
+            effort = np.clip(trial.forces / tolerance, 1, _MOST_EFFORT)
             self._train(student, lessons, effort * _LAST_TRAINING, "finishing")
-            model = self._finished(student, record)
+            if (last := self._differences(student, checks)).as_force > max(
+                trial.as_force, tolerance
+            ):
+                warn(f"the last training went astray, and differs by {last}. Try another seed.")
+            model = self._finished(
+                student, {"tolerance": tolerance, "energy": trial.energy, "forces": trial.forces}
+            )
         if self.report.verbose:
             self.report.say(
                 summary.before_and_after(self.model, model, self.examples, self.threads)
@@ -97,7 +100,7 @@ class Compaction:
         """Return all the lessons, those that the search learns from, and those that judge it."""
         frames = Mapped(attrgetter("atoms"), self.examples)
         n_atoms = sum(map(len, frames))
-        each = 1 + int(np.clip(_ATOMS_IN_LESSONS // n_atoms, 2, _MOST_COPIES))
+        each = 1 + int(np.clip(_ATOMS_IN_LESSONS // n_atoms, 1, _MOST_COPIES))
         given = self.teacher.lessons(
             self.examples, each - 1, self.survey.bond, self.seed, self.threads
         )
@@ -129,30 +132,29 @@ class Compaction:
 
     def _search(
         self, lessons: Sequence[Example], checks: Sequence[Example], tolerance: float
-    ) -> tuple[Student, dict[str, Any]]:
-        """Return the smallest student that is within the tolerance, and a record of its trial."""
+    ) -> tuple[Student, Differences]:
+        """Return the smallest student that is within the tolerance, and how near it came."""
         sample = sample_of(lessons, self.teacher.cutoff, np.random.default_rng(self.seed))
-        tried: dict[Size, tuple[Student, dict[str, float]]] = {}
+        tried: dict[Size, tuple[Student, Differences]] = {}
 
         def excess(size: Size) -> float:
             blank = MixedSOAP.to_be_learnt(self.teacher.cutoff, _N_MAX, size.channels)
             rng = np.random.default_rng(self.seed)
             student = Student(replace(blank, species=self.elements), size.points, sample, rng)
             self._train(student, lessons, _TRIAL, "trying")
-            found = score(remainders(student.model(), checks, 1))["overall"]
-            tried[size] = student, {kind: found[kind]["mae"] for kind in ("energy", "forces")}
-            energy, forces = tried[size][1].values()
-            self.report.say(summary.trial_line(size, energy, forces))
-            return max(forces, energy / _ENERGY_PER_FORCE) / tolerance
+            tried[size] = student, (found := self._differences(student, checks))
+            self.report.say(f"  {size}: {found}")
+            return found.as_force / tolerance
 
         sizes = ladder(max(self.teacher.l_max, _LEAST_L_MAX), _N_MAX * len(self.elements))
-        student, differences = tried[size := smallest_within(sizes, excess)]
-        energy, forces = differences.values()
-        if max(forces, energy / _ENERGY_PER_FORCE) > tolerance:
-            tell = warn if self.tolerance else self.report.say
-            tell(summary.out_of_reach(tolerance, energy, forces))
+        student, found = tried[size := smallest_within(sizes, excess)]
+        if found.as_force > tolerance:
+            (warn if self.tolerance else self.report.say)(summary.out_of_reach(tolerance, found))
         self.report.say(f"Chose {size}.")
-        return student, {"tolerance": tolerance, **differences}
+        return student, found
+
+    def _differences(self, student: Student, checks: Sequence[Example]) -> Differences:
+        return Differences.of(student.model(self.teacher.learnt.e0), checks)
 
     def _train(
         self, student: Student, lessons: Sequence[Example], length: Floats, title: str
@@ -163,13 +165,14 @@ class Compaction:
     def _finished(self, student: Student, record: Mapping[str, Any]) -> GAPModel:
         """Add what was not learnt, a core, the errors and a fence."""
         teacher, examples = self.teacher, self.examples
-        learnt = student.model()
+        learnt = student.model(teacher.learnt.e0)
         settings = {name: value for name, value in self.model.settings.items() if name != "core"}
+        if sum(isinstance(part, GAPModel) for part in self.model.walk()) > 1:
+            settings = {}  # they would repeat the top level alone
         model = replace(learnt, terms=(*teacher.kept, *learnt.terms), settings=settings)
         if any(map(has_user_code, teacher.kept)):
-            model = model.probed_on(
-                probes_of(model, Mapped(attrgetter("place", "atoms"), examples))
-            )
+            named_frames = Mapped(attrgetter("place", "atoms"), examples)
+            model = model.probed_on(probes_of(model, named_frames))
         model = replace(model, baseline=teacher.baseline)
         if teacher.wants_core:
             walls = automatic.core_cutoffs(self.survey, self.elements)

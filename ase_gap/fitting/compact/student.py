@@ -1,11 +1,11 @@
 """A small model whose channels and points are learnt, and the gradient of its loss.
 
-Each element has the local energy ε(x) = e0 + Σ_k α_k (s_k · x)^ζ, where x is a MixedSOAP that ends
-in the constant 1. The α_k are fixed, and alternate in sign. The points s_k, the mixing U and e0 are
+Each element has the local energy ε(x) = c + Σ_k α_k (s_k · x)^ζ, where x is a MixedSOAP that ends
+in the constant 1. The α_k are fixed, and alternate in sign. The points s_k, the mixing U and c are
 learnt, in coordinates in which the data have about unit variance.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -39,12 +39,12 @@ class Parameters(NamedTuple):
     ----------
     mixing : (l_max + 1, S × n_max, most channels). Columns beyond an l's count stay zero.
     points : (S, K, D).
-    e0 : (S, 1), in eV.
+    constants : (S, 1), in eV.
     """
 
     mixing: Floats
     points: Floats
-    e0: Floats
+    constants: Floats
 
 
 class Outputs(NamedTuple):
@@ -86,11 +86,11 @@ class Student:
         mixing = np.eye(self._to_mixing.shape[1], channels.max()) * self._in_use[:, None]
         self._descriptor = replace(descriptor, mixing=self._mixing_from(mixing))
         self._to_points = np.array(list(map(_centring, self._sample_vectors(self._descriptor))))
+        n_points -= 1  # the last is kept for the constant
         shape = len(elements), n_points, descriptor.dimension
         points = rng.normal(0, _FIRST_POINTS / np.sqrt(descriptor.dimension), shape)
-        self._heights = (
-            self.force_scale / (ZETA * np.sqrt(n_points)) * (-1.0) ** np.arange(n_points)
-        )
+        height = self.force_scale / (ZETA * np.sqrt(n_points))
+        self._heights = height * (-1.0) ** np.arange(n_points)
         self.parameters = Parameters(mixing, points, _mean_energies(sample, types, len(elements)))
 
     def loss_gradient(self, batch: Batch, by_output: Callable[[Outputs], Outputs]) -> Parameters:
@@ -126,28 +126,28 @@ class Student:
         return Parameters(
             mixing=self._to_mixing.swapaxes(1, 2) @ by_l,
             points=by_points @ self._to_points.swapaxes(1, 2),
-            e0=np.array([by_energy[run].sum(axis=0) for run in runs]),
+            constants=np.array([by_energy[run].sum(axis=0) for run in runs]),
         )
 
-    def model(self) -> GAPModel:
-        """Return it as an ordinary model, with one term for each element."""
+    def model(self, e0: Mapping[str, float]) -> GAPModel:
+        """Return it as an ordinary model with this e0. One more point holds the rest of c."""
         learnt, points = self._current()
         offsets = np.concatenate([x - x.mean(axis=0) for x in self._sample_vectors(learnt)])
         factor = _SPREAD / max(np.linalg.norm(offsets) / np.sqrt(len(offsets)), 1.0)
         points[..., :-1] /= factor
-        copies = learnt.scaled(factor).for_elements(self.elements)
-        terms = [
-            FittedTerm(
-                descriptor=copy,
-                kernel=Polynomial(zeta=ZETA),
-                sparse_points=own,
-                sparse_weights=np.ones(len(own)),
-                coefficients=self._heights,
+        copies, terms = learnt.scaled(factor).for_elements(self.elements), []
+        for index, element in enumerate(self.elements):
+            rest = self.parameters.constants[index] - e0[element]
+            terms.append(
+                FittedTerm(
+                    descriptor=copies[index],
+                    kernel=Polynomial(zeta=ZETA),
+                    sparse_points=np.vstack([points[index], np.eye(learnt.dimension)[-1]]),
+                    sparse_weights=np.ones(len(self._heights) + 1),
+                    coefficients=np.append(self._heights, rest),
+                )
             )
-            for copy, own in zip(copies, points, strict=True)
-        ]
-        e0 = dict(zip(self.elements, self.parameters.e0[:, 0].tolist(), strict=True))
-        return GAPModel(terms=tuple(terms), e0=e0)
+        return GAPModel(terms=tuple(terms), e0={name: e0[name] for name in self.elements})
 
     def _sample_vectors(self, descriptor: MixedSOAP) -> list[Floats]:
         """Return the (I, D) vectors of each element in the sample."""
@@ -174,13 +174,13 @@ class Student:
         runs: list[slice],
     ) -> _Pass:
         instances = descriptor.instances(near, order)
-        x, e0 = instances.values, self.parameters.e0[self._types[near.numbers[order]], 0]
+        x, types = instances.values, self._types[near.numbers[order]]
         dots = np.concatenate([x[run] @ own.T for own, run in zip(points, runs, strict=True)])
         lower = self._heights * dots
         for _ in range(ZETA - 2):
             lower *= dots
         by_value = [ZETA * lower[run] @ own for own, run in zip(points, runs, strict=True)]
-        energies = e0 + np.einsum("nk,nk->n", lower, dots)
+        energies = self.parameters.constants[types, 0] + np.einsum("nk,nk->n", lower, dots)
         return _Pass(instances, energies, ZETA * lower, np.concatenate(by_value))
 
 

@@ -2,16 +2,15 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ase_gap.data.label_kinds import KINDS
 from ase_gap.data.labels import Example
-from ase_gap.data.scores import prediction_for, remainders, score
+from ase_gap.data.scores import remainders, score
 from ase_gap.data.spool import Mapped, spread_over
-from ase_gap.fitting.compact.sizes import Size
+from ase_gap.fitting.compact.teacher import Differences, lesson_on
 from ase_gap.fitting.report import aligned
 from ase_gap.geometry.shaking import grown
 from ase_gap.model import GAPModel
@@ -29,15 +28,11 @@ def search_heading(tolerance: float, is_default: bool) -> str:
     )
 
 
-def trial_line(size: Size, energy: float, forces: float) -> str:
-    return f"  {size}: {_differences(energy, forces)}"
-
-
-def out_of_reach(tolerance: float, energy: float, forces: float) -> str:
+def out_of_reach(tolerance: float, best: Differences) -> str:
     return (
-        f"The tolerance of {tolerance:g} eV/Å is out of reach. The best size differs from the full "
-        f"model by {_differences(energy, forces)} on held-out frames, and larger ones gain next to "
-        "nothing. More frames may help, and they need no labels."
+        f"No size came within {tolerance:g} eV/Å in its short trial. The best differed by {best} "
+        "on held-out frames, and is now trained for longer. More frames may help, and they need no "
+        "labels."
     )
 
 
@@ -45,7 +40,7 @@ def record_line(record: Mapping[str, Any]) -> str:
     """Describe what a compact model's ``errors["compaction"]`` holds."""
     return (
         f"Compacted to a tolerance of {record['tolerance']:g} eV/Å. On held-out frames its trial "
-        f"differed from the full model by {_differences(record['energy'], record['forces'])}."
+        f"differed from the full model by {Differences(record['energy'], record['forces'])}."
     )
 
 
@@ -61,15 +56,10 @@ def before_and_after(
         [f"µs per atom, for {n_atoms} atoms on one thread", *(f"{cost:.1f}" for cost in costs)],
         *error_rows("these frames", models, frames, threads),
     ]
-
-    def as_the_full_model(example: Example) -> Example:
-        found = prediction_for(full, (), example, 1)
-        return replace(example, labels={"energy": found.energy, "forces": found.forces})
-
-    apart = score(remainders(compact, Mapped(as_the_full_model, frames), 1))["overall"]
+    apart = Differences.of(compact, Mapped(lambda own: lesson_on(full, own, own.atoms), frames))
     return (
         f"{aligned(rows)}\nThe compact model is {costs[0] / costs[1]:.1f} times as fast, and on "
-        f"these frames differs by {_differences(apart['energy']['mae'], apart['forces']['mae'])}."
+        f"these frames differs by {apart}."
     )
 
 
@@ -99,7 +89,3 @@ def _costs(models: Sequence[GAPModel], examples: Sequence[Example]) -> tuple[int
         predict(models[index], atoms)
         times[turn, index] = time.perf_counter() - start
     return len(atoms), 1e6 * np.median(times, axis=0) / len(atoms)
-
-
-def _differences(energy: float, forces: float) -> str:
-    return f"{1000 * energy:.2f} meV/atom and {forces:.4f} eV/Å"

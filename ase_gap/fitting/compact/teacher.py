@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from ase import Atoms
@@ -13,14 +12,36 @@ from ase_gap._support.threads import ordered_map
 from ase_gap.baselines.core import JoinedCore
 from ase_gap.baselines.total import SumPotential
 from ase_gap.data.labels import Example
-from ase_gap.data.scores import prediction_for
+from ase_gap.data.scores import prediction_for, remainders, score
 from ase_gap.descriptors import SOAP, Descriptor
+from ase_gap.descriptors.distance_nb import Distance3b
 from ase_gap.geometry.shaking import bare, shaken, with_room_to_move
 from ase_gap.model import GAPModel, ModelTerm
 from ase_gap.potential import Potential
 
 _SHAKES = 0.02, 0.06  # the least and the most, as shares of a bond
 _STRAIN = 0.01
+_ENERGY_PER_FORCE = 0.15  # Å
+
+
+class Differences(NamedTuple):
+    """The mean absolute differences from the teacher, in eV per atom and in eV/Å."""
+
+    energy: float
+    forces: float
+
+    @classmethod
+    def of(cls, model: GAPModel, lessons: Sequence[Example]) -> "Differences":
+        found = score(remainders(model, lessons, 1))["overall"]
+        return cls(found["energy"]["mae"], found["forces"]["mae"])
+
+    @property
+    def as_force(self) -> float:
+        """The worse of the two, to be set against a tolerance."""
+        return max(self.forces, self.energy / _ENERGY_PER_FORCE)
+
+    def __str__(self) -> str:
+        return f"{1000 * self.energy:.2f} meV/atom and {self.forces:.4f} eV/Å"
 
 
 @dataclass(frozen=True)
@@ -48,7 +69,7 @@ class Teacher:
         terms = [term for level in levels for term in level.terms if term.size]
         soaps = soaps_among([term.descriptor for term in terms])
         cutoff = max(soap.cutoff for soap in soaps)
-        within = [t for t in terms if t.descriptor.is_local and t.descriptor.cutoff <= cutoff]
+        within = [term for term in terms if _lies_within(term.descriptor, cutoff)]
         below = [part for part in model.walk() if not isinstance(part, GAPModel | SumPotential)]
         # The cores of lower levels may reach into this one's data, so they are learnt as well.
         cores = [part for part in below if isinstance(part, JoinedCore)]
@@ -81,7 +102,13 @@ class Teacher:
                     copy.positions += copy.positions @ strain
                     yield example, shaken(copy, bond * rng.uniform(*_SHAKES), rng)
 
-        return ordered_map(partial(_labelled, self.learnt), frames(), threads)
+        return ordered_map(lambda pair: lesson_on(self.learnt, *pair), frames(), threads)
+
+
+def _lies_within(descriptor: Descriptor, cutoff: float) -> bool:
+    """Whether its energy depends only on what atoms see within the cutoff. Molecules' does not."""
+    of_atoms = descriptor.is_local or isinstance(descriptor, Distance3b)
+    return of_atoms and descriptor.instance_span <= cutoff
 
 
 def soaps_among(descriptors: Sequence[Descriptor]) -> list[SOAP]:
@@ -98,10 +125,10 @@ def sum_of(potentials: Sequence[Potential]) -> Potential | None:
     return SumPotential(tuple(potentials)) if potentials[1:] else next(iter(potentials), None)
 
 
-def _labelled(model: GAPModel, source: tuple[Example, Atoms]) -> Example:
-    original, atoms = source
+def lesson_on(model: GAPModel, original: Example, atoms: Atoms) -> Example:
+    """Return atoms that derive from a frame, with a model's labels."""
     counted = np.ones(len(atoms), dtype=bool)
     blank = Example(atoms, original.place, original.config_type, {}, counted)
     found = prediction_for(model, (), blank, 1)
-    virial = {"virial": found.virial} if atoms.pbc.any() else {}
+    virial = {"virial": found.virial} if atoms.pbc.any() and found.virial is not None else {}
     return replace(blank, labels={"energy": found.energy, "forces": found.forces, **virial})

@@ -15,7 +15,11 @@ from ase_gap.fitting.compact.student import Outputs, Student
 from ase_gap.fitting.report import Reporter
 
 _ATOMS_IN_A_BATCH = 250
-_MIXING_RATE, _POINTS_RATE, _E0_RATE = 0.015, 0.003, 0.01  # the last in Å, times the typical force
+_MIXING_RATE, _POINTS_RATE, _CONSTANT_RATE = (
+    0.015,
+    0.003,
+    0.01,
+)  # the last in Å, times the typical force
 _WARM_UP = 50  # steps
 _FEWEST_STEPS = 300
 # The weights of errors per atom, in 1/Å, beside that of the error in an atom's force:
@@ -43,7 +47,7 @@ def train(
     title: str,
 ) -> None:
     """Take so many steps, whose length rises at first and then falls to zero."""
-    rates = _MIXING_RATE, _POINTS_RATE, _E0_RATE * student.force_scale
+    rates = _MIXING_RATE, _POINTS_RATE, _CONSTANT_RATE * student.force_scale
     optimisers = list(map(RotatedAdam, student.parameters, rates))
     batches = endless_batches(examples, _ATOMS_IN_A_BATCH, student.cutoff, rng)
     with serial_blas():

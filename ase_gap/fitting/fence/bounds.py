@@ -48,7 +48,7 @@ def with_bounds(
     threads: int,
 ) -> list[FenceTerm]:
     """Make the fences of mixed SOAPs bound their terms, by the local energies of the data."""
-    terms = {
+    terms: dict[Descriptor, FittedTerm] = {
         term.descriptor: term
         for term in model.terms
         if isinstance(term, FittedTerm) and isinstance(term.descriptor, MixedSOAP)

@@ -9,6 +9,7 @@ from ase_gap._support.errors import GAPError, located, warn
 from ase_gap._support.options import one_of
 from ase_gap._support.text import text_of
 from ase_gap.descriptors import SOAP, Descriptor
+from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.formats.quip.descriptors import ALIASES, Context, read_descriptor
 from ase_gap.formats.quip.syntax import (
     REQUIRED,
@@ -65,6 +66,8 @@ def parse_descriptor(text: str) -> Descriptor:
     name, options = _name_and_options(ungroup(text))
     descriptor = read_descriptor(name, options, Context())
     options.refuse_the_rest()
+    if isinstance(descriptor, MixedSOAP):
+        raise GAPError("mixed_soap has no vectors until a fit has learnt its channels. Use soap.")
     return descriptor
 
 
