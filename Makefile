@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test lint benchmark front clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/ase-gap demo
@@ -20,6 +20,11 @@ benchmark: $(VENV)/.development
 	$(BIN)/python -m pip install --quiet --editable '.[benchmark]'
 	$(BIN)/python benchmarks/compare.py
 	$(BIN)/python benchmarks/sizes.py
+
+front: $(VENV)/.development
+	$(PYTHON) -m venv front/peers
+	front/peers/bin/python -m pip install --quiet 'ace-jax[fast-neighbours]==0.4.1'
+	$(BIN)/python benchmarks/front.py --ace-python front/peers/bin/python
 
 clean:
 	rm -rf $(VENV) build ase_gap.egg-info

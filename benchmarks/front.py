@@ -36,7 +36,11 @@ class Bench:
     """Where the models are kept, and which Python has ACE."""
 
     def __init__(self, folder, ace_python, plot):
-        self.folder, self.ace_python, self.plot = Path(folder).resolve(), ace_python, plot
+        self.folder, self.ace_python, self.plot = (
+            Path(folder).resolve(),
+            Path(ace_python).absolute(),
+            plot,
+        )
         self.folder.mkdir(exist_ok=True)
 
     def command(self, program, *words):

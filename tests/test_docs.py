@@ -10,6 +10,7 @@ import pytest
 
 from ase_gap import GAPTrainer
 from ase_gap.cli import common, main
+from ase_gap.fitting.compact import compaction
 from tests.support import ROOT, silicon_set
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -29,6 +30,7 @@ def files(tmp_path_factory):
 def test_snippets_run_and_links_exist(page, files, tmp_path, monkeypatch):
     text = page.read_text()
     monkeypatch.setattr(common, "PROBE_SECONDS", 0)
+    monkeypatch.setattr(compaction, "ladder", lambda *_: [compaction.Size((6, 4, 3, 2), 16)])
     assert text.startswith("# ")
     for target in re.findall(r"\]\((?!http)([^)]+)\)", text):
         assert (page.parent / target).exists(), target

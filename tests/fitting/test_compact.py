@@ -163,11 +163,12 @@ def test_a_model_from_quip_needs_no_labels(monkeypatch):
     assert small.elements == ("Si",) and len(small.terms) == 1 and small.fence and small.joined_core
 
 
-def test_an_isolated_atom_keeps_its_energy_to_the_tolerance():
+def test_an_isolated_atom_keeps_its_energy():
     lone = label(Atoms("Si"), StillingerWeber(), ("energy", "forces"))
     full = GAPTrainer(preset="fast").fit([lone, *crystal_frames()[:8]])
     small = full.compact([lone, *crystal_frames()[:8]], tolerance=0.1)
-    assert_close(predict(small, lone).energy, predict(full, lone).energy, 0.15 * 0.1)
+    assert_close(predict(small, lone).energy, predict(full, lone).energy, 1e-9)
+    assert differences(small, full, crystal_frames()[:8])[0] < 0.001
 
 
 def test_every_level_is_learnt_but_baselines_and_longer_terms_stay(hurried):

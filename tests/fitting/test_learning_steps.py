@@ -113,3 +113,5 @@ def test_sizes_grow_within_their_limits():
     assert all(len(size.channels) <= 4 and min(size.channels) >= 1 for size in sizes)
     assert max(max(size.channels) for size in sizes) == 10 and len(set(sizes)) == len(sizes)
     assert [sum(size.channels) for size in SIZES] == [8, 12, 16, 20, 24, 32, 40, 48, 64]
+    assert ladder(8, 20, 24) == SIZES[:5] and ladder(8, 20, 2) == SIZES[:1]
+    assert sum(ladder(3, 100)[-1].channels) == 40

@@ -25,6 +25,7 @@ from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.fitting import automatic
 from ase_gap.fitting.compact import summary
 from ase_gap.fitting.compact.batches import sample_of
+from ase_gap.fitting.compact.lone_atoms import with_lone_atoms_exact
 from ase_gap.fitting.compact.sizes import Size, ladder, smallest_within
 from ase_gap.fitting.compact.student import Student
 from ase_gap.fitting.compact.teacher import Differences, Teacher
@@ -87,9 +88,9 @@ class Compaction:
                 trial.as_force, tolerance
             ):
                 warn(f"the last training went astray, and differs by {last}. Try another seed.")
-            model = self._finished(
-                student, {"tolerance": tolerance, "energy": trial.energy, "forces": trial.forces}
-            )
+            learnt = with_lone_atoms_exact(student.model(self.teacher.learnt.e0), lessons)
+            record = {"tolerance": tolerance, "energy": trial.energy, "forces": trial.forces}
+            model = self._finished(learnt, record)
         if self.report.verbose:
             self.report.say(
                 summary.before_and_after(self.model, model, self.examples, self.threads)
@@ -146,7 +147,11 @@ class Compaction:
             self.report.say(f"  {size}: {found}")
             return found.as_force / tolerance
 
-        sizes = ladder(max(self.teacher.l_max, _LEAST_L_MAX), _N_MAX * len(self.elements))
+        # There is nothing to learn at a higher l than the teacher has, or in more channels.
+        soaps = self.teacher.soaps
+        l_max = max(_LEAST_L_MAX, *(soap.l_max for soap in soaps))
+        most = max(sum(soap.channels) if isinstance(soap, MixedSOAP) else np.inf for soap in soaps)
+        sizes = ladder(l_max, _N_MAX * len(self.elements), most)
         student, found = tried[size := smallest_within(sizes, excess)]
         if found.as_force > tolerance:
             (warn if self.tolerance else self.report.say)(summary.out_of_reach(tolerance, found))
@@ -162,10 +167,9 @@ class Compaction:
         steps = steps_for(self._atoms_per_lesson * len(lessons), len(lessons), *length)
         train(student, lessons, steps, np.random.default_rng(self.seed), self.report, title)
 
-    def _finished(self, student: Student, record: Mapping[str, Any]) -> GAPModel:
+    def _finished(self, learnt: GAPModel, record: Mapping[str, Any]) -> GAPModel:
         """Add what was not learnt, a core, the errors and a fence."""
         teacher, examples = self.teacher, self.examples
-        learnt = student.model(teacher.learnt.e0)
         settings = {name: value for name, value in self.model.settings.items() if name != "core"}
         if sum(isinstance(part, GAPModel) for part in self.model.walk()) > 1:
             settings = {}  # they would repeat the top level alone

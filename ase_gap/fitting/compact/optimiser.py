@@ -11,6 +11,7 @@ from ase_gap._support.arrays import Floats
 
 _MOMENTUM, _MEMORY = 0.93, 0.95  # how much of their past the mean and the second moments keep
 _STEPS_BETWEEN_ROTATIONS = 5
+_ENTRIES_WORTH_THOSE = 200_000  # rotations with more entries are renewed less often
 
 
 class RotatedAdam:
@@ -21,13 +22,15 @@ class RotatedAdam:
         self._mean, self._square = np.zeros((2, *values.shape))
         self._left, self._right = (np.eye(size) for size in values.shape[-2:])
         self._of_rows = self._of_columns = np.zeros(1)
+        entries = values.size // min(values.shape[-2:]) * max(values.shape[-2:])
+        self._interval = _STEPS_BETWEEN_ROTATIONS * (1 + entries // _ENTRIES_WORTH_THOSE)
 
     def step(self, gradient: Floats, pace: float) -> None:
         """Take one step, whose length is `pace` times the full one."""
         self._steps += 1
         self._of_rows = _MEMORY * self._of_rows + gradient @ _transposed(gradient)
         self._of_columns = _MEMORY * self._of_columns + _transposed(gradient) @ gradient
-        if self._steps < _STEPS_BETWEEN_ROTATIONS or self._steps % _STEPS_BETWEEN_ROTATIONS == 0:
+        if self._steps < _STEPS_BETWEEN_ROTATIONS or self._steps % self._interval == 0:
             self._rotate()
         self._mean += (1 - _MOMENTUM) * (gradient - self._mean)
         self._square += (1 - _MEMORY) * (self._rotated(gradient) ** 2 - self._square)

@@ -18,6 +18,7 @@ _RUNGS = (
     (64, 8, 80),
 )
 _FIRST_RUNG = 4
+_MOST_COMPONENTS = 320  # beyond which learning is slow, and gains little
 _GAIN_OF_A_RUNG = 1.17  # by about this factor the differences from the full model fall
 _WORTH_A_RUNG = 1.04  # a smaller gain does not pay for it
 
@@ -33,13 +34,15 @@ class Size(NamedTuple):
         return f"{sum(self.channels)} channels up to l = {l_max}, {self.points} points"
 
 
-def ladder(l_max: int, most_channels: int) -> list[Size]:
-    """Return ever larger sizes, with no l above `l_max` and at most so many channels for each."""
-    sizes = []
+def ladder(l_max: int, most_for_each: int, most_in_all: float = np.inf) -> list[Size]:
+    """Return ever larger sizes, with no l above `l_max`, and within these counts of channels."""
+    sizes: list[Size] = []
     for total, highest, points in _RUNGS:
         # Low l gets more, since its channels cost less and see more radial detail.
         shares = np.cumsum((np.arange(min(highest, l_max) + 1) + 2.0) ** -0.8)
-        channels = np.diff(np.rint(total * shares / shares[-1]), prepend=0).clip(1, most_channels)
+        channels = np.diff(np.rint(total * shares / shares[-1]), prepend=0).clip(1, most_for_each)
+        if sizes and (total > most_in_all or channels @ (channels + 1) / 2 > _MOST_COMPONENTS):
+            break
         sizes.append(Size(tuple(sorted(map(int, channels), reverse=True)), points))
     return sizes
 

@@ -52,15 +52,14 @@ class Teacher:
     ----------
     learnt : e0, and the terms of every level that a SOAP as long as their longest can stand for.
     kept, baseline : the other terms, and what lies below all levels.
-    cutoff, l_max : the largest among its SOAPs.
+    soaps : the descriptors of its SOAP terms.
     wants_core : whether it has the automatic core, or no baseline that could keep atoms apart.
     """
 
     learnt: GAPModel
     kept: Sequence[ModelTerm]
     baseline: Potential | None
-    cutoff: float
-    l_max: int
+    soaps: Sequence[SOAP]
     wants_core: bool
 
     @classmethod
@@ -80,8 +79,12 @@ class Teacher:
             baseline=sum_of([core for core in cores if core is not model.joined_core]),
             fence=model.fence,
         )
-        kept, l_max = [term for term in terms if term not in within], max(s.l_max for s in soaps)
-        return cls(learnt, kept, sum_of(others), cutoff, l_max, bool(cores) or not others)
+        kept = [term for term in terms if term not in within]
+        return cls(learnt, kept, sum_of(others), soaps, bool(cores) or not others)
+
+    @property
+    def cutoff(self) -> float:
+        return max(soap.cutoff for soap in self.soaps)
 
     def lessons(
         self, examples: Sequence[Example], n_copies: int, bond: float, seed: int, threads: int
@@ -107,8 +110,9 @@ class Teacher:
 
 def _lies_within(descriptor: Descriptor, cutoff: float) -> bool:
     """Whether its energy depends only on what atoms see within the cutoff. Molecules' does not."""
-    of_atoms = descriptor.is_local or isinstance(descriptor, Distance3b)
-    return of_atoms and descriptor.instance_span <= cutoff
+    if isinstance(descriptor, Distance3b):
+        return descriptor.cutoff * (1 if descriptor.compact else 2) <= cutoff
+    return descriptor.is_local and descriptor.cutoff <= cutoff
 
 
 def soaps_among(descriptors: Sequence[Descriptor]) -> list[SOAP]:

@@ -1,0 +1,44 @@
+"""Give isolated atoms the full model's energies exactly, since cohesive energies rest on them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from ase_gap.data.labels import Example
+from ase_gap.data.spreads import is_isolated_atom
+from ase_gap.fitting.fence.sampling import vectors_of
+from ase_gap.model import FittedTerm, GAPModel
+
+_FRAMES, _RIDGE = 60, 1e-6
+
+
+def with_lone_atoms_exact(model: GAPModel, lessons: Sequence[Example]) -> GAPModel:
+    """Add a point to the term of each element that the lessons have an isolated atom of."""
+    cutoff = model.terms[0].descriptor.cutoff
+    terms = dict(zip(model.elements, model.terms, strict=True))
+    lone = {own.atoms.symbols[0]: own for own in lessons if is_isolated_atom(own.atoms, cutoff)}
+    for element, lesson in lone.items():
+        order = np.random.default_rng(0).permutation(len(lessons)).tolist()
+        frames = (lessons[index].atoms for index in order)
+        bound = (own for own in frames if element in own.symbols and len(own) > 1)
+        energy = lesson.labels["energy"] - model.e0[element]
+        terms[element] = _pinned(terms[element], lesson.atoms, energy, islice(bound, _FRAMES))
+    return replace(model, terms=tuple(terms.values()))
+
+
+def _pinned(term: Any, lone: Atoms, energy: float, others: Iterable[Atoms]) -> FittedTerm:
+    """The new point's dot product is 1 for the lone atom, and as small as can be in the others."""
+    x = np.concatenate([vectors_of([term.descriptor], atoms)[0] for atoms in (lone, *others)])
+    moments = x.T @ x
+    moments += _RIDGE * moments.diagonal().mean() * np.eye(len(moments))
+    point = np.linalg.solve(moments, x[0])
+    return replace(
+        term,
+        sparse_points=np.vstack([term.sparse_points, point / (point @ x[0])]),
+        sparse_weights=np.append(term.sparse_weights, 1),
+        coefficients=np.append(term.coefficients, energy - term.local_energy(x[:1])[0]),
+    )
