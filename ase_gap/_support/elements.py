@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from ase.data import atomic_numbers, chemical_symbols
 
-from ase_gap._support.arrays import Bools, Ints
+from ase_gap._support.arrays import Bools, Ints, as_ints
+from ase_gap._support.compiled import compiled
 from ase_gap._support.errors import GAPError
 
 ANY = "*"
@@ -62,9 +63,17 @@ def type_table(elements: Sequence[str]) -> Ints:
 
 def check_known(numbers: Ints, types: Ints, subject: str, elements: Iterable[str]) -> None:
     """Refuse the atoms that a `type_table` lacks, rather than give them no energy."""
-    if np.count_nonzero(known := types[numbers] + 1) < len(numbers):
-        strangers = ", ".join(symbols_of(numbers[known == 0]))
+    if (first := _first_unknown(as_ints(numbers), types)) >= 0:
+        strangers = ", ".join(symbols_of(numbers[types[numbers] < 0]))
         raise GAPError(
             f"{subject} knows only {', '.join(elements)}, but the structure holds {strangers} "
-            f"(first at atom {np.argmin(known)}). Use or fit one that covers {strangers}."
+            f"(first at atom {first}). Use or fit one that covers {strangers}."
         )
+
+
+@compiled
+def _first_unknown(numbers: Ints, types: Ints) -> int:
+    for atom, number in enumerate(numbers):
+        if types[number] < 0:
+            return atom
+    return -1

@@ -10,8 +10,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
 from threadpoolctl import ThreadpoolController
@@ -90,22 +89,24 @@ class _BlasLimit:
         keep_freed_memory()  # once, as the first work begins
         return ThreadpoolController().select(user_api="blas").lib_controllers
 
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
+    def __call__(self) -> Self:
+        return self
+
+    def __enter__(self) -> None:
         with self._lock:
             if self._callers == 0:
-                counts = [(library, library.get_num_threads()) for library in self._libraries]
-                self._lowered = [(library, count) for library, count in counts if count != 1]
-                for library, _ in self._lowered:
-                    library.set_num_threads(1)
+                self._lowered = []
+                for library in self._libraries:
+                    if (count := library.get_num_threads()) != 1:
+                        self._lowered.append((library, count))
+                        library.set_num_threads(1)
             self._callers += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._callers -= 1
-                for library, count in self._lowered if self._callers == 0 else ():
-                    library.set_num_threads(count)
+
+    def __exit__(self, *error: Any) -> None:
+        with self._lock:
+            self._callers -= 1
+            for library, count in self._lowered if self._callers == 0 else ():
+                library.set_num_threads(count)
 
 
 serial_blas = _BlasLimit()

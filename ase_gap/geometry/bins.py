@@ -12,7 +12,8 @@ from ase_gap._support.arrays import Bools, Floats, Ints
 from ase_gap._support.compiled import compiled, compiled_as_written, inlined
 
 # A bin's key is its three indices, as digits in this base. Bins further out are lumped together.
-_BASE = 2**20
+_BITS = 20
+_BASE = 2**_BITS
 #: Images are placed with round-off. So the search goes this much too far, in Å, and the pair
 #: vectors, which are exactly opposite for (i, j) and (j, i), decide.
 MARGIN = 1e-6
@@ -51,7 +52,7 @@ def sort_into_bins(
     atoms, shifts, home = _images(scaled, pbc, width / heights)
     points, keys = _place(positions, box, atoms, shifts, 0.0 if in_one_bin else 1 / width)
     if not in_one_bin:
-        order = np.argsort(keys, kind="mergesort")
+        order = _stable_order(keys)
         points, shifts = _rows(points, order), _rows(shifts, order)
         atoms, keys = atoms[order], keys[order]
         slots = np.empty_like(order)
@@ -60,6 +61,21 @@ def sort_into_bins(
         home = slots[home]
     bin_of, runs = _runs(keys)
     return Bins(positions, box, points, atoms, shifts, home, bin_of, runs)
+
+
+@compiled
+def _stable_order(keys: Ints) -> Ints:
+    """Sort by counting, one index of the bins after another. That beats comparing the keys."""
+    order, spare = np.arange(len(keys)), np.empty(len(keys), dtype=np.int64)
+    for axis in range(3):
+        digits = (keys >> (_BITS * axis)) & (_BASE - 1)
+        digits -= digits.min()
+        starts = np.cumsum(np.bincount(digits + 1))
+        for image in order:
+            spare[starts[digits[image]]] = image
+            starts[digits[image]] += 1
+        order, spare = spare, order
+    return order
 
 
 @inlined
@@ -140,20 +156,24 @@ def _runs(keys: Ints) -> tuple[Ints, Ints]:
     return bin_of, runs
 
 
+#: The fields of a `PairList`, which compiled code returns faster as a plain tuple.
+Pairs = tuple[Ints, Ints, Ints, Floats, Floats, Bools, float, float]
+
+
 @compiled
-def pairs_around(
-    bins: Bins, centres: Ints, cutoff: float
-) -> tuple[Ints, Ints, Floats, Floats, Bools, float]:
-    """Return the centres' offsets, neighbours, vectors, distances, forward flags and shortest."""
+def pairs_around(bins: Bins, centres: Ints, cutoff: float) -> Pairs:
+    """List the images within `cutoff` of the centres."""
     offsets, images = _close_images(bins, centres, cutoff)
     neighbour, vectors, forward = _measure(bins, centres, offsets, images)
-    distances, shortest = np.empty(len(vectors)), np.inf
+    centre, distances = np.empty_like(neighbour), np.empty(len(vectors))
+    for n in range(len(centres)):
+        centre[offsets[n] : offsets[n + 1]] = n
     for p in range(len(vectors)):
         distances[p] = np.sqrt(vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2)
+    shortest, longest = np.inf, 0.0
     for p in range(len(vectors)):
-        if distances[p] < shortest:
-            shortest = distances[p]
-    return offsets, neighbour, vectors, distances, forward, shortest
+        shortest, longest = min(shortest, distances[p]), max(longest, distances[p])
+    return offsets, centre, neighbour, vectors, distances, forward, shortest, longest
 
 
 @compiled

@@ -11,7 +11,7 @@ from ase_gap._support.arrays import Bools, Floats, Ints, as_floats, as_ints
 from ase_gap._support.compiled import compiled
 from ase_gap._support.elements import N_ELEMENTS
 from ase_gap._support.errors import GAPError
-from ase_gap.geometry.search import Search, check_geometry
+from ase_gap.geometry.search import Search, all_pairs_of_few, check_geometry
 
 COINCIDENT = 1e-6
 
@@ -131,34 +131,42 @@ class Structure:
 
     @cached_property
     def _pairs(self) -> "PairList":
+        found = all_pairs_of_few(self.positions, self.cell, self.pbc, float(self.reach))
+        if found and (pairs := PairList(*found)).shortest >= COINCIDENT:
+            return pairs
         return PairList.around(self.search, np.arange(len(self.numbers)), "atoms")
 
 
 class PairList(NamedTuple):
-    """The pairs that a search has found around some centres, as in `Neighbours`."""
+    """The pairs that a search has found around some centres, as in `Neighbours`.
+
+    `centre` counts among those centres. `shortest` and `longest` are the extremes of the distances.
+    """
 
     offsets: Ints
+    centre: Ints
     neighbour: Ints
     vectors: Floats
     distances: Floats
     forward: Bools
     shortest: float
+    longest: float
 
     @classmethod
     def around(cls, search: Search, centres: Ints, what: str) -> "PairList":
-        offsets, neighbour, vectors, distances, forward, shortest = search.around(centres)
-        if shortest < COINCIDENT:
-            closest = distances.argmin()
-            centre = centres[np.searchsorted(offsets, closest, side="right") - 1]
-            first, second = sorted((centre, neighbour[closest]))
+        if (found := cls(*search.around(centres))).shortest < COINCIDENT:
+            closest = found.distances.argmin()
+            first, second = sorted((centres[found.centre[closest]], found.neighbour[closest]))
             raise GAPError(
                 f"{what} {first} and {second} coincide (perhaps across a periodic boundary). "
                 "Remove or move one of them."
             )
-        return cls(offsets, neighbour, vectors, distances, forward, shortest)
+        return found
 
     def within(self, cutoff: float, numbers: Ints) -> Neighbours:
         """Keep the pairs within `cutoff`. The centres must be the first of the atoms `numbers`."""
+        if self.longest < cutoff and len(self.offsets) > len(numbers):
+            return Neighbours(numbers, *self[:6])
         return Neighbours(numbers, *_within(self, cutoff, len(numbers)))
 
 

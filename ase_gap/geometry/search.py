@@ -11,13 +11,14 @@ from ase_gap._support.compiled import compiled
 from ase_gap._support.elements import N_ELEMENTS
 from ase_gap._support.errors import GAPError
 from ase_gap._support.memory import check_memory
-from ase_gap.geometry.bins import MARGIN, pairs_around, sort_into_bins
+from ase_gap.geometry.bins import MARGIN, Pairs, pairs_around, sort_into_bins
 from ase_gap.geometry.cell import survey
 
 MAX_NEIGHBOURS = 20_000
 MAX_COORDINATE = 1e8
 #: Up to here, one bin for all atoms is faster than sorting them.
 FEW_ATOMS = 100
+_IMAGES_OF_FEW = 1000  # beyond which a cell is reduced first
 _BYTES_PER_PAIR = 80
 _FLAT = 1e-6
 _MAX_IMAGES = 200_000
@@ -63,7 +64,7 @@ class Search:
                 "dependent. Set a cell, or set pbc=False along the open directions."
             )
         few = len(positions) <= FEW_ATOMS
-        if images > (1000 if few else 125):  # perhaps only skewed
+        if images > (_IMAGES_OF_FEW if few else 125):  # perhaps only skewed
             box, inverse, heights, images = survey(
                 as_floats(minkowski_reduce(box, pbc)[0]), pbc, cutoff
             )
@@ -81,15 +82,27 @@ class Search:
         bins = self._bins
         return bins.atoms[bins.home[bins.atoms] == np.arange(len(bins.atoms))]
 
-    def around(self, centres: Ints) -> tuple[Ints, Ints, Floats, Floats, Bools, float]:
-        """List the neighbours of `centres`, periodic images included, out to a hair too far.
-
-        Return the fields of a `PairList`.
-        """
+    def around(self, centres: Ints) -> Pairs:
+        """List the neighbours of `centres`, periodic images included, out to a hair too far."""
         if needed := _BYTES_PER_PAIR * self._typical_count * len(centres):
             work = f"the neighbours of {len(centres):,} atoms"
             check_memory(needed, work, "Use fewer, or LAMMPS.")
         return pairs_around(self._bins, centres, self._radius)
+
+
+@compiled
+def all_pairs_of_few(positions: Floats, cell: Floats, pbc: Bools, cutoff: float) -> Pairs | None:
+    """Do a whole Search in one call, since a few atoms take less time than handing arrays around.
+
+    Return None for any structure that needs a Search's care.
+    """
+    box, inverse, heights, images = survey(cell, pbc, cutoff)
+    if not 0 < len(positions) <= FEW_ATOMS or not (heights > _FLAT).all():
+        return None
+    if images > _IMAGES_OF_FEW or len(positions) * images > MAX_NEIGHBOURS:
+        return None
+    bins = sort_into_bins(positions, box, inverse, heights, pbc, cutoff + MARGIN, True)
+    return pairs_around(bins, np.arange(len(positions)), cutoff + MARGIN)
 
 
 def _checked_density(scaled: Floats, heights: Floats, pbc: Bools, cutoff: float) -> float:

@@ -23,7 +23,7 @@ from ase_gap.potential import Tally
 # About 64 SOAP environments a block: enough for GEMM, and few enough for the cache.
 _BLOCK_BUDGET = 700_000
 _OVERHEAD_PER_LINK = 20
-_FUSED_LINK = 90  # a fused block holds next to nothing, and is split only for threads to share
+_FUSED_BLOCK = 256  # atoms; it holds next to nothing, and is split only for threads to share
 _PAIRS_PER_SPLINE_BLOCK = 8000
 
 
@@ -74,7 +74,9 @@ class TermGroup:
             centres = neighbours.numbers.argsort(kind="stable")
         if n_evaluated < len(neighbours.numbers):
             centres = centres[centres < n_evaluated]
-        per_link = _FUSED_LINK if self._fused else self.descriptor.dimension + _OVERHEAD_PER_LINK
+        if self._fused:
+            return [centres[at : at + _FUSED_BLOCK] for at in range(0, len(centres), _FUSED_BLOCK)]
+        per_link = self.descriptor.dimension + _OVERHEAD_PER_LINK
         return blocks_of(self.descriptor, neighbours, centres, _BLOCK_BUDGET, per_link)
 
     def evaluate(
@@ -123,7 +125,7 @@ class TermGroup:
     def _fused(self) -> FusedTerms | None:
         return fuse(self.descriptor, self.terms, self.fence)
 
-    @property
+    @cached_property
     def _is_direct(self) -> bool:
         """Whether the descriptor goes from bonds to gradients itself, listing no instances."""
         has_spline = bool(self.terms) and self.terms[0].spline is not None

@@ -66,7 +66,7 @@ class Tally:
 
     def add_atom_energies(self, energies: Floats) -> None:
         """Add one energy for each of the first atoms."""
-        self.add_energies(np.arange(len(energies))[:, None], as_floats(energies))
+        self.energy += _add_to_first(as_floats(energies), self.energies)
 
     def note_fence(self, atoms: Ints, energies: Floats) -> None:
         """Record that so much of what has been added to these atoms' energies is a fence's."""
@@ -107,7 +107,7 @@ class Tally:
     def finish(self) -> Prediction:
         """Turn the gradients into forces and virials, and refuse a result that is not finite."""
         found = self.unchecked()
-        if not math.isfinite(self.energy + _total(self.forces) + _total(self.virial)):
+        if not math.isfinite(self.energy + _total(self.forces, self.virial)):
             raise GAPError(
                 "the energy or its derivatives came out as NaN or infinity. Look for atoms that "
                 "almost overlap, and check that the baseline suits this structure."
@@ -147,6 +147,13 @@ def _share(owners: Ints, energies: Floats, out: Floats) -> float:
 
 
 @compiled
+def _add_to_first(energies: Floats, out: Floats) -> float:
+    for atom in range(len(energies)):
+        out[atom] += energies[atom]
+    return energies.sum()
+
+
+@compiled
 def _add_rows(rows: Ints, values: Floats, out: Floats) -> None:
     for link in range(len(rows)):
         for axis in range(3):
@@ -154,5 +161,5 @@ def _add_rows(rows: Ints, values: Floats, out: Floats) -> None:
 
 
 @compiled
-def _total(values: Floats) -> float:
-    return values.sum()
+def _total(forces: Floats, virial: Floats) -> float:
+    return forces.sum() + virial.sum()
