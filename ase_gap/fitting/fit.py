@@ -30,7 +30,7 @@ from ase_gap.fitting.calibration import posterior_of, rows_left_out, sharing_mod
 from ase_gap.fitting.compact.channels import (
     learn_channels,
     on_learnt_channels,
-    unseen_frames,
+    seen_and_unseen,
     with_learnt_points,
 )
 from ase_gap.fitting.e0 import resolve_e0, without_isolated_atoms
@@ -185,7 +185,7 @@ class Fit:
             if self.request.uncertainty:
                 rows = rows_left_out(factor.count, self.plan.tunes)
                 modes = self.solution.modes = sharing_modes(factor, terms, targets, self.threads)
-                unseen = unseen_frames(self.plan.terms, self.examples, self.request.seed)
+                unseen = seen_and_unseen(self.plan.terms, self.examples, self.request.seed)[1]
                 fair = Mapped(targets.__getitem__, unseen) if unseen else targets
                 posterior = posterior_of(
                     factor, terms, fair, modes, rows, self.workers, bool(unseen)
@@ -208,6 +208,17 @@ class Fit:
         examples = Mapped(attrgetter("example"), targets)
         return learn_channels(self.plan.terms, examples, self.request.seed, self.report)
 
+    def _with_points(self, targets: Sequence[Target]) -> list[FittedTerm]:
+        """Return the terms with their channels, if they have any to learn, and sparse points."""
+        terms, seed, examples = self.plan.terms, self.request.seed, self.examples
+        seen, unseen = seen_and_unseen(terms, examples, seed)
+        if unseen:
+            targets = Mapped(targets.__getitem__, seen)
+            examples = Mapped(examples.__getitem__, seen)
+        asked = on_learnt_channels(terms, learnt := self._channels(targets))
+        chosen = choose_points(asked, examples, seed, self.workers, self.report)
+        return with_learnt_points(chosen, learnt)
+
     def _solve(
         self, targets: Sequence[Target], checkpointer: Checkpointer, resumed: Any
     ) -> list[float]:
@@ -215,9 +226,7 @@ class Fit:
         request, plan, report = self.request, self.plan, self.report
         with serial_blas():
             if resumed is None:
-                asked = on_learnt_channels(plan.terms, learnt := self._channels(targets))
-                terms = choose_points(asked, self.examples, request.seed, self.workers, report)
-                terms = with_learnt_points(terms, learnt)
+                terms = self._with_points(targets)
                 resumed = terms, np.zeros(len(targets), dtype=bool), {}
                 checkpointer.save(*resumed)
             else:

@@ -71,9 +71,7 @@ def fuse(
         heights=heights,
         means=np.array([own.ellipsoid.mean for own in fence]).reshape(-1, descriptor.dimension),
         axes=panels_of([own.ellipsoid.axes for own in fence] or [np.empty((0, 0))]),
-        limits=np.array([(own.threshold, own.lowest, own.highest) for own in bounding]).reshape(
-            -1, 3
-        ),
+        limits=np.reshape([(own.threshold, own.lowest, own.highest) for own in bounding], (-1, 3)),
     )
 
 
@@ -104,10 +102,9 @@ def evaluate_fused(
         spectrum.power_spectrum(terms.layout, coefficients, x)
         by_value = _local(terms, terms.term_of[number], x, energies[start:], left_out[start:])
         by_coefficient = spectrum.by_coefficient(terms.layout, coefficients, by_value)
+        by_bond = density.pull_back(terms.expansion, bonds, by_coefficient)
         _copy(own, pairs[count:])
-        _copy(
-            density.pull_back(terms.expansion, bonds, by_coefficient).ravel(), gradient[3 * count :]
-        )
+        _copy(by_bond.ravel(), gradient[3 * count :])
         start, count = stop, count + len(own)
     return energies, pairs[:count], gradient[: 3 * count].reshape(count, 3), centres[left_out]
 

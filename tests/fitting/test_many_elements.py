@@ -102,3 +102,11 @@ def test_forces_alone_or_energies_alone_are_enough(hurried):
         fit = Fit(GAPTrainer(preset="fast"), FEW)
         learnt = channels.learn_channels(fit.plan.terms, examples, 0, fit.report)
         assert sorted(learnt) == [0, 1, 2, 3]
+
+
+def test_deviations_stay_useful_where_every_atom_could_be_a_sparse_point(hurried):
+    model = GAPTrainer().fit(FEW)
+    examples = read_examples(alloy_frames(METALS[:4], 10, 2))[0]
+    found = errors_and_deviations(examples, predictions_for(model, DEVIATIONS, examples, 1))
+    assert coverage(found["forces"]) > 0.9
+    assert found["forces"][1].mean() < 5 * found["forces"][0].mean()

@@ -5,6 +5,7 @@ is an ordinary sparse GP from then on.
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any
@@ -33,16 +34,19 @@ def unlearnt(terms: Sequence[Term]) -> list[MixedSOAP]:
     return list(dict.fromkeys(replace(own, centres=None) for own in mixed if own.mixing is None))
 
 
-def unseen_frames(terms: Sequence[Term], examples: Sequence[Example], seed: int) -> list[int]:
-    """Return the frames that the channels are not learnt from, if there are any to learn.
+def seen_and_unseen(
+    terms: Sequence[Term], examples: Sequence[Example], seed: int
+) -> tuple[list[int], list[int]]:
+    """Return the frames that give the channels and the sparse points, and the others.
 
-    The channels flatter a fit on the others, so only these can calibrate its deviations.
+    Both flatter a fit on the frames that they come from, so only the others can calibrate its
+    deviations. There are none unless all terms have channels to learn.
     """
-    try:
-        frames = Mapped(attrgetter("atoms"), examples)
-        return held_out(frames, _UNSEEN, seed) if unlearnt(terms) else []
-    except GAPError:  # there are too few
-        return []
+    unseen = []
+    if all(unlearnt([term]) for term in terms):
+        with suppress(GAPError):  # there may be too few
+            unseen = held_out(Mapped(attrgetter("atoms"), examples), _UNSEEN, seed)
+    return np.setdiff1d(np.arange(len(examples)), unseen).tolist(), unseen
 
 
 def steps_to_learn(descriptor: MixedSOAP, n_atoms: float, n_frames: int) -> int:
@@ -50,13 +54,12 @@ def steps_to_learn(descriptor: MixedSOAP, n_atoms: float, n_frames: int) -> int:
 
 
 def learn_channels(
-    terms: Sequence[Term], examples: Sequence[Example], seed: int, report: Reporter
+    terms: Sequence[Term], lessons: Sequence[Example], seed: int, report: Reporter
 ) -> dict[int, FittedTerm]:
     """Return the small models' terms, by the index of the one among `terms` that each is for."""
     learnt: dict[int, FittedTerm] = {}
     for blank in unlearnt(terms):
-        seen = np.setdiff1d(np.arange(len(examples)), unseen_frames(terms, examples, seed))
-        lessons, rng = Mapped(examples.__getitem__, seen.tolist()), np.random.default_rng(seed)
+        rng = np.random.default_rng(seed)
         steps = steps_to_learn(blank, sum(len(own.atoms) for own in lessons), len(lessons))
         with serial_blas():
             student = Student(blank, _POINTS, sample_of(lessons, blank.cutoff, rng), rng)

@@ -29,7 +29,9 @@ _FIRST_POINTS = 0.03  # their length at the start
 _STEP = 1e-6  # Å
 _LEAST_FORCE = 0.05  # eV/Å
 _ATOMS_AT_ONCE = 200
-_SPREAD = 0.3  # of the finished vectors about their mean, which suits a GP on them
+#: Of the finished vectors about their mean. Were it much less, a GP on them would find the learnt
+#: points too unlikely to use.
+_SPREAD = 1.0
 
 
 class Parameters(NamedTuple):

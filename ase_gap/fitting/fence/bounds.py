@@ -32,9 +32,8 @@ def unit_of_novelty(descriptor: MixedSOAP, shape: Ellipsoid, examples: Sequence[
     own = (a for a in frames if descriptor.takes_elements(a.numbers).any())
     responses = [np.empty(0)]
     for atoms in (grown(frame, FEWEST_ATOMS) for frame in islice(own, _FRAMES_SHAKEN)):
-        (before,), (after,) = (
-            vectors_of([descriptor], a) for a in (atoms, shaken(atoms, SHAKE, rng))
-        )
+        before = vectors_of([descriptor], atoms)[0]
+        after = vectors_of([descriptor], shaken(atoms, SHAKE, rng))[0]
         responses.append(shape.novelty(shape.mean + after - before))
     moved = np.concatenate(responses)
     return float(np.median(moved[moved > 0]) / _USUAL_RESPONSE) if moved.any() else 1.0
