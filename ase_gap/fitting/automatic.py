@@ -21,7 +21,7 @@ from ase_gap.model import Term
 _FRAMES_SURVEYED = 1000
 _LONGEST_BOND = 6.0
 _ROOM_FOR_SMALL_ATOMS = 2.2  # Å
-_MIXED_FROM, _ALWAYS_MIXED_FROM, _LABELS_TO_MIX = 4, 8, 1000  # elements, elements and labels
+_MIXED_FROM, _ALWAYS_MIXED_FROM, _LABELS_TO_MIX = 4, 8, 2500  # elements, elements and labels
 _N_MAX_TO_MIX = 8
 _POINTS_BY_DIMENSION = {1: 24, 2: 100, 3: 300}
 

@@ -31,7 +31,7 @@ _START_UP, _FENCE_OF_AN_ELEMENT = 2.0, 0.8  # s
 _PASSES_TO_CHOOSE, _PASSES_FOR_A_FENCE = 2, 4  # over the descriptors of all frames
 _FACTORISATION_RATE = 0.6  # of a matrix product's
 _SOLVING, _TUNING, _TUNING_NOISE = 2, 8, 15  # operations, times M³
-_EVALUATIONS_IN_A_STEP = 250  # of one atom, in a step of learning channels, which has one thread
+_EVALUATIONS_IN_A_STEP = 500  # of one atom, in a step of learning channels, which has one thread
 _GAIN_FROM_THREADS = 0.8  # n threads are n to this power times as fast
 
 

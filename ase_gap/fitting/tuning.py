@@ -16,6 +16,7 @@ from scipy import linalg
 
 from ase_gap._support.arrays import Floats
 from ase_gap.data.noise import Noise
+from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.linear.solving import prior_factor
 from ase_gap.fitting.running.workers import ALL_KINDS, Factors
@@ -31,6 +32,7 @@ _CAUTION = 0.02  # halving the energies' sigma must gain this much, since few fr
 _FEWEST_ENERGIES = 2 * FOLDS
 #: Limits on the factors. A δ that early data do not need must still leave room for later data.
 _DELTA_LIMITS, _SIGMA_LIMITS = (0.1, 300), (0.01, 1000)
+_LIMITS_IF_MIXED = (0.02, 300)  # the vectors of a mixed SOAP are longer, and so its δ is smaller
 _ITERATIONS = 15
 
 
@@ -71,7 +73,7 @@ def tune(
         return scales
     shrinks = _DELTA_TRIALS if with_deltas else _DELTA_TRIALS[:1]
     shrink, energy = _cross_validated(problem, scales.deltas[group_of], shrinks, scales.sigmas)
-    deltas = (shrink * scales.deltas).clip(*_DELTA_LIMITS)
+    deltas = (shrink * scales.deltas).clip(*problem.delta_limits)
     return Scales(deltas, scales.sigmas | {"energy": energy})
 
 
@@ -81,6 +83,8 @@ class _Problem:
     def __init__(self, factors: Factors, terms: Sequence[FittedTerm], jitter: float | None) -> None:
         self.factors = {key: factor for key, factor in factors.items() if factor.count}
         self.priors = [prior_factor(term, jitter) for term in terms if term.size]
+        mixed = any(isinstance(term.descriptor, MixedSOAP) for term in terms)
+        self.delta_limits = _LIMITS_IF_MIXED if mixed else _DELTA_LIMITS
         self.counts: dict[str, int] = {}
         self.grams: dict[str, Floats] = {}
         for (kind, _), factor in self.factors.items():
@@ -130,7 +134,7 @@ def _iterate(problem: _Problem, group_of: np.ndarray, scales: Scales, with_delta
         squares = np.bincount(group_of, mean**2, len(deltas))
         known = determined > 0.1
         deltas = np.where(known, np.sqrt(squares / np.maximum(determined, 0.1)), deltas).clip(
-            *_DELTA_LIMITS
+            *problem.delta_limits
         )
 
     misfit = np.append(mean, -1)

@@ -21,8 +21,8 @@ from tests.support import PAIR, label, silicon, silicon_set
 
 SMALL_KERNEL = """
 import numpy as np
-from ase_gap.descriptors.cutoff import cosine_cutoff
-print(cosine_cutoff(np.array([2.5]), 3.0, 1.0)[0][0], sum(cosine_cutoff.stats.cache_hits.values()))
+from ase_gap.potential.tally import _total
+print(_total(np.array([0.2]), np.array([0.3])), sum(_total.stats.cache_hits.values()))
 """
 
 

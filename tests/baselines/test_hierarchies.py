@@ -213,7 +213,7 @@ def test_three_levels_make_one_file_one_search_and_split_their_energy(tmp_path):
 
     cutoffs = []
     with mock.patch.object(neighbours, "Search", lambda *a: cutoffs.append(a[-1]) or Search(*a)):
-        predict(model, atoms)
+        predict(model, atoms.repeat(3))  # too many atoms for the shortcut
     assert cutoffs == [4.4]
 
 

@@ -18,7 +18,7 @@ from ase_gap.learning import IncrementalFit
 from ase_gap.potential import DEVIATIONS
 from tests.support import assert_same_predictions, quippy_calculator
 
-FEW = alloy_frames(METALS[:4], 24, 0)
+FEW = alloy_frames(METALS[:4], 52, 0)
 
 
 @functools.cache
@@ -47,7 +47,7 @@ def test_seven_elements_are_learnt_well_and_with_honest_deviations():
 
 def test_the_plan_does_not_grow_with_the_elements():
     plans = [
-        Fit(GAPTrainer(preset="fast"), alloy_frames([*METALS, *OTHERS][:count], 45, 0)).plan
+        Fit(GAPTrainer(preset="fast"), alloy_frames([*METALS, *OTHERS][:count], 52, 0)).plan
         for count in (4, 20)
     ]
     assert {term.descriptor.dimension for plan in plans for term in plan.terms} == {98}
@@ -55,7 +55,7 @@ def test_the_plan_does_not_grow_with_the_elements():
 
 
 @pytest.mark.parametrize(
-    ("count", "frames", "mixed"), [(3, 24, 0), (4, 24, 1), (4, 9, 0), (8, 9, 1)]
+    ("count", "frames", "mixed"), [(3, 52, 0), (4, 52, 1), (4, 40, 0), (8, 9, 1)]
 )
 def test_few_elements_or_few_labels_keep_the_plain_soap(count, frames, mixed):
     data = alloy_frames([*METALS, *OTHERS][:count], frames, 0)
@@ -104,7 +104,7 @@ def test_forces_alone_or_energies_alone_are_enough(hurried):
         assert sorted(learnt) == [0, 1, 2, 3]
 
 
-def test_deviations_stay_useful_where_every_atom_could_be_a_sparse_point(hurried):
+def test_deviations_stay_useful_where_every_atom_could_be_a_sparse_point():
     model = GAPTrainer().fit(FEW)
     examples = read_examples(alloy_frames(METALS[:4], 10, 2))[0]
     found = errors_and_deviations(examples, predictions_for(model, DEVIATIONS, examples, 1))

@@ -14,7 +14,7 @@ from matscipy.neighbours import neighbour_list
 
 from ase_gap import GAPError
 from ase_gap.geometry import search
-from ase_gap.geometry.neighbours import Structure
+from ase_gap.geometry.neighbours import PairList, Structure
 from tests.support import assert_close, awkward_cells, carbide, silicon
 
 
@@ -95,3 +95,12 @@ def test_a_pair_right_at_the_cutoff_is_listed_from_both_ends_or_neither(repeat):
     ahead = fingerprint(*(x[near.forward] for x in (near.centre, near.neighbour, near.vectors)))
     back = fingerprint(*(x[~near.forward] for x in (near.neighbour, near.centre, -near.vectors)))
     assert np.array_equal(ahead, back)
+
+
+@pytest.mark.parametrize("name", awkward_cells())
+def test_the_shortcut_for_few_atoms_lists_what_a_search_does(name):
+    structure = Structure(awkward_cells()[name], 4.0)
+    found = structure.neighbours(4.0)
+    searched = PairList.around(structure.search, np.arange(len(found.numbers)), "atoms")
+    for field in ("offsets", "centre", "neighbour", "vectors", "distances", "forward"):
+        assert np.array_equal(getattr(found, field), getattr(searched, field))

@@ -25,6 +25,7 @@ from ase_gap.fitting.report import Reporter
 from ase_gap.model import FittedTerm, Term
 
 _UNSEEN = 0.15
+_DECAY = 0.25  # real labels are far fewer than a compaction's
 _POINTS, _PASSES, _STEPS_FOR_A_CHANNEL = 32, 80, 50
 
 
@@ -63,7 +64,7 @@ def learn_channels(
         steps = steps_to_learn(blank, sum(len(own.atoms) for own in lessons), len(lessons))
         with serial_blas():
             student = Student(blank, _POINTS, sample_of(lessons, blank.cutoff, rng), rng)
-            train(student, lessons, steps, rng, report, "channels")
+            train(student, lessons, steps, rng, report, "channels", _DECAY)
             small: Any = student.model(dict.fromkeys(student.elements, 0.0))
         for own in small.terms:
             copy = replace(blank, centres=own.descriptor.centres)

@@ -15,10 +15,13 @@ _ENTRIES_WORTH_THOSE = 200_000  # rotations with more entries are renewed less o
 
 
 class RotatedAdam:
-    """Updates a stack of matrices, (…, R, C), in place. Each has its own rotations."""
+    """Updates a stack of matrices, (…, R, C), in place. Each has its own rotations.
 
-    def __init__(self, values: Floats, rate: float) -> None:
-        self._values, self._rate, self._steps = values, rate, 0
+    A step of full length also shrinks the values by the share `rate` × `decay`.
+    """
+
+    def __init__(self, values: Floats, rate: float, decay: float = 0.0) -> None:
+        self._values, self._rate, self._decay, self._steps = values, rate, decay, 0
         self._mean, self._square = np.zeros((2, *values.shape))
         self._left, self._right = (np.eye(size) for size in values.shape[-2:])
         self._of_rows = self._of_columns = np.zeros(1)
@@ -38,6 +41,7 @@ class RotatedAdam:
         size = np.sqrt(self._square / (1 - _MEMORY**self._steps))
         direction = self._left @ (mean / (size + 1e-6 * size.max() + 1e-300))
         self._values -= pace * self._rate * direction @ _transposed(self._right)
+        self._values *= 1 - pace * self._rate * self._decay
 
     def _rotated(self, matrices: Floats) -> Floats:
         return _transposed(self._left) @ matrices @ self._right

@@ -45,10 +45,14 @@ def train(
     rng: Generator,
     report: Reporter,
     title: str,
+    decay: float = 0.0,
 ) -> None:
-    """Take so many steps, whose length rises at first and then falls to zero."""
+    """Take so many steps, whose length rises at first and then falls to zero.
+
+    `decay` draws the mixing and the points towards zero, against overfitting.
+    """
     rates = _MIXING_RATE, _POINTS_RATE, _CONSTANT_RATE * student.force_scale
-    optimisers = list(map(RotatedAdam, student.parameters, rates))
+    optimisers = list(map(RotatedAdam, student.parameters, rates, (decay, decay, 0.0)))
     batches = endless_batches(examples, _ATOMS_IN_A_BATCH, student.cutoff, rng)
     with serial_blas():
         for step, batch in zip(
