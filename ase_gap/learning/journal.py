@@ -16,7 +16,7 @@ from ase_gap.data.readers.frames import read_frames
 from ase_gap.learning.ranks import is_one_of_many_ranks, process_start
 
 _STAMP = "learnt_at"
-#: By path, when this process last added to each journal, or found its frame there.
+#: By path, the stamp of the last frame that this process added to each journal, or found there.
 _CAUGHT_UP: dict[Path, float] = {}
 
 
@@ -71,12 +71,15 @@ class Journal:
         with self.path.open("ab+", buffering=0) as stream:
             lock(stream)
             stream.seek(self._unseen)
-            if shared and (end := _end_of_same_structure(stream.read(), data)):
-                self._unseen += end
+            if shared and (span := _span_of_same_structure(unseen := stream.read(), data)):
+                data = unseen[span]
+                self._unseen += span.stop
             else:
                 _write_whole(stream, data)
                 self._unseen = stream.tell()
-        _CAUGHT_UP[self.path] = time.time()
+        # Not the time now: a faster rank may have added frames that this one has yet to meet.
+        if stamp := re.search(rf"\b{_STAMP}=(\S+)".encode(), data):
+            _CAUGHT_UP[self.path] = float(stamp[1])
 
     def _is_from_a_faster_rank(self, frame: Atoms) -> bool:
         """Whether another rank has run ahead to a frame that this one is about to meet."""
@@ -85,15 +88,16 @@ class Journal:
         return bool(frame.info[_STAMP] > _CAUGHT_UP.get(self.path, process_start()))
 
 
-def _end_of_same_structure(frames: bytes, frame: bytes) -> int | None:
-    """Return where the first of `frames` that has the atoms and cell of `frame` ends."""
+def _span_of_same_structure(frames: bytes, frame: bytes) -> slice | None:
+    """Return where the first of `frames` that has the atoms and cell of `frame` lies."""
 
     def structure(text: bytes) -> list[object]:
         _, header, *rows = text.strip().splitlines()
         return [re.findall(rb'Lattice="[^"]*"', header), *(row.split()[:4] for row in rows)]
 
-    wanted, spans = structure(frame), itertools.pairwise(_frame_ends(frames))
-    return next((end for start, end in spans if structure(frames[start:end]) == wanted), None)
+    wanted = structure(frame)
+    spans = itertools.starmap(slice, itertools.pairwise(_frame_ends(frames)))
+    return next((span for span in spans if structure(frames[span]) == wanted), None)
 
 
 def _write_whole(stream: io.FileIO, data: bytes) -> None:

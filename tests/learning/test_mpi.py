@@ -22,7 +22,7 @@ from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase_gap.learning import LearningCalculator
 
-while rank == 1 and not Path("learnt0.xyz").read_text():  # it starts late
+while rank == 1 and Path("learnt0.xyz").read_text().count("Lattice") < 4:  # a whole stage late
     time.sleep(0.05)
 for stage in range(2):
     learner = LearningCalculator(EMT(), PATH)
