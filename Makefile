@@ -13,8 +13,9 @@ test: $(VENV)/.development
 lint: $(VENV)/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy ase_gap
+	$(BIN)/mypy ase_gap ase_gap_plugin
 	$(BIN)/lint-imports --no-cache
+	CXXFLAGS='-Wall -Wextra -Wpedantic -Wshadow -Werror' $(BIN)/ase-gap plugin -o build/plugin
 
 benchmark: $(VENV)/.development
 	$(BIN)/python -m pip install --quiet --editable '.[benchmark]'

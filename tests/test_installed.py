@@ -40,13 +40,15 @@ def run(directory, *arguments, **environment):
 
 def test_the_demo_runs_from_a_wheel(tmp_path):
     source = tmp_path / "source"
-    shutil.copytree(ROOT / "ase_gap", source / "ase_gap", ignore=shutil.ignore_patterns("__py*"))
+    for package in ("ase_gap", "ase_gap_plugin"):
+        shutil.copytree(ROOT / package, source / package, ignore=shutil.ignore_patterns("__py*"))
     for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     run(source, "-m", "build", "--wheel", "--no-isolation")
     site = tmp_path / "site"
     zipfile.ZipFile(next(source.glob("dist/*.whl"))).extractall(site)
     assert "ase-gap = ase_gap.cli:script" in next(site.glob("*/entry_points.txt")).read_text()
+    assert len(list(site.glob("ase_gap_plugin/*.*"))) == len(list(source.glob("*_plugin/*.*")))
 
     printed = run(tmp_path, "-m", "ase_gap", "demo", PYTHONPATH=str(site))
     assert list(site.glob("ase_gap/kernels/__pycache__/*.nbi")), "the wheel's code did not run"

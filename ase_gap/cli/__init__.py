@@ -19,6 +19,7 @@ from ase_gap.cli import (
     evaluate,
     fit,
     info,
+    plugin,
     report,
     select,
 )
@@ -37,6 +38,7 @@ _COMMANDS = {
     "check": check,
     "report": report,
     "select": select,
+    "plugin": plugin,
     "demo": demo,
     "gap_fit": gap_fit,
     "teach_sparse": gap_fit,

@@ -8,6 +8,7 @@ from ase_gap._support.errors import GAPError, located
 from ase_gap.formats.hdf5 import read_spec, write_spec
 from ase_gap.formats.migrations.first_probes import with_first_probes_renewed
 from ase_gap.model import GAPModel
+from ase_gap.potential import Potential
 
 
 def is_xml(path: PathLike) -> bool:
@@ -34,6 +35,17 @@ def read_model(path: PathLike) -> GAPModel:
         raise GAPError(f"{path}: the file is damaged, and holds no model. Copy it again, or refit.")
     with located(str(path)):
         return model.with_each_gap(with_first_probes_renewed).with_each_gap(_with_code_checked)
+
+
+def read_any_potential(path: PathLike, init_args: str) -> Potential:
+    """Read what QUIP's `init_args` select from XML, or else the model of an HDF5 file."""
+    if init_args.startswith("IP ZBL") or is_xml(path):
+        from ase_gap.formats.quip.read_model import read_potential
+
+        return read_potential(path, init_args)
+    if init_args.split() not in ([], ["IP", "GAP"]):
+        raise GAPError("init_args selects within QUIP's XML. Omit it for an HDF5 model.")
+    return read_model(path)
 
 
 def _with_code_checked(level: GAPModel) -> GAPModel:

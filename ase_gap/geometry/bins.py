@@ -165,8 +165,14 @@ def pairs_around(bins: Bins, centres: Ints, cutoff: float) -> Pairs:
     """List the images within `cutoff` of the centres."""
     offsets, images = _close_images(bins, centres, cutoff)
     neighbour, vectors, forward = _measure(bins, centres, offsets, images)
+    return with_distances(offsets, neighbour, vectors, forward)
+
+
+@compiled
+def with_distances(offsets: Ints, neighbour: Ints, vectors: Floats, forward: Bools) -> Pairs:
+    """Complete a list of pairs with what follows from their vectors."""
     centre, distances = np.empty_like(neighbour), np.empty(len(vectors))
-    for n in range(len(centres)):
+    for n in range(len(offsets) - 1):
         centre[offsets[n] : offsets[n + 1]] = n
     for p in range(len(vectors)):
         distances[p] = np.sqrt(vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2)

@@ -63,9 +63,8 @@ class MoleculeFinder:
         if not structure.answers_for(atoms):
             return
         numbers = structure.numbers
-        named = abridge(
-            [f"{atom} ({chemical_symbols[numbers[atom]]})" for atom in sorted(atoms)], 9
-        )
+        names = [f"{structure.name_of(i)} ({chemical_symbols[numbers[i]]})" for i in sorted(atoms)]
+        named = abridge(names, 9)
         shape = "an endless chain" if endless else Symbols(numbers[atoms]).get_chemical_formula()
         raise GAPError(
             f"a broken or unknown molecule: {shape}, of the atoms {named}, is not "

@@ -1,5 +1,6 @@
 """The neighbour list that descriptors and compiled baselines read."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -94,6 +95,9 @@ Memo = dict[object, Neighbours]
 class Structure:
     """Atoms with one neighbour search, out to `reach`, that serves every shorter cutoff."""
 
+    #: The IDs by which another program knows the atoms, for messages.
+    ids: Ints | None = None
+
     def __init__(self, atoms: Atoms, reach: float, memo: Memo | None = None) -> None:
         if memo is None:  # one that has a memo has been checked before
             check_geometry(atoms)
@@ -121,6 +125,9 @@ class Structure:
         search = Search(points, self.cell, self.pbc, cutoff)
         return PairList.around(search, np.arange(len(points)), "molecules").within(cutoff, kinds)
 
+    def name_of(self, atom: int) -> str:
+        return str(atom) if self.ids is None else f"ID {self.ids[atom]}"
+
     def answers_for(self, atoms: Ints) -> bool:
         """Whether any of these atoms is its own, and so has all of its surroundings."""
         return bool((atoms < self.n_own).any())
@@ -134,7 +141,7 @@ class Structure:
         found = all_pairs_of_few(self.positions, self.cell, self.pbc, float(self.reach))
         if found and (pairs := PairList(*found)).shortest >= COINCIDENT:
             return pairs
-        return PairList.around(self.search, np.arange(len(self.numbers)), "atoms")
+        return PairList.around(self.search, np.arange(len(self.numbers)), "atoms", self.name_of)
 
 
 class PairList(NamedTuple):
@@ -153,13 +160,15 @@ class PairList(NamedTuple):
     longest: float
 
     @classmethod
-    def around(cls, search: Search, centres: Ints, what: str) -> "PairList":
+    def around(
+        cls, search: Search, centres: Ints, what: str, name_of: Callable[[int], str] = str
+    ) -> "PairList":
         if (found := cls(*search.around(centres))).shortest < COINCIDENT:
             closest = found.distances.argmin()
             first, second = sorted((centres[found.centre[closest]], found.neighbour[closest]))
             raise GAPError(
-                f"{what} {first} and {second} coincide (perhaps across a periodic boundary). "
-                "Remove or move one of them."
+                f"{what} {name_of(first)} and {name_of(second)} coincide (perhaps across a "
+                "periodic boundary). Remove or move one of them."
             )
         return found
 

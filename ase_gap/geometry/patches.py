@@ -24,7 +24,7 @@ class Patch(Structure):
     """
 
     def __init__(self, whole: Structure, centres: Ints) -> None:
-        self._pairs = PairList.around(whole.search, centres, "atoms")
+        self._pairs = PairList.around(whole.search, centres, "atoms", whole.name_of)
         self.members = renumber(centres, self._pairs.neighbour, len(whole.numbers))
         self.numbers, self.reach = whole.numbers[self.members], whole.reach
         self.n_own = self.n_evaluated = len(centres)
@@ -34,8 +34,14 @@ class Patch(Structure):
 def patch_centres(whole: Structure) -> list[Ints]:
     """Share out the atoms to evaluate, by place. How many threads there are plays no part."""
     centres = whole.search.by_place()
-    count = _MULTIPLE * -(-whole.n_evaluated // (_MULTIPLE * PATCH_SIZE))
-    return np.array_split(centres[centres < whole.n_evaluated], count)
+    return in_patches(centres[centres < whole.n_evaluated])
+
+
+def in_patches(centres: Ints) -> list[Ints]:
+    """Split centres into patches. Those that are near each other should follow each other."""
+    if len(centres) <= PATCH_SIZE:
+        return [centres] if len(centres) else []
+    return np.array_split(centres, _MULTIPLE * -(-len(centres) // (_MULTIPLE * PATCH_SIZE)))
 
 
 @compiled

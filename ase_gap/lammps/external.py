@@ -9,10 +9,9 @@ from ase_gap._support.arrays import Bools, Floats, Ints, as_floats
 from ase_gap._support.errors import GAPError
 from ase_gap.lammps.domain import Domain
 from ase_gap.lammps.library import abort
-from ase_gap.model.fence import leaning_atoms
+from ase_gap.lammps.rank import LAMMPS_ORDER, RankAtoms
 
 FIX = "gap"
-_LAMMPS_ORDER = [0, 1, 2, 5, 4, 3]  # xx yy zz xy xz yz; the reordering is its own inverse
 
 
 class ExternalFix:
@@ -24,20 +23,25 @@ class ExternalFix:
     ----------
     energy, virial, forces : the model's latest totals, and (n, 3) forces on this rank's atoms.
     fence_energy : how much of that energy the fence gives.
-    leaning : the IDs and atomic numbers of this rank's atoms that first leaned on the fence.
+    leaning : the names of this rank's atoms that first leaned on the fence.
     calls : how often LAMMPS has asked.
     drift : the furthest that an atom has moved since ghosts were chosen, in Å, since last reset.
     failure : what stopped the run, to be raised once LAMMPS has returned.
     """
 
     def __init__(
-        self, lammps: Any, domain: Domain, numbers: Ints, obstacle: Callable[[], str | None]
+        self,
+        lammps: Any,
+        domain: Domain,
+        numbers: Ints,
+        threads: int,
+        obstacle: Callable[[], str | None],
     ) -> None:
         self._lammps, self._domain, self._numbers = lammps, domain, numbers
-        self._obstacle, self._world = obstacle, lammps.get_mpi_comm()
+        self._threads, self._obstacle, self._world = threads, obstacle, lammps.get_mpi_comm()
         self.energy, self.virial, self.forces = 0.0, np.zeros(6), np.empty((0, 3))
         self.calls, self.drift, self._anchors = 0, 0.0, np.empty((0, 3))
-        self.fence_energy, self.leaning = 0.0, list[tuple[int, int]]()
+        self.fence_energy, self.leaning = 0.0, list[str]()
         self.failure: BaseException | None = None
 
     def install(self) -> None:
@@ -61,32 +65,31 @@ class ExternalFix:
             lammps.force_timeout()
 
     def _set_forces(self, n_own: int, forces: Any) -> None:
-        lammps = self._lammps
-        energies, fenced, virials = np.zeros(n_own), np.zeros(n_own), np.zeros((n_own, 6))
+        lammps, totals = self._lammps, np.zeros(8)
         self.forces = np.zeros((n_own, 3))
         if n_own:
-            count = n_own + lammps.extract_setting("nghost")
-            tags, types, groups, positions = (
-                lammps.numpy.extract_atom(name, nelem=count)[:count]
-                for name in ("id", "type", "mask", "x")
-            )
-            self._watch_drift(positions[:n_own])
-            # Monte Carlo tries a deletion by taking the atom out of every group, even "all".
-            present = np.flatnonzero(groups & 1)
-            own = present[present < n_own]
-            atoms = tags[present], self._numbers[types[present]], positions[present]
-            found = self._domain.evaluate(len(own), *atoms, *box_of(lammps), self._split())
-            energies[own], self.forces[own], virials[own], fenced[own] = found
-            self.leaning = self.leaning or [
-                (int(tags[atom]), int(self._numbers[types[atom]])) for atom in leaning_atoms(fenced)
-            ]
-            forces[:] = self.forces
-            lammps.numpy.fix_external_set_energy_peratom(FIX, energies)
-            lammps.numpy.fix_external_set_virial_peratom(FIX, as_floats(virials[:, _LAMMPS_ORDER]))
-        totals = self._world.allreduce(np.r_[energies.sum(), fenced.sum(), virials.sum(axis=0)])
+            found = self._domain.evaluate(atoms := self._atoms(n_own), self._threads)
+            assert found.virial is not None and found.virials is not None
+            self._watch_drift(atoms.positions[:n_own])
+            self.leaning = self.leaning or atoms.leaning_in(found)
+            forces[:] = self.forces = found.forces
+            virials = as_floats(found.virials[:, LAMMPS_ORDER])
+            lammps.numpy.fix_external_set_energy_peratom(FIX, found.energies)
+            lammps.numpy.fix_external_set_virial_peratom(FIX, virials)
+            totals = np.r_[found.energy, found.fence_energy, found.virial]
+        totals = self._world.allreduce(totals)
         self.energy, self.fence_energy, self.virial = float(totals[0]), float(totals[1]), totals[2:]
         lammps.fix_external_set_energy_global(FIX, self.energy)
-        lammps.fix_external_set_virial_global(FIX, self.virial[_LAMMPS_ORDER].tolist())
+        lammps.fix_external_set_virial_global(FIX, self.virial[LAMMPS_ORDER].tolist())
+
+    def _atoms(self, n_own: int) -> RankAtoms:
+        count = n_own + self._lammps.extract_setting("nghost")
+        ids, types, groups, positions = (
+            self._lammps.numpy.extract_atom(name, nelem=count)[:count]
+            for name in ("id", "type", "mask", "x")
+        )
+        box = *box_of(self._lammps), self._split()
+        return RankAtoms(n_own, ids, self._numbers[types], groups, positions, *box)
 
     def _split(self) -> Bools:
         """Mark the cell vectors that may be shared among ranks. Tiles follow no grid."""

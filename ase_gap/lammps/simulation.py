@@ -13,7 +13,7 @@ from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 
 from ase_gap._support.arrays import Floats, as_floats
 from ase_gap._support.atomic import PathLike
-from ase_gap._support.elements import symbol, symbols_of, type_table
+from ase_gap._support.elements import symbols_of, type_table
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import StrictOptions, flag
 from ase_gap._support.text import text_of
@@ -83,7 +83,7 @@ class LAMMPSSimulation(StrictOptions):
         self._elements = symbols_of(atoms.numbers)
         self._numbers = np.array([0, *(atomic_numbers[name] for name in self._elements)])
         threads = 1 if threads is None and everyone.size > 1 else thread_count(threads)
-        domain = Domain(model, atoms.numbers, threads)
+        domain = Domain(model, atoms.numbers)
         self._halo, self._one_sided_error = domain.halo, module.MPIAbortException
 
         self.lammps = module.lammps(cmdargs=list(arguments))
@@ -98,7 +98,7 @@ class LAMMPSSimulation(StrictOptions):
             neighbor {_SKIN} bin
             neigh_modify every 1 delay 0 check yes binsize 5 one 50000 page 1000000"""
         )
-        self._fix = ExternalFix(self.lammps, domain, self._numbers, self._obstacle)
+        self._fix = ExternalFix(self.lammps, domain, self._numbers, threads, self._obstacle)
         self._fix.install()
         self._setup = Setup.of(self.lammps, self._world)
 
@@ -240,7 +240,7 @@ class LAMMPSSimulation(StrictOptions):
         if leaning := [atom for atoms in by_rank for atom in atoms]:
             self._may_warn = False
             if self._world.rank == 0:
-                warn_of_leaning([f"ID {tag} ({symbol(number)})" for tag, number in leaning])
+                warn_of_leaning(leaning)
 
     def _included_text(self, command: str) -> str | None:
         """Return the text of an included file, if its commands can be checked one by one."""

@@ -90,20 +90,27 @@ def evaluate(
     potential: Potential, structure: Structure, wanted: Collection[str], threads: int
 ) -> Prediction:
     """Predict for a structure whose search is prepared, in patches if it is large."""
-
-    def of_patch(centres: Ints, own_threads: int) -> tuple[Ints, Prediction]:
-        patch = Patch(structure, centres)
-        potential.add_to(own := Tally(len(patch.members), wanted, own_threads), patch)
-        return patch.members, own.unchecked()
-
     tally = tally_for(potential, structure, wanted, threads)
     with serial_blas():
         if _suits_patches(potential, structure, wanted):
-            for found in map_sharing_threads(of_patch, patch_centres(structure), threads):
-                tally.add_prediction(*found)
+            add_patches(potential, tally, structure, patch_centres(structure))
         else:
             potential.add_to(tally, structure)
     return tally.finish()
+
+
+def add_patches(
+    potential: Potential, tally: Tally, structure: Structure, patches: Sequence[Ints]
+) -> None:
+    """Add what a local potential gives for the centres of each patch, in a fixed order."""
+
+    def of_patch(centres: Ints, own_threads: int) -> tuple[Ints, Prediction]:
+        patch = Patch(structure, centres)
+        potential.add_to(own := Tally(len(patch.members), tally.wanted, own_threads), patch)
+        return patch.members, own.unchecked()
+
+    for found in map_sharing_threads(of_patch, patches, tally.threads):
+        tally.add_prediction(*found)
 
 
 def _suits_patches(potential: Potential, structure: Structure, wanted: Collection[str]) -> bool:

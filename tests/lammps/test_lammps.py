@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from importlib.util import find_spec
 from pathlib import Path
 
 import ase.build
@@ -20,6 +19,7 @@ from ase_gap.lammps.domain import Domain
 from tests.baselines.test_hierarchies import COMPILED
 from tests.descriptors.test_contracts import DESCRIPTORS
 from tests.formats.test_quip_files import CUBIC, GAUSSIAN, over, pair_model
+from tests.lammps.real_lmp import BAR, MPIEXEC, needs_lammps
 from tests.model.test_fence import fence_energy, molten
 from tests.support import (
     ROOT,
@@ -36,13 +36,8 @@ from tests.support import (
     warm_silicon,
 )
 
-MPIEXEC = Path(sys.executable).with_name("mpiexec")
-BAR = 1.6021765e6  # LAMMPS's own value of 1 eV/Å³
 NAMES = ["hierarchy", "left-handed", "slab", "tabulated", "triplets", "water", "fenced"]
 NAMES += ["compact", "dynamics"]
-needs_lammps = pytest.mark.skipif(
-    not (find_spec("lammps") and MPIEXEC.exists()), reason="no LAMMPS"
-)
 
 
 @pytest.fixture(scope="module")
@@ -127,7 +122,7 @@ def test_a_baseline_that_needs_the_whole_system_is_refused():
     copper = ase.build.bulk("Cu")
     model = GAPModel(terms=(), e0={"Cu": 0}, baseline=as_potential(EMT(), [("", copper)]))
     with pytest.raises(GAPError, match="EMT is an ASE calculator"):
-        Domain(model, copper.numbers, 1)
+        Domain(model, copper.numbers)
 
 
 @needs_lammps

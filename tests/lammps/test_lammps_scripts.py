@@ -13,7 +13,7 @@ from ase_gap.baselines import StillingerWeber
 from ase_gap.baselines.adapters import as_potential
 from ase_gap.lammps import LAMMPSSimulation
 from ase_gap.lammps.script import commands_in
-from tests.lammps.test_lammps import MPIEXEC, needs_lammps
+from tests.lammps.real_lmp import MPIEXEC, needs_lammps
 from tests.support import assert_close, attach, silicon
 
 pytestmark = needs_lammps

@@ -8,7 +8,7 @@ import pytest
 from ase.build import bulk
 
 from ase_gap import read_frames
-from tests.lammps.test_lammps import MPIEXEC, needs_lammps
+from tests.lammps.real_lmp import MPIEXEC, needs_lammps
 
 pytestmark = needs_lammps
 START = """

@@ -17,11 +17,9 @@ from ase_gap._support.threads import thread_count
 from ase_gap.cli.quip.command_line import joined
 from ase_gap.data.readers.frames import read_frames
 from ase_gap.descriptors import Descriptor
-from ase_gap.formats.model_files import is_xml
+from ase_gap.formats.model_files import read_any_potential
 from ase_gap.formats.quip.gap_string import parse_descriptor
-from ase_gap.formats.quip.read_model import read_potential
 from ase_gap.formats.quip.syntax import Options, split_options, to_logical
-from ase_gap.model import GAPModel
 from ase_gap.potential import Potential, predict
 
 _ALIASES = {
@@ -53,20 +51,12 @@ def run(arguments: argparse.Namespace) -> None:
     if not wanted - {"L"} and descriptor is None:
         raise GAPError("nothing to calculate. Add E, F, V or descriptor_str={…}.")
 
-    potential = _potential(parameters, init_args) if wanted else None
+    potential = read_any_potential(parameters, init_args) if wanted else None
     for index, atoms in enumerate(_frames(source)):
         with located(f"{source}, frame {index}"):
             lines = [] if potential is None else list(_evaluate(potential, atoms, wanted))
             lines += [] if descriptor is None else _describe(descriptor, atoms)
         print(*lines, *(f"AT {line}" for line in _as_xyz(atoms, real_format)), sep="\n")
-
-
-def _potential(path: str, init_args: str) -> Potential:
-    if init_args.startswith("IP ZBL") or is_xml(path):
-        return read_potential(path, init_args)
-    if init_args.split() not in ([], ["IP", "GAP"]):
-        raise GAPError("init_args selects within QUIP's XML. Omit it for an HDF5 model.")
-    return GAPModel.load(path)
 
 
 def _real_format(text: str) -> str:

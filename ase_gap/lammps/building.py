@@ -1,0 +1,98 @@
+"""Build the plugin on request, for PyPI's LAMMPS or for a user's own."""
+
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ase_gap._support.atomic import replacing
+from ase_gap._support.errors import GAPError
+from ase_gap_plugin.compiler import FILE_NAME, BuildError, Target, compile_plugin
+from ase_gap_plugin.wheel import cached_plugin, wheel_target
+
+#: From the folder of a LAMMPS program to its headers: as pip, CMake and make leave them.
+_USUAL_HEADERS = "include/lammps", "../include/lammps", "../src", "."
+_TRIAL = "pair_style gap\n"
+_SECONDS = 300  # to start LAMMPS and Python from a slow disk
+
+
+def plugin_for_wheel(folder: Path | None = None) -> Path:
+    """Build for PyPI's LAMMPS, by default into the cache unless it is there. Return the folder."""
+    with _as_gap_errors():
+        if folder is None:
+            return cached_plugin()
+        compile_plugin(wheel_target(), folder)
+    return folder
+
+
+def plugin_for_program(program: str, headers: Path | None, folder: Path) -> None:
+    """Build for the LAMMPS that `program` is, and see that it can use the result."""
+    if not (path := shutil.which(program)):
+        raise GAPError(f"{program} is no program. Give the path of your LAMMPS's lmp.")
+    target = _target(Path(path).resolve(), headers)
+    with _as_gap_errors(), tempfile.TemporaryDirectory() as scratch:
+        compile_plugin(target, Path(scratch))
+        Path(scratch, "trial").write_text(_TRIAL)
+        trial = _run(path, "-log", "none", "-in", f"{scratch}/trial", plugins=scratch)
+        if trial.returncode:
+            raise GAPError(
+                f"the plugin was built, but {program} cannot use it: {_last_words(trial)} Check "
+                "that the headers, the compiler and MPI are those that LAMMPS was built with."
+            )
+        folder.mkdir(parents=True, exist_ok=True)
+        with replacing(folder / FILE_NAME) as partial:
+            shutil.copyfile(Path(scratch, FILE_NAME), partial)
+
+
+def _target(program: Path, headers: Path | None) -> Target:
+    """Ask a LAMMPS how it was built."""
+    asked = _run(str(program), "-help", "-log", "none")
+    about = asked.stdout
+    if not (release := re.search(r"Parallel Simulator - (\d+ \w+ \d{4})", about)):
+        raise GAPError(f"{program} does not answer -help as LAMMPS does: {_last_words(asked)}")
+    if not re.search(r"\bPLUGIN\b", about):
+        raise GAPError(f"{program} lacks the PLUGIN package. Build it with `-D PKG_PLUGIN=on`.")
+    choices = [headers] if headers else [program.parent / own for own in _USUAL_HEADERS]
+    found = [folder.resolve() for folder in choices if (folder / "pair.h").exists()][:1]
+    if not found:
+        raise GAPError(
+            f"LAMMPS's pair.h is not {'in' if headers else 'near'} {headers or program}. Name the "
+            "folder that holds it, which is src in a source tree, with --headers."
+        )
+    if "MPI STUBS" in about:  # a serial build has its own mpi.h
+        found.append(found[0] / "STUBS")
+    integers = re.search(r"-DLAMMPS_(SMALL|BIG)(SMALL|BIG)\b", about)
+    return Target(release[1], found, *([integers[0]] if integers else []))
+
+
+def _run(program: str, *arguments: str, plugins: str = "") -> subprocess.CompletedProcess[str]:
+    try:
+        return subprocess.run(
+            [program, *arguments],
+            env=os.environ | {"LAMMPS_PLUGIN_PATH": plugins},
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            errors="replace",
+            timeout=_SECONDS,
+        )
+    except subprocess.TimeoutExpired:
+        raise GAPError(f"{program} does not finish. Build where it runs without mpiexec.") from None
+
+
+def _last_words(done: subprocess.CompletedProcess[str]) -> str:
+    lines = done.stdout.strip().splitlines()
+    telling = [line for line in lines if re.search("ERROR|failed|ase_gap:", line)]
+    return (telling or lines[-1:] or [f"its exit status is {done.returncode}"])[0].rstrip(".") + "."
+
+
+@contextmanager
+def _as_gap_errors() -> Iterator[None]:
+    try:
+        yield
+    except BuildError as error:
+        raise GAPError(str(error)) from None

@@ -1,0 +1,145 @@
+"""The Python half of ``pair_style gap``. Its C++ half is in the package `ase_gap_plugin`."""
+
+import os
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from ase_gap._support.arrays import Floats
+from ase_gap._support.errors import GAPError, GAPWarning, warn
+from ase_gap.lammps.domain import Domain
+from ase_gap.lammps.listed import NeighbourList, evaluate_listed
+from ase_gap.lammps.pair_commands import Coefficients, read_coefficients, read_style
+from ase_gap.lammps.rank import LAMMPS_ORDER, NULL, RankAtoms, why_indivisible
+from ase_gap.lammps.shared import LAYOUT, Shared, view
+from ase_gap.lammps.whole import evaluate_whole
+from ase_gap.model.fence import leaning_atoms, warn_of_leaning
+from ase_gap.potential import Prediction
+
+_SHORTEST_CUTOFF = 1.0  # Å, since LAMMPS cannot sort atoms into bins of no size
+
+
+class PairStyle:
+    """Answers the requests of one pair style on one rank, through the `Shared` at an address."""
+
+    def __init__(self, address: int) -> None:
+        self._shared = Shared.from_address(address)
+        if self._shared.layout != LAYOUT:
+            raise GAPError("the plugin was built by another release of ase_gap.")
+        self._fence = True
+        self._coefficients: Coefficients | None = None
+
+    def answer(self, request: str) -> None:
+        """Carry out pair_style, pair_coeff or compute, and leave any error in the shared record."""
+        self._shared.error = self._shared.warning = None
+        try:
+            getattr(self, f"_{request}")()
+        except GAPError as error:
+            self._shared.error = _encoded(str(error))
+        except BaseException as error:  # whatever it is, LAMMPS must not go on without forces
+            traceback.print_exc()
+            self._shared.error = _encoded(f"Python stopped with {error!r}, as printed above.")
+
+    def _pair_style(self) -> None:
+        self._fence = read_style(self._words())
+        if self._coefficients:  # LAMMPS keeps them when the same style is named again
+            self._prepare(self._coefficients)
+
+    def _pair_coeff(self) -> None:
+        with self._passing_warnings():
+            self._prepare(read_coefficients(self._words(), self._shared.n_types))
+            if self._shared.n_ranks > 1 and (reason := why_indivisible(self._potential)):
+                warn(f"more ranks will not make this run faster, since {reason}")
+        self._shared.has_warned = False
+
+    def _prepare(self, coefficients: Coefficients) -> None:
+        """Choose the cheapest way that gives this potential's exact energy, and tell LAMMPS."""
+        potential, self._numbers = self._coefficients = coefficients
+        self._potential = potential if self._fence else potential.without_fence()
+        elements = self._numbers[self._numbers != NULL]
+        cutoff = self._reach = potential.reach_among(elements)
+        self._shared.reads_list = False
+        if why_indivisible(potential):
+            self._evaluate = self._as_a_whole
+        elif all(part.is_local for part in potential.walk()):
+            self._evaluate, self._shared.reads_list = self._from_list, True
+        else:
+            self._domain = Domain(self._potential, elements)
+            self._evaluate, cutoff = self._from_halo, self._domain.halo
+        self._shared.cutoff = max(cutoff, _SHORTEST_CUTOFF)
+
+    def _compute(self) -> None:
+        shared, atoms = self._shared, self._atoms()
+        asked = {"stress": shared.virial, "energies": shared.energies, "stresses": shared.virials}
+        found = self._evaluate(atoms, [name for name, address in asked.items() if address])
+        self._add_to_sums(found)
+        if not shared.has_warned and (leaning := atoms.leaning_in(found)):
+            with self._passing_warnings():
+                warn_of_leaning(leaning)
+
+    def _from_list(self, atoms: RankAtoms, wanted: list[str]) -> Prediction:
+        shared = self._shared
+        listing = NeighbourList(
+            centres=view(shared.centres, np.intc, shared.n_centres),
+            counts=view(shared.counts, np.intc, shared.n_own),
+            addresses=view(shared.lists, np.intp, shared.n_own),
+            index_mask=shared.index_mask,
+        )
+        return evaluate_listed(self._potential, self._reach, atoms, listing, wanted, shared.threads)
+
+    def _from_halo(self, atoms: RankAtoms, wanted: list[str]) -> Prediction:
+        return self._domain.evaluate(atoms, self._shared.threads)
+
+    def _as_a_whole(self, atoms: RankAtoms, wanted: list[str]) -> Prediction:
+        shared = self._shared
+        return evaluate_whole(self._potential, atoms, shared.gather, wanted, shared.threads)
+
+    def _atoms(self) -> RankAtoms:
+        shared, count = self._shared, self._shared.n_all
+        return RankAtoms(
+            n_own=shared.n_own,
+            ids=view(shared.ids, f"i{shared.bytes_per_id}", count),
+            numbers=self._numbers[view(shared.types, np.intc, count)],
+            groups=view(shared.groups, np.intc, count),
+            positions=view(shared.positions, float, count, 3),
+            cell=np.array(shared.cell),
+            pbc=np.array(shared.periodic, dtype=bool),
+            split=np.array(shared.split, dtype=bool),
+        )
+
+    def _add_to_sums(self, found: Prediction) -> None:
+        shared, n_leaning = self._shared, len(leaning_atoms(found.fence_energies))
+        for address, values in (
+            (shared.forces, found.forces),
+            (shared.energy, np.array([found.energy])),
+            (shared.virial, _reordered(found.virial)),
+            (shared.energies, found.energies),
+            (shared.virials, _reordered(found.virials)),
+            (shared.fence_energies, found.fence_energies),
+            (shared.fence_totals, np.array([found.fence_energy, n_leaning])),
+        ):
+            if address and values is not None:
+                view(address, float, *values.shape)[:] += values
+
+    def _words(self) -> list[str]:
+        return [os.fsdecode(word) for word in self._shared.words[: self._shared.n_words]]
+
+    @contextmanager
+    def _passing_warnings(self) -> Iterator[None]:
+        """Hand warnings to LAMMPS, which prints them once for all ranks, and logs them."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", GAPWarning)
+            yield
+        if caught:
+            self._shared.warning = _encoded(" ".join(str(one.message) for one in caught))
+
+
+def _reordered(virials: Floats | None) -> Floats | None:
+    return None if virials is None else virials[..., LAMMPS_ORDER]
+
+
+def _encoded(text: str) -> bytes:
+    return text.encode(errors="backslashreplace").replace(b"\0", b"\\0")

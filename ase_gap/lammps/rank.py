@@ -1,0 +1,73 @@
+"""One rank's atoms, and what both ways into LAMMPS need to know of a model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ase_gap._support.arrays import Bools, Floats, Ints
+from ase_gap._support.elements import symbol
+from ase_gap._support.errors import GAPError
+from ase_gap.baselines.ase_potential import ASEPotential
+from ase_gap.model.fence import leaning_atoms
+from ase_gap.potential import Potential, Prediction
+
+#: From Voigt's order to LAMMPS's xx yy zz xy xz yz. The reordering is its own inverse.
+LAMMPS_ORDER = [0, 1, 2, 5, 4, 3]
+#: The atomic number of an atom type that is left to another pair style.
+NULL = -1
+
+
+class RankAtoms(NamedTuple):
+    """The `n_own` atoms of one rank, and then their ghosts.
+
+    Attributes
+    ----------
+    ids : (N,) LAMMPS's IDs, which a ghost shares with the atom that it copies.
+    numbers : (N,) atomic numbers, or NULL.
+    groups : (N,) one bit for each of LAMMPS's groups that the atom is in.
+    positions, cell : (N, 3) and (3, 3), in Å.
+    pbc, split : (3,) the cell vectors that are periodic, and those along which ranks share the box.
+    """
+
+    n_own: int
+    ids: Ints
+    numbers: Ints
+    groups: Ints
+    positions: Floats
+    cell: Floats
+    pbc: Bools
+    split: Bools
+
+    @property
+    def present(self) -> Bools:
+        """Mark the atoms that the model is to see, (N,).
+
+        Monte Carlo tries a deletion by taking the atom out of every group, even "all".
+        """
+        return (self.numbers != NULL) & (self.groups & 1 == 1)
+
+    def check_positions(self) -> None:
+        """Refuse atoms that are nowhere, which would pass for atoms out of reach."""
+        if not np.isfinite(self.positions).all():
+            raise GAPError("some atoms are at NaN or infinity. Shorten the time step.")
+
+    def leaning_in(self, found: Prediction) -> list[str]:
+        """Name those that lean on the fence."""
+        leaning = leaning_atoms(found.fence_energies)
+        return [f"ID {self.ids[atom]} ({symbol(self.numbers[atom])})" for atom in leaning]
+
+
+def why_indivisible(potential: Potential) -> str | None:
+    """Say why a potential's energy cannot be shared out among ranks, if that is so."""
+    for part in potential.walk():
+        if isinstance(part, ASEPotential):
+            return (
+                f"the baseline {part.summary()} is an ASE calculator, which needs the whole "
+                "system. Fit over StillingerWeber, ZBL, PairTable, a GAP or a sum of those."
+            )
+        if any(term.descriptor.depends_on_numbering for term in getattr(part, "terms", ())):
+            return (
+                "this model depends on how atoms are numbered, so it needs the whole system. Refit "
+                "with compact_clusters=F."
+            )
+    return None

@@ -1,0 +1,54 @@
+"""One rank's share of a potential that cannot be divided, so that each rank evaluates all atoms."""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from ase_gap._support.arrays import Floats, as_ints
+from ase_gap._support.errors import GAPError
+from ase_gap.lammps.rank import RankAtoms
+from ase_gap.potential import Potential, Prediction
+from ase_gap.potential.base import evaluate, structure_for
+
+
+def evaluate_whole(
+    potential: Potential,
+    atoms: RankAtoms,
+    gather: Callable[[Floats], Floats],
+    wanted: Collection[str],
+    threads: int,
+) -> Prediction:
+    """Return the rows of the rank's own atoms, and a share of the totals in proportion to them.
+
+    `gather` joins the rows that all ranks give it. Atoms are numbered in the order of their IDs.
+    """
+    own = np.flatnonzero(atoms.present[: atoms.n_own])
+    rows = gather(np.column_stack([atoms.ids[own], atoms.numbers[own], atoms.positions[own]]))
+    rows = rows[rows[:, 0].argsort()]
+    everything = Atoms(as_ints(rows[:, 1]), rows[:, 2:], cell=atoms.cell, pbc=atoms.pbc)
+    structure = structure_for(potential, everything)
+    structure.ids = as_ints(rows[:, 0])
+    found = evaluate(potential, structure, wanted, threads)
+    for name in found.unavailable.keys() & wanted:
+        raise GAPError(f"{found.unavailable[name]}. Remove the compute or output that asks.")
+    places, share = structure.ids.searchsorted(atoms.ids[own]), len(own) / max(len(rows), 1)
+
+    def own_rows(values: Floats | None) -> Any:
+        if values is None:
+            return None
+        chosen = np.zeros((atoms.n_own, *values.shape[1:]))
+        chosen[own] = values[places]
+        return chosen
+
+    return replace(
+        found,
+        energy=share * found.energy,
+        forces=own_rows(found.forces),
+        virial=None if found.virial is None else share * found.virial,
+        energies=own_rows(found.energies),
+        virials=own_rows(found.virials),
+        fence_energies=own_rows(found.fence_energies),
+    )

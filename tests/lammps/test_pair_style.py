@@ -1,0 +1,207 @@
+"""Under the real ``lmp``, ``pair_style gap`` gives what the calculator does, for any model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytest
+from ase.build import bulk
+from ase.calculators.emt import EMT
+from own_descriptor import Density
+
+from ase_gap import GAPCalculator, GAPModel
+from ase_gap.baselines.adapters import as_potential
+from ase_gap.descriptors import WaterDimer
+from ase_gap.descriptors.distance_nb import Distance3b
+from tests.baselines.test_hierarchies import COMPILED
+from tests.descriptors.test_contracts import DESCRIPTORS
+from tests.formats.test_quip_files import CUBIC, GAUSSIAN, over, pair_model
+from tests.lammps.real_lmp import (
+    BAR,
+    assert_is_the_calculators,
+    atoms_of,
+    header,
+    needs_plugin,
+    record,
+    recorded,
+    run,
+)
+from tests.model.test_fence import molten
+from tests.support import (
+    ROOT,
+    assert_close,
+    carbide,
+    compact_model,
+    copper,
+    crystal_model,
+    leans_on_the_fence,
+    molecular_box,
+    random_model,
+    shaken,
+    silicon,
+    warm_silicon,
+)
+
+pytestmark = [*needs_plugin, leans_on_the_fence]
+MOVE = "velocity all create 1500 1\nfix step all nve\ntimestep 0.0002\nrun 3 post no\n"
+
+
+class Case(NamedTuple):
+    model: Any
+    atoms: Any
+    elements: Any = ("C", "Si")
+    before: str = ""
+    style: str = "pair_style gap\npair_coeff * * {name}.h5 {elements}"
+    fence: bool = True
+    stresses: bool = True
+
+
+def slab_of(atoms, axis):
+    atoms = atoms.copy()
+    atoms.wrap()
+    atoms.pbc[axis] = False
+    return atoms
+
+
+def lopsided(atoms):
+    """Return a cluster in one corner of its box, which leaves the second rank no atoms."""
+    atoms = atoms.copy()
+    atoms.set_cell([90, 30, 30])
+    atoms.positions += 8
+    return atoms
+
+
+@pytest.fixture(scope="module")
+def cases(silicon_model):
+    large = shaken(carbide().repeat((4, 3, 2)), 1, strain=0)
+    lower = over(random_model(DESCRIPTORS["3b"], GAUSSIAN), [make() for make in COMPILED.values()])
+    stack = over(random_model(DESCRIPTORS["soap"], CUBIC), GAPCalculator(lower))
+    water = molecular_box(["H2O"] * 4, 0)
+    dimers = random_model(WaterDimer(cutoff=5.5), GAUSSIAN, [water])
+    triplets = random_model(Distance3b(cutoff=3.2, compact=False), GAUSSIAN)
+    numbered = random_model(Distance3b(cutoff=3.2), GAUSSIAN)
+    over_emt = GAPModel(terms=(), e0={"Cu": 1}, baseline=as_potential(EMT(), [("", copper(0))]))
+    warm = shaken(warm_silicon(0).repeat((5, 6, 6)), 0, 0.05, 0)
+    own = f'pair_style gap import "{ROOT / "examples" / "own_descriptor.py"}"'
+    coefficients = "\npair_coeff * * {name}.h5 {elements}"
+    return {
+        "hierarchy": Case(stack, large),
+        "any_mapping": Case(pair_model(), large, ["Si", "O", "C"]),
+        "slab": Case(lower, slab_of(large, 1)),
+        "own_images": Case(pair_model(), carbide()),
+        "one_atom": Case(pair_model(), shaken(bulk("Si", "sc", 2.1), 7), ["Si"]),
+        "empty_rank": Case(stack, lopsided(carbide())),
+        "e0_alone": Case(GAPModel(terms=(), e0={"C": 1, "Si": 2}), large),
+        "tabulated": Case(silicon_model.tabulate(), silicon(repeat=(5, 1, 1)), ["Si"]),
+        "fenced": Case(crystal_model(), molten().repeat((2, 1, 1)), ["Si"]),
+        "unfenced": Case(
+            crystal_model(),
+            molten(),
+            ["Si"],
+            style=f"pair_style gap{coefficients}\npair_style gap fence no",
+            fence=False,
+        ),
+        "compact_patches": Case(compact_model(), warm, ["Si"]),
+        "triplets": Case(triplets, large),
+        "triplets_slab": Case(triplets, slab_of(large, 0)),
+        "triplets_tiled": Case(
+            triplets, large.repeat((1, 2, 2)), before="comm_style tiled\nbalance 0.9 rcb"
+        ),
+        "triplets_empty_rank": Case(triplets, lopsided(carbide())),
+        "water": Case(dimers, water.repeat((3, 1, 1)), ["O", "H"]),
+        "own_descriptor": Case(
+            random_model(Density(cutoff=3.5), GAUSSIAN), large, style=own + coefficients
+        ),
+        "numbered": Case(numbered, large),
+        "numbered_empty_rank": Case(numbered, lopsided(carbide())),
+        "over_emt": Case(over_emt, copper(1), ["Cu"], stresses=False),
+        "xml": Case(stack, large, style="pair_style gap\npair_coeff * * gap.xml C Si"),
+        "quip": Case(
+            stack,
+            large,
+            style='pair_style quip\npair_coeff * * gap.xml "Potential xml_label={label}" 6 14',
+        ),
+    }
+
+
+NAMES = ["hierarchy", "any_mapping", "slab", "own_images", "one_atom", "empty_rank", "e0_alone"]
+NAMES += ["tabulated", "fenced", "unfenced", "compact_patches", "xml", "quip"]
+NAMES += ["triplets", "triplets_slab", "triplets_tiled", "triplets_empty_rank", "water"]
+NAMES += ["own_descriptor", "numbered", "numbered_empty_rank", "over_emt"]
+
+
+@pytest.fixture(scope="module", params=[1, 2], ids=["two threads", "two ranks"])
+def results(request, cases, tmp_path_factory):
+    directory, script = tmp_path_factory.mktemp("pair_style"), ""
+    cases["xml"].model.save(directory / "gap.xml")
+    label = (directory / "gap.xml").read_text().partition('<Potential label="')[2].partition('"')[0]
+    assert cases.keys() == set(NAMES)
+    for name, case in cases.items():
+        case.model.save(directory / f"{name}.h5")
+        style = case.style.format(name=name, elements=" ".join(case.elements), label=label)
+        script += header(directory, name, case.atoms, case.elements)
+        script += f"{style}\n{case.before}\n{MOVE * (len(case.atoms) > 1)}"
+        script += record(name, case.stresses)
+    threads = str(3 - request.param)
+    printed = run(directory, script, ranks=request.param, OMP_NUM_THREADS=threads)
+    assert ("more ranks will not make this run faster" in printed) == (request.param > 1)
+    return directory
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_result_is_the_calculators(cases, results, name):
+    case = cases[name]
+    model = GAPModel.load(results / "gap.xml") if name in ("xml", "quip") else case.model
+    assert_is_the_calculators(results, name, model, case.elements, case.atoms.pbc, fence=case.fence)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_fence_can_be_dumped_and_halts_a_run(ranks, tmp_path):
+    crystal_model().save(tmp_path / "model.h5")
+    script = header(tmp_path, "start", warm_silicon(0).repeat((2, 1, 1)), ["Si"])
+    script += """
+        pair_style gap
+        pair_coeff * * model.h5 Si
+        fix fence all pair 1 gap fence 0
+        compute worst all reduce max f_fence
+        compute totals all pair gap
+        variable worst equal c_worst
+        fix stop all halt 1 v_worst > 0.1 error continue
+        velocity all create 20000 1
+        fix step all nve
+        thermo_style custom step c_totals[*]
+        run 1000 post no
+        unfix stop
+        print "$(step) $(c_totals[1]:%.17g) $(c_totals[2])" file totals
+        dump fence all custom 1 fence.dump id f_fence
+        dump_modify fence sort id format float %.17g
+    """
+    run(tmp_path, script + record("end"), ranks=ranks)
+    atoms = atoms_of(recorded(tmp_path, "end")[0], ["Si"])
+    fenced, plain = (GAPCalculator(crystal_model(), fence=fence) for fence in (True, False))
+    expected = fenced.get_property("energies", atoms) - plain.get_property("energies", atoms)
+    steps, total, leaning = np.loadtxt(tmp_path / "totals")
+    assert 1 < steps < 100 and expected.max() > 0.1
+    assert_close(np.loadtxt(tmp_path / "fence.dump", skiprows=9)[:, 1], expected, 1e-8)
+    assert total == pytest.approx(expected.sum()) and leaning == (expected > 0.025).sum()
+    log = (tmp_path / "log.lammps").read_text()
+    assert log.count("WARNING: pair_style gap: this run leans on the model's fence, at atom") == 1
+
+
+def test_forces_and_pressure_are_lammpss_own_finite_differences(tmp_path):
+    random_model(DESCRIPTORS["soap"], CUBIC).save(tmp_path / "model.h5")
+    script = header(tmp_path, "start", carbide(), ["C", "Si"])
+    script += """
+        pair_style gap
+        pair_coeff * * model.h5 C Si
+        fix forces all numdiff 1 1e-5
+        fix pressure all numdiff/virial 1 1e-6
+        dump numerical all custom 1 numerical.dump id f_forces[*]
+        dump_modify numerical sort id format float %.17g
+        fix write all ave/time 1 1 1 f_pressure[*] file pressure format " %.17g"
+    """
+    run(tmp_path, script + record("end"))
+    results = recorded(tmp_path, "end")[1]
+    assert_close(
+        np.loadtxt(tmp_path / "numerical.dump", skiprows=9)[:, 1:], results["forces"], 1e-6
+    )
+    assert_close(-np.loadtxt(tmp_path / "pressure")[1:] / BAR, results["stress"], 1e-7)
