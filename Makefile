@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark front clean
+.PHONY: demo test lint plugin benchmark front clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/ase-gap demo
@@ -15,6 +15,8 @@ lint: $(VENV)/.development
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy ase_gap ase_gap_plugin
 	$(BIN)/lint-imports --no-cache
+
+plugin: $(VENV)/.development
 	CXXFLAGS='-Wall -Wextra -Wpedantic -Wshadow -Werror' $(BIN)/ase-gap plugin -o build/plugin
 
 benchmark: $(VENV)/.development

@@ -15,6 +15,8 @@ from find_libpython import find_libpython
 SOURCES = Path(__file__).parent
 #: LAMMPS loads the files whose names end so, from each folder of LAMMPS_PLUGIN_PATH.
 FILE_NAME = "gapplugin.so"
+# LAMMPS may close a plugin once for each of its styles, so on Linux it is told to stay loaded.
+_LINKING = ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else ["-Wl,-z,nodelete"]
 _GET_COMPILER = (
     "Install a C++17 compiler (`apt install g++`, `dnf install gcc-c++`, `conda install "
     "cxx-compiler` or `xcode-select --install`), or name one in CXX."
@@ -34,12 +36,12 @@ class Target(NamedTuple):
     release : its version, such as "22 Jul 2025".
     headers : the folders of its headers, and of ``mpi.h`` if that is known. If it is not, MPI's own
         compiler is used.
-    integers : the flag that sets the sizes of its integers.
+    flags : those that must be as they were for LAMMPS, such as the one for its integers' sizes.
     """
 
     release: str
     headers: Sequence[Path]
-    integers: str = "-DLAMMPS_SMALLBIG"
+    flags: Sequence[str] = ("-DLAMMPS_SMALLBIG",)
 
 
 def built_for(release: str) -> str:
@@ -59,9 +61,9 @@ def compile_plugin(target: Target, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         Path(scratch, "built_for.h").write_text(built_for(target.release))
-        flags = ["-std=c++17", "-O1", "-shared", "-fPIC", target.integers, f"-I{scratch}"]
+        flags = ["-std=c++17", "-O1", "-shared", "-fPIC", *target.flags, f"-I{scratch}"]
         flags += [f"-isystem{headers}" for headers in target.headers]
-        flags += ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []
+        flags += _LINKING
         flags += shlex.split(os.environ.get("CXXFLAGS", ""))
         output = Path(scratch, FILE_NAME)
         command = [*compiler, *flags, str(SOURCES / "pair_gap.cpp"), "-o", str(output), "-ldl"]

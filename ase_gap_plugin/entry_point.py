@@ -1,4 +1,4 @@
-"""What PyPI's ``lmp`` calls at its start, to learn where the plugin is."""
+"""What PyPI's LAMMPS calls, as ``lmp`` or ``import lammps``, to learn where the plugin is."""
 
 import os
 import re
@@ -25,6 +25,8 @@ def plugin_folder() -> str:
 
 
 def _may_use_the_pair_style(arguments: list[str]) -> bool:
+    if "ase_gap.lammps" in sys.modules:  # which does without the plugin, or asks for it itself
+        return False
     scripts = [Path(name) for flag, name in pairwise(arguments) if flag in ("-in", "-i")]
     try:
         if not scripts or not scripts[-1].is_file():  # a pipe can be read only once

@@ -63,6 +63,8 @@ class PairGAP : public Pair {
   void init_style() override {
     if (!force->newton_pair) fail("it needs `newton on`, the default. Remove `newton off`.");
     if (!atom->tag_enable) fail("it needs atom IDs. Remove `atom_modify id no`.");
+    if (shared.reads_list && force->pair == this && hides_bonded_atoms())
+      fail("the model must see bonded neighbours too. Add `special_bonds lj 1 1 1`.");
     if (shared.reads_list)
       neighbor->add_request(this, NeighConst::REQ_FULL);
     else if (neighbor->exclude_setting())
@@ -152,6 +154,12 @@ class PairGAP : public Pair {
     }
   }
 
+  bool hides_bonded_atoms() const {
+    for (int bonds = 1; bonds <= 3; bonds++)
+      if (atom->nbonds && !force->special_lj[bonds] && !force->special_coul[bonds]) return true;
+    return false;
+  }
+
   void share_atoms() {
     shared.n_own = atom->nlocal;
     shared.n_all = atom->nlocal + atom->nghost;
@@ -210,8 +218,7 @@ struct Plugin {
 extern "C" void lammpsplugin_init(void *lammps, void *handle, void *register_function) {
   using namespace ase_gap;
   // Another version lays out its classes in another way, so only its C interface is safe to call.
-  const auto *version = static_cast<const char *>(lammps_extract_global(lammps, "lammps_version"));
-  if (!version || std::strcmp(version, LAMMPS_RELEASE) != 0) {
+  if (lammps_version(lammps) != utils::date2num(LAMMPS_RELEASE)) {
     fprintf(stderr, "ase_gap: this plugin is for the LAMMPS of %s, and is not loaded. Build one "
                     "with `ase-gap plugin --lmp PROGRAM`.\n", LAMMPS_RELEASE);
     return;

@@ -7,6 +7,8 @@
 
 #include <dlfcn.h>
 
+#include <csignal>
+#include <cstdlib>
 #include <stdexcept>
 #include <string>
 
@@ -81,7 +83,13 @@ class PythonObject {
     // From the program's path, Python finds its virtual environment.
     auto *decode = api<wchar_t *(const char *, size_t *)>("Py_DecodeLocale");
     api<void(wchar_t *)>("Py_SetProgramName")(decode(PYTHON, nullptr));
-    api<void(int)>("Py_InitializeEx")(0);  // 0 leaves Ctrl-C to LAMMPS
+    // ase_gap holds BLAS to one thread. Otherwise each rank would start an idle one for each core.
+    setenv("OPENBLAS_NUM_THREADS", "1", 0);
+    api<void(int)>("Py_InitializeEx")(0);
+    // Python takes over Ctrl-C when its module signal is first imported. Give that back to LAMMPS.
+    const auto on_interrupt = std::signal(SIGINT, SIG_IGN);
+    api<int(const char *)>("PyRun_SimpleString")("import signal");
+    std::signal(SIGINT, on_interrupt);
     api<void *()>("PyEval_SaveThread")();
   }
 

@@ -1,6 +1,6 @@
 """``python -m ase_gap.lammps ARGUMENTS``: ``lmp`` within Python, for one with no shared library."""
 
-import os
+import signal
 import sys
 
 from ase_gap._support.errors import GAPError
@@ -10,12 +10,12 @@ from ase_gap.lammps.library import abort, load_lammps_and_mpi
 
 def main() -> int:
     try:
-        module, everyone = load_lammps_and_mpi()
-        folders = str(plugin_for_wheel()), os.environ.get("LAMMPS_PLUGIN_PATH")
+        plugin_for_wheel()
+        module, everyone = load_lammps_and_mpi()  # which finds the plugin by its entry point
     except GAPError as error:
         print(f"ase_gap: {error}", file=sys.stderr)
         return 1
-    os.environ["LAMMPS_PLUGIN_PATH"] = os.pathsep.join(filter(None, folders))
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # as under lmp
     lammps = module.lammps(cmdargs=sys.argv[1:])
     lammps.lib.lammps_file(lammps.lmp, None)  # no name stands for -in, or else standard input
     if lammps.lib.lammps_has_error(lammps.lmp):  # which LAMMPS has printed

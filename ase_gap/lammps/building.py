@@ -16,8 +16,8 @@ from ase_gap_plugin.wheel import cached_plugin, wheel_target
 
 #: From the folder of a LAMMPS program to its headers: as pip, CMake and make leave them.
 _USUAL_HEADERS = "include/lammps", "../include/lammps", "../src", "."
-_TRIAL = "pair_style gap\n"
-_SECONDS = 300  # to start LAMMPS and Python from a slow disk
+_OLD_ABI = "-D_GLIBCXX_USE_CXX11_ABI=0"  # the std::string of compilers on older systems
+_SECONDS = 120  # to start LAMMPS and Python from a slow disk
 
 
 def plugin_for_wheel(folder: Path | None = None) -> Path:
@@ -35,9 +35,9 @@ def plugin_for_program(program: str, headers: Path | None, folder: Path) -> None
         raise GAPError(f"{program} is no program. Give the path of your LAMMPS's lmp.")
     target = _target(Path(path).resolve(), headers)
     with _as_gap_errors(), tempfile.TemporaryDirectory() as scratch:
-        compile_plugin(target, Path(scratch))
-        Path(scratch, "trial").write_text(_TRIAL)
-        trial = _run(path, "-log", "none", "-in", f"{scratch}/trial", plugins=scratch)
+        trial = _build_and_try(path, target, scratch)
+        if re.search("undefined symbol: .*cxx11", trial.stdout):
+            trial = _build_and_try(path, target._replace(flags=[*target.flags, _OLD_ABI]), scratch)
         if trial.returncode:
             raise GAPError(
                 f"the plugin was built, but {program} cannot use it: {_last_words(trial)} Check "
@@ -46,6 +46,12 @@ def plugin_for_program(program: str, headers: Path | None, folder: Path) -> None
         folder.mkdir(parents=True, exist_ok=True)
         with replacing(folder / FILE_NAME) as partial:
             shutil.copyfile(Path(scratch, FILE_NAME), partial)
+
+
+def _build_and_try(program: str, target: Target, scratch: str) -> subprocess.CompletedProcess[str]:
+    compile_plugin(target, Path(scratch))
+    Path(scratch, "trial").write_text("pair_style gap\n")  # which starts Python, and uses MPI
+    return _run(program, "-log", "none", "-in", f"{scratch}/trial", plugins=scratch)
 
 
 def _target(program: Path, headers: Path | None) -> Target:
@@ -65,8 +71,8 @@ def _target(program: Path, headers: Path | None) -> Target:
         )
     if "MPI STUBS" in about:  # a serial build has its own mpi.h
         found.append(found[0] / "STUBS")
-    integers = re.search(r"-DLAMMPS_(SMALL|BIG)(SMALL|BIG)\b", about)
-    return Target(release[1], found, *([integers[0]] if integers else []))
+    integers = re.findall(r"-DLAMMPS_(?:SMALL|BIG)(?:SMALL|BIG)\b", about)
+    return Target(release[1], found, integers[:1])
 
 
 def _run(program: str, *arguments: str, plugins: str = "") -> subprocess.CompletedProcess[str]:

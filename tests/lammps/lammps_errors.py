@@ -6,12 +6,10 @@ Each rank writes down the errors that it saw, so one that was left waiting would
 import json
 from pathlib import Path
 
-from ase_gap.lammps.building import plugin_for_wheel
 from ase_gap.lammps.library import load_lammps_and_mpi
 
 module, world = load_lammps_and_mpi()
 lammps, errors = module.lammps(cmdargs=["-screen", "none", "-log", "none"]), {}
-lammps.command(f'plugin load "{plugin_for_wheel()}/gapplugin.so"')
 for name, script in json.loads(Path("cases.json").read_text()).items():
     try:
         lammps.commands_string(script.replace("RANK", str(world.rank)))

@@ -30,7 +30,7 @@ def launch(directory, script, *arguments, ranks=1, program=(LMP,), **environment
     return subprocess.run(
         [*map(str, command), *arguments],
         cwd=directory,
-        env=os.environ | {"OMP_NUM_THREADS": "1"} | environment,
+        env=os.environ | {"OMP_NUM_THREADS": "1", "LAMMPS_PLUGIN_PATH": ""} | environment,
         capture_output=True,
         text=True,
         timeout=400,

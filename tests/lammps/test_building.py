@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from ase.build import bulk
 
 from ase_gap.cli import main
 from ase_gap_plugin import compiler, wheel
@@ -19,7 +20,7 @@ from tests.lammps.real_lmp import (
     record,
     run,
 )
-from tests.support import carbide
+from tests.support import attach, carbide
 
 pytestmark = needs_plugin
 OTHER = "region b block 0 9 0 9 0 9\ncreate_box 1 b\npair_style lj/cut 2\nprint FINISHED"
@@ -136,3 +137,23 @@ def test_a_python_that_cannot_import_ase_gap_is_an_error(script, tmp_path):
     done = launch(tmp_path, script, ranks=2, **path)
     assert done.returncode != 0 and "numba is broken" in done.stderr
     assert "Python cannot run ase_gap" in done.stdout
+
+
+def test_ctrl_c_is_left_to_lammps(tmp_path):
+    (tmp_path / "look.py").write_text(
+        "import ctypes, signal\n"
+        "assert ctypes.pythonapi.PyOS_getsig(signal.SIGINT) in (signal.SIG_DFL, signal.SIG_IGN)"
+    )
+    assert "FINISHED" in run(tmp_path, f"pair_style gap import look.py\n{OTHER}")
+
+
+def test_lammps_simulation_needs_no_compiler(tmp_path):
+    pair_model().save(tmp_path / "model.h5")
+    code = """from ase.build import bulk
+from ase_gap.lammps import LAMMPSSimulation
+simulation = LAMMPSSimulation("model.h5", bulk("Si"), arguments=["-screen", "none"])
+print(simulation.get_atoms().get_potential_energy())"""
+    options = {"CXX": "absent", "XDG_CACHE_HOME": str(tmp_path)}
+    done = launch(tmp_path, "pair_style gap", program=[sys.executable, "-c", code], **options)
+    expected = attach(bulk("Si"), pair_model()).get_potential_energy()
+    assert "ase_gap" not in done.stderr and float(done.stdout) == pytest.approx(expected)

@@ -26,7 +26,12 @@ BOX = """atom_modify map yes
 START = f"clear\nunits metal\n{BOX}"
 STYLE = f"{START}pair_style gap\n"
 GOOD = "pair_style gap\npair_coeff * * model.h5 Si C\n"
+BONDED = "clear\nunits metal\natom_style bond\n" + BOX.replace(
+    "2 box", "2 box bond/types 1 extra/bond/per/atom 1 extra/special/per/atom 1"
+)
+BONDED += "bond_style zero\nbond_coeff *\ncreate_bonds single/bond 1 1 2\n"
 CASES = {
+    "bonds": (f"{BONDED}{GOOD}run 0", "Add `special_bonds lj 1 1 1`"),
     "units": (f"clear\nunits real\n{BOX}{GOOD}", "the units are real. Use `units metal`"),
     "newton": (f"clear\nnewton off\nunits metal\n{BOX}{GOOD}run 0", "Remove `newton off`"),
     "no IDs": (START.replace("map yes", "id no") + f"{GOOD}run 0", "needs atom IDs"),

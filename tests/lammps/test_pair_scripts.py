@@ -5,6 +5,7 @@ The model here is a Stillinger-Weber potential. So each script runs once more wi
 """
 
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -20,7 +21,7 @@ from tests.lammps.real_lmp import (
     recorded,
     run,
 )
-from tests.support import assert_close, shaken
+from tests.support import ROOT, assert_close, crystal_model, shaken
 
 pytestmark = needs_plugin
 STYLES = {"gap": "model.h5", "sw": "model.sw"}
@@ -138,3 +139,10 @@ def test_neb_on_two_partitions(tmp_path):
         assert_close(ours[0]["positions"], theirs[0]["positions"], 1e-8)
         assert_close(ours[1]["energy"], theirs[1]["energy"], 1e-8)
     assert np.abs(found["gap"][0][0]["positions"] - found["gap"][1][0]["positions"]).max() > 1
+
+
+def test_the_scripts_of_the_docs(tmp_path):
+    crystal_model().save(tmp_path / "model.h5")
+    page = (ROOT / "docs" / "lammps.md").read_text()
+    run(tmp_path, "".join(re.findall(r"^```lammps\n(.*?)^```", page, re.MULTILINE | re.DOTALL)))
+    assert "ITEM: TIMESTEP\n40\n" in (tmp_path / "md.dump").read_text()

@@ -29,6 +29,7 @@ from tests.model.test_fence import molten
 from tests.support import (
     ROOT,
     assert_close,
+    attach,
     carbide,
     compact_model,
     copper,
@@ -205,3 +206,40 @@ def test_forces_and_pressure_are_lammpss_own_finite_differences(tmp_path):
         np.loadtxt(tmp_path / "numerical.dump", skiprows=9)[:, 1:], results["forces"], 1e-6
     )
     assert_close(-np.loadtxt(tmp_path / "pressure")[1:] / BAR, results["stress"], 1e-7)
+
+
+@pytest.mark.parametrize("name", ["hierarchy", "triplets", "numbered"])
+def test_null_types_are_left_out_by_each_way_of_sharing(cases, name, tmp_path):
+    model, atoms = cases[name].model, cases[name].atoms.copy()
+    atoms.symbols[::5] = "Xe"
+    model.save(tmp_path / "model.h5")
+    script = header(tmp_path, "start", atoms, ["C", "Xe", "Si"])
+    script += "pair_style hybrid/overlay gap zero 3\npair_coeff * * gap model.h5 C NULL Si\n"
+    run(tmp_path, f"{script}pair_coeff * * zero\n{record('end')}", ranks=2)
+    state, results = recorded(tmp_path, "end")
+    rest = attach(atoms_of(state, ["C", "Xe", "Si"])[ours := state["types"] != 2], model)
+    assert_close(results["energy"], rest.get_potential_energy(), 1e-8)
+    assert_close(results["forces"][ours], rest.get_forces(), 1e-8)
+    assert not results["forces"][~ours].any()
+
+
+def test_bonds_change_nothing(tmp_path):
+    """LAMMPS marks bonded neighbours in the high bits of its list."""
+    pair_model().save(tmp_path / "model.h5")
+    script = """
+        units metal
+        atom_style bond
+        region box block 0 9 0 9 0 9
+        create_box 1 box bond/types 1 extra/bond/per/atom 1 extra/special/per/atom 1
+        create_atoms 1 single 1 1 1
+        create_atoms 1 single 1 2 3
+        mass 1 20
+        special_bonds lj 0.5 1 1
+        bond_style zero
+        bond_coeff *
+        create_bonds single/bond 1 1 2
+        pair_style gap
+        pair_coeff * * model.h5 Si
+    """
+    run(tmp_path, script + record("end"))
+    assert_is_the_calculators(tmp_path, "end", pair_model(), ["Si"])
