@@ -5,13 +5,14 @@ from collections.abc import Collection
 from typing import Any
 
 from ase import Atoms
+from ase.calculators.calculator import PropertyNotImplementedError
 
 from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import flag
 from ase_gap._support.threads import thread_count
 from ase_gap.model import GAPModel
-from ase_gap.model.fence import leaning_atoms, warn_of_leaning
+from ase_gap.model.fence import warn_if_leaning
 from ase_gap.potential import DEVIATIONS, PotentialCalculator, Prediction
 
 
@@ -35,7 +36,8 @@ class GAPCalculator(PotentialCalculator):
     """Energy, free_energy, forces, stress, energies and stresses of a GAP and its baseline.
 
     ``results["fence_energy"]`` is how much of the energy the model's fence gives, in eV. The
-    calculator warns once if a structure leans on the fence.
+    calculator warns once if a structure leans on the fence. A model of a per-atom property gives
+    that as ``get_property(its name, atoms)``, and also as `energies`.
 
     Parameters
     ----------
@@ -70,6 +72,8 @@ class GAPCalculator(PotentialCalculator):
         self._lists_fence = bool(ready.fence)
         if not isinstance(model, GAPModel):
             self.parameters["model"] = os.path.basename(model)
+        if ready.local_property:
+            self.implemented_properties = [*self.implemented_properties, ready.local_property]
         if flag("uncertainty", uncertainty):
             self.model.require_posterior()
             self._always = DEVIATIONS
@@ -82,11 +86,16 @@ class GAPCalculator(PotentialCalculator):
 
     def _add_extras(self, prediction: Prediction, atoms: Atoms, wanted: Collection[str]) -> None:
         self.results = _Results(self.results)
+        if name := self.model.local_property:
+            self.results = {name: prediction.energies, "energies": prediction.energies}
+            for other in set(wanted) - self.results.keys():
+                raise PropertyNotImplementedError(
+                    f"this model gives only {name!r}, and no {other}."
+                )
+            return
         if self._lists_fence or "fence_energy" in wanted:
             self.results["fence_energy"] = prediction.fence_energy
-        if not self._has_warned and len(leaning := leaning_atoms(prediction.fence_energies)):
-            self._has_warned = True
-            warn_of_leaning([f"{atom} ({atoms.symbols[atom]})" for atom in leaning])
+        self._has_warned = self._has_warned or warn_if_leaning(prediction, atoms)
 
     def _get_name(self) -> str:
         return "gap"

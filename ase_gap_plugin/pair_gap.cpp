@@ -165,6 +165,8 @@ class PairGAP : public Pair {
     shared.n_all = atom->nlocal + atom->nghost;
     shared.bytes_per_id = sizeof(tagint);
     shared.ids = atom->tag;
+    shared.has_molecules = atom->molecule_flag;
+    shared.molecules = atom->molecule;
     shared.types = atom->type;
     shared.groups = atom->mask;
     shared.positions = first_row(atom->x);

@@ -22,8 +22,8 @@ struct Shared {
   int64_t reads_list;
 
   // This rank's atoms, and then their ghosts.
-  int64_t n_own, n_all, bytes_per_id;
-  const void *ids;
+  int64_t n_own, n_all, bytes_per_id, has_molecules;
+  const void *ids, *molecules;
   const int *types, *groups;
   const double *positions;
 

@@ -182,6 +182,12 @@ def quippy_calculator(path):
     return pytest.importorskip("quippy.potential").Potential(param_filename=str(path))
 
 
+def forget_quips_basis():
+    """QUIP keeps soap_turbo's basis until it meets another number of functions, as here."""
+    text = "soap_turbo cutoff=3 l_max=0 alpha_max=1 atom_sigma=0.5 species_Z=14"
+    pytest.importorskip("quippy.descriptors").Descriptor(text).calc(bulk("Si"))
+
+
 def molecular_box(formulae, seed, length=7.0):
     """Distorted molecules in a skewed box, with their atoms shuffled and wrapped."""
     rng = np.random.default_rng(seed)

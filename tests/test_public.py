@@ -12,7 +12,15 @@ from tests.support import ROOT
 def test_the_promised_names_are_exported_and_have_their_members():
     page = (ROOT / "docs" / "architecture.md").read_text()
     exported = {}
-    for package in ("", ".descriptors", ".kernels", ".baselines", ".learning", ".lammps"):
+    for package in (
+        "",
+        ".descriptors",
+        ".kernels",
+        ".baselines",
+        ".learning",
+        ".lammps",
+        ".quippy",
+    ):
         module = importlib.import_module(f"ase_gap{package}")
         exported |= {name: getattr(module, name) for name in module.__all__}
     rows = re.findall(r"^\| `(\w+)` \| (`.*`) \|$", page.partition("## Rooms")[0], re.MULTILINE)

@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from ase_gap._support.errors import GAPError, GAPWarning, warn
@@ -19,6 +20,7 @@ from ase_gap.cli import (
     evaluate,
     fit,
     info,
+    links,
     plugin,
     report,
     select,
@@ -39,6 +41,7 @@ _COMMANDS = {
     "report": report,
     "select": select,
     "plugin": plugin,
+    "links": links,
     "demo": demo,
     "gap_fit": gap_fit,
     "teach_sparse": gap_fit,
@@ -53,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("always", GAPWarning)
         warnings.showwarning = _show_warning
-        arguments = _parser().parse_args(_attach_e0(sys.argv[1:] if argv is None else argv))
+        arguments = _parser().parse_args(_for_argparse(sys.argv[1:] if argv is None else argv))
         try:
             return arguments.run(arguments) or 0
         except BrokenPipeError:  # as under `| head`
@@ -71,10 +74,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def script() -> int:
-    """Run `main` as a program, sparing it garbage collection at its start and its end."""
+    """Run `main` as a program, sparing it garbage collection at its start and its end.
+
+    Called through a link with the name of one of QUIP's programs, it is that program.
+    """
     gc.freeze()
     gc.set_threshold(100_000)
-    status = main()
+    name = Path(sys.argv[0]).name
+    status = main([name] * (name in links.PROGRAMS) + sys.argv[1:])
     gc.freeze()
     return status
 
@@ -107,8 +114,10 @@ class _StoreLast(argparse.Action):
         setattr(namespace, self.dest, values)
 
 
-def _attach_e0(words: Sequence[str]) -> list[str]:
-    """Join --e0 to its value, since argparse would take ``-1e-3`` for an option."""
+def _for_argparse(words: Sequence[str]) -> list[str]:
+    """Keep argparse from taking a negative number for an option, as in ``--e0 -1e-3``."""
+    if words[1:] and words[0] in links.PROGRAMS and words[1] not in ("-h", "--help", "--"):
+        return [words[0], "--", *words[1:]]
     joined: list[str] = []
     for word in words:
         if joined[-1:] == ["--e0"] and not word.startswith("--"):

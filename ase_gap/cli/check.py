@@ -36,6 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
     common.check_probe_options(arguments)
     common.check_xyz_output(arguments.output, [arguments.model, *arguments.data])
     model = GAPModel.load(arguments.model)
+    model.require_energy()
     frames, names = common.read_files(arguments.data)
     print(plain(f"Probing a {model.summary()}, around {len(frames)} frames."), flush=True)
     landmarks = Landmarks(model, read_examples(frames, {}, names)[0], threads)

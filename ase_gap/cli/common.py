@@ -14,6 +14,9 @@ from ase_gap.data.readers.frames import frames_in
 from ase_gap.data.spool import Spool
 
 PROBE_SECONDS = 60.0
+_KEY_HELP = {
+    "local_property": "a per-atom column, such as charges, to fit or score in place of energies"
+}
 
 
 def add_threads(parser: argparse.ArgumentParser) -> None:
@@ -47,9 +50,9 @@ def check_probe_options(arguments: argparse.Namespace) -> None:
 def add_label_keys(parser: argparse.ArgumentParser) -> None:
     for kind in SOURCES:
         parser.add_argument(
-            f"--{kind}-key",
+            f"--{kind.replace('_', '-')}-key",
             metavar="NAME",
-            help=f"the name of the {kind} label, if it is ambiguous",
+            help=_KEY_HELP.get(kind, f"the name of the {kind} label, if it is ambiguous"),
         )
 
 

@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _as_arrays(described: Iterable[Vectors]) -> dict[str, Any]:
-    parts, first = defaultdict(list), 0
+    parts, first = defaultdict[str, list[Any]](list), 0
     for frame, vectors in enumerate(described):
         parts["frames"].append(np.full(len(vectors.values), frame))
         for name in ("values", "weights", "owners"):
@@ -56,6 +56,12 @@ def _as_arrays(described: Iterable[Vectors]) -> dict[str, Any]:
         for name, array in vars(vectors.jacobian).items() if vectors.jacobian else ():
             parts[f"jacobian_{name}"].append(array + first if name == "instances" else array)
         first += len(vectors.values)
+    # An average has as many owners as centres, so shorter rows are filled up with -1.
+    most = max((owners.shape[1] for owners in parts["owners"]), default=0)
+    parts["owners"] = [
+        np.pad(owners, [(0, 0), (0, most - owners.shape[1])], constant_values=-1)
+        for owners in parts["owners"]
+    ]
     return {name: np.concatenate(arrays) for name, arrays in parts.items()}
 
 

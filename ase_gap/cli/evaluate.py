@@ -8,9 +8,11 @@ import numpy as np
 from ase import Atoms
 from ase.stress import voigt_6_to_full_3x3_stress
 
+from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import abridge
 from ase_gap._support.threads import thread_count
 from ase_gap.cli import common
+from ase_gap.data.label_names import places
 from ase_gap.data.labels import Example, read_examples
 from ase_gap.data.scores import coverage, errors_and_deviations, predictions_for, score, subtract
 from ase_gap.fitting.report import error_table, label_table, plain
@@ -48,6 +50,9 @@ def run(arguments: argparse.Namespace) -> None:
     if deviations:
         model.require_posterior()
     frames, names = common.read_files(arguments.files, common.without_predictions)
+    if model.local_property:
+        _evaluate_property(model, frames, names, arguments)
+        return
     keys = common.given_or_usual_keys(arguments)
     examples, choices = read_examples(frames, keys, names)
     threads = thread_count(arguments.threads)
@@ -70,6 +75,35 @@ def run(arguments: argparse.Namespace) -> None:
             print(f"  level {level}  {plain(name):<32}{energy:18.8f} eV")
     if arguments.output:
         common.write_xyz(arguments.output, map(_annotated, frames, predictions))
+
+
+def _evaluate_property(
+    model: GAPModel, frames: Sequence[Atoms], names: list[str], arguments: argparse.Namespace
+) -> None:
+    """Score a model of a per-atom property where the frames hold that, and else list its values."""
+    name = str(model.local_property)
+    is_there = any(
+        name in entries for atoms in frames for _, entries in places(atoms, "local_property")
+    )
+    key = arguments.local_property_key or (name if is_there else None)
+    examples, choices = read_examples(frames, {"local_property": key} if key else {}, names)
+    predictions = predictions_for(model, (), examples, thread_count(arguments.threads))
+    values = [np.asarray(prediction.energies) for prediction in predictions]
+    if choices:
+        print(label_table(examples, choices, choices))
+        print(f"Errors:\n{error_table(score(map(subtract, examples, predictions)))}")
+    else:
+        print(f"{'frame':>7}{'atoms':>8}{'least':>16}{'mean':>16}{'greatest':>16}")
+        for index, own in enumerate(values):
+            print(f"{index:7}{len(own):8}{own.min():16.8f}{own.mean():16.8f}{own.max():16.8f}")
+
+    def annotated(original: Atoms, own: Floats) -> Atoms:
+        atoms = copy.deepcopy(original)
+        atoms.arrays[f"gap_{name}"] = own
+        return atoms
+
+    if arguments.output:
+        common.write_xyz(arguments.output, map(annotated, frames, values))
 
 
 def _print_deviations(examples: Sequence[Example], predictions: list[Prediction]) -> None:

@@ -34,6 +34,12 @@ from ase_gap.formats.model_files import names_xml
 from ase_gap.formats.quip.syntax import to_number
 from ase_gap.model import GAPModel
 
+_OTHER_SIGMAS = {
+    "atom_energy": "fit per-atom energies too, with this sigma in eV",
+    "hessian": "fit Hessians or curvatures too, with this sigma in eV/Å²",
+    "local_property": "the sigma of a per-atom property (default: automatic)",
+}
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("train", nargs="+", metavar="TRAIN", help="files of labelled structures")
@@ -68,12 +74,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar=("E", "F", "V"),
         help="sigmas of energies, forces and virials; 'none' switches one off (default: automatic)",
     )
-    parser.add_argument(
-        "--atom-energy-noise",
-        type=_sigma,
-        metavar="SIGMA",
-        help="fit per-atom energies too, with this sigma in eV",
-    )
+    for name, text in _OTHER_SIGMAS.items():
+        option = f"--{name.replace('_', '-')}-noise"
+        parser.add_argument(option, type=_sigma, metavar="SIGMA", help=text)
     parser.add_argument(
         "--force-scale",
         type=float,
@@ -147,8 +150,9 @@ def _client(address: str | None) -> Any:
 def _fit(arguments: argparse.Namespace, client: Any) -> None:
     keys = common.label_keys(arguments)
     sigmas = dict(zip(("energy", "force", "virial"), arguments.noise or (), strict=False))
-    if arguments.atom_energy_noise is not None:
-        sigmas["atom_energy"] = arguments.atom_energy_noise
+    for name in _OTHER_SIGMAS:
+        if (sigma := getattr(arguments, f"{name}_noise")) is not None:
+            sigmas[name] = sigma
     if arguments.force_scale is not None:
         sigmas["force_scale"] = arguments.force_scale
     trainer = GAPTrainer(
@@ -180,6 +184,8 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
     fit = Fit(trainer, frames, names)
     if names_xml(arguments.output):
         check_fits_xml(fit, arguments.output)
+    if arguments.compact and fit.property_name:
+        raise GAPError("only a potential can be compacted. Leave out --compact.")
     if arguments.compact:
         soaps_among([term.descriptor for term in fit.plan.terms])
     if arguments.dry_run:

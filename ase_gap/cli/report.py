@@ -31,6 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
     common.check_probe_options(arguments)
     common.check_output(arguments.output, [arguments.model, *arguments.data])
     model = GAPModel.load(arguments.model)
+    model.require_energy()
     frames, names = common.read_files(arguments.data, common.without_predictions)
     examples, _ = read_examples(frames, common.given_or_usual_keys(arguments), names)
     check_labelled(examples, USUAL_SOURCES)

@@ -19,6 +19,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.output:
         common.check_xyz_output(arguments.output, [arguments.model, *arguments.pool])
     model = GAPModel.load(arguments.model)
+    model.require_energy()
     frames, names = common.read_files(arguments.pool)
     chosen = select_frames(model, frames, arguments.count, threads=arguments.threads)
     print(*(names[index] for index in chosen), sep="\n")

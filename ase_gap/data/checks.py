@@ -16,7 +16,13 @@ from ase_gap.data.labels import Example
 _NET_FORCE = 0.02  # eV/Å per √atom, and as a share of the typical force
 _SAME_ENERGY, _SAME_FORCE = 1e-3, 1e-2  # eV per atom, eV/Å
 _FAR, _FAR_AT_LEAST = 5.0, 2.0  # times the span of all the others, and eV per atom
-_UNSUPPORTED = re.compile("hessian|force_constants|local_property")
+#: What is in the names of labels that are fitted only on request, their kinds and the request.
+_OPTIONAL = {
+    "hessian": ("hessian", "Noise(hessian=…) (--hessian-noise)"),
+    "force_constants": ("hessian", "hessian_key and Noise(hessian=…) (--hessian-noise)"),
+    "local_property": ("local_property", "local_property_key (--local-property-key)"),
+}
+_ANY_OPTIONAL = re.compile("|".join(_OPTIONAL))
 
 
 def geometry_key(atoms: Atoms) -> bytes:
@@ -44,7 +50,8 @@ def check_labels(examples: Sequence[Example], kinds: Collection[str]) -> None:
             numbers = counts.nonzero()[0]
             energies.append(_Energy(index, energy / size, numbers, counts[numbers] / size))
 
-    _warn_of_unsupported(examples)
+    if set(kinds) != {"local_property"}:
+        _warn_of_optional(examples, kinds)
     if "forces" in kinds and not any_forces:
         warn(
             "there are no forces at all, so the fit has far less to learn from. If the frames do "
@@ -66,18 +73,23 @@ def check_labels(examples: Sequence[Example], kinds: Collection[str]) -> None:
         )
 
 
-def _warn_of_unsupported(examples: Iterable[Example]) -> None:
+def _warn_of_optional(examples: Iterable[Example], kinds: Collection[str]) -> None:
+    """Warn of labels that are fitted only on request, and of a request that finds none."""
     found: dict[str, tuple[str, str]] = {}
+    fitted: set[str] = set()
     for example in examples:
+        fitted.update(example.labels)
         for _, entries in places(example.atoms, "forces"):
             for name in map(str, entries):
-                if match := _UNSUPPORTED.search(name.lower()):
+                if match := _ANY_OPTIONAL.search(name.lower()):
                     found.setdefault(match[0], (name, example.place))
-    for kind, (name, place) in found.items():
-        warn(
-            f"{name!r} in {place} is not fitted, since {kind} labels are not supported. Remove "
-            "it, and give second derivatives as displaced frames with forces."
-        )
+    for word, (name, place) in found.items():
+        kind, request = _OPTIONAL[word]
+        if kind not in fitted:
+            remedy = "Check its shape" if kind in kinds else f"To fit it, give {request}"
+            warn(f"{name!r} in {place} is not fitted. {remedy}.")
+    for kind in {kind for kind, _ in _OPTIONAL.values()} & set(kinds) - fitted:
+        warn(f"a sigma is given for the {kind}, but no frame has that label. Check its name.")
 
 
 def check_held_out(training: Iterable[Atoms], test: Iterable[Example]) -> None:

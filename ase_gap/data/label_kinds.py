@@ -15,13 +15,13 @@ class LabelKind:
     ----------
     sources : each source that it can be read from, with its standard spellings. The source `s` is
         what the option ``s_key`` names.
-    per_atom : whether it has an entry for each atom. Otherwise it is a total for the frame, whose
-        sigma grows as √N and whose errors are given per atom.
+    per_atom, per_direction : whether it has an entry for each atom, or for each of some directions
+        in which the atoms may move.
     components : the shape of one entry.
     noise : the field of `Noise` that holds its sigma.
     own_sigmas : the keys by which a frame overrides that, from the coarsest to the finest.
     ase_property : what a potential must work out to predict it, if more than it always does.
-    masked : whether ``force_mask`` leaves some of its atoms out.
+    mask : the attribute of `Example` that marks the atoms that count, if some may be left out.
     usual : whether it is read without being asked for.
     unit : the unit in which it is scored.
     heading, scale, digits : the heading of its errors in tables, their factor and their decimals.
@@ -30,20 +30,26 @@ class LabelKind:
     name: str
     sources: Mapping[str, tuple[str, ...]]
     per_atom: bool = False
+    per_direction: bool = False
     components: tuple[int, ...] = ()
     noise: str
     own_sigmas: tuple[str, ...] = ()
     ase_property: str = ""
-    masked: bool = False
+    mask: str = ""
     usual: bool = True
     unit: str = "eV/atom"
     heading: str
     scale: int = 1000
     digits: int = 2
 
-    def shape(self, n_atoms: int) -> tuple[int, ...]:
-        """Return the shape of this label for a frame of so many atoms."""
-        return (n_atoms,) * self.per_atom + self.components
+    @property
+    def is_total(self) -> bool:
+        """Whether it is a sum over the frame, whose sigma grows as √N and is scored per atom."""
+        return not (self.per_atom or self.per_direction)
+
+    def shape(self, n_atoms: int, n_directions: int = 0) -> tuple[int, ...]:
+        """Return the shape of this label for a frame of so many atoms and directions."""
+        return (n_atoms,) * self.per_atom + (n_directions,) * self.per_direction + self.components
 
 
 _KINDS = (
@@ -62,7 +68,7 @@ _KINDS = (
         components=(3,),
         noise="force",
         own_sigmas=("force_sigma", "force_atom_sigma", "force_component_sigma"),
-        masked=True,
+        mask="counted",
         unit="eV/Å",
         heading="force (eV/Å)",
         scale=1,
@@ -87,9 +93,37 @@ _KINDS = (
         unit="eV",
         heading="per atom (meV)",
     ),
+    LabelKind(
+        name="hessian",
+        sources={"hessian": ("hessian",)},
+        per_direction=True,
+        noise="hessian",
+        own_sigmas=("hessian_sigma",),
+        usual=False,  # each costs two more frames' work
+        unit="eV/Å²",
+        heading="curvature (eV/Å²)",
+        scale=1,
+        digits=4,
+    ),
+    LabelKind(
+        name="local_property",
+        sources={"local_property": ("local_property",)},
+        per_atom=True,
+        noise="local_property",
+        own_sigmas=("local_property_sigma",),
+        ase_property="energies",  # it is fitted as though it were the atom's energy
+        mask="included",
+        usual=False,
+        unit="its own units",
+        heading="local property",
+        scale=1,
+        digits=5,
+    ),
 )
 KINDS = {kind.name: kind for kind in _KINDS}
 #: The kind that each source gives.
 SOURCES = {source: kind for kind in _KINDS for source in kind.sources}
 USUAL_SOURCES = tuple(source for source, kind in SOURCES.items() if kind.usual)
 OWN_SIGMAS = tuple(key for kind in _KINDS for key in kind.own_sigmas)
+#: The kinds that are set against each atom's share of the energy.
+ATOMS_SHARES = tuple(kind.name for kind in _KINDS if kind.ase_property == "energies")

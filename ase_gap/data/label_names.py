@@ -9,6 +9,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_gap._support.errors import GAPError, suggest
+from ase_gap.data.hessians import hessian_names
 from ase_gap.data.label_kinds import SOURCES
 
 STANDARD_NAMES = {source: kind.sources[source] for source, kind in SOURCES.items()}
@@ -35,6 +36,8 @@ def places(atoms: Atoms, source: str) -> Iterator[tuple[str, Mapping[str, Any]]]
 
 def candidates(atoms: Atoms, source: str) -> set[str]:
     """Return the names in one frame that could be this kind of label."""
+    if SOURCES[source].per_direction:
+        return {name for name in hessian_names(atoms) if source in name.lower()}
     return {
         name
         for _, entries in places(atoms, source)
@@ -63,7 +66,7 @@ def choose_names(frames: Sequence[Atoms], keys: Mapping[str, str | None]) -> dic
         elif found and not any(map(keys.get, SOURCES[source].sources)):
             raise GAPError(
                 f"several labels could be the {source}: {', '.join(found)}. "
-                f"Choose one with {source}_key= (--{source}-key)."
+                f"Choose one with {source}_key= (--{source.replace('_', '-')}-key)."
             )
         else:
             continue
@@ -93,6 +96,6 @@ def _check_present(frames: Sequence[Atoms], source: str, key: str, found: list[s
     present = {
         str(name) for atoms in frames for _, entries in places(atoms, source) for name in entries
     }
-    if key not in present:
+    if key not in present and not (SOURCES[source].per_direction and f"n_{key}" in present):
         advice = suggest(key, found or present - {"numbers", "positions"})
         raise GAPError(f"no frame has the {source} label {key!r}. {advice}")

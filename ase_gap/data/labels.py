@@ -14,6 +14,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from ase_gap._support.arrays import Bools, Floats
 from ase_gap._support.errors import GAPError, abridge, located, warn
+from ase_gap.data.hessians import read_curvatures
 from ase_gap.data.label_kinds import KINDS, SOURCES, USUAL_SOURCES
 from ase_gap.data.label_names import (
     STANDARD_NAMES,
@@ -43,6 +44,8 @@ class Example:
     given_virial, given_force : the virial and the root mean square force as they were read.
         Nothing is ever subtracted from these.
     given_stress : the stress that the virial was made from, if any.
+    included : (N,) the atoms whose local property counts, if it has that label.
+    steps : (K, N, 3) the steps along which its K curvatures are taken, if it has those.
     """
 
     atoms: Atoms
@@ -53,10 +56,16 @@ class Example:
     given_virial: Floats | None = None
     given_force: float | None = None
     given_stress: Floats | None = None
+    included: Bools | None = None
+    steps: Floats | None = None
     memo: Memo = field(default_factory=dict)
 
     def structure(self, reach: float) -> Structure:
         return Structure(self.atoms, reach, memo=self.memo)
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        """Return the shape that a kind of label has in this frame."""
+        return KINDS[name].shape(len(self.atoms), 0 if self.steps is None else len(self.steps))
 
     def less(self, amounts: Mapping[str, Any]) -> "Example":
         """Return the example with these amounts, by kind, taken from the labels that it has."""
@@ -66,8 +75,8 @@ class Example:
     def rows_of(self, name: str, values: Any) -> Any:
         """Lay out values that have one kind's shape, and perhaps one more axis, as its rows."""
         kind = KINDS[name]
-        if kind.masked and not self.counted.all():
-            values = values[self.counted]
+        if kind.mask and not (mask := getattr(self, kind.mask)).all():
+            values = values[mask]
         last = np.shape(values)[len(kind.shape(0)) :] or (1,)
         return np.reshape(values, (-1, *last))
 
@@ -151,6 +160,7 @@ def check_labelled(examples: Sequence[Example], kinds: Collection[str]) -> None:
         for example in examples
         if not example.labels
         if not any(candidates(example.atoms, kind) for kind in ignored)
+        if "energy" in kinds or "local_property" not in kinds  # not all need have the property
     ]
     if bare:
         raise GAPError(
@@ -165,8 +175,22 @@ def _read(atoms: Atoms, place: str, choices: dict[str, Choice], disagreeing: lis
     if len(atoms) == 0:
         raise GAPError("it has no atoms. Leave it out.")
     check_geometry(atoms)
-    counted = _counted_atoms(atoms)
-    labels = {kind: _label(atoms, kind, choice, counted) for kind, choice in choices.items()}
+    counted = ~_mask(atoms, "force_mask", False, "True leaves a force out")
+    included, curvatures, labels = None, None, dict[str, Any]()
+    for kind, choice in choices.items():
+        if kind == "hessian":
+            found = (read_curvatures(atoms, name) for name in choice.names)
+            labels[kind] = (curvatures := next(filter(None, found), None)) and curvatures.values
+        elif kind == "local_property":
+            included = _mask(atoms, "local_property_mask", True, "False leaves an atom out")
+            labels[kind] = _label(atoms, kind, choice, included)
+        else:
+            labels[kind] = _label(atoms, kind, choice, counted)
+    if labels.get("local_property") is not None and labels.get("energy") is not None:
+        raise GAPError(
+            "it has both an energy and a local property, and one model cannot give both. Name the "
+            "property with local_property_key (--local-property-key) to fit that alone."
+        )
     virial, stress = labels.get("virial"), labels.pop("stress", None)
     if stress is not None and virial is not None and atoms.cell.rank == 3:
         gap = np.abs(virial + atoms.get_volume() * stress).max()
@@ -187,17 +211,19 @@ def _read(atoms: Atoms, place: str, choices: dict[str, Choice], disagreeing: lis
         counted=counted,
         given_virial=labels.get("virial"),
         given_stress=stress,
+        included=included,
+        steps=curvatures.steps if curvatures else None,
         given_force=None if forces is None else float(np.sqrt(np.sum(forces**2) / size)),
     )
 
 
-def _counted_atoms(atoms: Atoms) -> Bools:
-    if "force_mask" not in atoms.arrays:
-        return np.ones(len(atoms), dtype=bool)
-    mask = np.asarray(atoms.arrays["force_mask"])
+def _mask(atoms: Atoms, name: str, default: bool, meaning: str) -> Bools:
+    if name not in atoms.arrays:
+        return np.full(len(atoms), default)
+    mask = np.asarray(atoms.arrays[name])
     if mask.size != len(atoms) or mask.dtype.kind not in "biuf" or not np.isin(mask, (0, 1)).all():
-        raise GAPError("force_mask must hold one True or False per atom; True leaves a force out.")
-    return ~mask.astype(bool).ravel()
+        raise GAPError(f"{name} must hold one True or False per atom; {meaning}.")
+    return mask.astype(bool).ravel()
 
 
 def _label(atoms: Atoms, kind: str, choice: Choice, counted: Bools) -> Floats | None:
@@ -239,7 +265,7 @@ def _numbers(kind: str, name: str, value: Any, counted: Bools) -> Floats:
     if values.shape not in shapes:
         expected = " or ".join(map(str, shapes))
         raise GAPError(f"the label {name!r} has shape {values.shape}. It must be {expected}.")
-    if SOURCES[kind].masked:
+    if SOURCES[kind].mask:
         values[~counted] = 0
     if not np.isfinite(values).all():
         raise GAPError(f"the label {name!r} holds NaN or infinity. Recalculate or remove it.")

@@ -9,7 +9,7 @@ import numpy as np
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.options import finite_array, flag, freeze, one_of, positive
-from ase_gap._support.spec import Spec
+from ase_gap._support.spec import OPTIONAL, Spec
 from ase_gap.data.label_kinds import KINDS, LabelKind
 from ase_gap.data.labels import Example, voigt
 
@@ -21,14 +21,17 @@ class Noise(Spec, stored_as="noise"):
     """The standard deviations σ that the fit assumes. None switches a kind of label off.
 
     A frame may override them, with values used as they stand: in `info`, ``energy_sigma``,
-    ``force_sigma``, ``virial_sigma`` or ``virial_component_sigma`` (3, 3); in `arrays`,
-    ``force_atom_sigma`` (N,) or ``force_component_sigma`` (N, 3).
+    ``force_sigma``, ``virial_sigma``, ``virial_component_sigma`` (3, 3), ``hessian_sigma`` or
+    ``local_property_sigma``; in `arrays`, ``force_atom_sigma`` (N,) or
+    ``force_component_sigma`` (N, 3).
 
     Parameters
     ----------
     energy, virial : in eV, multiplied by √N for a frame of N atoms.
     force : in eV/Å.
     atom_energy : in eV. Per-atom energies are fitted only if this is given.
+    hessian : in eV/Å². Curvatures and Hessians are fitted only if this is given.
+    local_property : in the units of a per-atom property, which is fitted as an atom's energy is.
     scale_by_size : whether to apply that √N.
     force_scale : F₀ in eV/Å. If given, a frame whose forces have the root mean square F has all
         of its sigmas multiplied by √(1 + F² / F₀²), since hot frames are the hardest to fit.
@@ -40,6 +43,8 @@ class Noise(Spec, stored_as="noise"):
     force: float | None = 0.1
     virial: float | None = 0.05
     atom_energy: float | None = None
+    hessian: float | None = field(default=None, metadata=OPTIONAL)
+    local_property: float | None = field(default=None, metadata=OPTIONAL)
     scale_by_size: bool = True
     force_scale: float | None = None
     config_types: Mapping[str, Any] = field(default_factory=dict)
@@ -92,7 +97,7 @@ def weigh(noise: Noise, example: Example) -> Target:
         widening = np.hypot(1, example.given_force / noise.force_scale)
     for kind in map(KINDS.__getitem__, example.labels):
         if sigma := by_field[kind.noise]:
-            size = np.sqrt(len(example.atoms)) if noise.scale_by_size and not kind.per_atom else 1
+            size = np.sqrt(len(example.atoms)) if noise.scale_by_size and kind.is_total else 1
             with located(example.place):
                 sigmas[kind.name] = _own_sigmas(example, kind, widening * sigma * size)
     if len(sigmas) < len(example.labels):
@@ -117,4 +122,4 @@ def _own_sigmas(example: Example, kind: LabelKind, default: float) -> Floats:
                 f"{key} must be greater than zero. To leave a force out, use force_mask."
             )
         sigmas = own if by_atom or own.ndim < 2 else voigt(own)
-    return np.full(kind.shape(len(atoms)), sigmas)
+    return np.full(example.shape_of(kind.name), sigmas)

@@ -12,9 +12,10 @@ import numpy as np
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.threads import map_sharing_threads
+from ase_gap.data.hessians import displaced
 from ase_gap.data.label_kinds import KINDS
 from ase_gap.data.labels import Example
-from ase_gap.potential import Potential, Prediction
+from ase_gap.potential import Potential, Prediction, predict
 from ase_gap.potential.base import evaluate
 
 
@@ -44,7 +45,13 @@ def prediction_for(
     with located(example.place):
         structure = example.structure(potential.reach_among(example.atoms.numbers))
         labelled = [KINDS[name].ase_property for name in example.labels]
-        return evaluate(potential, structure, [*filter(None, labelled), *also], threads)
+        found = evaluate(potential, structure, [*filter(None, labelled), *also], threads)
+        if "hessian" not in example.labels or example.steps is None:
+            return found
+        curvatures = np.zeros(len(example.steps))
+        for index, moved, weights in displaced(example.atoms, example.steps):
+            curvatures[index] += np.sum(weights * predict(potential, moved, (), threads).forces)
+        return replace(found, hessian=curvatures)
 
 
 def subtract(example: Example, prediction: Prediction) -> Example:
@@ -62,7 +69,7 @@ def subtract(example: Example, prediction: Prediction) -> Example:
 def comparable(example: Example) -> dict[str, Floats]:
     """Return the labels as they are scored: totals per atom, and forces without the masked."""
     rows = {name: example.rows_of(name, label)[:, 0] for name, label in example.labels.items()}
-    sizes = {name: 1 if KINDS[name].per_atom else len(example.atoms) for name in rows}
+    sizes = {name: len(example.atoms) if KINDS[name].is_total else 1 for name in rows}
     return {name: rows[name] / sizes[name] for name in rows if len(rows[name])}
 
 

@@ -87,13 +87,13 @@ class Descriptor(Spec, ABC, stored_as=""):
     #: How often each instance counts. QUIP lists some twice; we list them once and double.
     multiplicity: ClassVar[int] = 1
     #: Whether an atom's instances come from its own pairs alone, which allows patches.
-    is_local: ClassVar[bool] = False
+    is_local: ClassVar[Any] = False
     #: Whether each centre has one instance, of weight 1, that describes all of its surroundings.
     #: A fence can then be built on its vectors.
-    is_environment: ClassVar[bool] = False
+    is_environment: ClassVar[Any] = False
     #: The field that picks instances by element. If it is named, the copies of a term for all
     #: elements are evaluated together, through `deciding_atoms` and `takes_elements`.
-    element_field: ClassVar[str] = ""
+    element_field: ClassVar[Any] = ""
     #: A method (grid, neighbours, first, last) that gives the energies of the atoms from `first`
     #: up to `last` and ∂E/∂(their pair vectors), for a spline ε, without listing the instances.
     evaluate_spline: ClassVar[Any] = None
@@ -186,6 +186,11 @@ class Descriptor(Spec, ABC, stored_as=""):
     def depends_on_numbering(self) -> bool:
         """Whether its energy changes when atoms are renumbered, as one of QUIP's does."""
         return False
+
+    @property
+    def columns(self) -> Sequence[str]:
+        """The names of the integer arrays of the atoms that `find_neighbours` reads."""
+        return ()
 
     @property
     def spline_domain(self) -> SplineDomain | None:

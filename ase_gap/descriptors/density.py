@@ -59,12 +59,18 @@ class Expansion(NamedTuple):
 def around(expansion: Expansion, near: PairArrays, centres: Ints) -> tuple[Ints, Bonds, Floats]:
     """Return the pairs that these centres see, the same as bonds, and the coefficients."""
     pairs, bonds = bonds_around(expansion.routes, expansion.weighting, near, centres)
+    return pairs, bonds, coefficients_of(expansion, bonds, near.numbers, centres)
+
+
+@compiled
+def coefficients_of(expansion: Expansion, bonds: Bonds, numbers: Ints, centres: Ints) -> Floats:
+    """Return the coefficients of some centres, among atoms of these numbers, from their bonds."""
     coefficients = np.zeros((len(centres), len(expansion.recurrence) ** 2, expansion.n_columns))
     for i, centre in enumerate(centres):
-        for column, value in enumerate(expansion.own[near.numbers[centre]]):
+        for column, value in enumerate(expansion.own[numbers[centre]]):
             coefficients[i, 0, column] = value
     _expand(expansion.table, expansion.recurrence, bonds, coefficients)
-    return pairs, bonds, coefficients
+    return coefficients
 
 
 @inlined

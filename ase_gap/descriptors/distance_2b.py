@@ -1,7 +1,7 @@
 """The pair descriptor."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import ClassVar, Self
@@ -14,10 +14,11 @@ from ase_gap._support.compiled import compiled
 from ase_gap._support.elements import pair_mask, symbols
 from ase_gap._support.errors import GAPError
 from ase_gap._support.grid import Grid, curve_at
-from ase_gap._support.options import finite_array, positive, whole
+from ase_gap._support.options import finite_array, one_of, positive, whole
+from ase_gap._support.spec import OPTIONAL
 from ase_gap.descriptors.base import Instances, Jacobian, SplineDomain
 from ase_gap.descriptors.cutoff import CosineCutoffDescriptor
-from ase_gap.geometry.neighbours import Neighbours
+from ase_gap.geometry.neighbours import Neighbours, Structure
 
 _SHORTEST_FOR_POWERS = 0.05  # Å, where the spline of a negative or fractional power starts
 
@@ -33,15 +34,19 @@ class Distance2b(CosineCutoffDescriptor, stored_as="distance_2b"):
         one term for each pair of the training elements.
     exponents : (p₁, p₂, …), to use x = (r^p₁, r^p₂, …).
     tail_exponent, tail_range : q and a (1/Å), to use c = f(r) (erf(a r) / r)^q.
+    only, resid_name : "intra" keeps the pairs that have equal values in the integer array
+        ``atoms.arrays[resid_name]``, such as the numbers of their molecules. "inter" keeps
+        the rest.
     """
 
     elements: Sequence[str] | None = None
     exponents: Sequence[float] = (1.0,)
     tail_exponent: int = 0
     tail_range: float = 1.0
+    only: str | None = field(default=None, metadata=OPTIONAL)
+    resid_name: str | None = field(default=None, metadata=OPTIONAL)
 
     multiplicity: ClassVar[int] = 2
-    is_local: ClassVar[bool] = True
     element_field: ClassVar[str] = "elements"
 
     def __post_init__(self) -> None:
@@ -54,6 +59,28 @@ class Distance2b(CosineCutoffDescriptor, stored_as="distance_2b"):
         )
         if not self.exponents:
             raise GAPError("exponents must hold at least one number.")
+        if (self.only is None) != (not self.resid_name) or not isinstance(
+            self.resid_name, str | None
+        ):
+            raise GAPError("only_intra and only_inter go with a resid_name. Give both, or neither.")
+        if self.only is not None:
+            one_of("value of only", self.only, ("intra", "inter"))
+
+    @property
+    def is_local(self) -> bool:
+        return self.only is None
+
+    @property
+    def columns(self) -> Sequence[str]:
+        return (self.resid_name,) if self.resid_name else ()
+
+    def find_neighbours(self, structure: Structure) -> Neighbours:
+        near = super().find_neighbours(structure)
+        if not self.resid_name:
+            return near
+        residues = structure.column(self.resid_name)
+        together = residues[near.centre] == residues[near.neighbour]
+        return near.where(together == (self.only == "intra"))
 
     @property
     def dimension(self) -> int:

@@ -14,9 +14,10 @@ from ase_gap._support.options import finite_array, positive, whole
 from ase_gap._support.spec import same_spec
 from ase_gap.descriptors import density
 from ase_gap.descriptors import power_spectrum as spectrum
-from ase_gap.descriptors.bonds import Routes
-from ase_gap.descriptors.radial import RadialTable, radial_basis
-from ase_gap.descriptors.soap import SOAP, Environments
+from ase_gap.descriptors.channels import Channels, mixed
+from ase_gap.descriptors.soap import SOAP
+from ase_gap.descriptors.soap_bases import soap_basis
+from ase_gap.descriptors.spectrum_descriptor import Environments
 
 MAX_CHANNELS = 64
 
@@ -47,8 +48,11 @@ class MixedSOAP(SOAP, stored_as="mixed_soap"):
         super().__post_init__()
         if len(self.channels) != self.l_max + 1:
             raise GAPError(f"channels needs {self.l_max + 1} counts, one for each l up to l_max.")
-        if self.normalise or self.diagonal_radial:
-            raise GAPError("a mixed SOAP takes neither normalise nor diagonal_radial. Drop them.")
+        if self.normalise or self.diagonal_radial or self.compression or self.average:
+            raise GAPError(
+                "a mixed SOAP takes neither normalise nor diagonal_radial, and no compression or "
+                "average. Drop them."
+            )
         if self.mixing is not None:
             shape = len(self._species), self.n_max, sum(self.channels)
             self._settle(mixing=finite_array("mixing", self.mixing, *shape))
@@ -92,14 +96,13 @@ class MixedSOAP(SOAP, stored_as="mixed_soap"):
 
     def mixing_gradient(self, parts: Sequence[tuple[Ints, Environments, Floats]]) -> Floats:
         """Return ∂E/∂U from the atomic numbers, instances and ∂E/∂x of some sets of centres."""
-        table, basis = self.expansion.table, self.radial_basis
+        table, basis = self.expansion.table, self.radial_functions
         by_table, by_mixing = np.zeros_like(table.polynomials), np.zeros(self._mixing.shape)
-        own = self.central_weight * basis.centre[:, None]
         for numbers, instances, by_value in parts:
             by_coefficient = self._by_coefficient(instances, by_value)
             density.add_table_gradient(self.expansion, instances.bonds, by_coefficient, by_table)
-            by_own = self._in_own[numbers].T @ by_coefficient[:, 0, : self.channels[0]]
-            by_mixing[..., : self.channels[0]] += own * by_own[:, None]
+            by_own = self._centre_weights[numbers].T @ by_coefficient[:, 0, : self.channels[0]]
+            by_mixing[..., : self.channels[0]] += basis.centre[:, None] * by_own[:, None]
         by_table = by_table.reshape(len(by_mixing), -1, by_table.shape[-1])
         for l, functions in enumerate(map(slice, table.starts, table.starts[1:])):
             primitives = basis.polynomials[:, :, l].reshape(-1, self.n_max)
@@ -138,19 +141,9 @@ class MixedSOAP(SOAP, stored_as="mixed_soap"):
         return np.random.default_rng(0).normal(0, 1e-3, shape) if stand_in else self.mixing
 
     @property
-    def _radial(self) -> RadialTable:
-        mixing = self._mixing.tobytes()
-        return _mixed_table(self._basis_options, tuple(self.channels), mixing)
-
-    @cached_property
-    def _routes(self) -> Routes:
-        densities = self._densities_by_number
-        return Routes(np.minimum(densities, 0), np.zeros(1, dtype=np.int64), densities)
-
-    @property
-    def _own_density(self) -> Floats:
-        own = self.central_weight * self.radial_basis.centre @ self._mixing[..., : self.channels[0]]
-        return self._in_own @ own
+    def _channels(self) -> Channels:
+        arrays = self._densities_by_number.tobytes(), self._mixing.tobytes()
+        return _mixed_channels(self._basis_options, tuple(self.channels), *arrays)
 
     @cached_property
     def layout(self) -> spectrum.Layout:
@@ -161,13 +154,10 @@ class MixedSOAP(SOAP, stored_as="mixed_soap"):
 
 
 @functools.lru_cache(maxsize=2)
-def _mixed_table(options: tuple[Any, ...], channels: tuple[int, ...], mixing: bytes) -> RadialTable:
+def _mixed_channels(
+    options: tuple[Any, ...], widths: tuple[int, ...], densities: bytes, mixing: bytes
+) -> Channels:
     """Mix the radial functions. The copies of a term for all elements share the result."""
-    basis = radial_basis(*options)
-    *pieces, _, n_max = basis.polynomials.shape
-    sets = np.frombuffer(mixing).reshape(-1, n_max, sum(channels))
-    table = RadialTable.of(np.zeros((len(sets), *pieces, 1)), basis.spacing, channels)
-    flat = table.polynomials.reshape(len(sets), -1, table.polynomials.shape[-1])
-    for l, functions in enumerate(map(slice, table.starts, table.starts[1:])):
-        flat[..., functions] = basis.polynomials[:, :, l].reshape(-1, n_max) @ sets[..., functions]
-    return table
+    basis = soap_basis(*options)
+    sets = np.frombuffer(mixing).reshape(-1, len(basis.centre), sum(widths))
+    return mixed([basis], np.frombuffer(densities, dtype=int), sets, widths)

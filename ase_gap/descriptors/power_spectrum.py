@@ -13,6 +13,8 @@ from ase_gap.descriptors.density import fill_radial
 from ase_gap.descriptors.harmonics import across, fill_harmonics
 from ase_gap.descriptors.radial import RadialTable
 
+_SPARSE_BELOW = 16
+
 
 class Layout(NamedTuple):
     """Component q is scale[q] Σ_m C[lm, first[q]] C[lm, second[q]], where l = degree[q].
@@ -27,11 +29,34 @@ class Layout(NamedTuple):
     widths: Ints
 
     @classmethod
-    def of(cls, components: Ints, widths: Sequence[int], scale_by_l: bool) -> "Layout":
-        """Make it from the (Q, 3) degree, first and second of each component."""
+    def of(
+        cls, components: Ints, widths: Sequence[int], scale_by_l: bool, scales: Floats | None = None
+    ) -> "Layout":
+        """Make it from the (Q, 3) degree and two columns of each component, all distinct.
+
+        By default `scales` is √2 for unlike columns, which stand for both of their orders.
+        """
         degree, first, second = as_ints(components.T).astype(np.uint64)
-        scale = np.where(first == second, 1, np.sqrt(2)) * (2.0 * degree + 1) ** (-0.5 * scale_by_l)
-        return cls(degree, first, second, scale, as_ints(widths))
+        scales = np.where(first == second, 1, np.sqrt(2)) if scales is None else scales
+        scales = scales * (2.0 * degree + 1) ** (-0.5 * scale_by_l)
+        return cls(
+            degree, np.maximum(first, second), np.minimum(first, second), scales, as_ints(widths)
+        )
+
+    @classmethod
+    def for_every_l(
+        cls, pairs: Ints, l_max: int, scale_by_l: bool, scales: Floats | None = None
+    ) -> "Layout":
+        """Make it from (P, 2) pairs of columns, each of which has a component for every l."""
+        n_l = l_max + 1
+        components = np.column_stack([np.tile(range(n_l), len(pairs)), pairs.repeat(n_l, axis=0)])
+        scales = None if scales is None else scales.repeat(n_l)
+        return cls.of(components, [pairs.max() + 1] * n_l, scale_by_l, scales)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether it takes so few of the products of two columns that each is best made alone."""
+        return bool(_SPARSE_BELOW * len(self.scale) < self.widths @ self.widths)
 
 
 @compiled
@@ -71,6 +96,31 @@ def by_coefficient(layout: Layout, coefficients: Floats, by_spectrum: Floats) ->
                     for b in range(width):
                         running += repeated(coefficients, (i, lm, b)) * load(form, (l, b, a))
                     store(out, (i, lm, a), running)
+    return out
+
+
+@compiled
+def sparse_spectrum(layout: Layout, coefficients: Floats, out: Floats) -> None:
+    """Do what `power_spectrum` does, one component at a time."""
+    for i in range(len(coefficients)):
+        for q in range(len(layout.scale)):
+            l, a, b, running = np.int64(layout.degree[q]), layout.first[q], layout.second[q], 0.0
+            for lm in range(l * l, (l + 1) ** 2):
+                running += coefficients[i, lm, a] * coefficients[i, lm, b]
+            out[i, q] = layout.scale[q] * running
+
+
+@compiled
+def sparse_by_coefficient(layout: Layout, coefficients: Floats, by_spectrum: Floats) -> Floats:
+    """Do what `by_coefficient` does, one component at a time."""
+    out = np.zeros_like(coefficients)
+    for i in range(len(coefficients)):
+        for q in range(len(layout.scale)):
+            l, a, b = np.int64(layout.degree[q]), layout.first[q], layout.second[q]
+            factor = layout.scale[q] * by_spectrum[i, q]
+            for lm in range(l * l, (l + 1) ** 2):
+                out[i, lm, a] += factor * coefficients[i, lm, b]
+                out[i, lm, b] += factor * coefficients[i, lm, a]
     return out
 
 
@@ -143,30 +193,36 @@ def _product_rule(layout: Layout, factors: Floats, bonds: Bonds, link: int, out:
 
 
 @compiled
-def normalise(spectra: Floats) -> Floats:
-    """Divide each row by its length, and return 1 / length. An empty density gives zeros."""
+def normalise(spectra: Floats, least_norm: float) -> Floats:
+    """Divide each row by its length, and return 1 / length.
+
+    A row that is no longer than `least_norm` is left as it is, and marked by a zero.
+    """
     per_norm = np.zeros(len(spectra))
     for i, row in enumerate(spectra):
         square = 0.0
         for d in range(len(row)):
             square += row[d] * row[d]
-        per_norm[i] = scale = 1 / np.sqrt(square) if square > 0 else 0.0
-        for d in range(len(row)):
-            row[d] *= scale
+        if square > least_norm * least_norm:
+            per_norm[i] = scale = 1 / np.sqrt(square)
+            for d in range(len(row)):
+                row[d] *= scale
     return per_norm
 
 
 @compiled
-def through_normalisation(units: Floats, per_norm: Floats, offsets: Ints, rows: Floats) -> None:
+def through_normalisation(
+    units: Floats, per_norm: Floats, width: int, offsets: Ints, rows: Floats
+) -> None:
     """Apply ∂x/∂p = (1 - x xᵀ) / |p| in place, to the rows ``offsets[i]:offsets[i + 1]``.
 
-    The matrix is symmetric, so this serves Jacobians and gradients alike. The last column
-    is SOAP's constant, and is left alone.
+    The matrix is symmetric, so this serves Jacobians and gradients alike. Only the first `width`
+    columns are the spectrum.
     """
     for i in range(len(units)):
-        for row in range(offsets[i], offsets[i + 1]):
+        for row in range(offsets[i], offsets[i + 1] if per_norm[i] else 0):
             vector, unit, along = rows[row], units[i], 0.0
-            for d in range(len(unit) - 1):
+            for d in range(width):
                 along += unit[d] * vector[d]
-            for d in range(len(unit) - 1):
+            for d in range(width):
                 vector[d] = (vector[d] - along * unit[d]) * per_norm[i]

@@ -1,23 +1,14 @@
-"""SOAP's radial functions, and the table from which compiled code reads them.
+"""Radial functions as piecewise polynomials, and the table from which compiled code reads them."""
 
-The primitives are Gaussians φ_n(r) = exp(-a (r - r_n)²) with a = 1 / (2σ²), on the grid
-r_n = n R / n_max. A neighbour at distance r adds, to angular channel l, a density whose
-values on the grid are [v_l(r)]_n = exp(-a (r² + r_n²)) i_l(2 a r r_n). Interpolating those
-with the primitives, and orthonormalising by Cholesky, gives g_l(r) = Lᵀ G⁻¹ v_l(r), where
-G_nn′ = φ_n(r_n′) and L Lᵀ is the overlap of the primitives. This is QUIP's basis.
-"""
-
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from ase_gap._support.arrays import Floats, Ints, as_floats, as_ints
 from ase_gap._support.compiled import inlined
 from ase_gap._support.compiled.lanes import Lanes, aligned_zeros, load, padded
-from ase_gap._support.errors import GAPError
 
 # Together these interpolate a Gaussian of width σ to 1e-13.
 _DEGREE = 7
@@ -37,6 +28,18 @@ class RadialBasis(NamedTuple):
     polynomials: Floats
     spacing: float
     centre: Floats
+
+    @classmethod
+    def of(
+        cls, functions: Callable[[Floats], Floats], cutoff: float, width: float, centre: Floats
+    ) -> "RadialBasis":
+        """Interpolate `functions`, which add the axes l and n to r, and vary over `width` Å."""
+        intervals = int(np.ceil(cutoff / width * _INTERVALS_PER_SIGMA))
+        spacing = cutoff / intervals
+        nodes = np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
+        samples = functions(spacing * (np.arange(intervals)[:, None] + (nodes + 1) / 2))
+        polynomials = np.linalg.solve(np.vander(nodes), samples.swapaxes(1, 2)).swapaxes(1, 2)
+        return cls(as_floats(polynomials), spacing, centre)
 
 
 class RadialTable(NamedTuple):
@@ -60,48 +63,10 @@ class RadialTable(NamedTuple):
         return cls(table, spacing, as_ints(np.cumsum([0, *counts])))
 
 
-@functools.lru_cache(maxsize=16)
-def radial_basis(
-    cutoff: float, n_max: int, l_max: int, atom_sigma: float, basis_error_exponent: float
-) -> RadialBasis:
-    """Tabulate g_l(r) for these options of SOAP. Descriptors that share them share the result."""
-    a = 0.5 / atom_sigma**2
-    extent = cutoff + atom_sigma * np.sqrt(2 * basis_error_exponent * np.log(10))
-    grid = np.arange(n_max) * extent / n_max
-    gram = np.exp(-a * np.subtract.outer(grid, grid) ** 2)
-    try:
-        cholesky = linalg.cholesky(_overlap(grid, gram, a), lower=True)
-        transform = linalg.cho_solve(linalg.cho_factor(gram), cholesky)
-    except linalg.LinAlgError:
-        raise GAPError(
-            f"{n_max} radial functions of width {atom_sigma} Å within {cutoff} Å are linearly "
-            "dependent. Lower n_max or atom_sigma."
-        ) from None
-
-    intervals = int(np.ceil(cutoff / atom_sigma * _INTERVALS_PER_SIGMA))
-    spacing = cutoff / intervals
-    nodes = np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
-    r = spacing * (np.arange(intervals)[:, None] + (nodes + 1) / 2)
-    samples = np.stack([_on_grid(r, grid, a, l) for l in range(l_max + 1)], axis=1) @ transform
-    polynomials = as_floats(np.linalg.solve(np.vander(nodes), samples).swapaxes(1, 2))
-    return RadialBasis(polynomials, spacing, cholesky[0] / np.sqrt(4 * np.pi))
-
-
-def _overlap(grid: Floats, gram: Floats, a: float) -> Floats:
-    """Return ∫ r² φ_n φ_n′ dr over r > 0."""
-    u = np.add.outer(grid, grid)
-    boundary = u / (8 * a) * np.exp(-a * np.add.outer(grid**2, grid**2))
-    bulk = np.sqrt(np.pi / (128 * a**3) * gram) * (1 + a * u**2)
-    return boundary + bulk * (1 + special.erf(u * np.sqrt(a / 2)))
-
-
-def _on_grid(r: Floats, grid: Floats, a: float, l: int) -> Floats:
-    """Return v_l(r) along a new last axis, through the scaled Bessel function e^-z i_l(z)."""
-    z = 2 * a * r[..., None] * grid[1:]
-    bessel = np.empty((*r.shape, len(grid)))
-    bessel[..., 0] = l == 0
-    bessel[..., 1:] = np.sqrt(np.pi / (2 * z)) * special.ive(l + 0.5, z)
-    return bessel * np.exp(-a * (r[..., None] - grid) ** 2)
+def scaled_bessel(l: int, z: Floats) -> Floats:
+    """Return e^-z i_l(z), where i_l is the modified spherical Bessel function of the first kind."""
+    apart = np.where(z > 0, z, 1.0)
+    return np.where(z > 0, np.sqrt(np.pi / (2 * apart)) * special.ive(l + 0.5, apart), l == 0)
 
 
 @inlined

@@ -74,10 +74,12 @@ def survey(examples: Sequence[Example]) -> Survey:
     return Survey(float(np.median(bonds[np.isfinite(bonds)])), shortest)
 
 
-def gap_string(terms: Sequence[str], counts: Sequence[int | None], deltas: Sequence[float]) -> str:
+def gap_string(templates: Sequence[str], terms: Sequence[Term]) -> str:
     """Complete the automatic terms with their sparse counts and δs, in QUIP's syntax."""
-    parts = zip(terms, counts, deltas, strict=True)
-    return " : ".join(f"{term} n_sparse={count} delta={delta:g}" for term, count, delta in parts)
+    return " : ".join(
+        f"{text} n_sparse={term.max_points} delta={term.kernel.variance**0.5:g}"
+        for text, term in zip(templates, terms, strict=True)
+    )
 
 
 def suits_mixing(data: TrainingSet) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase.data import atomic_numbers
 
-from ase_gap._support.elements import symbol
+from ase_gap._support.elements import N_ELEMENTS, symbol
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import FrozenDict, finite, freeze, one_of
 from ase_gap.data.labels import Example
@@ -63,6 +63,10 @@ def resolve_e0(
     if isinstance(e0, int | float):
         return dict.fromkeys(elements, float(e0)), "given"
 
+    if {name for one in examples for name in one.labels} == {"local_property"}:
+        if e0 not in (None, "fit"):
+            raise GAPError(f"e0={e0!r} needs energies. For a property give numbers, or 'fit'.")
+        return property_moments(examples, elements)[0], "fit"
     totals = ((one, one.labels.get("energy", one.labels.get("energies"))) for one in examples)
     labelled = kept_like(
         examples,
@@ -91,6 +95,20 @@ def resolve_e0(
     # Where compositions do not fix every e0, this is the solution of least norm.
     solution = np.linalg.lstsq(np.array(fractions), per_atom, rcond=1e-10)[0]
     return dict(zip(elements, solution.tolist(), strict=True)), "fit"
+
+
+def property_moments(
+    examples: Iterable[Example], elements: Sequence[str]
+) -> tuple[dict[str, float], float]:
+    """Return each element's mean local property, and the root mean square distance from those."""
+    sums = np.zeros((3, N_ELEMENTS))
+    for example in (one for one in examples if "local_property" in one.labels):
+        numbers = example.atoms.numbers[example.included]
+        values = example.labels["local_property"][example.included]
+        sums += [np.bincount(numbers, values**power, N_ELEMENTS) for power in range(3)]
+    means = sums[1] / np.maximum(sums[0], 1)
+    spread = np.sqrt(max(sums[2].sum() - means @ sums[1], 0) / max(sums[0].sum(), 1))
+    return {name: float(means[atomic_numbers[name]]) for name in elements}, float(spread)
 
 
 def without_isolated_atoms(

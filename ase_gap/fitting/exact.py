@@ -1,6 +1,6 @@
 """The exact Gaussian process: one unknown per label, β = (C + σ²)⁻¹ y, and no sparse points."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -10,7 +10,8 @@ from ase_gap._support.arrays import Floats, Ints, as_floats
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.memory import check_memory
 from ase_gap._support.threads import ordered_map
-from ase_gap.data.label_kinds import KINDS
+from ase_gap.data.hessians import displaced
+from ase_gap.data.label_kinds import ATOMS_SHARES, KINDS
 from ase_gap.data.labels import Example
 from ase_gap.data.noise import Target
 from ase_gap.descriptors import Descriptor
@@ -22,6 +23,7 @@ from ase_gap.kernels.functionals import Functionals
 from ase_gap.model import ExactTerm, Term
 
 _DOUBLES_AT_ONCE = 1_000_000
+_Observed = tuple[Floats, Ints, Ints, Floats]
 _REMEDY = "Fit fewer frames or only their energies, or leave out exact=True (--exact)."
 
 
@@ -82,24 +84,45 @@ def observe(descriptor: Descriptor, examples: Sequence[Example]) -> Functionals:
     n_points = n_rows = 0
     for example in examples:
         with located(example.place):
-            own_points, own_owners, own_rows, own_entries = _observe_frame(descriptor, example)
-        points.append(own_points)
-        owners.append(own_owners + n_points)
-        rows.append(own_rows + n_rows)
-        entries.append(own_entries)
-        n_points, n_rows = n_points + len(own_points), n_rows + example.n_rows
+            parts = [_observe_frame(descriptor, example), *_observe_curvatures(descriptor, example)]
+        for own_points, own_owners, own_rows, own_entries in parts:
+            points.append(own_points)
+            owners.append(own_owners + n_points)
+            rows.append(own_rows + n_rows)
+            entries.append(own_entries)
+            n_points += len(own_points)
+        n_rows += example.n_rows
     offsets = np.searchsorted(np.concatenate(owners), np.arange(n_points + 1))
     counted = descriptor.multiplicity * np.concatenate(entries)
     return Functionals(np.concatenate(points), offsets, np.concatenate(rows), counted, n_rows)
 
 
-def _observe_frame(descriptor: Descriptor, example: Example) -> tuple[Floats, Ints, Ints, Floats]:
+def _observe_curvatures(descriptor: Descriptor, example: Example) -> Iterator[_Observed]:
+    """Express each curvature through the forces of its two displaced frames."""
+    if "hessian" not in example.labels or example.steps is None:
+        return
+    own_rows, counted = (
+        np.flatnonzero(example.row_kinds() == "hessian"),
+        np.ones_like(example.counted),
+    )
+    for index, moved, weights in displaced(example.atoms, example.steps):
+        frame = Example(moved, example.place, example.config_type, {"forces": weights}, counted)
+        points, owners, rows, entries = _observe_frame(descriptor, frame)
+        yield (
+            points,
+            owners,
+            np.full_like(rows, own_rows[index]),
+            weights.reshape(-1, 1)[rows] * entries,
+        )
+
+
+def _observe_frame(descriptor: Descriptor, example: Example) -> _Observed:
     """Return the vectors, and for each entry its instance, its row and its (a, b)."""
     neighbours = descriptor.neighbours_in(example.atoms)
     instances = descriptor.instances(neighbours, descriptor.find_centres(neighbours))
     count, dimension = instances.values.shape
     # The row of each label that the frame could have, or -1 if it lacks that one.
-    row_of = {name: np.full(kind.shape(len(example.atoms)), -1) for name, kind in KINDS.items()}
+    row_of = {name: np.full(example.shape_of(name), -1) for name in KINDS}
     numbers = iter(range(example.n_rows))
     for name in example.labels:
         places = np.arange(row_of[name].size).reshape(row_of[name].shape)
@@ -109,7 +132,8 @@ def _observe_frame(descriptor: Descriptor, example: Example) -> tuple[Floats, In
     each, plain = np.arange(count)[:, None], np.zeros((count, 1, 1 + dimension))
     plain[:, 0, 0] = instances.weights
     shared = plain / instances.owners.shape[1]
-    kinds = [(each, row_of["energy"], plain), (each, row_of["energies"][instances.owners], shared)]
+    kinds = [(each, row_of["energy"], plain)]
+    kinds += [(each, row_of[name][instances.owners], shared) for name in ATOMS_SHARES]
     if "forces" in example.labels or "virial" in example.labels:
         of_values, of_weights = descriptor.jacobian(neighbours, instances)
         weights = np.repeat(instances.weights, np.diff(instances.offsets))[:, None, None]

@@ -33,7 +33,7 @@ from ase_gap.fitting.compact.channels import (
     seen_and_unseen,
     with_learnt_points,
 )
-from ase_gap.fitting.e0 import resolve_e0, without_isolated_atoms
+from ase_gap.fitting.e0 import property_moments, resolve_e0, without_isolated_atoms
 from ase_gap.fitting.exact import fit_exact
 from ase_gap.fitting.fence.building import fence_for
 from ase_gap.fitting.joined_core import inside_the_data, with_core
@@ -61,6 +61,8 @@ from ase_gap.model import FittedTerm, GAPModel, ModelTerm
 from ase_gap.potential import Potential, potential_of
 
 _UNTESTED_FORCE_ERROR = 0.1  # eV/Å, what a fair model misses by in a warm solid
+_MISSED_SHARE = 0.1  # of a property's spread, from which the tuning of its noise starts
+_PROPERTY_SIGMA = 0.001  # QUIP's, for frames without their own where others have one
 
 
 @dataclass
@@ -92,7 +94,7 @@ class Fit:
             self.workers = DaskWorkers(request.client, self.threads)
         if request.checkpoint is not None:
             check_writable(request.checkpoint)
-        keys, noise = request.label_keys(), request.noise or Noise()
+        keys, noise = request.label_keys(), request.noise or _usual_noise(request)
         self.data = read_training_set(frames, names, keys, noise, self.report, allow_bare)
         check_labels(self.data.examples, keys)
         self.plan = make_plan(request, self.data, self.threads)
@@ -101,12 +103,25 @@ class Fit:
             typical = self.data.typical_force
             scale = float(f"{typical:.2g}") if typical and not self.data.at_rest else None
             self.noise = replace(tuning.PROVISIONAL, force_scale=scale)
+            if request.local_property_key:
+                spread = property_moments(self.data.examples, ())[1] or 1.0
+                self.noise = Noise(local_property=float(f"{_MISSED_SHARE * spread:.2g}"))
         self.solution: Solution | None = None
 
     @cached_property
     def baseline(self) -> Potential | None:
         given = self.plan.baseline
-        return None if given is None else as_potential(given, self._named_frames)
+        baseline = None if given is None else as_potential(given, self._named_frames)
+        for part in baseline.walk() if baseline else ():
+            if isinstance(part, GAPModel):
+                part.require_energy()
+        return baseline
+
+    @cached_property
+    def property_name(self) -> str | None:
+        """The name of the local property, if that is all that is fitted."""
+        names = self.data.label_names
+        return names["local_property"][0] if list(names) == ["local_property"] else None
 
     @property
     def _named_frames(self) -> Sequence[tuple[str, Atoms]]:
@@ -150,9 +165,8 @@ class Fit:
         reach = max(term.descriptor.cutoff for term in plan.terms)
         e0, e0_method = resolve_e0(request.e0, self.examples, plan.elements, reach)
         report.say(f"e0 ({e0_method}): {e0_line(e0)}")
-        if report.verbose and (
-            lacking := without_isolated_atoms(self.examples, plan.elements, reach)
-        ):
+        speaks = report.verbose and not self.property_name
+        if speaks and (lacking := without_isolated_atoms(self.examples, plan.elements, reach)):
             report.say(no_isolated_atoms_line(lacking))
 
         delta_factors = [1.0] * len(plan.requested)
@@ -169,6 +183,7 @@ class Fit:
         settings = settings_of(
             request, plan, delta_factors, self.noise, e0_method, self.data.label_names
         )
+        settings |= {"local_property": self.property_name} if self.property_name else {}
         own = any(map(has_user_code, plan.terms))
         model = model.probed_on(probes_of(model, self._named_frames) if own else ())
         model = replace(model, baseline=baseline, settings=settings)
@@ -182,7 +197,7 @@ class Fit:
         targets, factor = targets_of(self.examples, self.noise, e0), self.solution.factor
         with serial_blas():
             terms, posterior = solve(factor, self.solution.terms), None
-            if self.request.uncertainty:
+            if self.request.uncertainty and not self.property_name:  # nothing would calibrate it
                 rows = rows_left_out(factor.count, self.plan.tunes)
                 modes = self.solution.modes = sharing_modes(factor, terms, targets, self.threads)
                 unseen = seen_and_unseen(self.plan.terms, self.examples, self.request.seed)[1]
@@ -307,6 +322,10 @@ class Fit:
         plain = [request.e0, request.seed, request.jitter, request.energy_weight, plan.tunes_noise]
         specs = [*plan.terms, *([] if baseline is None else [baseline])]
         return Checkpointer(request.checkpoint, Problem(targets, [*plain, plan.templates], specs))
+
+
+def _usual_noise(request: Request) -> Noise:
+    return Noise(local_property=_PROPERTY_SIGMA if request.local_property_key else None)
 
 
 def _with_energy_weight(noise: Noise, weight: float, data: TrainingSet) -> Noise:

@@ -50,7 +50,11 @@ def inside_the_data(walls: Mapping[str, float], examples: Iterable[Example]) -> 
 def with_core(model: GAPModel, walls: Mapping[str, float]) -> GAPModel:
     """Return the model with the core among its baselines, and the walls in its settings."""
     apart = ClusterDescriptor | MixedSOAP
-    two_atoms = [term for term in model.terms if not isinstance(term.descriptor, apart)]
+    two_atoms = [
+        term
+        for term in model.terms
+        if not isinstance(term.descriptor, apart) and not term.descriptor.columns
+    ]
     of_dimers = GAPModel(terms=tuple(two_atoms), e0=model.e0, baseline=model.baseline)
     tables = potential_of(PairTable({pair: _table(of_dimers, pair, walls[pair]) for pair in walls}))
     assert isinstance(tables, PairTablePotential)

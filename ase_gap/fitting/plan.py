@@ -12,6 +12,7 @@ from ase_gap._support.memory import check_memory
 from ase_gap.data.spool import spread_over
 from ase_gap.descriptors.blocks import estimate_instances
 from ase_gap.fitting import automatic
+from ase_gap.fitting.e0 import property_moments
 from ase_gap.fitting.exact import check_exact_size
 from ase_gap.fitting.expansion import check_own_code, expand_terms
 from ase_gap.fitting.joined_core import AUTOMATIC_CORE
@@ -23,6 +24,7 @@ from ase_gap.formats.quip.gap_string import parse_terms
 from ase_gap.model import Term
 
 MAX_SPARSE_POINTS = 200_000
+_LEAST_DELTA = 0.01  # of a property, so that the jitter stays small beside δ²
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,13 +61,18 @@ def make_plan(request: Request, data: TrainingSet, threads: int) -> Plan:
     requested: Any = request.terms
     elements = by_weight if type(requested) is tuple else data.elements
     baseline, templates, core = request.baseline, [], {}
-    has_core = baseline == AUTOMATIC_CORE or (requested is None and baseline is None)
+    has_core = baseline == AUTOMATIC_CORE or (request.is_automatic_potential and baseline is None)
     if requested is None or has_core:
         found = automatic.survey(data.examples)
     if requested is None:
-        mixed = automatic.suits_mixing(data) and not began_unmixed(request.checkpoint)
+        # Channels are learnt from energies and forces.
+        mixed = request.is_automatic_potential and automatic.suits_mixing(data)
+        mixed = mixed and not began_unmixed(request.checkpoint)
         templates = automatic.automatic_terms(found, len(elements), request.preset, mixed)
-        requested = QuipTerms(parse_terms(" : ".join(templates), default_delta=1.0))
+        delta = 1.0
+        if request.local_property_key:
+            delta = float(f"{max(property_moments(data.examples, ())[1], _LEAST_DELTA):.0e}")
+        requested = QuipTerms(parse_terms(" : ".join(templates), default_delta=delta))
     if has_core:
         baseline, core = None, automatic.core_cutoffs(found, by_weight)
     if not request.exact:

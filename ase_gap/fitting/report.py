@@ -59,11 +59,11 @@ def label_table(
             continue
         found = [choices[source] for source in kind.sources if source in choices]
         if not found:
-            lines.append(f"  {field:<9}{'none found' if field in kinds else 'switched off'}")
+            lines.append(f"  {field:<8} {'none found' if field in kinds else 'switched off'}")
             continue
         names = " or ".join(repr(name) for choice in found for name in choice.names)
-        line = f"  {field:<9}{counts[field]} frames, from {names}"
-        if kind.masked and counts["masked"]:
+        line = f"  {field:<8} {counts[field]} frames, from {names}"
+        if kind.mask == "counted" and counts["masked"]:
             line += f"; {counts['masked']} atoms masked"
         if others := [repr(name) for choice in found for name in choice.passed_over]:
             line += f"; not used: {', '.join(others)}"

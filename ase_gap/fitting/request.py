@@ -39,6 +39,8 @@ class Request(StrictOptions):
     virial_key: str | None = None
     stress_key: str | None = None
     energies_key: str | None = None
+    hessian_key: str | None = None
+    local_property_key: str | None = None
     checkpoint: PathLike | None = None
     client: Any = None
     threads: int | None = None
@@ -69,6 +71,10 @@ class Request(StrictOptions):
             raise GAPError(
                 "per-atom energies need a sigma. Give Noise(atom_energy=…) (--atom-energy-noise)."
             )
+        if self.hessian_key and not (self.noise and self.noise.uses("hessian")):
+            raise GAPError("curvatures need a sigma. Give Noise(hessian=…) (--hessian-noise).")
+        if self.local_property_key:
+            self._check_property_options()
         if self.exact and (self.terms is None or self.checkpoint or self.client):
             raise GAPError("an exact fit needs its terms given, and takes no checkpoint or client.")
         terms: Any = self.terms or ()
@@ -76,12 +82,31 @@ class Request(StrictOptions):
         if sized and self.preset != Request.preset:
             warn(f"preset={self.preset!r} has no effect: the terms and their sizes are given.")
 
+    def _check_property_options(self) -> None:
+        others = [f"{source}_key" for source in SOURCES if source != "local_property"]
+        for name in ("baseline", "fence", *others):
+            if getattr(self, name):
+                raise GAPError(
+                    f"{name} is for energies, and a property is fitted alone. Leave it out."
+                )
+        if (self.noise or self.exact) and not (self.noise and self.noise.uses("local_property")):
+            raise GAPError(
+                "the property needs a sigma. Give Noise(local_property=…) (--local-property-noise)."
+            )
+
+    @property
+    def is_automatic_potential(self) -> bool:
+        """Whether it gets a core and a fence without being asked."""
+        return self.terms is None and not self.local_property_key
+
     @property
     def wants_fence(self) -> bool:
-        return self.terms is None if self.fence is None else self.fence
+        return self.is_automatic_potential if self.fence is None else self.fence
 
     def label_keys(self) -> dict[str, str | None]:
         """Return the kinds of label to read, each with the name that the user gave it."""
+        if self.local_property_key:
+            return {"local_property": self.local_property_key}
         noise = self.noise or Noise()
         used = {name: noise.uses(kind.noise) for name, kind in KINDS.items()}
         used["energy"] |= isinstance(self.e0, str)

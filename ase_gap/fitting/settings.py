@@ -47,9 +47,7 @@ def settings_of(
         "labels": label_names,
     }
     if plan.templates:
-        settings["gap"] = gap_string(
-            plan.templates, [term.max_points for term in terms], delta_factors
-        )
+        settings["gap"] = gap_string(plan.templates, terms)
     return settings
 
 
@@ -58,11 +56,14 @@ def chosen_options(settings: Mapping[str, Any]) -> str:
     words = ["--gap", settings["gap"]] if "gap" in settings else []
     words += ["--baseline", AUTOMATIC_CORE] * ("core" in settings)
     words += ["--fence"] * settings.get("fence", False)
-    sigmas = [str(settings["noise"][kind]).lower() for kind in ("energy", "force", "virial")]
-    scale = settings["noise"]["force_scale"]
-    return shlex.join(
-        [*words, "--noise", *sigmas, *(["--force-scale", f"{scale:g}"] if scale else [])]
-    )
+    noise = settings["noise"]
+    if "local_property" not in settings:
+        words += ["--noise", *(str(noise[kind]).lower() for kind in ("energy", "force", "virial"))]
+    for name in ("atom_energy", "hessian", "local_property"):
+        words += [f"--{name.replace('_', '-')}-noise", str(noise[name])] if noise.get(name) else []
+    if noise["force_scale"]:
+        words += ["--force-scale", f"{noise['force_scale']:g}"]
+    return shlex.join(words)
 
 
 def options_of(model: GAPModel, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -94,6 +95,8 @@ def _as_recorded(model: GAPModel, changes: Mapping[str, Any]) -> dict[str, Any]:
     keys = {
         f"{kind}_key": names[0] for kind, names in settings["labels"].items() if len(names) == 1
     }
+    if "local_property" not in settings:  # it was fitted along with energies
+        keys.pop("local_property_key", None)
     stored = model.baseline and PotentialCalculator(model.baseline)
     return keys | {
         "terms": QuipTerms(terms) if settings.get("element_order") == "appearance" else terms,

@@ -38,6 +38,9 @@ class GAPTrainer(Request):
     seed : fixes the choice of sparse points.
     energy_key, forces_key, virial_key, stress_key : label names, where they are ambiguous.
     energies_key : the same for per-atom energies, which ``Noise(atom_energy=…)`` switches on.
+    hessian_key : the same for Hessians or curvatures, which ``Noise(hessian=…)`` switches on.
+    local_property_key : the name of a per-atom number, such as "charges". The model then gives
+        that and no energy, and all other labels are left alone.
     checkpoint : a file in which progress is kept, and from which the same fit resumes.
     client : a ``dask.distributed.Client``, over whose workers the frames are spread.
     threads : by default OMP_NUM_THREADS, else the cores that this process may use.

@@ -13,7 +13,7 @@ from ase_gap._support.elements import N_ELEMENTS, symbol
 from ase_gap._support.errors import GAPError, suggest, warn
 from ase_gap.baselines.adapters import ForeignCalculator
 from ase_gap.baselines.ase_potential import ASEPotential
-from ase_gap.data.label_kinds import OWN_SIGMAS
+from ase_gap.data.label_kinds import ATOMS_SHARES, OWN_SIGMAS
 from ase_gap.data.labels import Example, check_labelled, read_examples
 from ase_gap.data.noise import Noise, Target, weigh
 from ase_gap.data.plausibility import check_baseline_leaves
@@ -115,6 +115,6 @@ def targets_of(
 
     def target(example: Example) -> Target:
         own = constants[example.atoms.numbers]
-        return weigh(noise, example.less({"energy": own.sum(), "energies": own}))
+        return weigh(noise, example.less({"energy": own.sum(), **dict.fromkeys(ATOMS_SHARES, own)}))
 
     return Mapped(target, examples)

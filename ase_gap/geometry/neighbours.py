@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -83,6 +83,12 @@ class Neighbours:
         numbers = self.numbers[first:last], self.numbers[ends]
         return offsets, *numbers, self.vectors[own], self.distances[own]
 
+    def where(self, kept: Bools) -> "Neighbours":
+        """Return the list of some of the pairs."""
+        offsets = np.append(0, np.cumsum(kept))[self.offsets]
+        parts: Any = self.centre, self.neighbour, self.vectors, self.distances, self.forward
+        return Neighbours(self.numbers, offsets, *(part[kept] for part in parts))
+
     def pairs_of(self, centres: Ints) -> Ints:
         """Return the indices of the pairs that start at `centres`, centre by centre."""
         return _concatenate_ranges(self.offsets, as_ints(centres))
@@ -124,6 +130,17 @@ class Structure:
         """Search among other points in the same cell, such as the centres of molecules."""
         search = Search(points, self.cell, self.pbc, cutoff)
         return PairList.around(search, np.arange(len(points)), "molecules").within(cutoff, kinds)
+
+    def column(self, name: str) -> Ints:
+        """Return one of the atoms' arrays of integers. As in QUIP, the name may be in any case."""
+        arrays = {str(key).lower(): values for key, values in self.atoms.arrays.items()}
+        values = self.atoms.arrays.get(name, arrays.get(name.lower(), np.empty(0)))
+        if values.shape != self.numbers.shape or values.dtype.kind not in "iu":
+            raise GAPError(
+                f"the atoms need the array {name!r}, with one integer each to say which molecule "
+                "it is in. Add it to atoms.arrays, or as a column of the file."
+            )
+        return values
 
     def name_of(self, atom: int) -> str:
         return str(atom) if self.ids is None else f"ID {self.ids[atom]}"

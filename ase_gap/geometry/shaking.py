@@ -8,8 +8,15 @@ _FEWEST_ATOMS = 8
 
 
 def bare(atoms: Atoms) -> Atoms:
-    """Return a copy of the geometry alone, with no labels, constraints or velocities."""
-    return Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+    """Return a copy of the geometry alone, with no labels, constraints or velocities.
+
+    Arrays of integers are kept, since a descriptor may tell molecules apart by one.
+    """
+    copy = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+    for name, values in atoms.arrays.items():
+        if values.dtype.kind in "iu" and not str(name).lower().endswith("mask"):
+            copy.arrays[name] = values.copy()
+    return copy
 
 
 def with_room_to_move(atoms: Atoms) -> Atoms:

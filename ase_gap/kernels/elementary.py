@@ -1,7 +1,7 @@
-"""Derivatives of the two elementary kernels, which are both functions of one number.
+"""Derivatives of the elementary kernels, which are all functions of one number.
 
 In suitable units k(x, y) = φ(t) with t = x · y - s (|x|² + |y|²) / 2, where s is 0 for the
-polynomial kernel and 1 for the squared exponential. So ∇ₓk = φ′ (y - s x), and the mixed
+polynomial kernel and 1 for the stationary ones. So ∇ₓk = φ′ (y - s x), and the mixed
 second derivative is φ′ 1 + φ″ (y - s x)(x - s y)ᵀ.
 """
 
@@ -24,8 +24,8 @@ class ElementaryKernel(Kernel, stored_as=""):
     delta: float
 
     @abstractmethod
-    def _profile(self, t: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return φ, φ′ and φ″."""
+    def _profile(self, t: Floats, dimension: int) -> tuple[Floats, Floats, Floats]:
+        """Return φ, φ′ and φ″, for vectors of so many components."""
 
     @abstractmethod
     def _fast_basis(self, points: Floats) -> Basis:
@@ -52,7 +52,7 @@ class ElementaryKernel(Kernel, stored_as=""):
         units, s = self.units(x.shape[-1]), self._shift
         direction = (y - x if s else y) / units
         t = np.einsum("...d,...d->...", direction, -0.5 * direction if s else x / units)
-        values, slopes, _ = self._profile(t)
+        values, slopes, _ = self._profile(t, len(units))
         return values, slopes[..., None] * direction / units
 
     def covariances(self, x: Floats, observed: Functionals) -> Floats:
@@ -61,7 +61,8 @@ class ElementaryKernel(Kernel, stored_as=""):
         t = x @ y.T - s / 2 * np.add.outer((x * x).sum(axis=1), (y * y).sum(axis=1))
         out = np.zeros((len(x), observed.n_rows, len(per_unit)))
         entries = observed.entries * per_unit
-        _add_covariances(x, y, s, *self._profile(t), observed.offsets, observed.rows, entries, out)
+        profile = self._profile(t, len(units))
+        _add_covariances(x, y, s, *profile, observed.offsets, observed.rows, entries, out)
         return out * per_unit
 
 

@@ -50,7 +50,7 @@ class Polynomial(ElementaryKernel, stored_as="polynomial"):
     def prior_draws(self, points: Floats) -> PriorDraws | None:
         return PriorDraws(self, points) if len(points) and self.zeta in range(1, 9) else None
 
-    def _profile(self, t: Floats) -> tuple[Floats, Floats, Floats]:
+    def _profile(self, t: Floats, dimension: int) -> tuple[Floats, Floats, Floats]:
         zeta, base = self.zeta, t + self.sigma0**2
         values = as_floats(t).reshape(1, -1).copy()
         slopes = np.empty(t.shape)

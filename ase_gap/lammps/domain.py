@@ -41,6 +41,8 @@ class Domain:
             near, far = self._needed(atoms, present, len(own))
             kept, pbc = np.concatenate([near, far]), atoms.pbc & ~atoms.split
             chosen = Atoms(atoms.numbers[kept], atoms.positions[kept], cell=atoms.cell, pbc=pbc)
+            for name, values in atoms.columns(self._potential.columns).items():
+                chosen.arrays[name] = values[kept]
             structure = structure_for(self._potential, chosen)
             structure.n_evaluated, structure.n_own = len(near), len(own)
             structure.ids = atoms.ids[kept]

@@ -99,15 +99,17 @@ class PairStyle:
 
     def _atoms(self) -> RankAtoms:
         shared, count = self._shared, self._shared.n_all
+        identifiers = f"i{shared.bytes_per_id}"
         return RankAtoms(
             n_own=shared.n_own,
-            ids=view(shared.ids, f"i{shared.bytes_per_id}", count),
+            ids=view(shared.ids, identifiers, count),
             numbers=self._numbers[view(shared.types, np.intc, count)],
             groups=view(shared.groups, np.intc, count),
             positions=view(shared.positions, float, count, 3),
             cell=np.array(shared.cell),
             pbc=np.array(shared.periodic, dtype=bool),
             split=np.array(shared.split, dtype=bool),
+            molecules=view(shared.molecules, identifiers, count) if shared.has_molecules else None,
         )
 
     def _add_to_sums(self, found: Prediction) -> None:

@@ -1,5 +1,6 @@
 """One rank's atoms, and what both ways into LAMMPS need to know of a model."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ class RankAtoms(NamedTuple):
     groups : (N,) one bit for each of LAMMPS's groups that the atom is in.
     positions, cell : (N, 3) and (3, 3), in Å.
     pbc, split : (3,) the cell vectors that are periodic, and those along which ranks share the box.
+    molecules : (N,) LAMMPS's molecule IDs, if the atom style has them.
     """
 
     n_own: int
@@ -37,6 +39,7 @@ class RankAtoms(NamedTuple):
     cell: Floats
     pbc: Bools
     split: Bools
+    molecules: Ints | None = None
 
     @property
     def present(self) -> Bools:
@@ -50,6 +53,17 @@ class RankAtoms(NamedTuple):
         """Refuse atoms that are nowhere, which would pass for atoms out of reach."""
         if not np.isfinite(self.positions).all():
             raise GAPError("some atoms are at NaN or infinity. Shorten the time step.")
+
+    def columns(self, names: Sequence[str]) -> dict[str, Ints]:
+        """Return the arrays that a potential reads, all of which tell molecules apart."""
+        if self.molecules is not None:
+            return dict.fromkeys(names, self.molecules)
+        if names:
+            raise GAPError(
+                "this model tells molecules apart by their IDs. Use pair_style gap, with an "
+                "atom_style that has them, such as molecular."
+            )
+        return {}
 
     def leaning_in(self, found: Prediction) -> list[str]:
         """Name those that lean on the fence."""
@@ -65,7 +79,10 @@ def why_indivisible(potential: Potential) -> str | None:
                 f"the baseline {part.summary()} is an ASE calculator, which needs the whole "
                 "system. Fit over StillingerWeber, ZBL, PairTable, a GAP or a sum of those."
             )
-        if any(term.descriptor.depends_on_numbering for term in getattr(part, "terms", ())):
+        descriptors = [term.descriptor for term in getattr(part, "terms", ())]
+        if any(own.instance_span == np.inf for own in descriptors):
+            return "this model describes the whole system by one vector. Refit without average."
+        if any(own.depends_on_numbering for own in descriptors):
             return (
                 "this model depends on how atoms are numbered, so it needs the whole system. Refit "
                 "with compact_clusters=F."

@@ -70,6 +70,7 @@ class LAMMPSSimulation(StrictOptions):
         arguments: Sequence[str] = ("-log", "none"),
     ) -> None:
         model = model if isinstance(model, GAPModel) else GAPModel.load(model)
+        model.require_energy()
         model = model if flag("fence", fence) else model.unfenced
         self._is_fenced = self._may_warn = bool(model.fence)
         check_geometry(atoms)

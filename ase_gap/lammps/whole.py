@@ -26,9 +26,13 @@ def evaluate_whole(
     `gather` joins the rows that all ranks give it. Atoms are numbered in the order of their IDs.
     """
     own = np.flatnonzero(atoms.present[: atoms.n_own])
-    rows = gather(np.column_stack([atoms.ids[own], atoms.numbers[own], atoms.positions[own]]))
+    columns = atoms.columns(potential.columns)
+    rows = gather(
+        np.column_stack([atoms.ids, atoms.numbers, atoms.positions, *columns.values()])[own]
+    )
     rows = rows[rows[:, 0].argsort()]
-    everything = Atoms(as_ints(rows[:, 1]), rows[:, 2:], cell=atoms.cell, pbc=atoms.pbc)
+    everything = Atoms(as_ints(rows[:, 1]), rows[:, 2:5], cell=atoms.cell, pbc=atoms.pbc)
+    everything.arrays.update(zip(columns, as_ints(rows[:, 5:].T), strict=True))
     structure = structure_for(potential, everything)
     structure.ids = as_ints(rows[:, 0])
     found = evaluate(potential, structure, wanted, threads)

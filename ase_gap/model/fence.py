@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from ase import Atoms
 
 from ase_gap._support.arrays import Floats, Ints, as_floats
 from ase_gap._support.compiled import compiled
@@ -162,6 +163,13 @@ def leaning_atoms(fence_energies: Floats | None) -> Ints:
 def leans(prediction: Prediction) -> bool:
     """Whether any atom of a structure leans on the fence."""
     return len(leaning_atoms(prediction.fence_energies)) > 0
+
+
+def warn_if_leaning(prediction: Prediction, atoms: Atoms) -> bool:
+    """Name the atoms that lean on the fence, and return whether there are any."""
+    if len(leaning := leaning_atoms(prediction.fence_energies)):
+        warn_of_leaning([f"{atom} ({atoms.symbols[atom]})" for atom in leaning])
+    return len(leaning) > 0
 
 
 def warn_of_leaning(atoms: Sequence[str]) -> None:

@@ -86,6 +86,19 @@ class GAPModel(Potential, stored_as="gap"):
         """The elements that the model describes."""
         return tuple(self.e0)
 
+    @property
+    def local_property(self) -> str | None:
+        """The name of the per-atom property that it gives in place of energies, if it does."""
+        return self.settings.get("local_property")
+
+    def require_energy(self) -> None:
+        """Raise if this is no potential."""
+        if self.local_property:
+            raise GAPError(
+                f"this model gives the property {self.local_property!r}, and no energy or forces. "
+                "Use `ase-gap eval`, or the calculator's get_property."
+            )
+
     def save(self, path: PathLike, *, uncertainty: bool = True) -> None:
         """Write one HDF5 file, or QUIP's XML if the name ends in .xml.
 
@@ -179,6 +192,8 @@ class GAPModel(Potential, stored_as="gap"):
         over = "" if self.baseline is None else f", over {self.baseline.summary()}"
         points = sum(term.size for term in self.terms)
         size = f"{len(self.terms)} terms, {points} sparse points" + ", fenced" * bool(self.fence)
+        if self.local_property:
+            size += f", of {self.local_property}"
         return f"GAPModel for {' '.join(self.elements)} ({size}){over}"
 
     def reach_among(self, numbers: Ints) -> float:
@@ -188,6 +203,11 @@ class GAPModel(Potential, stored_as="gap"):
     @property
     def is_local(self) -> bool:
         return all(term.descriptor.is_local for term in self.terms)
+
+    @cached_property
+    def columns(self) -> list[str]:
+        below = () if self.baseline is None else self.baseline.columns
+        return sorted({*below, *(name for term in self.terms for name in term.descriptor.columns)})
 
     def below(self) -> tuple[Potential, ...]:
         return () if self.baseline is None else (self.baseline,)

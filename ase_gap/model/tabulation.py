@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _FIRST_KNOTS = {1: 1000, 3: 30}  # per dimension, by the number of dimensions
 _MOST_KNOTS = {1: 200_000, 3: 12_000_000}  # in all
+_KNOTS_PER_SCALE = 50
 
 
 def tabulate(model: "GAPModel", tolerance: float) -> "GAPModel":
@@ -75,6 +76,9 @@ def _refined(
     shape *= domain.knot_density
     shape /= np.prod(shape) ** (1 / len(low))
     size, finest = float(_FIRST_KNOTS[len(low)]), _MOST_KNOTS[len(low)] ** (1 / len(low))
+    if len(low) == 1 and domain.to_vectors is as_floats:  # the trials may reach little of it
+        scales = float(((high - low) / term.kernel.length_scales(high - low))[0])
+        size = min(max(size, _KNOTS_PER_SCALE * scales), finest)
     while True:
         coefficients = interpolate(local, low, high, as_ints(np.maximum(size * shape, 8)))
         spline = SplineTerm(descriptor=descriptor, low=low, high=high, coefficients=coefficients)
@@ -103,7 +107,7 @@ def _trial_structures(known: Sequence[str], domains: dict[Any, SplineDomain]) ->
     shortest = min(domain.shortest_bond(term.known_vectors) for term, domain in domains.items())
     spacing = max(1.3 * shortest, max(term.descriptor.cutoff for term in domains) / 3)
     sites = np.indices((4, 4, 4)).reshape(3, -1).T
-    return [
+    trials = [
         Atoms(
             rng.choice(elements, len(sites)),
             scale * spacing * (sites + rng.uniform(-0.22, 0.22, sites.shape)),
@@ -112,3 +116,7 @@ def _trial_structures(known: Sequence[str], domains: dict[Any, SplineDomain]) ->
         )
         for scale in (1.0, 1.2)
     ]
+    for name in {name for term in domains for name in term.descriptor.columns}:
+        for atoms in trials:
+            atoms.arrays[name] = np.arange(len(atoms)) % 3
+    return trials

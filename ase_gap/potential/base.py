@@ -42,6 +42,11 @@ class Potential(Spec, ABC, stored_as=""):
         """Whether it is a sum over atoms of what their own pairs give, and so can take a Patch."""
         return True
 
+    @property
+    def columns(self) -> Sequence[str]:
+        """The names of the integer arrays of the atoms that its energy depends on."""
+        return [name for part in self.below() for name in part.columns]
+
     def check_elements(self, numbers: Ints) -> None:
         """Raise if it has no parameters for some of these atoms."""
 

@@ -58,7 +58,12 @@ class PotentialCalculator(CalculatorWithExtras):
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         """Compare exactly, which is ten times faster than ASE's own comparison."""
-        return list(all_changes) if self.atoms is None else exact_changes(self.atoms, atoms)
+        if self.atoms is None:
+            return list(all_changes)
+        changes = exact_changes(self.atoms, atoms)
+        if self._potential.columns and _integers(self.atoms) != _integers(atoms):
+            changes.append("arrays")
+        return changes
 
     def calculate(
         self,
@@ -97,6 +102,10 @@ def exact_changes(old: Atoms, new: Atoms) -> list[str]:
 def _watched(atoms: Atoms) -> list[bytes]:
     arrays = [atoms.arrays.get(name, _NOTHING).tobytes() for name in _WATCHED[2:]]
     return [atoms.cell.array.tobytes(), atoms.pbc.tobytes(), *arrays]
+
+
+def _integers(atoms: Atoms) -> dict[str, bytes]:
+    return {name: own.tobytes() for name, own in atoms.arrays.items() if own.dtype.kind in "iu"}
 
 
 def _copy_of(atoms: Atoms, earlier: Atoms | None) -> Atoms:

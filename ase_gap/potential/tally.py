@@ -29,6 +29,7 @@ class Prediction:
     unavailable : why any of the last three is None, under the name of its ASE property.
     deviations : the standard deviations, if they were asked for.
     fence_energies : (N,) how much of each atom's energy a fence gives, or None if it gives none.
+    hessian : the curvatures along some directions in eV/Å², if they were worked out for scoring.
     """
 
     energy: float
@@ -39,6 +40,12 @@ class Prediction:
     unavailable: dict[str, str]
     deviations: dict[str, Floats]
     fence_energies: Floats | None
+    hessian: Floats | None = None
+
+    @property
+    def local_property(self) -> Floats | None:
+        """A model of a per-atom property gives it as the atoms' energies."""
+        return self.energies
 
     @property
     def fence_energy(self) -> float:

@@ -3,6 +3,7 @@
 import contextlib
 import re
 import shlex
+import subprocess
 from pathlib import Path
 
 import ase.io
@@ -172,12 +173,10 @@ def test_sparse_points_by_config_type(run):
     ("line", "message"),
     [
         (f"{LINE} sparse_jiter=1e-8", "Did you mean 'sparse_jitter'"),
-        (f"{LINE} e0=1", "e0 is given twice"),
-        (f"{LINE} atoms_filename=train.xyz", "given twice"),
+        (f"{LINE} gap={{{PAIR}}}", "gap is given twice"),
         (LINE.replace("0.1 0}", "0 0}"), "virial data, but its sigma is zero"),
         (LINE.replace(" e0=0", ""), "no isolated atom"),
-        (LINE.replace("distance_2b", "soap_turbo"), "'soap_turbo' is not supported"),
-        (f"{LINE} hessian_parameter_name=forces", "hessian data"),
+        (LINE.replace("distance_2b", "co_angle_3b"), "'co_angle_3b' is not supported"),
         (f"{LINE} config_file=x", "would ignore"),
         ("quip at_file=train.xyz", "nothing to calculate"),
     ],
@@ -221,3 +220,57 @@ def test_a_mangled_line_parses_or_is_refused(data):
         )
     with contextlib.suppress(GAPError):
         assert parse_gap_fit("".join(pieces)).terms[0].descriptor.cutoff > 0
+
+
+SOAP_OF_BOTH = f"{SOAP_TERM} zeta=2 add_species=F n_species=2 species_Z={{6 14}}"
+REST = "at_file=train.xyz default_sigma={0.01 0.1 0.1 0} e0=0 force_parameter_name=forces"
+
+
+@pytest.mark.parametrize(
+    ("line", "warning"),
+    [
+        (f"gap={{{{{PAIR}}}:{{{SOAP_OF_BOTH}}}}} {REST}", ""),
+        (f"gap={{{PAIR} : {SOAP_OF_BOTH} : }}{REST} atoms_filename=train.xyz e0=0.0", ""),
+        (f"gap={{{PAIR} : {SOAP_OF_BOTH} }}}} {REST}", "a surplus '}'"),
+        (f"gap={{{PAIR} : {SOAP_OF_BOTH} radial_scaling=-0.5}} {REST}", "radial_scaling=-0.5 is"),
+        (f"e0={{Si: -1}} gap={{{PAIR} : {SOAP_OF_BOTH}}} {REST}", "e0 is given twice"),
+    ],
+)
+def test_the_forms_of_published_lines(run, line, warning):
+    run(f"gap_fit gap={{{PAIR} : {SOAP_OF_BOTH}}} {REST} gp_file=plain.xml")
+    said = run(f"gap_fit {line}").err
+    assert warning in said and said.count("warning") == bool(warning)
+    assert_same_predictions(GAPCalculator("gap_new.xml"), GAPCalculator("plain.xml"), carbide())
+
+
+def test_blanks_separate_types_unless_they_are_within_a_name():
+    def types(table):
+        return parse_gap_fit(f"{LINE[8:]} config_type_sigma={{{table}}}").sigmas
+
+    assert types("a:1:1:1:0 b:2:2:2:0") == types("a:1:1:1:0:b:2:2:2:0")
+    assert types("bulk Si:1:1:1:0")["bulk Si"] == (1, 1, 1, 0)
+
+
+def test_the_quip_command_takes_calc_args(run):
+    run(LINE)
+    printed = run(
+        "quip at_file=train.xyz param_file=gap_new.xml E calc_args=local_gap_variance"
+    ).out
+    assert printed.count("local_gap_variance:R:1") == 4
+
+
+def test_links_run_as_quips_programs_and_replace_nothing(run):
+    assert "export PATH=" in run("links bin").out and run("links bin").out
+    line = LINE.replace(PAIR, f"{SOAP_TERM} zeta=2")
+    subprocess.run(f"bin/{line}", shell=True, check=True, capture_output=True)
+    text = Path("gap_new.xml").read_text()
+    # maml takes each term's element so, and writes the side files out again under their checksums.
+    assert re.findall(" Z=(.*?) ", " ".join(re.findall("<descriptor>[^<]*", text))) == ["14", "6"]
+    for side_file in Path().glob("*.sparseX.*"):
+        np.savetxt(side_file, np.loadtxt(side_file), fmt="%.20e")
+    assert len(GAPModel.load("gap_new.xml").terms) == 2
+
+    Path("taken").mkdir()
+    Path("taken/quip").write_text("QUIP's")
+    assert "may be QUIP's own" in run("links taken", status=1).err
+    assert [path.read_text() for path in Path("taken").iterdir()] == ["QUIP's"]

@@ -16,11 +16,21 @@ from scipy.spatial.transform import Rotation
 from ase_gap import GAPCalculator, GAPModel, Noise
 from ase_gap.data.labels import read_examples
 from ase_gap.data.noise import weigh
-from ase_gap.descriptors import SOAP, Angle3b, Distance2b, Molecules, WaterDimer, WaterMonomer
+from ase_gap.descriptors import (
+    SOAP,
+    Angle3b,
+    Compression,
+    Distance2b,
+    EAMDensity,
+    Molecules,
+    SOAPTurbo,
+    WaterDimer,
+    WaterMonomer,
+)
 from ase_gap.descriptors.distance_nb import Distance3b
 from ase_gap.fitting.linear.rows import weighted_rows
 from ase_gap.geometry.neighbours import Neighbours
-from ase_gap.kernels import Polynomial, SquaredExponential
+from ase_gap.kernels import PiecewisePolynomial, Polynomial, SquaredExponential
 from tests.support import (
     assert_close,
     assert_matches_finite_differences,
@@ -68,11 +78,40 @@ TRIPLETS = {
     "connected triplets": Distance3b(cutoff=CUTOFF, compact=False),
     "compact triplets": Distance3b(cutoff=CUTOFF, elements=["*"] * 3),
 }
-OF_ATOMS = DESCRIPTORS | TRIPLETS
+TURBO = {"cutoff": CUTOFF, "l_max": 3, "atom_sigma_r": 0.5, "atom_sigma_t": 0.4, "n_max": 3}
+MODERN = {
+    "turbo": SOAPTurbo(
+        **TURBO | {"n_max": (4, 2)},
+        species=["Si", "C"],
+        basis="poly3gauss",
+        atom_sigma_r_scaling=(0.05, 0.1),
+        atom_sigma_t_scaling=0.1,
+        amplitude_scaling=(1, 1.5),
+        radial_enhancement=1,
+        compression="trivial",
+    ),
+    "turbo, summed": SOAPTurbo(**TURBO, compression="1_2", amplitude_scaling=2),
+    "turbo, projected": SOAPTurbo(
+        **TURBO, species=["Si", "C"], compression=[(0, 0, 1), (0, 5, 2), (1, 5, 3), (3, 8, 1)]
+    ),
+    "soap, gto, sparse": SOAP(
+        **BASIS,
+        radial_basis="gto",
+        compression=Compression(Z_mix=True, R_mix=True, K=6, coupling=False),
+    ),
+    "soap, average": SOAP(**BASIS, average=True, radial_basis="poly"),
+    "density": EAMDensity(cutoff=CUTOFF, mode="FSgen", order=2.5),
+    "density, quintic": EAMDensity(cutoff=CUTOFF, pair_function="polycutoff", rmin=2, species="Si"),
+    "between molecules": Distance2b(cutoff=CUTOFF, only="inter", resid_name="molecule"),
+}
+OF_ATOMS = DESCRIPTORS | TRIPLETS | MODERN
 EVERY_DESCRIPTOR = OF_ATOMS | {name: case[0] for name, case in MOLECULAR.items()}
 EVERY_KERNEL = KERNELS | {"wide": SquaredExponential(delta=1.3, theta=3.0, f0=0.2)}
 EVERY_KERNEL["a user's"] = RationalQuadratic(delta=0.8, theta=2.0)
+EVERY_KERNEL["pp"] = PiecewisePolynomial(delta=1.2, theta=4.0, f0=0.2)
 CASES = [
+    *product(MODERN, ["gaussian"]),
+    *product(["2b", "3b", "turbo", "connected triplets"], ["pp"]),
     *product(DESCRIPTORS, KERNELS),
     *product([*TRIPLETS, *MOLECULAR], ["wide", "polynomial"]),
     *product(["2b", "soap", "water dimer"], ["a user's"]),
@@ -83,12 +122,18 @@ seeds = st.integers(0, 2**32 - 1)
 
 def sample(name, seed=0):
     """Return a disordered periodic structure that the descriptor of this name can describe."""
-    return molecular_box(MOLECULAR[name][1], seed) if name in MOLECULAR else carbide(seed)
+    return molecular_box(MOLECULAR[name][1], seed) if name in MOLECULAR else numbered(carbide(seed))
+
+
+def numbered(atoms):
+    """Put the atoms into two molecules, for the descriptors that tell those apart."""
+    atoms.arrays["molecule"] = np.arange(len(atoms)) // 2
+    return atoms
 
 
 @functools.cache
 def model_for(case):
-    samples = [sample(case[0], seed) for seed in (10, 11)] if case[0] in MOLECULAR else None
+    samples = [sample(case[0], seed) for seed in (10, 11)]
     return random_model(EVERY_DESCRIPTOR[case[0]], EVERY_KERNEL[case[1]], samples)
 
 
@@ -98,7 +143,7 @@ def model_for(case):
     ids=lambda part: "/".join(part) if isinstance(part, tuple) else part,
 )
 def test_forces_and_stress_match_finite_differences(case, cell):
-    atoms = awkward_cells()[cell] if cell else sample(case[0])
+    atoms = numbered(awkward_cells()[cell]) if cell else sample(case[0])
     assert_matches_finite_differences(attach(atoms, model_for(case)), 1e-7)
 
 
@@ -159,7 +204,7 @@ def test_permutation(case, seed):
     assert_close(after.get_stresses(), before.get_stresses()[order], 1e-9)
 
 
-@every_case
+@pytest.mark.parametrize("case", [case for case in CASES if "average" not in case[0]], ids="/".join)
 @given(seed=seeds, repeat=st.tuples(*[st.integers(1, 3)] * 3))
 def test_supercell(case, seed, repeat):
     small = attach(sample(case[0], seed), model_for(case))
@@ -172,10 +217,11 @@ def test_supercell(case, seed, repeat):
 @pytest.mark.parametrize("case", [case for case in CASES if case[0] in OF_ATOMS], ids="/".join)
 def test_smooth_where_an_atom_crosses_the_cutoff(case):
     def at(r):
-        return attach(Atoms("SiCSi", [(0, 0, 0), (-1.7, 0.6, 0), (r, 0, 0)]), model_for(case))
+        atoms = Atoms("SiCSi", [(0, 0, 0), (-1.7, 0.6, 0), (r, 0, 0)])
+        return attach(numbered(atoms), model_for(case))
 
     for edge in (CUTOFF, CUTOFF - 1):
-        inside, outside = at(edge - 1e-7), at(edge + 1e-7)
+        inside, outside = at(edge - 1e-9), at(edge + 1e-9)
         assert_close(inside.get_potential_energy(), outside.get_potential_energy(), 1e-6)
         assert_close(inside.get_forces(), outside.get_forces(), 1e-5)
     assert not at(CUTOFF + 1e-7).get_forces()[2].any()

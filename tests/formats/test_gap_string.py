@@ -39,7 +39,6 @@ def test_quips_defaults_aliases_and_grouping():
         ("soop cutoff=5", "Did you mean 'soap'"),
         (PAIR, "exactly one of theta_uniform"),
         (f"{PAIR} theta_uniform=1 cutoff_transition_widht=1", "mean 'cutoff_transition_width'"),
-        (f"{PAIR} theta_uniform=1 cutoff=4", "cutoff is given twice"),
         (f"{PAIR} theta_uniform=1,5", "must be a number"),
         (f"{PAIR} theta_uniform=", "key=value"),
         (f"{PAIR} theta_fac={{1 2", "closing"),
@@ -54,3 +53,15 @@ def test_mistakes_are_named(text, message):
 def test_add_species_overrides_named_elements_and_says_so():
     with pytest.warns(GAPWarning, match="add_species=F"):
         assert parse_terms(f"{PAIR} theta_uniform=1 Z1=14")[0].descriptor.elements is None
+
+
+def test_an_option_given_twice():
+    assert parse_terms(f"{PAIR} theta_uniform=1 cutoff=5.0 energy_scale=2")[0].kernel.delta == 2
+    with pytest.warns(GAPWarning, match="cutoff is given twice, so 5 is ignored and 4 used"):
+        assert parse_terms(f"{PAIR} theta_uniform=1 cutoff=4")[0].descriptor.cutoff == 4
+
+
+@pytest.mark.parametrize("option", ["radial_scaling=-0.5", "compact_clusters=T"])
+def test_a_copied_key_that_quip_ignores_gets_a_warning(option):
+    with pytest.warns(GAPWarning, match=f"{option} is ignored: distance_2b has no such"):
+        assert parse_terms(f"{PAIR} theta_uniform=1 {option}")[0].descriptor.cutoff == 5

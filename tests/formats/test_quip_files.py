@@ -273,11 +273,11 @@ def saved(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (">soap ", ">soap_turbo ", "'soap_turbo' is not supported"),
-        (">soap ", ">soap nu_R=1 ", "nu_R=1 is not supported"),
-        (">soap ", ">soap Z_mix=T ", "Z_mix"),
+        (">soap ", ">bispectrum_so4 ", "'bispectrum_so4' is not supported"),
+        (">soap ", ">soap nu_R=1 ", "declares 181 dimensions"),
+        (">soap ", ">soap Z_mix=T ", "K must be"),
         ("l_max=4", "l_max=3", "declares 181 dimensions"),
-        ('covariance_type="2"', 'covariance_type="4"', "covariance_type 4"),
+        ('covariance_type="2"', 'covariance_type="3"', "covariance_type 3"),
         ('fitted="T"', 'fitted="F"', "never fitted"),
         ('<sparseX i="2"', '<sparseX i="1"', "not all there"),
         ('md5sum="', 'md5sum="0', "wrong checksum"),

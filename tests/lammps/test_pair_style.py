@@ -13,7 +13,7 @@ from ase_gap.baselines.adapters import as_potential
 from ase_gap.descriptors import WaterDimer
 from ase_gap.descriptors.distance_nb import Distance3b
 from tests.baselines.test_hierarchies import COMPILED
-from tests.descriptors.test_contracts import DESCRIPTORS
+from tests.descriptors.test_contracts import DESCRIPTORS, MODERN, numbered
 from tests.formats.test_quip_files import CUBIC, GAUSSIAN, over, pair_model
 from tests.lammps.real_lmp import (
     BAR,
@@ -79,7 +79,7 @@ def cases(silicon_model):
     water = molecular_box(["H2O"] * 4, 0)
     dimers = random_model(WaterDimer(cutoff=5.5), GAUSSIAN, [water])
     triplets = random_model(Distance3b(cutoff=3.2, compact=False), GAUSSIAN)
-    numbered = random_model(Distance3b(cutoff=3.2), GAUSSIAN)
+    by_order = random_model(Distance3b(cutoff=3.2), GAUSSIAN)
     over_emt = GAPModel(terms=(), e0={"Cu": 1}, baseline=as_potential(EMT(), [("", copper(0))]))
     warm = shaken(warm_silicon(0).repeat((5, 6, 6)), 0, 0.05, 0)
     own = f'pair_style gap import "{ROOT / "examples" / "own_descriptor.py"}"'
@@ -112,8 +112,10 @@ def cases(silicon_model):
         "own_descriptor": Case(
             random_model(Density(cutoff=3.5), GAUSSIAN), large, style=own + coefficients
         ),
-        "numbered": Case(numbered, large),
-        "numbered_empty_rank": Case(numbered, lopsided(carbide())),
+        "numbered": Case(by_order, large),
+        "numbered_empty_rank": Case(by_order, lopsided(carbide())),
+        "turbo": Case(random_model(MODERN["turbo"], CUBIC), large),
+        "average": Case(random_model(MODERN["soap, average"], CUBIC), large),
         "over_emt": Case(over_emt, copper(1), ["Cu"], stresses=False),
         "xml": Case(stack, large, style="pair_style gap\npair_coeff * * gap.xml C Si"),
         "quip": Case(
@@ -127,7 +129,7 @@ def cases(silicon_model):
 NAMES = ["hierarchy", "any_mapping", "slab", "own_images", "one_atom", "empty_rank", "e0_alone"]
 NAMES += ["tabulated", "fenced", "unfenced", "compact_patches", "xml", "quip"]
 NAMES += ["triplets", "triplets_slab", "triplets_tiled", "triplets_empty_rank", "water"]
-NAMES += ["own_descriptor", "numbered", "numbered_empty_rank", "over_emt"]
+NAMES += ["own_descriptor", "numbered", "numbered_empty_rank", "over_emt", "turbo", "average"]
 
 
 @pytest.fixture(scope="module", params=[1, 2], ids=["two threads", "two ranks"])
@@ -243,3 +245,21 @@ def test_bonds_change_nothing(tmp_path):
     """
     run(tmp_path, script + record("end"))
     assert_is_the_calculators(tmp_path, "end", pair_model(), ["Si"])
+
+
+def test_molecule_ids_tell_molecules_apart(tmp_path):
+    atoms = shaken(carbide().repeat((4, 3, 2)), 1, strain=0)
+    model = random_model(MODERN["between molecules"], GAUSSIAN, [numbered(carbide())])
+    model.save(tmp_path / "model.h5")
+    script = header(tmp_path, "start", atoms, ["C", "Si"])
+    script += """
+        fix molecules all property/atom mol ghost yes
+        variable molecule atom floor((id-1)/2)
+        set group all mol v_molecule
+        pair_style gap
+        pair_coeff * * model.h5 C Si
+    """
+    run(tmp_path, script + record("end"), ranks=2)
+    state, results = recorded(tmp_path, "end")
+    expected = attach(numbered(atoms_of(state, ["C", "Si"])), model)
+    assert_close(results["forces"], expected.get_forces(), 1e-8)

@@ -21,6 +21,7 @@ from ase_gap.descriptors.distance_nb import Distance3b
 from ase_gap.geometry import patches
 from ase_gap.kernels import Polynomial, SquaredExponential
 from ase_gap.lammps.domain import Domain
+from ase_gap.lammps.rank import RankAtoms
 from ase_gap.model.evaluation import in_groups
 from ase_gap.potential import DEVIATIONS
 from ase_gap.potential import base as potential
@@ -94,15 +95,9 @@ def test_a_domain_of_lammps_takes_patches_too(layered, small_patches):
     atoms = atoms[np.argsort(np.abs(atoms.get_scaled_positions()[:, 0] - 0.5))]  # own atoms first
     whole, made = attach(atoms, layered), small_patches()
     atoms.wrap()
-    own = Domain(layered, atoms.numbers, 1).evaluate(
-        20,
-        np.arange(len(atoms)),
-        atoms.numbers,
-        atoms.positions,
-        atoms.cell.array,
-        atoms.pbc,
-        split=np.array([True, False, False]),
-    )
+    ids, box = np.arange(len(atoms)), (atoms.cell.array, atoms.pbc, np.array([True, False, False]))
+    of_rank = RankAtoms(20, ids, atoms.numbers, np.ones_like(ids), atoms.positions, *box)
+    own = Domain(layered, atoms.numbers).evaluate(of_rank, 1)
     assert 20 < sum(len(centres) for _, centres in made) < len(atoms)
     assert_close(own.forces, whole.get_forces()[:20], 1e-10)
     assert_close(own.energies, whole.get_potential_energies()[:20], 1e-10)

@@ -167,6 +167,12 @@ def _emit_maximum(builder: Any, value: Any, floor: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", value, floor), floor, value)
 
 
+def _emit_sqrt(builder: Any, lanes: Any) -> Any:
+    kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
+    root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64")
+    return builder.call(root, [lanes])
+
+
 def _emit_exponent(builder: Any, lanes: Any) -> Any:
     low_bits = builder.bitcast(lanes, _INTEGERS)
     return builder.bitcast(builder.shl(low_bits, _INTEGERS([52] * WIDTH)), _DOUBLES)
@@ -191,8 +197,10 @@ lane: Any = intrinsic(
 )
 #: total(lanes) sums over the lanes.
 total: Any = intrinsic(lambda typing, x: _primitive(types.float64, _emit_total, (x,)))
+#: maximum(lanes, floor) and sqrt(lanes) act on each lane.
+maximum: Any = intrinsic(lambda typing, x, y: _primitive(_lanes, _emit_maximum, (x, y)))
+sqrt: Any = intrinsic(lambda typing, x: _primitive(_lanes, _emit_sqrt, (x,)))
 _transposed_square: Any = intrinsic(_transposed)
-_maximum: Any = intrinsic(lambda typing, x, y: _primitive(_lanes, _emit_maximum, (x, y)))
 _low_bits_as_exponent: Any = intrinsic(lambda typing, x: _primitive(_lanes, _emit_exponent, (x,)))
 
 # Adding this rounds to an integer n and leaves n + 1023, the exponent of 2^n, in the low bits.
@@ -246,7 +254,7 @@ def transpose(source: Any, target: Any) -> None:
 @inlined
 def exp(x: Lanes) -> Lanes:
     """Return e^x = 2^n e^r to 1e-15, for x ≤ 0. The floor at e^-300 keeps denormals away."""
-    x = _maximum(x, -300.0)
+    x = maximum(x, -300.0)
     shifted = x * (1 / math.log(2)) + _ROUNDER
     n = shifted - _ROUNDER
     r = x - n * _LN2_HIGH - n * _LN2_LOW

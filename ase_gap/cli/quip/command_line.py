@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ase_gap._support.errors import GAPError
 from ase_gap._support.text import text_of
-from ase_gap.formats.quip.syntax import split_options
+from ase_gap.formats.quip.syntax import split_options, without_surplus_braces
 
 _HOLD_OPTIONS = (
     "gap",
@@ -36,7 +36,7 @@ def _regrouped(word: str) -> str:
 
 def with_config_file(text: str) -> str:
     """Replace ``config_file=name`` by that file's options."""
-    given = split_options(text)
+    given = split_options(text := without_surplus_braces(text))
     names = [value for key, value in given if key.lower() == "config_file"]
     if not names:
         return text
@@ -44,4 +44,4 @@ def with_config_file(text: str) -> str:
         others = ", ".join(key for key, _ in given if key.lower() != "config_file") or "another"
         raise GAPError(f"gap_fit would ignore {others} beside config_file. Move it into the file.")
     content = text_of(names[0] or "")
-    return re.sub(r"(^|\s)#.*|\\\s*$", " ", content, flags=re.MULTILINE)
+    return without_surplus_braces(re.sub(r"(^|\s)#.*|\\\s*$", " ", content, flags=re.MULTILINE))

@@ -16,11 +16,11 @@ from ase_gap._support.errors import GAPError, located
 from ase_gap._support.threads import thread_count
 from ase_gap.cli.quip.command_line import joined
 from ase_gap.data.readers.frames import read_frames
-from ase_gap.descriptors import Descriptor
 from ase_gap.formats.model_files import read_any_potential
-from ase_gap.formats.quip.gap_string import parse_descriptor
 from ase_gap.formats.quip.syntax import Options, split_options, to_logical
-from ase_gap.potential import Potential, predict
+from ase_gap.potential import predict
+from ase_gap.quippy import Descriptor
+from ase_gap.quippy.calc_args import CalcArgs
 
 _ALIASES = {
     "at_file": "atoms_filename",
@@ -42,19 +42,18 @@ def run(arguments: argparse.Namespace) -> None:
     parameters = options.take("param_filename", str, "quip_params.xml")
     init_args = options.take("init_args", str, "")
     wanted = {flag for flag in "EFVL" if options.take(flag, to_logical, False)}
-    descriptor = options.take("descriptor_str", parse_descriptor, None)
+    descriptor = options.take("descriptor_str", Descriptor, None)
     real_format = options.take("real_format", _real_format, "%16.8f")
     options.take("verbosity", str, None)
-    if calc_args := options.take("calc_args", str, ""):
-        raise GAPError(f"calc_args={{{calc_args}}} is not supported. For uncertainty use `eval`.")
+    calc_args = options.take("calc_args", str, "")
     options.refuse_the_rest()
     if not wanted - {"L"} and descriptor is None:
         raise GAPError("nothing to calculate. Add E, F, V or descriptor_str={…}.")
 
-    potential = read_any_potential(parameters, init_args) if wanted else None
+    asked = CalcArgs(calc_args, read_any_potential(parameters, init_args)) if wanted else None
     for index, atoms in enumerate(_frames(source)):
         with located(f"{source}, frame {index}"):
-            lines = [] if potential is None else list(_evaluate(potential, atoms, wanted))
+            lines = [] if asked is None else list(_evaluate(asked, atoms, wanted))
             lines += [] if descriptor is None else _describe(descriptor, atoms)
         print(*lines, *(f"AT {line}" for line in _as_xyz(atoms, real_format)), sep="\n")
 
@@ -74,14 +73,16 @@ def _frames(source: str) -> list[Atoms]:
         return read_frames(copy.name)
 
 
-def _evaluate(potential: Potential, atoms: Atoms, wanted: set[str]) -> Iterator[str]:
+def _evaluate(asked: CalcArgs, atoms: Atoms, wanted: set[str]) -> Iterator[str]:
     """Yield what is printed, and store the results in the frame."""
     needs = {"energies": {"L", "E"}, "stress": {"V"}, "stresses": {"L", "V"}}
     properties = [name for name in needs if needs[name] <= wanted]
-    result = predict(potential, atoms, properties, thread_count(None))
+    result = predict(asked.potential, atoms, properties, thread_count(None))
     for name in result.unavailable.keys() & set(properties):
         raise GAPError(f"cannot give {name}: {result.unavailable[name]}.")
-    labels = getattr(atoms.calc, "results", {})
+    labels, extras = getattr(atoms.calc, "results", {}), asked.extra_results(atoms)
+    atoms.info.update(extras["config"])
+    atoms.arrays.update(extras["atoms"])
     if "E" in wanted:
         labels.pop("energy", None)
         atoms.info["energy"] = result.energy
@@ -100,12 +101,7 @@ def _evaluate(potential: Potential, atoms: Atoms, wanted: set[str]) -> Iterator[
 
 
 def _describe(descriptor: Descriptor, atoms: Atoms) -> list[str]:
-    """List the instances as QUIP does: pairs, angles and dimers in both of their orders."""
-    values = descriptor.compute(atoms).values
-    if descriptor.multiplicity == 2:
-        swapped = values[:, getattr(descriptor, "EXCHANGE", slice(None))]
-        values = np.stack([values, swapped], axis=1).reshape(-1, descriptor.dimension)
-    return [f"DESC {_row(vector)}" for vector in values]
+    return [f"DESC {_row(vector)}" for vector in descriptor.calc_descriptor(atoms) if len(vector)]
 
 
 def _row(numbers: Any) -> str:

@@ -11,7 +11,7 @@ from ase_gap.cli.model_output import check_fits_xml, rescuing
 from ase_gap.cli.quip.command_line import joined, with_config_file
 from ase_gap.cli.quip.gap_fit_labels import has, standardised
 from ase_gap.cli.quip.gap_fit_options import parse_gap_fit
-from ase_gap.data.label_kinds import USUAL_SOURCES
+from ase_gap.data.label_kinds import SOURCES
 from ase_gap.data.readers.frames import frames_as_written, is_xyz
 from ase_gap.data.spool import Spool
 from ase_gap.fitting.fit import Fit
@@ -35,9 +35,10 @@ def run(arguments: argparse.Namespace) -> None:
     common.check_output(request.gp_file, inputs)
     as_xml = Path(request.gp_file).suffix.lower() not in (".h5", ".hdf5")
 
-    frames = Spool(standardised(frames_as_written(request.at_file), request.names))
+    columns = [name for term in request.terms for name in term.descriptor.columns]
+    frames = Spool(standardised(frames_as_written(request.at_file), request.names, columns))
     elements = symbols_of([number for atoms in frames for number in set(atoms.numbers)])
-    if bare := sum(not any(has(atoms, name) for name in USUAL_SOURCES) for atoms in frames):
+    if bare := sum(not any(has(atoms, name) for name in SOURCES) for atoms in frames):
         warn(f"{bare} frames have no labels, and serve only as candidates for sparse points.")
     baseline = None
     if request.core_ip_args:

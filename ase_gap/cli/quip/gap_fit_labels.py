@@ -1,5 +1,6 @@
 """Labels under gap_fit's names, and what gap_fit would have dropped without a word."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
@@ -7,13 +8,14 @@ import numpy as np
 from ase import Atoms
 
 from ase_gap._support.errors import GAPError, abridge, warn
+from ase_gap.data.hessians import STEP_KEY, USUAL_STEP
 from ase_gap.data.label_kinds import OWN_SIGMAS, SOURCES, USUAL_SOURCES
 from ase_gap.data.label_names import candidates
-from ase_gap.formats.quip.syntax import Options
+from ase_gap.formats.quip.syntax import Options, to_number
 
-_LABELS = ("energy", "force", "virial", "stress")  # as in the names of gap_fit's options
-_UNSUPPORTED = ("hessian", "local_property")
-_PER_ATOM = ("forces", "force_mask", "force_atom_sigma", "force_component_sigma")
+_COLUMNS = "force_mask", "local_property", "local_property_mask"
+_NAMED = "energy", "force", "virial", "stress", "config_type", *_COLUMNS  # by gap_fit's options
+_PER_ATOM = "forces", "force_atom_sigma", "force_component_sigma", *_COLUMNS
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,8 @@ class DataNames:
     """For each name that the trainer reads, the lower-case spellings to look for."""
 
     spellings: Mapping[str, tuple[str, ...]]
-    unsupported: Mapping[str, str]
+    hessian: str
+    hessian_step: float
     config_types: Mapping[str, str]  # QUIP compares them without regard to case
 
     @classmethod
@@ -31,41 +34,50 @@ class DataNames:
         def name(kind: str) -> str:
             return (prefix + options.take(f"{kind}_parameter_name", str, kind)).lower()
 
-        spellings = {kind: (name(kind),) for kind in (*_LABELS, "config_type", "force_mask")}
+        spellings = {kind: (name(kind),) for kind in _NAMED}
         force, suffix = spellings.pop("force")[0], name("sigma")
         found: dict[str, tuple[str, ...]] = {
             key: (key.replace("sigma", suffix),) for key in OWN_SIGMAS
         }
         found["forces"] = (force, "forces") if force == "force" else (force,)
-        name("local_property_mask")
-        unsupported = {kind: name(kind) for kind in _UNSUPPORTED}
-        return cls(found | spellings, unsupported, {own.lower(): own for own in config_types})
+        step = options.take("hessian_delta", to_number, USUAL_STEP)
+        return cls(
+            found | spellings, name("hessian"), step, {own.lower(): own for own in config_types}
+        )
 
 
-def standardised(frames: Iterable[Atoms], names: DataNames) -> Iterator[Atoms]:
-    """Yield copies that hold just the data that the command line names, under our names."""
+def standardised(
+    frames: Iterable[Atoms], names: DataNames, columns: Iterable[str] = ()
+) -> Iterator[Atoms]:
+    """Yield copies that hold just the data that the command line names, under our names.
+
+    `columns` are those that the descriptors read.
+    """
     integers = plurals = open_frames = 0
     unused: dict[str, set[str]] = {kind: set() for kind in USUAL_SOURCES}
-    for index, atoms in enumerate(frames):
+    for atoms in frames:
         entries = {**atoms.arrays, **atoms.info, **getattr(atoms.calc, "results", {})}
         entries = {str(key).lower(): value for key, value in entries.items()}
-        for kind, name in names.unsupported.items():
-            if {name, f"n_{name}"} & entries.keys():
-                raise GAPError(
-                    f"frame {index} holds {kind} data, which is not supported. To fit without "
-                    f"it, add {kind}_parameter_name=none."
-                )
         copy = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+        copy.arrays.update(
+            {name: entries[name.lower()] for name in columns if name.lower() in entries}
+        )
+        _copy_curvatures(atoms, copy, names)
         for ours, spellings in names.spellings.items():
             for spelling in [spelling for spelling in spellings if spelling in entries][:1]:
                 (copy.arrays if ours in _PER_ATOM else copy.info)[ours] = entries[spelling]
                 plurals += spelling != spellings[0]
+        if has(copy, "energy") and has(copy, "local_property"):
+            raise GAPError(
+                "a frame has both an energy and a local property, and one model cannot give both. "
+                "Add energy_parameter_name=none, or local_property_parameter_name=none."
+            )
         integers += isinstance(copy.info.get("energy"), int | np.integer)
         open_frames += bool(atoms.cell.any() and not atoms.pbc.all())
         if "config_type" in copy.info:
             own = str(copy.info["config_type"])
             copy.info["config_type"] = names.config_types.get(own.lower(), own)
-        for kind in USUAL_SOURCES:
+        for kind in () if has(copy, "local_property") else USUAL_SOURCES:
             if not any(has(copy, name) for name in SOURCES[kind].sources):
                 unused[kind] |= candidates(atoms, kind)
         yield copy
@@ -85,5 +97,16 @@ def standardised(frames: Iterable[Atoms], names: DataNames) -> Iterator[Atoms]:
         )
 
 
+def _copy_curvatures(atoms: Atoms, copy: Atoms, names: DataNames) -> None:
+    """Copy the count, the values and the directions, which share their names."""
+    listed = re.compile(rf"(n_)?{re.escape(names.hessian)}(\d*)", re.IGNORECASE)
+    for source, target in ((atoms.info, copy.info), (atoms.arrays, copy.arrays)):
+        for key, value in source.items():
+            if match := listed.fullmatch(str(key)):
+                target[f"{'n_' * bool(match[1])}hessian{match[2]}"] = value
+                copy.info[STEP_KEY] = names.hessian_step
+
+
 def has(atoms: Atoms, name: str) -> bool:
-    return name in atoms.info or name in atoms.arrays
+    """Whether a standardised frame has a label or a sigma."""
+    return name in atoms.info or name in atoms.arrays or bool(atoms.info.get(f"n_{name}"))

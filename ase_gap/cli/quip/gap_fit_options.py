@@ -36,20 +36,21 @@ _ALIASES = {
     "kernel_regularisation_is_per_atom": "sigma_per_atom",
     "kernel_regularisation_parameter_name": "sigma_parameter_name",
     "default_kernel_regularisation_local_property": "default_local_property_sigma",
+    "hessian_displacement": "hessian_delta",
     "gap_file": "gp_file",
     "baseline_ip_args": "core_ip_args",
     "baseline_param_filename": "core_param_file",
     "do_copy_atoms_file": "do_copy_at_file",
 }
-# These tune how QUIP runs, or concern data that we refuse.
+# These only tune how QUIP runs.
 _NO_BEARING = """verbosity openmp_chunk_size do_ip_timing mpi_blocksize_rows mpi_blocksize_cols
-    mpi_print_all condition_number_norm hessian_delta hessian_displacement local_property0
-    default_local_property_sigma sparse_use_actual_gpcov template_file""".split()  # noqa: SIM905
-_FITTED = [kind for kind in KINDS.values() if kind.usual]  # in the order of default_sigma
+    mpi_print_all condition_number_norm sparse_use_actual_gpcov template_file""".split()  # noqa: SIM905
+_IN_DEFAULT_SIGMA = [KINDS[name] for name in ("energy", "forces", "virial", "hessian")]
 _LEAVE_OUT = {
     "energy": "energy_parameter_name=none",
     "force": "force_parameter_name=none",
     "virial": "virial_parameter_name=none stress_parameter_name=none",
+    "hessian": "hessian_parameter_name=none",
 }
 
 
@@ -65,6 +66,8 @@ class GapFit:
     sigma_per_atom: bool
     e0: Any
     e0_offset: Any
+    property_sigma: float
+    property0: Any
     jitter: float
     seed: int
     core_ip_args: str
@@ -86,12 +89,22 @@ class GapFit:
         e0: Any = OffsetE0(self.e0, offsets)
         if not isinstance(self.e0, str):
             e0 = {name: value + offsets[name] for name, value in by_element(self.e0).items()}
+        if any(has(atoms, "local_property") for atoms in frames):
+            e0 = self._e0_of_property(frames, by_element(self.property0 or 0.0), e0)
         return {"noise": self._noise(frames), "e0": e0, "jitter": self.jitter, "seed": self.seed}
+
+    def _e0_of_property(self, frames: Sequence[Atoms], property0: Any, e0: Any) -> Any:
+        """A model has one constant for each element, so it must serve both kinds of label."""
+        if self.property0 is not None or not any(has(atoms, "energy") for atoms in frames):
+            if self.property0 is None and isinstance(e0, dict) and any(e0.values()):
+                warn("e0 is for energies, and is not used. For the property give local_property0.")
+            return property0
+        return e0
 
     def _noise(self, frames: Sequence[Atoms]) -> Noise:
         for index, atoms in enumerate(frames):
             sigmas = self.sigmas.get(atoms.info.get("config_type", "default"), self.sigmas[""])
-            for kind, sigma in zip(_FITTED, sigmas, strict=False):
+            for kind, sigma in zip(_IN_DEFAULT_SIGMA, sigmas, strict=False):
                 labelled = any(has(atoms, name) for name in kind.sources)
                 if sigma == 0 and labelled and not any(has(atoms, key) for key in kind.own_sigmas):
                     raise GAPError(
@@ -99,15 +112,21 @@ class GapFit:
                         f"sigma, or leave the data out with {_LEAVE_OUT[kind.noise]}."
                     )
         # What is left of the zeros applies to no data, so any value serves.
+        curved = any(has(atoms, "hessian") for atoms in frames)
+        kinds = _IN_DEFAULT_SIGMA[: 3 + curved]
         table: dict[str, Any] = {
-            name: {kind.noise: sigma or 1.0 for kind, sigma in zip(_FITTED, sigmas, strict=False)}
+            name: {kind.noise: sigma or 1.0 for kind, sigma in zip(kinds, sigmas, strict=False)}
             for name, sigmas in self.sigmas.items()
         }
+        if any(has(atoms, "local_property") for atoms in frames):
+            table[""]["local_property"] = self.property_sigma
         return Noise(**table.pop(""), scale_by_size=self.sigma_per_atom, config_types=table)
 
 
 def parse_gap_fit(text: str, default_output: str = "gap_new.xml") -> GapFit:
     given = split_options(text)
+    if sum(key.lower() in ("gap", "descriptor_str") for key, _ in given) > 1:
+        raise GAPError("gap is given twice, and gap_fit would drop the first. Join them with ':'.")
     older = any(key.lower() == "descriptor_str" for key, _ in given)  # it had no delta
     options = Options(given, _ALIASES)
     default_sigma = options.take("default_sigma", list_of(to_number))
@@ -128,10 +147,12 @@ def parse_gap_fit(text: str, default_output: str = "gap_new.xml") -> GapFit:
         gp_file=options.take("gp_file", str, default_output),
         terms=QuipTerms(_apart_from(term, by_type) for term in terms),
         names=DataNames.take_from(options, by_type),
-        sigmas={"": default_sigma} | by_type,
+        sigmas={"": (*default_sigma, 0.0)[:4]} | by_type,
         sigma_per_atom=options.take("sigma_per_atom", to_logical, True),
         e0=options.take("e0", _energies, method),
         e0_offset=options.take("e0_offset", _energies, 0.0),
+        property_sigma=options.take("default_local_property_sigma", to_number, 0.001),
+        property0=options.take("local_property0", _energies, None),
         jitter=options.take("sparse_jitter", to_number, 1e-10),
         seed=max(options.take("rnd_seed", to_integer, 0), 0),
         core_ip_args=options.take("core_ip_args", str, ""),

@@ -56,6 +56,7 @@ class Compaction:
         threads: int | None = None,
         verbose: bool = False,
     ) -> None:
+        model.require_energy()
         self.tolerance = None if tolerance is None else positive("tolerance", tolerance)
         self.seed, self.threads = whole("seed", seed, 0), thread_count(threads)
         self.model, self.teacher, self.report = model, Teacher.of(model), Reporter(verbose)

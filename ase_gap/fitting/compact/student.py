@@ -16,7 +16,7 @@ from ase_gap._support.arrays import Floats, Ints, as_floats
 from ase_gap._support.elements import type_table
 from ase_gap.descriptors.blocks import instances_by_block
 from ase_gap.descriptors.mixed_soap import MixedSOAP
-from ase_gap.descriptors.soap import Environments
+from ase_gap.descriptors.spectrum_descriptor import Environments
 from ase_gap.fitting.compact.batches import Batch
 from ase_gap.geometry.chain_rule import spread_gradient
 from ase_gap.geometry.neighbours import Neighbours

@@ -13,8 +13,9 @@ from ase_gap.baselines.core import JoinedCore
 from ase_gap.baselines.total import SumPotential
 from ase_gap.data.labels import Example
 from ase_gap.data.scores import prediction_for, remainders, score
-from ase_gap.descriptors import SOAP, Descriptor
+from ase_gap.descriptors import Descriptor
 from ase_gap.descriptors.distance_nb import Distance3b
+from ase_gap.descriptors.spectrum_descriptor import SpectrumDescriptor
 from ase_gap.geometry.shaking import bare, shaken, with_room_to_move
 from ase_gap.model import GAPModel, ModelTerm
 from ase_gap.potential import Potential
@@ -59,7 +60,7 @@ class Teacher:
     learnt: GAPModel
     kept: Sequence[ModelTerm]
     baseline: Potential | None
-    soaps: Sequence[SOAP]
+    soaps: Sequence[SpectrumDescriptor]
     wants_core: bool
 
     @classmethod
@@ -115,9 +116,10 @@ def _lies_within(descriptor: Descriptor, cutoff: float) -> bool:
     return descriptor.is_local and descriptor.cutoff <= cutoff
 
 
-def soaps_among(descriptors: Sequence[Descriptor]) -> list[SOAP]:
+def soaps_among(descriptors: Sequence[Descriptor]) -> list[SpectrumDescriptor]:
     """Return the SOAPs, refusing a model that has none."""
-    if not (soaps := [descriptor for descriptor in descriptors if isinstance(descriptor, SOAP)]):
+    soaps = [own for own in descriptors if isinstance(own, SpectrumDescriptor)]
+    if not (soaps := [own for own in soaps if not getattr(own, "average", False)]):
         raise GAPError(
             "only a model with a SOAP term can be compacted. To speed up 2- and 3-body terms, "
             "tabulate them (ase-gap convert --tabulate)."

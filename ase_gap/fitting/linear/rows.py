@@ -1,16 +1,19 @@
 """Rows of the weighted design matrix, a batch of frames at a time.
 
 Sparse point s has the feature Φ_s = multiplicity × c_s Σ_instances c k(x, x_s). An energy's
-row is Φ, a force's is -∂Φ/∂r and a virial's is -∂Φ/∂(strain); each is divided by its σ.
+row is Φ, a force's is -∂Φ/∂r and a virial's is -∂Φ/∂(strain). A curvature's is a difference of
+the rows of forces. Each is divided by its σ.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
 from ase_gap._support.arrays import Floats, as_ints
 from ase_gap._support.compiled.lanes import padded
 from ase_gap._support.errors import GAPError, located
+from ase_gap.data.hessians import displaced
+from ase_gap.data.label_kinds import ATOMS_SHARES
 from ase_gap.data.labels import Example
 from ase_gap.data.noise import Target
 from ase_gap.descriptors.blocks import blocks_of
@@ -57,8 +60,10 @@ def weighted_rows(terms: Sequence[FittedTerm], batch: Sequence[Target]) -> Float
             structure = example.structure(reach)
             for term, left, right in zip(terms, edges, edges[1:], strict=False):
                 if right > left:
-                    features = example.in_row_order(_features(term, structure, example))
-                    own[:, left:right] = features * (
+                    features = _features(term, structure, example.labels)
+                    if "hessian" in example.labels:
+                        features["hessian"] = _curvatures(term, example)
+                    own[:, left:right] = example.in_row_order(features) * (
                         term.descriptor.multiplicity * term.sparse_weights
                     )
             own[:, -2:-1] = example.in_row_order(example.labels)
@@ -74,13 +79,23 @@ def weighted_rows(terms: Sequence[FittedTerm], batch: Sequence[Target]) -> Float
     return np.asfortranarray(rows)
 
 
-def _features(term: FittedTerm, structure: Structure, example: Example) -> dict[str, Floats]:
-    """Return Σ c k for each sparse point as every kind of label sees it, along a last axis."""
-    descriptor, size, wanted = term.descriptor, term.size, example.labels
+def _curvatures(term: FittedTerm, example: Example) -> Floats:
+    """Return the curvature of Σ c k for each sparse point along each direction, (K, M)."""
+    assert example.steps is not None
+    rows = np.zeros((len(example.steps), term.size))
+    for index, moved, weights in displaced(example.atoms, example.steps):
+        forces = _features(term, Structure(moved, reach_of([term])), ["forces"])["forces"]
+        rows[index] += np.tensordot(weights, forces)
+    return rows
+
+
+def _features(term: FittedTerm, structure: Structure, wanted: Collection[str]) -> dict[str, Floats]:
+    """Return Σ c k for each sparse point as the kinds of label see it, along a last axis."""
+    descriptor, size, n_atoms = term.descriptor, term.size, len(structure.numbers)
     neighbours = descriptor.find_neighbours(structure)
-    energy, forces = np.zeros(size), np.zeros((len(example.atoms), 3, size))
+    energy, forces = np.zeros(size), np.zeros((n_atoms, 3, size))
     virial = np.zeros((int("virial" in wanted), 6, size))
-    shares = np.zeros((len(example.atoms) * ("energies" in wanted), padded(size)))
+    shares = np.zeros((n_atoms * any(name in wanted for name in ATOMS_SHARES), padded(size)))
     costs = 3 * descriptor.dimension + (size if len(shares) else 0), 3 * size * term.basis.copies
     budget = _BLOCK_BUDGET_FOR_SHORT_VECTORS if descriptor.dimension <= 3 else _BLOCK_BUDGET
     everywhere = descriptor.find_centres(neighbours)
@@ -102,4 +117,6 @@ def _features(term: FittedTerm, structure: Structure, example: Example) -> dict[
         energy += total
         spread_gradient(neighbours, pairs, derivatives, forces, virial)
     virial, shares = virial.sum(axis=0), shares[:, :size]
-    return {"energy": energy, "forces": forces, "virial": virial, "energies": shares}
+    return {"energy": energy, "forces": forces, "virial": virial} | dict.fromkeys(
+        ATOMS_SHARES, shares
+    )

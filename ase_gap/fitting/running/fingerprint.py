@@ -63,7 +63,12 @@ class Problem:
 
     @cached_property
     def data(self) -> Fingerprint:
-        return Fingerprint.of(_data(self.targets), _DATA_ROUNDING)
+        return Fingerprint.of(_data(self.targets, self._columns), _DATA_ROUNDING)
+
+    @property
+    def _columns(self) -> list[str]:
+        readers = (getattr(spec, "descriptor", spec) for spec in self.specs)
+        return [name for reader in readers for name in getattr(reader, "columns", ())]
 
     @cached_property
     def settings(self) -> Fingerprint:
@@ -71,13 +76,15 @@ class Problem:
         return Fingerprint.of(parts, _SETTINGS_ROUNDING)
 
 
-def _data(targets: Iterable[Target]) -> Iterator[Any]:
+def _data(targets: Iterable[Target], columns: Sequence[str]) -> Iterator[Any]:
     for example, sigmas in targets:
         atoms = example.atoms
         yield from (example.config_type, atoms.numbers, atoms.pbc, example.counted)
         kinds = dict.fromkeys([*_FIRST_KINDS, *example.labels])
         yield from (atoms.positions, atoms.cell.array, *map(sigmas.get, kinds))
         yield from map(example.labels.get, kinds)
+        yield from (part for part in (example.included, example.steps) if part is not None)
+        yield from (example.structure(0.0).column(name) for name in columns)
 
 
 def _leaves(value: Any) -> Iterator[Any]:

@@ -1,5 +1,7 @@
 """Terms from a QUIP ``gap`` string."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +10,12 @@ from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError, located, warn
 from ase_gap._support.options import one_of
 from ase_gap._support.text import text_of
-from ase_gap.descriptors import SOAP, Descriptor
+from ase_gap.descriptors import Descriptor, EAMDensity
 from ase_gap.descriptors.mixed_soap import MixedSOAP
-from ase_gap.formats.quip.descriptors import ALIASES, Context, read_descriptor
+from ase_gap.descriptors.spectrum_descriptor import SpectrumDescriptor
+from ase_gap.formats.quip.descriptor_options import Context
+from ase_gap.formats.quip.descriptors import ALIASES, COPIED_KEYS, read_descriptor
+from ase_gap.formats.quip.soap_turbo import as_quip_runs_them, warn_of_shared_bases
 from ase_gap.formats.quip.syntax import (
     REQUIRED,
     Options,
@@ -23,7 +28,7 @@ from ase_gap.formats.quip.syntax import (
     to_table,
     ungroup,
 )
-from ase_gap.kernels import Kernel, Polynomial, SquaredExponential
+from ase_gap.kernels import Kernel, PiecewisePolynomial, Polynomial, SquaredExponential
 from ase_gap.model.term_request import SPARSE_METHODS, Term
 
 _ALIASES = ALIASES | {
@@ -41,6 +46,13 @@ _NEAREST_METHOD = {
     "cluster": "kmeans",
     "fuzzy": "kmeans",
 }
+_STATIONARY = {
+    "ard_se": SquaredExponential,
+    "gaussian": SquaredExponential,
+    "pp": PiecewisePolynomial,
+}
+_OF_A_FIT = """add_species covariance_type delta f0 zeta theta_uniform theta_file theta_fac n_sparse
+    config_type_n_sparse sparse_method sparse_file""".split()  # noqa: SIM905
 _NO_EFFECT_HERE = (
     "print_sparse_index",
     "mark_sparse_atoms",
@@ -50,22 +62,30 @@ _NO_EFFECT_HERE = (
 
 
 def parse_terms(text: str, default_delta: float = REQUIRED) -> tuple[Term, ...]:
-    """Read ``name key=value … : name key=value …``. Unlike QUIP, refuse unknown keys."""
+    """Read ``name key=value … : name key=value …``. Unlike QUIP, refuse misspelt keys."""
     pieces = split_outside_groups(ungroup(text), ":;".__contains__)
     if not pieces:
         raise GAPError("the gap string is empty. Name a descriptor, as in 'soap cutoff=5 …'.")
     terms = []
     for index, piece in enumerate(pieces):
         with located(f"term {index} of the gap string"):
-            terms.append(_term(piece, default_delta))
-    return tuple(terms)
+            terms.append(_term(ungroup(piece), default_delta))
+    descriptors = [term.descriptor for term in terms]
+    with suppress(GAPError):  # then each keeps its own basis, and only XML is refused
+        descriptors = as_quip_runs_them(descriptors)
+    warn_of_shared_bases(descriptors)
+    return tuple(
+        replace(term, descriptor=own) for term, own in zip(terms, descriptors, strict=True)
+    )
 
 
 def parse_descriptor(text: str) -> Descriptor:
-    """Read a descriptor with no fit options. As in QUIP, it is not split by element."""
+    """Read a descriptor. As in QUIP, it is not split by element, and ignores fit options."""
     name, options = _name_and_options(ungroup(text))
     descriptor = read_descriptor(name, options, Context())
-    options.refuse_the_rest()
+    for key in (*_OF_A_FIT, *_NO_EFFECT_HERE):
+        options.take(key, str, None)
+    _finish(name, options)
     if isinstance(descriptor, MixedSOAP):
         raise GAPError("mixed_soap has no vectors until a fit has learnt its channels. Use soap.")
     return descriptor
@@ -84,13 +104,18 @@ def _term(text: str, default_delta: float) -> Term:
     for key in _NO_EFFECT_HERE:
         if options.take(key, str, None) is not None:
             warn(f"{key} is accepted, but has no effect here.")
-    options.refuse_the_rest()
+    _finish(name, options)
     return term
+
+
+def _finish(name: str, options: Options) -> None:
+    options.ignore(COPIED_KEYS, f"{name} has no such option, here or in QUIP.")
+    options.refuse_the_rest()
 
 
 def _kernel(options: Options, default_delta: float) -> Kernel:
     kind = options.take("covariance_type", str.lower)
-    one_of("covariance_type", kind, ("ard_se", "gaussian", "dot_product"))
+    one_of("covariance_type", kind, (*_STATIONARY, "dot_product"))
     delta, f0 = options.take("delta", to_number, default_delta), options.take("f0", to_number, 0.0)
     if kind == "dot_product":  # QUIP ignores f0 here
         return Polynomial(delta=delta, zeta=options.take("zeta", to_number))
@@ -100,7 +125,7 @@ def _kernel(options: Options, default_delta: float) -> Kernel:
     theta = options.take("theta_file", _numbers_in_file, theta)
     factors = options.take("theta_fac", list_of(to_number), None)
     theta_fac = factors[0] if factors and len(factors) == 1 else factors
-    return SquaredExponential(delta=delta, theta=theta, theta_fac=theta_fac, f0=abs(f0))
+    return _STATIONARY[kind](delta=delta, theta=theta, theta_fac=theta_fac, f0=abs(f0))
 
 
 def _sparse_options(options: Options, descriptor: Descriptor) -> dict[str, Any]:
@@ -122,7 +147,7 @@ def _sparse_options(options: Options, descriptor: Descriptor) -> dict[str, Any]:
 
     numbers = options.take("sparse_file", _numbers_in_file)
     if method == "index_file":
-        if not isinstance(descriptor, SOAP):
+        if not isinstance(descriptor, SpectrumDescriptor | EAMDensity):
             raise GAPError(
                 "index_file works only for soap: QUIP numbers pairs and triplets in an order of "
                 "its own. Use sparse_method=file."

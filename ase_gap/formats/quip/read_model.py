@@ -11,8 +11,10 @@ from ase_gap._support.atomic import PathLike
 from ase_gap._support.elements import ANY, symbol
 from ase_gap._support.errors import GAPError, located, warn
 from ase_gap.baselines.total import SumPotential
+from ase_gap.formats.quip.descriptor_options import NEWEST_CHECKED_VERSION
 from ase_gap.formats.quip.read_baselines import read_glue, read_stillinger_weber, read_zbl
 from ase_gap.formats.quip.read_terms import read_term
+from ase_gap.formats.quip.soap_turbo import as_quip_runs_them, warn_of_shared_bases
 from ase_gap.formats.quip.syntax import (
     Options,
     split_options,
@@ -25,7 +27,6 @@ from ase_gap.formats.quip.xml_tree import attribute, child, read_tree
 from ase_gap.model import FittedTerm, GAPModel
 from ase_gap.potential import Potential
 
-NEWEST_CHECKED_VERSION = 1769700636
 _MOST_POTENTIALS = 100
 
 
@@ -130,6 +131,9 @@ class _Reader:
         for number, element in enumerate(found, start=1):
             with located(f"term {number}"):
                 terms.append(read_term(element, version, self.directory))
+        if version <= NEWEST_CHECKED_VERSION:
+            warn_of_shared_bases(shared := as_quip_runs_them([term.descriptor for term in terms]))
+            terms = [replace(term, descriptor=own) for term, own in zip(terms, shared, strict=True)]
 
         data = block.find("GAP_data")
         data = Element("GAP_data") if data is None else data

@@ -2,6 +2,7 @@
 
 import hashlib
 from pathlib import Path, PurePosixPath
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -9,25 +10,26 @@ import numpy as np
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError, warn
 from ase_gap.descriptors import Descriptor
+from ase_gap.formats.quip.descriptor_options import Context
 from ase_gap.formats.quip.descriptors import (
     ALIASES,
-    Context,
     read_descriptor,
     warn_if_numbering_matters,
 )
 from ase_gap.formats.quip.syntax import Options, scavenge_options, to_integer, to_logical, to_number
 from ase_gap.formats.quip.xml_tree import attribute, child, numbered, numbers_in
-from ase_gap.kernels import Kernel, Polynomial, SquaredExponential, Symmetrised
+from ase_gap.kernels import Kernel, PiecewisePolynomial, Polynomial, SquaredExponential, Symmetrised
 from ase_gap.model import FittedTerm
 
-SQUARED_EXPONENTIAL, DOT_PRODUCT = 1, 2
+SQUARED_EXPONENTIAL, DOT_PRODUCT, PIECEWISE_POLYNOMIAL = 1, 2, 4
+_STATIONARY = {SQUARED_EXPONENTIAL: SquaredExponential, PIECEWISE_POLYNOMIAL: PiecewisePolynomial}
 
 
 def read_term(element: Element, version: int, directory: Path) -> FittedTerm:
     """Read one <gpCoordinates> element, with its side file in `directory` if it has one."""
     (name, _), *given = scavenge_options(child(element, "descriptor").text or "") or [("", None)]
-    options = Options(given, ALIASES, last_wins=True)
-    descriptor = read_descriptor(name, options, Context(version=version))
+    options = Options(given, ALIASES, saved=True)
+    descriptor = read_descriptor(name, options, Context(version=version, directory=directory))
     warn_if_numbering_matters(descriptor)
     if (dimension := attribute(element, "dimensions", to_integer)) != descriptor.dimension:
         raise GAPError(
@@ -56,12 +58,14 @@ def _kernel(element: Element, descriptor: Descriptor) -> Kernel:
         if zeta is None:  # older files
             zeta = float(numbers_in(child(element, "theta").text, 1, "<theta>")[0])
         kernel = Polynomial(delta=delta, zeta=zeta)
-    elif kind == SQUARED_EXPONENTIAL:
+    elif kind in _STATIONARY:
         if "zeta" in element.attrib:
-            raise GAPError("an ard_se kernel has no zeta. Restore the file.")
-        kernel = _gaussian(element, delta, descriptor.dimension)
+            raise GAPError("an ard_se or pp kernel has no zeta. Restore the file.")
+        kernel = _stationary(_STATIONARY[kind], element, delta, descriptor.dimension)
     else:
-        raise GAPError(f"covariance_type {kind} is not supported: only ard_se and dot_product are.")
+        raise GAPError(
+            f"covariance_type {kind} is not supported: only ard_se, dot_product and pp are."
+        )
     # We list a dimer in one order and count it twice, which needs the symmetry.
     symmetry = set(getattr(kernel, "permutations", ()))
     if descriptor.multiplicity > 1 and not symmetry.issuperset(descriptor.permutations):
@@ -69,7 +73,7 @@ def _kernel(element: Element, descriptor: Descriptor) -> Kernel:
     return kernel
 
 
-def _gaussian(element: Element, delta: float, dimension: int) -> Kernel:
+def _stationary(kind: Any, element: Element, delta: float, dimension: int) -> Kernel:
     count = attribute(element, "n_permutations", to_integer)
     listed = numbered(element.findall("permutation"), count, "permutations")
     rows = [numbers_in(entry.text, dimension, "<permutation>") - 1 for entry in listed]
@@ -77,7 +81,7 @@ def _gaussian(element: Element, delta: float, dimension: int) -> Kernel:
     if len(set(repeats)) != 1 or (np.sort(table) != range(dimension)).any():
         raise GAPError("its permutations are not a group. Restore the file.")
     theta = numbers_in(child(element, "theta").text, dimension, "<theta>")
-    plain = SquaredExponential(
+    plain = kind(
         delta=delta,
         theta=theta[table.astype(int)].mean(axis=0).tolist(),
         f0=abs(attribute(element, "signal_mean", to_number)),

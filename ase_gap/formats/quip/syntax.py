@@ -2,16 +2,18 @@
 
 import difflib
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any, TypeVar
 
-from ase_gap._support.errors import GAPError, suggest
+from ase_gap._support.errors import GAPError, suggest, warn
 
 Value = TypeVar("Value")
 REQUIRED: Any = object()
 
 _DEEPEST = 8
 _CLOSERS = {"{": "}", '"': '"', "'": "'"}
+_SPACED = {"=": " = ", "}": "} "}  # no blank is needed after a closing brace
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[ed]([+-]?\d+)|([+-]\d{3}))?", re.I | re.ASCII)
 _LOOSE_OPTION = re.compile(r"""([^\s={}"']+)(?:\s*=\s*(\{+[^{}]*\}|"[^"]*"|'[^']*'|[^\s{}]*))?""")
 
@@ -41,6 +43,17 @@ def _scan(text: str) -> Iterator[tuple[str, bool]]:
         raise GAPError(f"a closing {awaited[-1]!r} is missing in {text!r}. Add it.")
 
 
+def without_surplus_braces(text: str) -> str:
+    """Drop the closing braces that follow a complete group, as in ``gap={… }}``."""
+    kept, depth = "", 0
+    for character in text:
+        if character == "}" and depth == 0 and kept.rstrip().endswith("}"):
+            warn(f"a surplus '}}' after {kept.rstrip()[-30:]!r} is ignored, as in QUIP.")
+            continue
+        kept, depth = kept + character, depth + {"{": 1, "}": -1}.get(character, 0)
+    return kept
+
+
 def ungroup(text: str) -> str:
     """Remove every layer of braces or quotes that encloses the whole text."""
     text = text.strip()
@@ -53,7 +66,7 @@ def ungroup(text: str) -> str:
 
 def split_options(text: str) -> list[tuple[str, str | None]]:
     """Return (key, value) in order; a bare word has the value None."""
-    spaced = "".join(" = " if c == "=" and not grouped else c for c, grouped in _scan(text))
+    spaced = "".join(c if grouped else _SPACED.get(c, c) for c, grouped in _scan(text))
     words = split_outside_groups(spaced, str.isspace)
     options: list[tuple[str, str | None]] = []
     while words:
@@ -103,7 +116,12 @@ def to_table(
     """Return a reader of ``name:value:…:name:value:…``, with `width` values to a name."""
 
     def convert_all(text: str) -> dict[str, tuple[Value, ...]]:
-        words = [word.strip() for word in text.strip(": \n").split(":")] if text.strip() else []
+        try:
+            return convert_words([word.strip() for word in text.strip(": \n").split(":")])
+        except ValueError:  # a blank separates too, unless it is within a name
+            return convert_words(text.replace(":", " ").split())
+
+    def convert_words(words: list[str]) -> dict[str, tuple[Value, ...]]:
         rows = [words[start : start + width + 1] for start in range(0, len(words), width + 1)]
         if len(words) != (width + 1) * len({row[0] for row in rows if row[0]}):
             raise ValueError(
@@ -115,21 +133,24 @@ def to_table(
 
 
 class Options:
-    """Options that are taken one by one, so that whatever is left can be refused."""
+    """Options that are taken one by one, so that whatever is left can be refused.
+
+    Of two values for one option the last holds, with a warning unless they are `saved` in a file.
+    """
 
     def __init__(
-        self,
-        given: list[tuple[str, str | None]],
-        aliases: Mapping[str, str],
-        last_wins: bool = False,
+        self, given: list[tuple[str, str | None]], aliases: Mapping[str, str], saved: bool = False
     ) -> None:
         self._values: dict[str, str] = {}
         self._known = set(aliases)
         for spelling, value in given:
-            key = aliases.get(spelling.lower(), spelling).lower()
-            if key in self._values and not last_wins:
-                raise GAPError(f"{spelling} is given twice, perhaps under two names. Keep one.")
-            self._values[key] = "T" if value is None else value
+            key, value = (
+                aliases.get(spelling.lower(), spelling).lower(),
+                "T" if value is None else value,
+            )
+            if not saved and _meaning(earlier := self._values.get(key, value)) != _meaning(value):
+                warn(f"{spelling} is given twice, so {earlier} is ignored and {value} used.")
+            self._values[key] = value
 
     def __contains__(self, key: str) -> bool:
         return key.lower() in self._values
@@ -151,6 +172,19 @@ class Options:
         except ValueError as error:
             raise GAPError(f"{key} must be {error}, not {text!r}.") from None
 
+    def ignore(self, keys: Iterable[str], reason: str) -> None:
+        """Take any of these options that are left, and say why they have no effect."""
+        for key in [key for key in keys if key in self]:
+            warn(f"{key}={self._values.pop(key.lower())} is ignored: {reason}")
+
     def refuse_the_rest(self) -> None:
         for key in self._values:
             raise GAPError(f"unknown or unsupported option {key!r}. {suggest(key, self._known)}")
+
+
+def _meaning(text: str) -> Any:
+    """Return what stays the same in other spellings of a value, such as 1 and 1.0."""
+    for convert in (list_of(to_number), to_logical):
+        with suppress(ValueError):
+            return convert(text)
+    return text.split()

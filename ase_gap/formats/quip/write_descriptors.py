@@ -1,13 +1,18 @@
 """Descriptors as QUIP's strings. A new one needs a writer here, under its type name."""
 
+import re
 from collections.abc import Iterable
+from dataclasses import fields
 from functools import partial
 from typing import Any
 
 from ase.data import atomic_numbers
 
 from ase_gap._support.elements import ANY
-from ase_gap.descriptors import SOAP, Angle3b, Distance2b, WaterDimer
+from ase_gap.descriptors import SOAP, Angle3b, Compression, Distance2b, EAMDensity, WaterDimer
+from ase_gap.descriptors.cutoff import CosineCutoffDescriptor
+from ase_gap.descriptors.soap_bases import GAUSSIANS
+from ase_gap.formats.quip.soap_turbo import turbo_options
 from ase_gap.formats.quip.xml_tree import inexpressible, spelt
 
 
@@ -16,7 +21,8 @@ def descriptor_string(descriptor: Any) -> str:
     if descriptor.type_name not in _WRITERS or getattr(descriptor, "ignore", None):
         raise inexpressible(f"the descriptor {descriptor.display_name}")
     name, options = _WRITERS[descriptor.type_name](descriptor)
-    options = {"cutoff_transition_width": descriptor.cutoff_transition_width} | options
+    if isinstance(descriptor, CosineCutoffDescriptor):
+        options = {"cutoff_transition_width": descriptor.cutoff_transition_width} | options
     options = {"cutoff": descriptor.cutoff} | options
     return " ".join([name, *(f"{key}={spelt(value)}" for key, value in options.items())])
 
@@ -28,15 +34,20 @@ def _numbers(elements: Iterable[str] | None, count: int) -> list[int]:
 def _distance_2b(pair: Distance2b) -> tuple[str, dict[str, Any]]:
     if any(exponent != int(exponent) for exponent in pair.exponents):
         raise inexpressible(f"the fractional exponents of {pair.display_name}")
+    if pair.resid_name and not re.fullmatch(r"[\w.+-]+", pair.resid_name, re.ASCII):
+        raise inexpressible(f"the resid_name {pair.resid_name!r}", "Use letters and digits.")
     return "distance_2b", dict(zip(("Z1", "Z2"), _numbers(pair.elements, 2), strict=True)) | {
         "n_exponents": len(pair.exponents),
         "exponents": [int(exponent) for exponent in pair.exponents],
         "tail_exponent": pair.tail_exponent,
         "tail_range": pair.tail_range,
+        **({f"only_{pair.only}": True, "resid_name": pair.resid_name} if pair.only else {}),
     }
 
 
 def _distance_nb(order: int, cluster: Any) -> tuple[str, dict[str, Any]]:
+    if cluster.columns:
+        raise inexpressible(f"only_intra or only_inter in {cluster.display_name}")
     compact = getattr(cluster, "compact", False)
     numbers = sorted(_numbers(cluster.elements, order))
     return "distance_Nb", {"order": order, "compact_clusters": compact, "Z": numbers}
@@ -56,10 +67,32 @@ def _soap(soap: SOAP) -> tuple[str, dict[str, Any]]:
         "cutoff_rate": soap.radial_rate,
         "central_reference_all_species": soap.centre_everywhere,
         "n_Z": len(centres),
-        "Z": centres,
+        "Z": centres if len(centres) > 1 else centres[0],  # maml cannot read Z={14}
         "n_species": len(species),
         "species_Z": species,
+        **({"radial_basis": soap.radial_basis.upper()} if soap.radial_basis != GAUSSIANS else {}),
+        **({"average": True} if soap.average else {}),
+        **(_compression(soap.compression) if soap.compression else {}),
     }
+
+
+def _compression(compression: Compression) -> dict[str, Any]:
+    options = {entry.name: getattr(compression, entry.name) for entry in fields(compression)}
+    lists = [
+        ", ".join(" ".join(map(str, _numbers(group, 0))) for group in groups)
+        for groups in filter(None, [options.pop("Z_map"), options.pop("second_Z_map")])
+    ]
+    return options | ({"Z_map": f"{{{' : '.join(lists)}}}"} if lists else {})
+
+
+def _eam_density(density: EAMDensity) -> tuple[str, dict[str, Any]]:
+    if len(centres := _numbers(density.centres, 1)) > 1:
+        raise inexpressible(f"the several centres of {density.display_name}")
+    options = {key: getattr(density, key) for key in ("pair_function", "order", "rmin", "mode")}
+    options["order"] = int(density.order) if density.order % 1 == 0 else density.order
+    if density.species and ANY not in density.species:
+        options |= {"n_Zj": len(density.species), "Zj": _numbers(density.species, 0)}
+    return "eam_density", {"Z": centres[0]} | options
 
 
 def _water_dimer(dimer: WaterDimer) -> tuple[str, dict[str, Any]]:
@@ -76,6 +109,8 @@ _WRITERS: dict[str, Any] = {
     "distance_3b": partial(_distance_nb, 3),
     "angle_3b": _angle_3b,
     "soap": _soap,
+    "soap_turbo": lambda turbo: ("soap_turbo", turbo_options(turbo)),
+    "eam_density": _eam_density,
     "water_dimer": _water_dimer,
     "water_monomer": lambda monomer: ("water_monomer", {"cutoff": monomer.neighbour_cutoff}),
 }

@@ -13,7 +13,8 @@ from ase_gap._support.atomic import PathLike, replacing
 from ase_gap._support.errors import located, warn
 from ase_gap.baselines.total import SumPotential
 from ase_gap.descriptors import SOAP
-from ase_gap.formats.quip.descriptors import COMPACT_BY_DEFAULT, SOAP_SCALED_BY_L
+from ase_gap.formats.quip.descriptor_options import COMPACT_BY_DEFAULT, SOAP_SCALED_BY_L
+from ase_gap.formats.quip.soap_turbo import as_quip_runs_them
 from ase_gap.formats.quip.write_baselines import add_baseline
 from ase_gap.formats.quip.write_terms import add_term
 from ase_gap.formats.quip.xml_tree import add, inexpressible
@@ -86,6 +87,7 @@ class _Writer:
         self.side_files: dict[str, bytes] = {}
         top = add(self.root, "Potential", label=self.label)
         parts = _in_quips_order(model)
+        _check_bases([part for part in parts if isinstance(part, GAPModel)])
         labels = [f"{self.label}{letter}_" for letter in "abc"[: len(parts) - 1]]
         members = [
             self._add_gap(member, label, model.baseline is not None)
@@ -120,6 +122,17 @@ def _in_quips_order(model: GAPModel) -> list[Potential]:
     if len(others) >= _MOST_PARTS:
         raise inexpressible(f"a sum of {len(others)} baselines: it takes {_MOST_PARTS - 1}")
     return [*others, *levels]
+
+
+def _check_bases(levels: Sequence[GAPModel]) -> None:
+    """Refuse soap_turbo terms that QUIP, or our reader, would run on other bases than ours."""
+    by_level = [[term.descriptor for term in level.terms if term.size] for level in levels]
+    for descriptors in (*by_level, [own for level in by_level for own in level]):
+        if as_quip_runs_them(descriptors) != descriptors:
+            raise inexpressible(
+                "two soap_turbo terms with as many radial functions in all, but unlike bases",
+                "Give them unlike n_max, or keep the model as HDF5.",
+            )
 
 
 def _as_sum(members: list[str]) -> str:

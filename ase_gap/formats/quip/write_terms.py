@@ -4,16 +4,19 @@ import hashlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from ase_gap.descriptors.mixed_soap import MixedSOAP
-from ase_gap.formats.quip.read_terms import DOT_PRODUCT, SQUARED_EXPONENTIAL
+from ase_gap.formats.quip.read_terms import DOT_PRODUCT, PIECEWISE_POLYNOMIAL, SQUARED_EXPONENTIAL
+from ase_gap.formats.quip.soap_turbo import compression_files
 from ase_gap.formats.quip.write_descriptors import descriptor_string
 from ase_gap.formats.quip.xml_tree import add, inexpressible
-from ase_gap.kernels import Kernel, Polynomial, SquaredExponential, Symmetrised
+from ase_gap.kernels import Kernel, Polynomial, Symmetrised
+from ase_gap.kernels.stationary import StationaryKernel
 from ase_gap.model import FittedTerm, ModelTerm
 
 _PER_LINE = 30  # QUIP misreads lines of 1024 characters or more
@@ -42,6 +45,7 @@ def add_term(
     if theta:
         add(element, "theta", _lines(theta))
     add(element, "descriptor", descriptor_string(term.descriptor))
+    side_files.update(compression_files(term.descriptor))
     for number, order in enumerate(symmetry, start=1):
         add(element, "permutation", _lines([index + 1 for index in order]), i=number)
     _add_points(element, term, side_files, stem and f"{stem}.sparseX.{label}")
@@ -66,11 +70,11 @@ def _polynomial(kernel: Polynomial, term: FittedTerm) -> _KernelForm:
     return _KernelForm(scales | {"covariance_type": DOT_PRODUCT, "zeta": kernel.zeta}, (), [[0]])
 
 
-def _squared_exponential(kernel: SquaredExponential, term: FittedTerm) -> _KernelForm:
+def _stationary(number: int, kernel: StationaryKernel, term: FittedTerm) -> _KernelForm:
     scales = {"signal_variance": kernel.delta, "signal_mean": kernel.f0}
     theta = kernel.units(term.descriptor.dimension).tolist()
     identity = [range(len(theta))]
-    return _KernelForm(scales | {"covariance_type": SQUARED_EXPONENTIAL}, theta, identity)
+    return _KernelForm(scales | {"covariance_type": number}, theta, identity)
 
 
 def _symmetrised(kernel: Symmetrised, term: FittedTerm) -> _KernelForm:
@@ -82,7 +86,8 @@ def _symmetrised(kernel: Symmetrised, term: FittedTerm) -> _KernelForm:
 
 _KERNEL_WRITERS: dict[str, Callable[[Any, FittedTerm], _KernelForm]] = {
     "polynomial": _polynomial,
-    "squared_exponential": _squared_exponential,
+    "squared_exponential": partial(_stationary, SQUARED_EXPONENTIAL),
+    "piecewise_polynomial": partial(_stationary, PIECEWISE_POLYNOMIAL),
     "symmetrised": _symmetrised,
 }
 
@@ -91,7 +96,8 @@ def _add_points(
     element: Element, term: FittedTerm, side_files: dict[str, bytes], name: str | None
 ) -> None:
     if name and term.size:
-        data = "".join(f"{value!r}\n" for value in term.sparse_points.ravel().tolist()).encode()
+        # maml writes the points out again in this format, and keeps the checksum.
+        data = "".join(f"{value:.20e}\n" for value in term.sparse_points.ravel().tolist()).encode()
         side_files[name] = data
         element.set("sparseX_filename", name)
         element.set("sparseX_md5sum", hashlib.md5(data, usedforsecurity=False).hexdigest())
