@@ -8,7 +8,8 @@ demo: $(VENV)/.runtime
 	$(BIN)/ase-gap demo
 
 test: $(VENV)/.development
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
+		--no-loadscope-reorder
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .

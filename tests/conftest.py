@@ -32,3 +32,8 @@ def silicon_model():
 def cold():
     """An automatic fit to copper that has hardly moved."""
     return GAPTrainer(preset="fast").fit([label(copper(seed), EMT()) for seed in range(12)])
+
+
+def pytest_collection_modifyitems(items):
+    """Start with the file that takes longest, or one process would end by running it alone."""
+    items.sort(key=lambda item: item.path.name != "test_installed.py")
