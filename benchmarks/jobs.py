@@ -130,13 +130,13 @@ def first_forces(path):
 def operations(path, frames_path):
     """Count the floating-point operations that the matrix products of SOAP and QR must do."""
     from ase_gap import GAPModel, read_frames
-    from ase_gap.descriptors import SOAP
+    from ase_gap.descriptors.spectrum_descriptor import SpectrumDescriptor
     from ase_gap.geometry.neighbours import Structure
 
     model, frames = GAPModel.load(path), read_frames(frames_path)
     atoms, size = sum(map(len, frames)), sum(term.size for term in model.terms)
     predicting, fitting = 0, 2 * (3 * atoms + len(frames)) * size**2
-    for term in (term for term in model.terms if isinstance(term.descriptor, SOAP)):
+    for term in (term for term in model.terms if isinstance(term.descriptor, SpectrumDescriptor)):
         for frame in frames:
             near = Structure(frame, term.descriptor.cutoff).neighbours(term.descriptor.cutoff)
             counts = near.counts[term.descriptor.find_centres(near)]

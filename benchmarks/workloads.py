@@ -65,6 +65,7 @@ class Workload:
 
 GAUSSIAN = "covariance_type=ard_se theta_uniform=1 sparse_method=uniform"
 DOT = "covariance_type=dot_product zeta=4 sparse_method=cur_points"
+TURBO = "basis=poly3gauss radial_enhancement=1 compress_mode=trivial delta=1"
 
 WORKLOADS = {
     "A": Workload(
@@ -103,6 +104,27 @@ WORKLOADS = {
         "0",
         0.0005,
         0.005,
+    ),
+    "E": Workload(
+        "soap_turbo, silicon",
+        "Si",
+        "soap_turbo rcut_hard=5.5 rcut_soft=5 l_max=8 alpha_max={{8}} species_Z={{14}} "
+        f"atom_sigma=0.5 {TURBO} n_sparse=1000 {DOT}",
+        "-0.79",
+        0.01,
+        0.05,
+    ),
+    "F": Workload(
+        "2-body, pp 3-body and soap_turbo, H-C-O solvent",
+        "solvent",
+        f"distance_2b cutoff=4.5 n_sparse=20 delta=2 {GAUSSIAN} : angle_3b cutoff=2 n_sparse=100 "
+        "delta=0.05 covariance_type=pp theta_uniform=4 sparse_method=random : soap_turbo "
+        "rcut_hard=4.5 rcut_soft=4 l_max=8 n_species=3 species_Z={{1 6 8}} alpha_max={{4 4 4}} "
+        f"atom_sigma=0.3 atom_sigma_scaling=0.1 {TURBO} n_sparse=300 {DOT}",
+        "isolated",
+        0.005,
+        0.1,
+        label_suffix="_xtb",
     ),
     "demo": Workload(
         "2+3-body, the demo's clusters",

@@ -5,6 +5,7 @@ import pkgutil
 import re
 
 import ase_gap
+from ase_gap import quippy
 from ase_gap._support import spec
 from tests.support import ROOT
 
@@ -12,18 +13,11 @@ from tests.support import ROOT
 def test_the_promised_names_are_exported_and_have_their_members():
     page = (ROOT / "docs" / "architecture.md").read_text()
     exported = {}
-    for package in (
-        "",
-        ".descriptors",
-        ".kernels",
-        ".baselines",
-        ".learning",
-        ".lammps",
-        ".quippy",
-    ):
+    for package in ("", ".descriptors", ".kernels", ".baselines", ".learning", ".lammps"):
         module = importlib.import_module(f"ase_gap{package}")
         exported |= {name: getattr(module, name) for name in module.__all__}
-    rows = re.findall(r"^\| `(\w+)` \| (`.*`) \|$", page.partition("## Rooms")[0], re.MULTILINE)
+    exported |= {f"quippy.{name}": getattr(quippy, name) for name in quippy.__all__}
+    rows = re.findall(r"^\| `([\w.]+)` \| (`.*`) \|$", page.partition("## Rooms")[0], re.MULTILINE)
     assert len(rows) >= 8
     for name, members in rows:
         known = {*dir(exported[name]), *getattr(exported[name], "__dataclass_fields__", ())}

@@ -3,16 +3,17 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
-from ase_gap._support.arrays import Bools, Floats, Ints
-from ase_gap._support.elements import ANY, N_ELEMENTS, element_mask, symbols
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.elements import N_ELEMENTS, element_mask
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import non_negative, one_of, positive
-from ase_gap.descriptors.base import Descriptor, Instances, Jacobian, SplineDomain
+from ase_gap.descriptors.base import Instances, Jacobian, SplineDomain
 from ase_gap.descriptors.cutoff import cosine_cutoff
+from ase_gap.descriptors.one_per_atom import AtomDescriptor
 from ase_gap.geometry.neighbours import Neighbours
 
 _PAIR_FUNCTIONS = "FSgen", "polycutoff", "coscutoff"
@@ -33,7 +34,7 @@ class _Densities(Instances):
 
 
 @dataclass(frozen=True, kw_only=True)
-class EAMDensity(Descriptor, stored_as="eam_density"):
+class EAMDensity(AtomDescriptor, stored_as="eam_density"):
     """One number for each atom: x = Σ_j A ψ(r_ij), with the weight 1.
 
     Parameters
@@ -55,9 +56,6 @@ class EAMDensity(Descriptor, stored_as="eam_density"):
     centres: Sequence[str] | None = None
     species: Sequence[str] | None = None
 
-    is_local: ClassVar[bool] = True
-    element_field: ClassVar[str] = "centres"
-
     def __post_init__(self) -> None:
         super().__post_init__()
         self._settle(
@@ -65,8 +63,6 @@ class EAMDensity(Descriptor, stored_as="eam_density"):
             order=positive("order", self.order),
             rmin=non_negative("rmin", self.rmin),
             mode=one_of("mode", self.mode, _MODES),
-            centres=None if self.centres is None else symbols("centres", self.centres),
-            species=None if self.species is None else symbols("species", self.species),
         )
         if self.order < 1 or self.rmin >= self.cutoff:
             raise GAPError("order must be at least 1, and rmin below the cutoff. Correct them.")
@@ -121,23 +117,6 @@ class EAMDensity(Descriptor, stored_as="eam_density"):
             high=np.array([highest]),
             shortest_bond=lambda x: float(np.interp(-x.max() / _NEAREST, -shares, r)),
         )
-
-    def find_centres(self, neighbours: Neighbours) -> Ints:
-        return self._wanted_centres[neighbours.numbers].nonzero()[0]
-
-    def takes_elements(self, numbers: Ints) -> Bools:
-        return self._wanted_centres[numbers]
-
-    def estimate_links(self, neighbour_counts: Ints) -> Ints:
-        return neighbour_counts
-
-    @property
-    def named_elements(self) -> Sequence[str]:
-        return (*(self.centres or (ANY,)), *(self.species or (ANY,)))
-
-    @cached_property
-    def _wanted_centres(self) -> Bools:
-        return element_mask(self.centres)
 
     @cached_property
     def _factors(self) -> Floats:

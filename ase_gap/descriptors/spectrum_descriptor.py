@@ -10,15 +10,16 @@ import numpy as np
 
 from ase_gap._support.arrays import Bools, Floats, Ints, as_floats, as_ints
 from ase_gap._support.compiled.lanes import padded
-from ase_gap._support.elements import ANY, N_ELEMENTS, element_mask, symbols
+from ase_gap._support.elements import ANY, N_ELEMENTS, element_mask
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import whole
 from ase_gap.descriptors import density
 from ase_gap.descriptors import power_spectrum as spectrum
-from ase_gap.descriptors.base import Descriptor, Instances, Jacobian
+from ase_gap.descriptors.base import Instances, Jacobian
 from ase_gap.descriptors.bonds import Bonds, Weighting
 from ase_gap.descriptors.channels import Channels
 from ase_gap.descriptors.harmonics import recurrence_table
+from ase_gap.descriptors.one_per_atom import AtomDescriptor
 from ase_gap.geometry.neighbours import Neighbours
 
 MAX_BASIS_SIZE = 32
@@ -35,7 +36,7 @@ class Environments(Instances):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SpectrumDescriptor(Descriptor, stored_as=""):
+class SpectrumDescriptor(AtomDescriptor, stored_as=""):
     """The power spectrum of an atom's neighbour densities, one for each of the `species`.
 
     A subclass makes three choices, around one set of compiled kernels: the radial functions and
@@ -46,16 +47,11 @@ class SpectrumDescriptor(Descriptor, stored_as=""):
     centres: Sequence[str] | None = None
     species: Sequence[str] | None = None
 
-    is_local: ClassVar[Any] = True
     is_environment: ClassVar[Any] = True
-    element_field: ClassVar[Any] = "centres"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._settle(l_max=whole("l_max", self.l_max, 0, MAX_BASIS_SIZE))
-        for name in ("centres", "species"):
-            if getattr(self, name) is not None:
-                self._settle(**{name: symbols(name, getattr(self, name))})
         species = self._species
         if len(set(species)) < len(species) or (ANY in species and len(species) > 1):
             raise GAPError(f"species {species} overlap. List each element once, or '*' alone.")
@@ -158,19 +154,6 @@ class SpectrumDescriptor(Descriptor, stored_as=""):
             units, per_norm = instances.values, instances.per_norm
             spectrum.through_normalisation(units, per_norm, self._width, offsets, rows)
 
-    def find_centres(self, neighbours: Neighbours) -> Ints:
-        return self._wanted_centres[neighbours.numbers].nonzero()[0]
-
-    def takes_elements(self, numbers: Ints) -> Bools:
-        return self._wanted_centres[numbers]
-
-    def estimate_links(self, neighbour_counts: Ints) -> Ints:
-        return neighbour_counts
-
-    @property
-    def named_elements(self) -> Sequence[str]:
-        return (*(self.centres or (ANY,)), *self._species)
-
     @cached_property
     def expansion(self) -> density.Expansion:
         """All that compiled code needs to make the coefficients."""
@@ -206,10 +189,6 @@ class SpectrumDescriptor(Descriptor, stored_as=""):
     @cached_property
     def _is_sparse(self) -> bool:
         return self.layout.is_sparse
-
-    @cached_property
-    def _wanted_centres(self) -> Bools:
-        return element_mask(self.centres)
 
     @cached_property
     def _densities_by_number(self) -> Ints:

@@ -10,9 +10,9 @@ from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError, located, warn
 from ase_gap._support.options import one_of
 from ase_gap._support.text import text_of
-from ase_gap.descriptors import Descriptor, EAMDensity
+from ase_gap.descriptors import Descriptor
 from ase_gap.descriptors.mixed_soap import MixedSOAP
-from ase_gap.descriptors.spectrum_descriptor import SpectrumDescriptor
+from ase_gap.descriptors.one_per_atom import AtomDescriptor
 from ase_gap.formats.quip.descriptor_options import Context
 from ase_gap.formats.quip.descriptors import ALIASES, COPIED_KEYS, read_descriptor
 from ase_gap.formats.quip.soap_turbo import as_quip_runs_them, warn_of_shared_bases
@@ -147,7 +147,7 @@ def _sparse_options(options: Options, descriptor: Descriptor) -> dict[str, Any]:
 
     numbers = options.take("sparse_file", _numbers_in_file)
     if method == "index_file":
-        if not isinstance(descriptor, SpectrumDescriptor | EAMDensity):
+        if not isinstance(descriptor, AtomDescriptor):
             raise GAPError(
                 "index_file works only for soap: QUIP numbers pairs and triplets in an order of "
                 "its own. Use sparse_method=file."

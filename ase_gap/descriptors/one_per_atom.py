@@ -1,0 +1,46 @@
+"""What the descriptors with one instance for each atom have in common."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+from ase_gap._support.arrays import Bools, Ints
+from ase_gap._support.elements import ANY, element_mask, symbols
+from ase_gap.descriptors.base import Descriptor
+from ase_gap.geometry.neighbours import Neighbours
+
+
+class AtomDescriptor(Descriptor, stored_as=""):
+    """A vector for each atom of the elements `centres`, made from its neighbours among `species`.
+
+    A subclass has both as fields, and None stands for any element.
+    """
+
+    centres: Sequence[str] | None
+    species: Sequence[str] | None
+
+    is_local: ClassVar[Any] = True
+    element_field: ClassVar[Any] = "centres"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("centres", "species"):
+            if getattr(self, name) is not None:
+                self._settle(**{name: symbols(name, getattr(self, name))})
+
+    def find_centres(self, neighbours: Neighbours) -> Ints:
+        return self._wanted_centres[neighbours.numbers].nonzero()[0]
+
+    def takes_elements(self, numbers: Ints) -> Bools:
+        return self._wanted_centres[numbers]
+
+    def estimate_links(self, neighbour_counts: Ints) -> Ints:
+        return neighbour_counts
+
+    @property
+    def named_elements(self) -> Sequence[str]:
+        return (*(self.centres or (ANY,)), *(self.species or (ANY,)))
+
+    @cached_property
+    def _wanted_centres(self) -> Bools:
+        return element_mask(self.centres)
