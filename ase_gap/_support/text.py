@@ -1,18 +1,30 @@
-"""The lines of a text file, however it was encoded and compressed."""
+"""Text files, however they were encoded and compressed, and the numbers in them."""
 
 import codecs
 import io
 import lzma
+import math
 import os
+import re
+import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ase_gap._support.arrays import Floats
 from ase_gap._support.atomic import PathLike
-from ase_gap._support.errors import GAPError
+from ase_gap._support.errors import GAPError, located
+
+_FORTRAN = re.compile(
+    r"(?<![\w.])([+-]?(?:\d+\.\d*|\.\d+|\d+(?=[dD][+-])))(?:[dD]([+-]?\d+)|([+-]\d{3}))(?![\w.])"
+)
 
 
-def lines_of(name: str) -> Iterator[str]:
+def lines_of(name: str) -> Generator[str, None, None]:
     """Yield lines ending in "\\n", except perhaps the last."""
     try:
         with _open_bytes(name) as binary:
@@ -24,11 +36,81 @@ def lines_of(name: str) -> Iterator[str]:
     except (EOFError, UnicodeError, lzma.LZMAError, zlib.error, OSError) as error:
         if getattr(error, "filename", None):
             raise
-        raise GAPError(f"the file is cut short or damaged ({error}). Copy it again.") from error
+        raise GAPError("the file is cut short or damaged. Copy it again.") from error
 
 
 def text_of(path: PathLike) -> str:
     return "".join(lines_of(os.fspath(path)))
+
+
+def open_lines(name: str) -> closing[Generator[str, None, None]]:
+    """Return `lines_of` for a with statement, which closes the file even if reading stops early."""
+    return closing(lines_of(name))
+
+
+@contextmanager
+def plain_copy(name: str) -> Iterator[str]:
+    """Give another program's reader a text file as plain UTF-8, and any other file as it is."""
+    if os.path.isdir(name) or not _needs_decoding(name):
+        yield name
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        copy = Path(scratch, re.sub(r"\.(gz|xz|bz2)$", "", Path(name).name))
+        with copy.open("w", encoding="utf-8") as stream:
+            stream.writelines(lines_of(name))
+        yield str(copy)
+
+
+def _needs_decoding(name: str) -> bool:
+    with _open_bytes(name) as binary:
+        start = binary.read(1 << 16)
+    if b"\0" in start:
+        return _encoding(start[:4]) != "utf-8-sig" and "\0" not in start.decode(
+            _encoding(start[:4]), "ignore"
+        )
+    return not start.isascii() or b"\r" in start
+
+
+def with_e_exponents(text: str) -> str:
+    """Respell Fortran's 1.5D+01, and its 1.5-100, which has no room for a letter."""
+    return _FORTRAN.sub(lambda match: f"{match[1]}e{match[2] or match[3]}", text)
+
+
+def real_number(word: str) -> float:
+    """Return a word as a finite number, or say why it is none."""
+    for spelling in (word, with_e_exponents(word)):
+        try:
+            if math.isfinite(number := float(spelling)):
+                return number
+        except ValueError:
+            continue
+    if re.fullmatch(r"[+-]?\d+,\d+\S*", word):
+        raise GAPError(f"{word[:40]!r} has a decimal comma. Write numbers with points.")
+    raise GAPError(f"{word[:40]!r} is not a finite number. Recalculate or mend it.")
+
+
+def read_table(path: PathLike) -> Floats:
+    """Read rows of numbers, apart by blanks, commas or semicolons, under any title or heading."""
+    rows: list[list[float]] = []
+    with open_lines(os.fspath(path)) as lines:
+        for number, line in enumerate(lines, start=1):
+            text = re.sub(r"[#!].*|[\"\x1a]", "", line).strip()
+            # Beside another separator, a comma between digits is a decimal one.
+            is_decimal = re.search(r"\d,\d", text) and re.search(r"\d(\s*;\s*|\s+)[-+.\d]", text)
+            words = re.findall(r"[^\s;]+" if is_decimal else r"[^\s;,]+", text)
+            if not words or (
+                not rows and not re.match(r"[-+]?\.?\d|nan$|inf$|\*", words[0].lower())
+            ):
+                continue
+            with located(f"line {number}"):
+                rows.append([real_number(word) for word in words])
+                if len(rows[-1]) != len(rows[0]):
+                    raise GAPError(
+                        f"it has {len(rows[-1])} columns, and the first {len(rows[0])}. Mend it."
+                    )
+    if not rows:
+        raise GAPError("the file holds no rows of numbers. Check that it was written.")
+    return np.array(rows)
 
 
 def _open_bytes(name: str) -> Any:

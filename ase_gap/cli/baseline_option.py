@@ -1,15 +1,16 @@
 """The value of ``--baseline``."""
 
 import inspect
+import io
 import os
 import re
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from ase_gap._support.errors import GAPError, located, suggest
 from ase_gap._support.options import one_of
+from ase_gap._support.text import plain_copy, read_table, text_of
 from ase_gap.baselines import ZBL, PairTable, StillingerWeber
 from ase_gap.baselines.core import repulsive_core
 from ase_gap.baselines.stored import STORABLE, storable_class
@@ -73,7 +74,9 @@ def _calculator(text: str) -> Any:
     except (GAPError, OSError):
         raise
     except Exception as error:  # ASE's readers raise whatever they meet
-        raise GAPError(f"cannot build {text!r} ({error}). Check its parameters.") from error
+        raise GAPError(
+            f"cannot build {text!r}: its file is damaged, or a parameter is wrong. Check them."
+        ) from error
 
 
 def _from_parameters(name: str, options: dict[str, str]) -> Any:
@@ -91,17 +94,31 @@ def _from_parameters(name: str, options: dict[str, str]) -> Any:
 def _eam(path: str) -> Any:
     from ase.calculators.eam import EAM
 
-    return EAM(potential=path)
+    form = Path(re.sub(r"\.(gz|xz|bz2)$", "", path)).suffix[1:]
+    if form not in ("eam", "alloy", "adp", "fs"):
+        raise GAPError(
+            f"{path} must end in .eam, .alloy, .adp or .fs, to tell its form. Rename it."
+        )
+    return EAM(potential=io.StringIO(text_of(path)), form=form)
 
 
 def _tersoff(path: str) -> Any:
     from ase.calculators.tersoff import Tersoff
 
-    return Tersoff.from_lammps(path)
+    with plain_copy(path) as plain:
+        return Tersoff.from_lammps(plain)
 
 
 def _table(path: str) -> Any:
-    return None if path.lower() == "none" else np.loadtxt(path, encoding="utf-8-sig", ndmin=2).T
+    if path.lower() == "none":
+        return None
+    with located(path):
+        if (count := len(columns := read_table(path).T)) != 2:
+            raise GAPError(
+                f"it has {count} columns, but a table has two: the distance in Å and the energy "
+                "in eV. Keep those."
+            )
+    return columns
 
 
 _FROM_FILE: dict[str, Callable[[str], Any]] = {

@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="where to write the structures most worth labelling (default: %(default)s)",
     )
     common.add_probe_options(parser)
+    common.add_read_options(parser)
     common.add_threads(parser)
 
 
@@ -37,7 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
     common.check_xyz_output(arguments.output, [arguments.model, *arguments.data])
     model = GAPModel.load(arguments.model)
     model.require_energy()
-    frames, names = common.read_files(arguments.data)
+    frames, names = common.read_files(arguments.data, arguments)
     print(plain(f"Probing a {model.summary()}, around {len(frames)} frames."), flush=True)
     landmarks = Landmarks(model, read_examples(frames, {}, names)[0], threads)
     temperature, is_fenced = arguments.temperature or landmarks.hot, bool(model.fence)

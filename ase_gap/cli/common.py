@@ -10,7 +10,8 @@ from ase_gap._support.atomic import check_writable, replacing
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import non_negative, positive
 from ase_gap.data.label_kinds import SOURCES, USUAL_SOURCES
-from ase_gap.data.readers.frames import frames_in
+from ase_gap.data.readers.frames import named_frames
+from ase_gap.data.readers.options import ReadOptions
 from ase_gap.data.spool import Spool
 
 PROBE_SECONDS = 60.0
@@ -60,19 +61,49 @@ def label_keys(arguments: argparse.Namespace) -> dict[str, str | None]:
     return {kind: getattr(arguments, f"{kind}_key") for kind in SOURCES}
 
 
+def add_read_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading structures")
+    group.add_argument(
+        "--units",
+        action="append",
+        metavar="UNITS",
+        help="of files that do not declare theirs, as in energy=hartree,force=hartree/bohr, "
+        "stress=-kbar (a minus turns the sign), length=bohr, or atomic",
+    )
+    group.add_argument(
+        "--skip-unconverged",
+        action="store_true",
+        help="leave out the steps of VASP and Quantum ESPRESSO that did not converge",
+    )
+    group.add_argument(
+        "--elements", metavar="A,B", help="those of types 0, 1, …, as for MTP's .cfg"
+    )
+    group.add_argument("--cell", metavar="A,B,C", help="of a CP2K run: 3, 6 or 9 numbers")
+    group.add_argument("--format", help="any format of ASE or dpdata (default: by the content)")
+
+
+def read_options(arguments: argparse.Namespace) -> ReadOptions:
+    units = arguments.units and ",".join(arguments.units)
+    others = arguments.elements, arguments.cell, arguments.format, arguments.skip_unconverged
+    return ReadOptions.checked(units, *others)
+
+
 def read_files(
-    paths: Iterable[str], amend: Callable[[Atoms], Atoms] = lambda atoms: atoms
+    paths: Iterable[str],
+    arguments: argparse.Namespace,
+    amend: Callable[[Atoms], Atoms] = lambda atoms: atoms,
 ) -> tuple[Sequence[Atoms], list[str]]:
     """Return the frames of all files, and how messages should name each."""
     names = []
 
     def frames() -> Iterator[Atoms]:
-        for path in paths:
-            for index, atoms in enumerate(frames_in(path)):
-                names.append(f"{path}, frame {index}")
-                yield amend(atoms)
+        for name, atoms in named_frames(paths, read_options(arguments)):
+            names.append(name)
+            yield amend(atoms)
 
-    return Spool(frames()), names
+    if not (found := Spool(frames())):
+        raise GAPError("no frame is left, since none converged. Repeat the calculations.")
+    return found, names
 
 
 def check_output(output: str, inputs: Iterable[str | None]) -> None:

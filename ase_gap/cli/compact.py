@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
     common.add_label_keys(parser)
+    common.add_read_options(parser)
     common.add_threads(parser)
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
@@ -66,5 +67,5 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _read(arguments: argparse.Namespace, paths: Sequence[str]) -> Sequence[Example]:
-    frames, names = common.read_files(paths, common.without_predictions)
+    frames, names = common.read_files(paths, arguments, common.without_predictions)
     return read_examples(frames, common.given_or_usual_keys(arguments), names)[0]

@@ -22,13 +22,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-o", "--output", metavar="OUT", help="NumPy arrays if it ends in .npz, else text"
     )
     parser.add_argument("--jacobian", action="store_true", help="add the derivatives")
+    common.add_read_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.output:
         common.check_output(arguments.output, arguments.files)
     descriptor = parse_descriptor(arguments.descriptor)
-    frames, names = common.read_files(arguments.files)
+    frames, names = common.read_files(arguments.files, arguments)
 
     def described() -> Iterator[Vectors]:
         for atoms, name in zip(frames, names, strict=True):

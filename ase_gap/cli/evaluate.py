@@ -39,6 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--uncertainty", action="store_true", help="add standard deviations, and check them"
     )
     common.add_label_keys(parser)
+    common.add_read_options(parser)
     common.add_threads(parser)
 
 
@@ -49,7 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
     deviations = DEVIATIONS if arguments.uncertainty else ()
     if deviations:
         model.require_posterior()
-    frames, names = common.read_files(arguments.files, common.without_predictions)
+    frames, names = common.read_files(arguments.files, arguments, common.without_predictions)
     if model.local_property:
         _evaluate_property(model, frames, names, arguments)
         return

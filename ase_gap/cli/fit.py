@@ -114,6 +114,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--dry-run", action="store_true", help="print the plan, its time and its memory, and stop"
     )
     common.add_label_keys(parser)
+    common.add_read_options(parser)
     common.add_threads(parser)
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
@@ -173,13 +174,13 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
         verbose=not arguments.quiet,
         **{f"{kind}_key": key for kind, key in keys.items()},
     )
-    frames, names = common.read_files(arguments.train, common.without_predictions)
+    frames, names = common.read_files(arguments.train, arguments, common.without_predictions)
     report, threads = Reporter(not arguments.quiet), thread_count(arguments.threads)
     validation: Sequence[Example] = ()
     if arguments.validate is not None:
         frames, names, validation = _split(frames, names, arguments.validate, trainer)
         report.say(f"{len(validation)} frames are held out of the fit, to score it on.")
-    test = arguments.test and _read_test_set(arguments.test, trainer, frames)
+    test = arguments.test and _read_test_set(arguments, trainer, frames)
 
     fit = Fit(trainer, frames, names)
     if names_xml(arguments.output):
@@ -232,9 +233,11 @@ def _split(
     )
 
 
-def _read_test_set(path: str, trainer: GAPTrainer, training: Sequence[Atoms]) -> Sequence[Example]:
+def _read_test_set(
+    arguments: argparse.Namespace, trainer: GAPTrainer, training: Sequence[Atoms]
+) -> Sequence[Example]:
     """Read it before the fit, so that a fault in it costs no time."""
-    frames, names = common.read_files([path], common.without_predictions)
+    frames, names = common.read_files([arguments.test], arguments, common.without_predictions)
     known = {element for atoms in training for element in atoms.symbols}
     for atoms, name in zip(frames, names, strict=True):
         if unknown := [element for element in symbols_of(atoms.numbers) if element not in known]:

@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     common.add_probe_options(parser)
     common.add_label_keys(parser)
+    common.add_read_options(parser)
     common.add_threads(parser)
 
 
@@ -32,7 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
     common.check_output(arguments.output, [arguments.model, *arguments.data])
     model = GAPModel.load(arguments.model)
     model.require_energy()
-    frames, names = common.read_files(arguments.data, common.without_predictions)
+    frames, names = common.read_files(arguments.data, arguments, common.without_predictions)
     examples, _ = read_examples(frames, common.given_or_usual_keys(arguments), names)
     check_labelled(examples, USUAL_SOURCES)
     title = f"{Path(arguments.model).name} on {', '.join(Path(x).name for x in arguments.data)}"

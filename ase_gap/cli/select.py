@@ -12,6 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("pool", nargs="+", metavar="POOL", help="files of structures")
     parser.add_argument("-n", "--count", type=int, required=True, metavar="N")
     parser.add_argument("-o", "--output", metavar="OUT", help="write them as extended XYZ")
+    common.add_read_options(parser)
     common.add_threads(parser)
 
 
@@ -20,7 +21,7 @@ def run(arguments: argparse.Namespace) -> None:
         common.check_xyz_output(arguments.output, [arguments.model, *arguments.pool])
     model = GAPModel.load(arguments.model)
     model.require_energy()
-    frames, names = common.read_files(arguments.pool)
+    frames, names = common.read_files(arguments.pool, arguments)
     chosen = select_frames(model, frames, arguments.count, threads=arguments.threads)
     print(*(names[index] for index in chosen), sep="\n")
     if arguments.output:

@@ -1,7 +1,6 @@
 """Warnings about labels that can be fitted, but are probably wrong."""
 
 import hashlib
-import re
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
@@ -10,19 +9,12 @@ from ase import Atoms
 from ase.data import chemical_symbols
 
 from ase_gap._support.errors import abridge, warn
-from ase_gap.data.label_names import places
 from ase_gap.data.labels import Example
+from ase_gap.data.unused import warn_of_unused
 
 _NET_FORCE = 0.02  # eV/Å per √atom, and as a share of the typical force
 _SAME_ENERGY, _SAME_FORCE = 1e-3, 1e-2  # eV per atom, eV/Å
 _FAR, _FAR_AT_LEAST = 5.0, 2.0  # times the span of all the others, and eV per atom
-#: What is in the names of labels that are fitted only on request, their kinds and the request.
-_OPTIONAL = {
-    "hessian": ("hessian", "Noise(hessian=…) (--hessian-noise)"),
-    "force_constants": ("hessian", "hessian_key and Noise(hessian=…) (--hessian-noise)"),
-    "local_property": ("local_property", "local_property_key (--local-property-key)"),
-}
-_ANY_OPTIONAL = re.compile("|".join(_OPTIONAL))
 
 
 def geometry_key(atoms: Atoms) -> bytes:
@@ -33,14 +25,12 @@ def geometry_key(atoms: Atoms) -> bytes:
 
 
 def check_labels(examples: Sequence[Example], kinds: Collection[str]) -> None:
-    """Warn of missing or drifting forces, conflicting duplicates and outlying energies."""
+    """Warn of unused labels, drifting forces, conflicting duplicates and outlying energies."""
     first_seen: dict[bytes, int] = {}
-    drifting, conflicting, energies, any_forces = [], [], [], False
+    drifting, conflicting, energies = [], [], []
     for index, example in enumerate(examples):
-        if "forces" in example.labels:
-            any_forces = True
-            if _drifts(example):
-                drifting.append(example.place)
+        if "forces" in example.labels and _drifts(example):
+            drifting.append(example.place)
         earlier = first_seen.setdefault(geometry_key(example.atoms), index)
         if earlier != index and _disagree(examples[earlier], example):
             conflicting.append(f"{example.place} repeats {examples[earlier].place}")
@@ -50,13 +40,7 @@ def check_labels(examples: Sequence[Example], kinds: Collection[str]) -> None:
             numbers = counts.nonzero()[0]
             energies.append(_Energy(index, energy / size, numbers, counts[numbers] / size))
 
-    if set(kinds) != {"local_property"}:
-        _warn_of_optional(examples, kinds)
-    if "forces" in kinds and not any_forces:
-        warn(
-            "there are no forces at all, so the fit has far less to learn from. If the frames do "
-            "hold forces, name them with forces_key= (--forces-key)."
-        )
+    warn_of_unused(examples, kinds)
     if drifting:
         warn(
             f"the forces do not sum to zero in {abridge(drifting, 3)}. Constraints may have zeroed "
@@ -71,25 +55,6 @@ def check_labels(examples: Sequence[Example], kinds: Collection[str]) -> None:
             f"the energy per atom of {abridge(outliers, 3)} is far from all the others. Check "
             "units, settings and convergence."
         )
-
-
-def _warn_of_optional(examples: Iterable[Example], kinds: Collection[str]) -> None:
-    """Warn of labels that are fitted only on request, and of a request that finds none."""
-    found: dict[str, tuple[str, str]] = {}
-    fitted: set[str] = set()
-    for example in examples:
-        fitted.update(example.labels)
-        for _, entries in places(example.atoms, "forces"):
-            for name in map(str, entries):
-                if match := _ANY_OPTIONAL.search(name.lower()):
-                    found.setdefault(match[0], (name, example.place))
-    for word, (name, place) in found.items():
-        kind, request = _OPTIONAL[word]
-        if kind not in fitted:
-            remedy = "Check its shape" if kind in kinds else f"To fit it, give {request}"
-            warn(f"{name!r} in {place} is not fitted. {remedy}.")
-    for kind in {kind for kind, _ in _OPTIONAL.values()} & set(kinds) - fitted:
-        warn(f"a sigma is given for the {kind}, but no frame has that label. Check its name.")
 
 
 def check_held_out(training: Iterable[Atoms], test: Iterable[Example]) -> None:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,15 @@ from ase_gap.data.hessians import hessian_names
 from ase_gap.data.label_kinds import SOURCES
 
 STANDARD_NAMES = {source: kind.sources[source] for source, kind in SOURCES.items()}
-# Names that mention a label without being one.
-_BYSTANDER = re.compile(r"(^|_)(sigma|mask|std|weights?|units?|per_atom|fermi|kinetic)(_|$)")
+_PLURALS = {"energy": "energies", "virial": "virials", "stress": "stresses"}
+#: Words that make a name that mentions a label something else.
+_BYSTANDER = re.compile(
+    r"(^|_)(sigmas?|masks?|std|weights?|units?|per_atom|fermi|kinetic|constants)(_|$)"
+)
+_LOOSE_BYSTANDER = re.compile(r"fermi|kinetic|cutoff|sigma|weight|unit|peratom|err|band|orbital")
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+")
+#: How well a name fits a label: as it stands, with a prefix or a suffix, or in any other way.
+_STANDARD, _AFFIXED, _LOOSE = 1, 2, 3
 
 
 @dataclass(frozen=True)
@@ -23,15 +31,26 @@ class Choice:
 
     names: tuple[str, ...]
     passed_over: tuple[str, ...]
-    rank: int  # 0 if named by the user, 1 if standard, 2 if prefixed or suffixed
+    rank: int  # 0 if named by the user, 1 if standard, 2 if prefixed or suffixed, 3 if only alike
 
 
-def places(atoms: Atoms, source: str) -> Iterator[tuple[str, Mapping[str, Any]]]:
+def places(atoms: Atoms, source: str) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield the dictionaries in which a frame may keep this kind of label."""
     yield "the calculator", getattr(atoms.calc, "results", None) or {}
     yield "info", atoms.info
     if SOURCES[source].per_atom:
         yield "arrays", atoms.arrays
+
+
+@lru_cache(maxsize=1024)
+def words_of(name: str) -> tuple[str, ...]:
+    """Return the words of a name such as ``TotEnergy`` or ``REF_forces``, in lower case."""
+    return tuple(word.lower() for word in _WORD.findall(name))
+
+
+def mentions(name: Any, source: str) -> bool:
+    """Whether a name could be that of this kind of label, whatever it holds."""
+    return _rank_of(name, source) > 0
 
 
 def candidates(atoms: Atoms, source: str) -> set[str]:
@@ -42,54 +61,68 @@ def candidates(atoms: Atoms, source: str) -> set[str]:
         name
         for _, entries in places(atoms, source)
         for name, value in entries.items()
-        if isinstance(name, str) and value is not None and _could_be(source, name, value)
+        if (rank := _rank_of(name, source)) and value is not None
+        if rank == _STANDARD or _could_hold(source, value, rank)
     }
 
 
 def choose_names(frames: Sequence[Atoms], keys: Mapping[str, str | None]) -> dict[str, Choice]:
-    """Take the user's key, else the standard name, else the only prefixed or suffixed one."""
+    """Take the user's key, else the standard name, else the one name that fits best."""
     chosen = {}
     seen: dict[str, set[str]] = {source: set() for source in keys}
     for atoms in frames:
         for source in keys:
             seen[source] |= candidates(atoms, source)
     for source, key in keys.items():
-        found = sorted(seen[source])
-        standard = [name for name in found if name.lower() in STANDARD_NAMES[source]]
+        ranks = {name: _rank_of(name, source) or _LOOSE for name in sorted(seen[source])}
+        rank = min(ranks.values(), default=0)
+        names = [name for name in ranks if ranks[name] == rank]
         if key:
-            _check_present(frames, source, key, found)
+            _check_present(frames, source, key, list(ranks))
             names, rank = [key], 0
-        elif standard:
-            names, rank = standard, 1
-        elif len(found) == 1:
-            names, rank = found, 2
-        elif found and not any(map(keys.get, SOURCES[source].sources)):
-            raise GAPError(
-                f"several labels could be the {source}: {', '.join(found)}. "
-                f"Choose one with {source}_key= (--{source.replace('_', '-')}-key)."
-            )
-        else:
+        elif len(names) != 1 and rank != _STANDARD:
+            if names and not any(map(keys.get, SOURCES[source].sources)):
+                raise GAPError(
+                    f"several labels could be the {source}: {', '.join(names)}. "
+                    f"Choose one with {source}_key= (--{source.replace('_', '-')}-key)."
+                )
             continue
-        chosen[source] = Choice(tuple(names), tuple(sorted({*found} - {*names})), rank)
+        chosen[source] = Choice(tuple(names), tuple(sorted(ranks.keys() - {*names})), rank)
     return chosen
 
 
-def _could_be(source: str, name: str, value: Any) -> bool:
-    spelling = name.lower().replace("-", "_")
-    if spelling in STANDARD_NAMES[source]:
-        return True
-    affixed = any(
-        spelling.startswith(f"{word}_") or spelling.endswith(f"_{word}")
-        for word in STANDARD_NAMES[source]
+@lru_cache(maxsize=4096)
+def _rank_of(name: Any, source: str) -> int:
+    """Return how well a name fits a kind of label, or 0 if it does not."""
+    if not isinstance(name, str):
+        return 0
+    spelling, standard = name.lower().replace("-", "_"), STANDARD_NAMES[source]
+    if spelling in standard:
+        return _STANDARD
+    if _BYSTANDER.search(spelling) or _BYSTANDER.search("_".join(words_of(name))):
+        return 0
+    if any(spelling.startswith(f"{word}_") or spelling.endswith(f"_{word}") for word in standard):
+        return _AFFIXED
+    alike = (*standard, _PLURALS.get(source, source)) if SOURCES[source].usual else ()
+    return _LOOSE * (
+        any(word in spelling for word in alike) and not _LOOSE_BYSTANDER.search(spelling)
     )
-    if not affixed or _BYSTANDER.search(spelling):
-        return False
-    shape = SOURCES[source].shape
-    one_per_frame, one_per_atom = shape(1) == (), shape(1) == (1,)
+
+
+def _could_hold(source: str, value: Any, rank: int) -> bool:
+    """Whether a value has the type and roughly the shape of this kind of label."""
+    kind = SOURCES[source]
     # Text is kept as a candidate for the energy, so that "*****" is reported and not skipped.
     if isinstance(value, str):
-        return one_per_frame and not value[:1].isalpha()
-    return one_per_atom or (np.size(value) == 1) == one_per_frame
+        return kind.shape(1) == () and not value[:1].isalpha() and rank == _AFFIXED
+    values = np.array(value, dtype=object) if isinstance(value, list | tuple) else np.asarray(value)
+    if values.dtype.kind in "bUS" or isinstance(value, Mapping):
+        return False
+    if kind.components == (3,):
+        return values.ndim == 2 and values.shape[1] == 3
+    if kind.components == (6,):
+        return values.shape in ((6,), (9,), (3, 3)) or (rank == _AFFIXED and values.size > 1)
+    return kind.per_atom or values.size == 1
 
 
 def _check_present(frames: Sequence[Atoms], source: str, key: str, found: list[str]) -> None:

@@ -1,6 +1,5 @@
 """Read each frame's labels, without computing, altering or dropping any."""
 
-import copy
 import itertools
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,11 +8,12 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from ase_gap._support.arrays import Bools, Floats
 from ase_gap._support.errors import GAPError, abridge, located, warn
+from ase_gap.data.conversion import convert, declarations, detached, pending_factor
+from ase_gap.data.frame_keys import respellings, weight_of
 from ase_gap.data.hessians import read_curvatures
 from ase_gap.data.label_kinds import KINDS, SOURCES, USUAL_SOURCES
 from ase_gap.data.label_names import (
@@ -41,8 +41,9 @@ class Example:
     labels : those that it has, by the names and in the order of KINDS, in eV and Å. A virial is
         -volume × stress, and a force that does not count is zero.
     counted : (N,) the atoms whose forces count.
-    given_virial, given_force : the virial and the root mean square force as they were read.
-        Nothing is ever subtracted from these.
+    given_force : the root mean square force as it was read. Nothing is ever subtracted from it.
+    weights : by kind, the weight of a label's squared error, if that is not 1. One of weight 0 is
+        not among the labels.
     given_stress : the stress that the virial was made from, if any.
     included : (N,) the atoms whose local property counts, if it has that label.
     steps : (K, N, 3) the steps along which its K curvatures are taken, if it has those.
@@ -53,7 +54,7 @@ class Example:
     config_type: str
     labels: Mapping[str, Any]
     counted: Bools
-    given_virial: Floats | None = None
+    weights: Mapping[str, float] = field(default_factory=dict)
     given_force: float | None = None
     given_stress: Floats | None = None
     included: Bools | None = None
@@ -114,16 +115,6 @@ def as_frames(frames: Iterable[Atoms]) -> list[Atoms]:
     return listed
 
 
-def detached(atoms: Atoms) -> Atoms:
-    """Return a copy whose labels stay as they are when its calculator moves on."""
-    frame = atoms.copy()
-    frame.info = copy.deepcopy(atoms.info)
-    if results := getattr(atoms.calc, "results", None):
-        frame.calc = SinglePointCalculator(frame)
-        frame.calc.results = copy.deepcopy(results)
-    return frame
-
-
 def read_examples(
     frames: Sequence[Atoms],
     keys: Mapping[str, str | None] | None = None,
@@ -158,7 +149,7 @@ def check_labelled(examples: Sequence[Example], kinds: Collection[str]) -> None:
     bare = [
         example.place
         for example in examples
-        if not example.labels
+        if not example.labels and not example.weights
         if not any(candidates(example.atoms, kind) for kind in ignored)
         if "energy" in kinds or "local_property" not in kinds  # not all need have the property
     ]
@@ -175,12 +166,17 @@ def _read(atoms: Atoms, place: str, choices: dict[str, Choice], disagreeing: lis
     if len(atoms) == 0:
         raise GAPError("it has no atoms. Leave it out.")
     check_geometry(atoms)
+    atoms = _in_usual_terms(atoms)
+    weights = {kind: weight_of(atoms, kind) for kind in choices}
     counted = ~_mask(atoms, "force_mask", False, "True leaves a force out")
     included, curvatures, labels = None, None, dict[str, Any]()
     for kind, choice in choices.items():
+        if weights[kind] == 0:  # what stands there is a placeholder
+            continue
         if kind == "hessian":
             found = (read_curvatures(atoms, name) for name in choice.names)
-            labels[kind] = (curvatures := next(filter(None, found), None)) and curvatures.values
+            if curvatures := next(filter(None, found), None):
+                labels[kind] = curvatures.values * pending_factor(atoms, kind, "")
         elif kind == "local_property":
             included = _mask(atoms, "local_property_mask", True, "False leaves an atom out")
             labels[kind] = _label(atoms, kind, choice, included)
@@ -209,12 +205,33 @@ def _read(atoms: Atoms, place: str, choices: dict[str, Choice], disagreeing: lis
         config_type=str(atoms.info.get("config_type", DEFAULT_CONFIG_TYPE)),
         labels={name: label for name in KINDS if (label := labels.get(name)) is not None},
         counted=counted,
-        given_virial=labels.get("virial"),
+        weights=_weights(weights, labels, stress is not None),
         given_stress=stress,
         included=included,
         steps=curvatures.steps if curvatures else None,
         given_force=None if forces is None else float(np.sqrt(np.sum(forces**2) / size)),
     )
+
+
+def _in_usual_terms(atoms: Atoms) -> Atoms:
+    """Return the frame in eV and Å and with the usual keys, which may take a copy."""
+    if not declarations(atoms) and not respellings(atoms):
+        return atoms
+    _check_fresh(atoms)
+    convert(frame := detached(atoms), {})
+    for entries, key, value in respellings(frame):
+        entries[key] = value
+    return frame
+
+
+def _weights(
+    by_source: Mapping[str, float], labels: Mapping[str, Any], from_stress: bool
+) -> dict[str, float]:
+    """Return by kind the weights that are not 1, given those of each source."""
+    weights = {SOURCES[source].name: 0.0 for source in by_source if by_source[source] == 0}
+    for name in (name for name in labels if labels[name] is not None):
+        weights[name] = by_source["stress" if name == "virial" and from_stress else name]
+    return {name: weight for name, weight in weights.items() if weight != 1}
 
 
 def _mask(atoms: Atoms, name: str, default: bool, meaning: str) -> Bools:
@@ -233,7 +250,8 @@ def _label(atoms: Atoms, kind: str, choice: Choice, counted: Bools) -> Floats | 
             if entries.get(name) is not None:
                 if where == "the calculator":
                     _check_fresh(atoms)
-                found.append((f"{name!r} in {where}", _numbers(kind, name, entries[name], counted)))
+                values = _numbers(kind, name, entries[name], counted)
+                found.append((f"{name!r} in {where}", values * pending_factor(atoms, kind, name)))
     for source, values in found[1:]:
         if not np.allclose(values, found[0][1], rtol=0, atol=1e-7):
             raise GAPError(f"{found[0][0]} and {source} disagree. Remove the wrong one.")
@@ -284,7 +302,8 @@ def _warn_of_passed_over(examples: Sequence[Example], choices: dict[str, Choice]
         missed = [
             example.place
             for example in examples
-            if SOURCES[kind].name not in example.labels and candidates(example.atoms, kind)
+            if SOURCES[kind].name not in {*example.labels, *example.weights}
+            and candidates(example.atoms, kind)
         ]
         if missed:
             warn(

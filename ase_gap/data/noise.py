@@ -23,7 +23,7 @@ class Noise(Spec, stored_as="noise"):
     A frame may override them, with values used as they stand: in `info`, ``energy_sigma``,
     ``force_sigma``, ``virial_sigma``, ``virial_component_sigma`` (3, 3), ``hessian_sigma`` or
     ``local_property_sigma``; in `arrays`, ``force_atom_sigma`` (N,) or
-    ``force_component_sigma`` (N, 3).
+    ``force_component_sigma`` (N, 3). A weight such as ``config_weight`` divides σ by its root.
 
     Parameters
     ----------
@@ -100,6 +100,7 @@ def weigh(noise: Noise, example: Example) -> Target:
             size = np.sqrt(len(example.atoms)) if noise.scale_by_size and kind.is_total else 1
             with located(example.place):
                 sigmas[kind.name] = _own_sigmas(example, kind, widening * sigma * size)
+            sigmas[kind.name] /= np.sqrt(example.weights.get(kind.name, 1.0))
     if len(sigmas) < len(example.labels):
         example = replace(example, labels={name: example.labels[name] for name in sigmas})
     return Target(example, sigmas)

@@ -33,12 +33,13 @@ from ase_gap.fitting.compact.channels import (
     seen_and_unseen,
     with_learnt_points,
 )
+from ase_gap.fitting.cross_check.check import cross_check
 from ase_gap.fitting.e0 import property_moments, resolve_e0, without_isolated_atoms
 from ase_gap.fitting.exact import fit_exact
 from ase_gap.fitting.fence.building import fence_for
 from ase_gap.fitting.joined_core import inside_the_data, with_core
 from ase_gap.fitting.linear.factor import Factor
-from ase_gap.fitting.linear.solving import check_virial_sign, solve, with_prior
+from ase_gap.fitting.linear.solving import solve, with_prior
 from ase_gap.fitting.plan import make_plan
 from ase_gap.fitting.points.choice import choose_points
 from ase_gap.fitting.report import (
@@ -97,6 +98,7 @@ class Fit:
         keys, noise = request.label_keys(), request.noise or _usual_noise(request)
         self.data = read_training_set(frames, names, keys, noise, self.report, allow_bare)
         check_labels(self.data.examples, keys)
+        cross_check(self.data.examples)
         self.plan = make_plan(request, self.data, self.threads)
         self.noise = _with_energy_weight(noise, request.energy_weight, self.data)
         if self.plan.tunes_noise:
@@ -263,7 +265,6 @@ class Fit:
         with serial_blas():
             factor = combined(factors, terms, by_term, sigmas, self.threads)
             factor = with_prior(factor, terms, request.jitter, self.threads)
-        check_virial_sign(factor)
         self.solution = Solution(terms, factor)
         return delta_factors
 

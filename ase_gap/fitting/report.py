@@ -51,6 +51,7 @@ def label_table(
     counts: Counter[str] = Counter()
     for example in examples:
         counts.update(list(example.labels))
+        counts.update(f"zero {name}" for name, weight in example.weights.items() if weight == 0)
         counts["atoms"] += len(example.atoms)
         counts["masked"] += int((~example.counted).sum()) * ("forces" in example.labels)
     lines = [f"Labels in {len(examples)} frames ({counts['atoms']} atoms):"]
@@ -65,6 +66,8 @@ def label_table(
         line = f"  {field:<8} {counts[field]} frames, from {names}"
         if kind.mask == "counted" and counts["masked"]:
             line += f"; {counts['masked']} atoms masked"
+        if counts[f"zero {field}"]:
+            line += f"; {counts[f'zero {field}']} left out by a weight of zero"
         if others := [repr(name) for choice in found for name in choice.passed_over]:
             line += f"; not used: {', '.join(others)}"
         lines.append(line)

@@ -1,10 +1,15 @@
 """Models in either format, HDF5 or QUIP's XML."""
 
 import os
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
+
+import h5py
 
 from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError, located
+from ase_gap._support.text import open_lines
 from ase_gap.formats.hdf5 import read_spec, write_spec
 from ase_gap.formats.migrations.first_probes import with_first_probes_renewed
 from ase_gap.model import GAPModel
@@ -18,6 +23,18 @@ def is_xml(path: PathLike) -> bool:
     return start.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<") or (
         not start and names_xml(path)
     )
+
+
+def is_model(path: PathLike) -> bool:
+    """Whether a file is meant as a model, and not as structures in XML or HDF5 or anything else."""
+    if os.path.isdir(path):
+        return False
+    if is_xml(path):
+        with open_lines(os.fspath(path)) as lines:
+            return not any("<modeling>" in line for line in islice(lines, 20))
+    with suppress(OSError), h5py.File(path, locking=False) as file:
+        return "format_version" in file.attrs
+    return False
 
 
 def names_xml(path: PathLike) -> bool:

@@ -9,7 +9,8 @@ from ase import Atoms
 
 from ase_gap._support.errors import GAPError
 from ase_gap._support.threads import serial_blas
-from ase_gap.data.labels import Example, as_frames, detached, read_examples
+from ase_gap.data.conversion import detached
+from ase_gap.data.labels import Example, as_frames, read_examples
 from ase_gap.data.noise import Noise, weigh
 from ase_gap.data.plausibility import check_errors
 from ase_gap.data.scores import remainders, score

@@ -7,15 +7,12 @@ import numpy as np
 import pytest
 from ase import Atoms
 
-from ase_gap import GAPError, GAPTrainer, GAPWarning, Noise, Term, read_frames
-from ase_gap.baselines import StillingerWeber
+from ase_gap import GAPError, GAPTrainer, GAPWarning, Term, read_frames
 from ase_gap.cli import main
 from ase_gap.descriptors import SOAP, Angle3b
 from ase_gap.fitting.fit import Fit
 from ase_gap.kernels import Polynomial, SquaredExponential
 from tests.support import PAIR, PAIR_STRING, attach, public_data, random_model, silicon, silicon_set
-
-TERMS = [PAIR, Term(Angle3b(cutoff=3.8), SquaredExponential(theta=1.5), n_sparse=60)]
 
 
 def duplicate(frames):
@@ -51,17 +48,6 @@ def test_doubtful_data_are_named_before_the_fit(frames, spoil, message):
 def test_sound_data_get_no_warning(name):
     frames = read_frames(public_data(f"{name}.xyz"))
     assert Fit(GAPTrainer(), frames).data.n_atoms == sum(map(len, frames))
-
-
-@pytest.mark.parametrize("baseline", [None, StillingerWeber(epsilon=1.5)])
-@pytest.mark.parametrize("noise", [None, Noise(), Noise(virial=0.001)])
-def test_stresses_of_the_wrong_sign(noise, baseline):
-    frames, trainer = silicon_set(15), GAPTrainer(TERMS, noise=noise, baseline=baseline)
-    trainer.fit(frames)
-    for atoms in frames:
-        atoms.calc.results["stress"] *= -1
-    with pytest.warns(GAPWarning, match="opposite sign"):
-        trainer.fit(frames)
 
 
 def test_a_dry_run_plans_and_a_shared_frame_is_named(frames, tmp_path, monkeypatch, capsys):

@@ -15,7 +15,7 @@ from ase_gap import GAPCalculator, GAPError, GAPTrainer, GAPWarning, Noise, Term
 from ase_gap.baselines import ZBL, StillingerWeber
 from ase_gap.cli import main
 from ase_gap.data import spool
-from ase_gap.data.labels import detached
+from ase_gap.data.conversion import detached
 from ase_gap.descriptors import Angle3b, Distance2b
 from ase_gap.fitting.running import checkpoint, workers
 from ase_gap.fitting.running import dask_workers as cluster

@@ -12,7 +12,8 @@ from ase_gap.cli.quip.command_line import joined, with_config_file
 from ase_gap.cli.quip.gap_fit_labels import has, standardised
 from ase_gap.cli.quip.gap_fit_options import parse_gap_fit
 from ase_gap.data.label_kinds import SOURCES
-from ase_gap.data.readers.frames import frames_as_written, is_xyz
+from ase_gap.data.readers.formats import format_of
+from ase_gap.data.readers.frames import frames_as_written
 from ase_gap.data.spool import Spool
 from ase_gap.fitting.fit import Fit
 from ase_gap.fitting.trainer import GAPTrainer
@@ -62,7 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
     with rescuing(model, request.gp_file):
         if as_xml:
             notes = {"command_line": text}
-            if request.copy_frames and is_xyz(request.at_file):
+            if request.copy_frames and format_of(request.at_file) == "extxyz":
                 notes["XYZ_data"] = "\n" + "".join(lines_of(request.at_file))
             write_xml(request.gp_file, model, side_files=request.side_files, notes=notes)
         else:

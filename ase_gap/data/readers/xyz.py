@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ from ase.data import atomic_numbers
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from ase_gap._support.errors import GAPError, located, warn
-from ase_gap._support.text import lines_of
-from ase_gap.data.readers.xyz_header import parse_header, with_e_exponents
+from ase_gap._support.text import open_lines, with_e_exponents
+from ase_gap.data.readers.xyz_header import parse_header
 
 _PLAIN_COLUMNS = "species:S:1:pos:R:3"
 _LABEL_COLUMN = re.compile(r"force|energ|^pos$", re.IGNORECASE)
@@ -22,8 +22,15 @@ _LOGICAL = {"t": "T", "true": "T", "1": "T", "f": "F", "false": "F", "0": "F"}
 _CANONICAL_COLUMNS = {"species": "species", "pos": "pos", "positions": "pos"}
 
 
-def xyz_frames(name: str) -> Iterator[Atoms]:
-    lines = enumerate(lines_of(name), start=1)
+HeaderParser = Callable[[str], dict[str, Any]]
+
+
+def xyz_frames(name: str, header: HeaderParser = parse_header) -> Generator[Atoms, None, None]:
+    with open_lines(name) as lines:
+        yield from _frames(name, enumerate(lines, start=1), header)
+
+
+def _frames(name: str, lines: Iterator[tuple[int, str]], header: HeaderParser) -> Iterator[Atoms]:
     index = 0
     for number, first in lines:
         if not first.strip(" \t\n\x1a\xa0"):
@@ -36,18 +43,18 @@ def xyz_frames(name: str) -> Iterator[Atoms]:
                 )
             count = int(first)
             body = [line for _, (_, line) in zip(range(count + 1), lines, strict=False)]
-            atoms = _frame(count, body, number)
+            atoms = _frame(count, body, number, header)
         if not body[-1].endswith("\n"):
             warn(f"{name}: the last line has no newline, so its last number may be cut short.")
         yield atoms
         index += 1
 
 
-def _frame(count: int, body: list[str], first_line: int) -> Atoms:
+def _frame(count: int, body: list[str], first_line: int, header: HeaderParser) -> Atoms:
     if not body:
         raise GAPError(f"line {first_line}: the file ends here. Complete or remove the frame.")
     with located(f"line {first_line + 1}"):
-        info = parse_header(body[0].strip())
+        info = header(body[0].strip())
         columns = _columns(info.get("Properties", _PLAIN_COLUMNS))
     info["Properties"] = ":".join(f"{name}:{kind}:{width}" for name, kind, width in columns)
     kinds = "".join(kind * width for _, kind, width in columns)
@@ -77,7 +84,7 @@ def _frame(count: int, body: list[str], first_line: int) -> Atoms:
         raise
     except Exception as error:
         raise GAPError(
-            f"line {first_line + 1}: cannot read the frame ({error}). Mend it."
+            f"line {first_line + 1}: a key or a column has the wrong type or size. Mend it."
         ) from error
 
 

@@ -7,28 +7,26 @@ import numpy as np
 from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 
 from ase_gap._support.errors import GAPError
+from ase_gap._support.text import with_e_exponents
+from ase_gap.data.frame_keys import usual_spelling
 
 _VALUE = r"""(?:"(?:[^"\\]|\\.)*"|'[^']*'|\{[^}]*\}|\[\s*\[.*?\]\s*\]|\[[^\]]*\]|\S*)"""
 _ENTRY = re.compile(rf"""("[^"]*"|[^\s=]+)(?:\s*=\s*({_VALUE})(?!\S))?""")
-_FORTRAN = re.compile(
-    r"(?<![\w.])([+-]?(?:\d+\.\d*|\.\d+|\d+(?=[dD][+-])))(?:[dD]([+-]?\d+)|([+-]\d{3}))(?![\w.])"
-)
 _DECIMAL_COMMA = re.compile(r"(?<![\d,.])\d+,\d+(?:[eEdD][+-]?\d+)?(?![\d,.])")
 _LABEL = re.compile(r"(^|[_-])(energy|virial|stress)($|[_-])", re.IGNORECASE)
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_TABBED = re.compile(
+    r"=((?:[-+]?[\d.][\d.eE+-]*\t){5,8}[-+]?[\d.][\d.eE+-]*)(?!\S)"
+)  # as maml writes
 _SPELLINGS = {name.lower(): name for name in ("Lattice", "Properties", "pbc")}
 _TENSORS = ("stress", "virial")
-
-
-def with_e_exponents(text: str) -> str:
-    """Respell Fortran's 1.5D+01, and its 1.5-100, which has no room for a letter."""
-    return _FORTRAN.sub(lambda match: f"{match[1]}e{match[2] or match[3]}", text)
 
 
 def parse_header(line: str) -> dict[str, Any]:
     """Return what ASE would for a clean file, or raise if that could be silently wrong."""
     if "=" not in line:
         return {"comment": line} if line else {}
+    line = _TABBED.sub(r'="\1"', line) if "\t" in line else line
     info: dict[str, Any] = {}
     texts: dict[str, str] = {}
     # Entry by entry, so that a stray quote in one cannot swallow those after it.
@@ -47,7 +45,9 @@ def parse_header(line: str) -> dict[str, Any]:
 
 
 def _value(key: str, text: str) -> Any:
-    if key in ("Properties", "config_type"):  # names, even if they look like numbers
+    if (
+        key == "Properties" or usual_spelling(key) == "config_type"
+    ):  # names, even if they look like numbers
         if text[:1] in "\"'" and text[-1:] == text[:1]:
             return re.sub(r"\\(.)", r"\1", text[1:-1])
         return text
@@ -76,7 +76,7 @@ def _value_by_ase(key: str, text: str) -> Any:
             number = key_val_str_to_dict(f"{name}={respelt}")[name]
             value = value if isinstance(number, str) else number
     except ValueError as error:
-        raise GAPError(f"cannot read {key}={text[:60]} ({error}). Mend it.") from None
+        raise GAPError(f"{key}={text[:60]} has unpaired brackets or bad JSON. Mend it.") from error
     return value
 
 

@@ -23,7 +23,7 @@ from ase_gap.kernels.base import AtomSums, Tangents
 from ase_gap.model import FittedTerm
 from ase_gap.model.evaluation import reach_of
 
-#: After the features come the labels, and then the virials as given, to check their sign.
+#: After the features come the labels, and then a spare column, which every checkpoint has.
 RIGHT_HAND_SIDES = 2
 _ROWS_PER_BATCH = 512
 _ATOMS_PER_BATCH = 2000  # keeps batches of energies alone short enough to share out
@@ -46,7 +46,7 @@ def batches(targets: Sequence[Target]) -> Iterator[list[Target]]:
 
 
 def weighted_rows(terms: Sequence[FittedTerm], batch: Sequence[Target]) -> Floats:
-    """Return [A y v] / σ for a batch, in Fortran order. A has one column per sparse point."""
+    """Return [A y 0] / σ for a batch, in Fortran order. A has one column per sparse point."""
     edges = np.cumsum([0, *(len(term.coefficients) for term in terms)])
     rows = np.empty((sum(example.n_rows for example, _ in batch), edges[-1] + RIGHT_HAND_SIDES))
     reach = reach_of(terms)
@@ -68,8 +68,6 @@ def weighted_rows(terms: Sequence[FittedTerm], batch: Sequence[Target]) -> Float
                     )
             own[:, -2:-1] = example.in_row_order(example.labels)
             own[:, -1] = 0
-            if "virial" in example.labels:
-                own[example.row_kinds() == "virial", -1] = example.given_virial
             own /= example.in_row_order(sigmas)
             if not np.isfinite(own).all():
                 raise GAPError(

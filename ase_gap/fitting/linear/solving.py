@@ -7,14 +7,13 @@ import numpy as np
 from scipy import linalg
 
 from ase_gap._support.arrays import Floats
-from ase_gap._support.errors import GAPError, warn
+from ase_gap._support.errors import GAPError
 from ase_gap.fitting.linear.factor import PANEL_HEIGHT, Factor
 from ase_gap.fitting.linear.rows import RIGHT_HAND_SIDES
 from ase_gap.model import FittedTerm
 
 _JITTER = 1e-8
 _LARGE_DELTA = 10.0  # eV
-_SURE_OF_SIGN = 30  # a fall in χ² that chance does not give
 
 
 def with_prior(
@@ -32,21 +31,6 @@ def solve(posterior: Factor, terms: Sequence[FittedTerm]) -> list[FittedTerm]:
     coefficients = posterior.solve(posterior.last_columns(RIGHT_HAND_SIDES)[:-RIGHT_HAND_SIDES, 0])
     parts = np.split(coefficients, np.cumsum([term.size for term in terms])[:-1])
     return [replace(term, coefficients=part) for term, part in zip(terms, parts, strict=True)]
-
-
-def check_virial_sign(posterior: Factor) -> None:
-    """Warn if the virials would fit far better with the opposite sign.
-
-    The factor's last column holds the virials as given, so it knows the misfit of both signs.
-    """
-    columns = posterior.last_columns(RIGHT_HAND_SIDES)
-    left_over = columns[-RIGHT_HAND_SIDES:]
-    misfit, flipped = (np.sum((left_over @ signs) ** 2) for signs in ([1, 0], [1, -2]))
-    if misfit - flipped > max(_SURE_OF_SIGN, 0.5 * min(misfit, np.sum(columns[:, 1] ** 2))):
-        warn(
-            "the virials or stresses would fit far better with the opposite sign. A virial is "
-            "-volume × stress, and a stress is negative under compression."
-        )
 
 
 def default_jitter(variance: float) -> float:

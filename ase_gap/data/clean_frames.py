@@ -1,0 +1,39 @@
+"""Frames with their labels under the standard names, as any program can read them."""
+
+from collections.abc import Mapping
+
+from ase import Atoms
+from ase.calculators.calculator import all_properties
+from ase.stress import voigt_6_to_full_3x3_stress
+
+from ase_gap.data.conversion import PENDING
+from ase_gap.data.frame_keys import usual_spelling
+from ase_gap.data.label_kinds import USUAL_SOURCES
+from ase_gap.data.label_names import STANDARD_NAMES, Choice
+from ase_gap.data.labels import Example
+from ase_gap.data.readers.records import labelled
+
+
+def clean_frame(example: Example, choices: Mapping[str, Choice]) -> Atoms:
+    """Return a copy with `energy`, `forces` and `stress`, and all that is no label as it was."""
+    atoms, labels = example.atoms.copy(), example.labels
+    atoms.constraints = []
+    results = dict(getattr(example.atoms.calc, "results", {}))
+    replaced = {name for choice in choices.values() for name in choice.names}
+    standard = {name for source in USUAL_SOURCES for name in STANDARD_NAMES[source]}
+    for entries in (atoms.info, atoms.arrays, results):
+        for name in list(entries):
+            respelt = usual_spelling(name) not in (None, name) and usual_spelling(name) in entries
+            if name in replaced or str(name).lower() in standard or respelt:
+                del entries[name]
+    if "hessian" not in " ".join(map(str, atoms.info)).lower():  # which alone would still need it
+        atoms.info.pop(PENDING, None)
+    for name, value in atoms.info.items():
+        if isinstance(value, str):
+            atoms.info[name] = " ".join(value.splitlines())
+    if "virial" in labels and atoms.cell.rank == 3:
+        results["stress"] = -labels["virial"] / atoms.get_volume()
+    elif "virial" in labels:
+        atoms.info["virial"] = voigt_6_to_full_3x3_stress(labels["virial"])
+    results = {name: value for name, value in results.items() if name in all_properties}
+    return labelled(atoms, **results, energy=labels.get("energy"), forces=labels.get("forces"))
