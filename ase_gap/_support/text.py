@@ -19,6 +19,8 @@ from ase_gap._support.arrays import Floats
 from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError, located
 
+#: Comments and quotes. A spreadsheet's #DIV/0! is no comment.
+_NO_DATA = re.compile(r"#(?!DIV/|N/A|VALUE!|REF!|NUM!|NAME\?).*|(?<!\w)!.*|[\"\x1a]")
 _FORTRAN = re.compile(
     r"(?<![\w.])([+-]?(?:\d+\.\d*|\.\d+|\d+(?=[dD][+-])))(?:[dD]([+-]?\d+)|([+-]\d{3}))(?![\w.])"
 )
@@ -94,13 +96,12 @@ def read_table(path: PathLike) -> Floats:
     rows: list[list[float]] = []
     with open_lines(os.fspath(path)) as lines:
         for number, line in enumerate(lines, start=1):
-            text = re.sub(r"[#!].*|[\"\x1a]", "", line).strip()
+            text = _NO_DATA.sub("", line).strip()
             # Beside another separator, a comma between digits is a decimal one.
             is_decimal = re.search(r"\d,\d", text) and re.search(r"\d(\s*;\s*|\s+)[-+.\d]", text)
             words = re.findall(r"[^\s;]+" if is_decimal else r"[^\s;,]+", text)
-            if not words or (
-                not rows and not re.match(r"[-+]?\.?\d|nan$|inf$|\*", words[0].lower())
-            ):
+            numeric = (re.match(r"[-+]?\.?\d", word) for word in words[:1] + words[-1:])
+            if not words or not (rows or any(numeric)):
                 continue
             with located(f"line {number}"):
                 rows.append([real_number(word) for word in words])

@@ -69,10 +69,11 @@ def _convert_model(arguments: argparse.Namespace) -> None:
 def _convert_frames(arguments: argparse.Namespace) -> None:
     if arguments.tabulate or arguments.no_uncertainty:
         raise GAPError("--tabulate and --no-uncertainty are for a model. Leave them out.")
-    if os.path.isfile(arguments.output) and format_of(arguments.output) == "cp2k":
-        raise GAPError(
-            f"{arguments.output} is CP2K's output, and would be lost. Add a name to write."
-        )
+    # After a pattern such as *.xyz, a forgotten output would be the last of the user's files.
+    if os.path.isfile(output := arguments.output) and (
+        arguments.inputs[1:] or format_of(output) == "cp2k"
+    ):
+        raise GAPError(f"{output} exists, and may be meant as an input. Name a new file last.")
     frames, names = common.read_files(arguments.inputs, arguments, common.without_predictions)
     keys = {
         kind: key

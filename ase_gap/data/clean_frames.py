@@ -7,7 +7,7 @@ from ase.calculators.calculator import all_properties
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_gap.data.conversion import PENDING
-from ase_gap.data.frame_keys import usual_spelling
+from ase_gap.data.frame_keys import FRAME_WEIGHT, WEIGHTS, usual_spelling
 from ase_gap.data.label_kinds import USUAL_SOURCES
 from ase_gap.data.label_names import STANDARD_NAMES, Choice
 from ase_gap.data.labels import Example
@@ -26,8 +26,15 @@ def clean_frame(example: Example, choices: Mapping[str, Choice]) -> Atoms:
             respelt = usual_spelling(name) not in (None, name) and usual_spelling(name) in entries
             if name in replaced or str(name).lower() in standard or respelt:
                 del entries[name]
-    if "hessian" not in " ".join(map(str, atoms.info)).lower():  # which alone would still need it
-        atoms.info.pop(PENDING, None)
+    for key in (FRAME_WEIGHT, *WEIGHTS.values()):
+        atoms.info.pop(key, None)
+    for kind, weight in example.weights.items():  # a virial may now be a stress
+        atoms.info[WEIGHTS["stress" if kind == "virial" and atoms.cell.rank == 3 else kind]] = (
+            weight
+        )
+    pending = atoms.info.pop(PENDING, {})
+    if left := {name: pending[name] for name in pending if name in {*atoms.info, *atoms.arrays}}:
+        atoms.info[PENDING] = left
     for name, value in atoms.info.items():
         if isinstance(value, str):
             atoms.info[name] = " ".join(value.splitlines())

@@ -13,8 +13,8 @@ from ase_gap.data.label_kinds import SOURCES
 from ase_gap.data.label_names import mentions, places, words_of
 from ase_gap.data.units import QUANTITY_OF, Unit, completed, parse_unit
 
-#: The key under which a converted frame keeps the factor for each of `_QUANTITY_OF_SOURCE`, if it
-#: has numbers whose names do not tell what they are. A user may yet name one as a label.
+#: A converted frame keeps here the entries whose names do not tell what they are, since a user may
+#: yet name one as a label. Each has the factor for every source in `_QUANTITY_OF_SOURCE`.
 PENDING = "factors_for_other_names"
 _QUANTITY_OF_SOURCE = {
     "energy": "energy",
@@ -79,10 +79,10 @@ def convert(atoms: Atoms, stated: Mapping[str, Unit]) -> set[str]:
 
 def pending_factor(atoms: Atoms, source: str, name: str) -> float:
     """Return the factor that a label still needs, if `convert` could not tell it by its name."""
-    if PENDING not in atoms.info or source not in _QUANTITY_OF_SOURCE:
+    factors = atoms.info.get(PENDING, {}).get(name)
+    if factors is None or source not in _QUANTITY_OF_SOURCE:
         return 1.0
-    done = {own for _, own in _labels(atoms)}
-    return 1.0 if name in done else atoms.info[PENDING][list(_QUANTITY_OF_SOURCE).index(source)]
+    return factors[list(_QUANTITY_OF_SOURCE).index(source)]
 
 
 def _is_like(one: Unit, other: Unit) -> bool:
@@ -129,12 +129,16 @@ def _scale_labels(atoms: Atoms, units: Mapping[str, Unit], by_name: Mapping[str,
             if unit and name in entries:
                 count = 1 if np.size(entries[name]) == size > 1 and "energ" in source else size
                 entries[name] = np.multiply(entries[name], unit.factor(count, volume))
-    known = {"numbers", "positions", PENDING, *(name for _, name in labels)}
-    others = (
-        entries[n] for _, entries in places(atoms, "forces") for n in entries if n not in known
-    )
-    if units and any(map(_is_real, others)):
+    known = {"numbers", "positions", *(name for _, name in labels)}
+    others = [
+        name
+        for _, entries in places(atoms, "forces")
+        for name in entries
+        if name not in known and _is_real(entries[name])
+    ]
+    if units and others:
         factors = {name: unit.factor(size, volume or 1.0) for name, unit in units.items()}
         factors["curvature"] = abs(factors.get("force", 1.0)) / factors.get("length", 1.0)
-        own = [factors.get(quantity, 1.0) for quantity in _QUANTITY_OF_SOURCE.values()]
-        atoms.info[PENDING] = np.multiply(atoms.info.get(PENDING, 1.0), own)
+        own = np.array([factors.get(quantity, 1.0) for quantity in _QUANTITY_OF_SOURCE.values()])
+        earlier = atoms.info.get(PENDING, {})
+        atoms.info[PENDING] = {name: (own * earlier.get(name, 1.0)).tolist() for name in others}

@@ -176,7 +176,9 @@ def _read(atoms: Atoms, place: str, choices: dict[str, Choice], disagreeing: lis
         if kind == "hessian":
             found = (read_curvatures(atoms, name) for name in choice.names)
             if curvatures := next(filter(None, found), None):
-                labels[kind] = curvatures.values * pending_factor(atoms, kind, "")
+                names = (own for name in choice.names for own in (name, f"{name}1"))
+                factors = {pending_factor(atoms, kind, name) for name in names} - {1.0}
+                labels[kind] = curvatures.values * max(factors, default=1.0)
         elif kind == "local_property":
             included = _mask(atoms, "local_property_mask", True, "False leaves an atom out")
             labels[kind] = _label(atoms, kind, choice, included)

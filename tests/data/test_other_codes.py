@@ -385,6 +385,8 @@ def test_a_table_is_the_same_however_it_was_saved(tmp_path, monkeypatch, content
     for text, message in (
         (TABLE.replace("\n", " 0\n"), "3 columns"),
         ("1,0;2,5\n", "decimal comma"),
+        ("n/a,9\n" + TABLE, "line 1: 'n/a' is not"),
+        ("#DIV/0!,9\n" + TABLE, "line 1: '#DIV/0!' is not"),
     ):
         (tmp_path / "b").write_text(text)
         with pytest.raises(GAPError, match=message):

@@ -87,8 +87,18 @@ def test_units_are_converted_once(tmp_path, keys, units, expected):
 def test_a_label_that_only_its_key_names_is_converted_too(tmp_path):
     keys = "E=2 energy=5 e_unit=hartree"
     atoms = one_frame(tmp_path, keys, "energy_gradient", units="force=-kcal/mol/A")
-    found = labels_of(atoms, energy="E", forces="energy_gradient")
-    assert found == pytest.approx([2 * HARTREE, -KCAL], 1e-6)
+    atoms.info["added_later"] = 3.0
+    ase.io.write(tmp_path / "again.xyz", atoms)
+    for frame in (atoms, *read_frames(tmp_path / "again.xyz")):
+        found = labels_of(frame, energy="E", forces="energy_gradient")
+        assert found == pytest.approx([2 * HARTREE, -KCAL], 1e-6)
+        assert labels_of(frame, energy="added_later") == [3]
+
+
+def test_a_hessian_follows_the_forces_and_the_lengths(tmp_path):
+    matrix = " ".join(map(str, np.eye(6).ravel()))
+    atoms = one_frame(tmp_path, f'hessian="{matrix}"', units="atomic")
+    assert labels_of(atoms, hessian=None)[-1] == pytest.approx(HARTREE / BOHR**2, 1e-6)
 
 
 def test_declarations_hold_for_frames_that_ase_read(tmp_path):
@@ -219,19 +229,22 @@ def test_convert_writes_what_ase_reads_and_a_fit_repeats(frames, tmp_path, monke
     copies = renamed(frames, energy="TotEnergy", forces="REF_forces", virial="virials")
     for atoms in copies:
         atoms.info.update(Config_type="a b", TotEnergy=atoms.info["TotEnergy"] / HARTREE, step=3)
-    copies[0].info["config_forces_weight"] = 0
+    copies[0].info.update(config_forces_weight=0, config_virials_weight=0)
     ase.io.write("a.xyz", copies[:4])
     ase.io.write("b.xyz", copies[4:])
     assert main(["convert", "a.xyz", "b.xyz", "clean.xyz", "--units", "energy=hartree"]) == 0
     assert "1 left out by a weight of zero" in capsys.readouterr().out
     clean = ase.io.read("clean.xyz", ":")
-    assert "forces" not in clean[0].calc.results and clean[1].info == {
-        "config_type": "a b",
-        "step": 3,
-    }
+    assert list(clean[0].calc.results) == ["energy"] and clean[0].info["config_stress_weight"] == 0
+    assert clean[1].info["config_type"] == "a b" and clean[1].info["step"] == 3
     for name, value in frames[1].calc.results.items():
         assert_close(clean[1].calc.results[name], value, 1e-6)
     assert main(["fit", "clean.xyz", "-o", "m.h5", "--gap", PAIR_STRING, "-q"]) == 0
     assert not capsys.readouterr().err
-    for line in ("a.xyz out.h5", "m.h5 m.xml --units atomic", "a.xyz out.xyz --tabulate"):
+    for line in (
+        "a.xyz b.xyz clean.xyz",
+        "a.xyz out.h5",
+        "m.h5 m.xml --units atomic",
+        "a.xyz out.xyz --tabulate",
+    ):
         assert main(["convert", *line.split()]) == 1

@@ -144,4 +144,4 @@ def test_too_large_a_set_is_refused_at_once():
     frame.arrays["forces"] = np.zeros((1000, 3))
     term = Term(Distance2b(cutoff=4), SquaredExponential(theta=1))
     with pytest.raises(GAPError, match="3,000,000 labels would need 72,000.0 GB"):
-        GAPTrainer([term], exact=True).fit([frame] * 1000)
+        GAPTrainer([term], exact=True, noise=Noise(energy=None)).fit([frame] * 1000)

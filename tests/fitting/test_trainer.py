@@ -168,6 +168,7 @@ def test_no_design_matrix_is_held():
     assert peak < 200 * 64 * 3 * 400 * 8 / 5
 
 
+@pytest.mark.filterwarnings("ignore:there are no energies at all")
 @pytest.mark.parametrize("kind", ["energy", "force", "virial"])
 def test_switching_a_label_off_is_removing_it(frames, kind):
     stripped = copy.deepcopy(frames)
