@@ -69,6 +69,7 @@ PARAMETERS += '<i type="int" name="NELM">1</i></parameters>\n'
 #: Runs whose second step alone fell short. In VASP's, the third converged at its last chance.
 UNCONVERGED = {
     "outcar": OUTCAR_HEAD
+    + " INCAR:\n   EDIFF = 1.D-4\n"
     + "   NELM   =     3;   NELMIN=  2\n   EDIFF  = 0.1E-03   stopping-criterion for ELM\n"
     + outcar_step(2, "-0.1E-04", "-1")
     + outcar_step(3, "-0.2E+00", "-2")

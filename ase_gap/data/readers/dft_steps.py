@@ -9,7 +9,7 @@ from ase_gap._support.errors import abridge
 
 #: How Espresso marks the energy of a converged cycle.
 TOTAL = "!    total energy"
-_NUMBER = r"([-+]?\d*\.?\d+(?:E[-+]?\d+)?)"
+_NUMBER = r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[ED][-+]?\d+)?)"
 #: Any of these would make ASE take a step of Espresso's for a frame.
 _OTHER_RESULTS = "End of self-consistent calculation", "Magnetic moment per site"
 _PREDICTED = "{} steps are predictions of VASP's own potential, not DFT"
@@ -32,7 +32,7 @@ class Steps(NamedTuple):
 def _numbers(pattern: str, lines: Iterable[str]) -> list[float]:
     """Return the number after the pattern in each line that has both."""
     search = re.compile(pattern + r"\s*" + _NUMBER, re.IGNORECASE).search
-    return [float(match[1]) for match in map(search, lines) if match]
+    return [float(match[1].upper().replace("D", "E")) for match in map(search, lines) if match]
 
 
 def _holding(lines: list[str], phrase: str) -> list[int]:

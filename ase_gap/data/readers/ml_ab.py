@@ -44,7 +44,7 @@ def _blocks(lines: Iterator[Line]) -> Iterator[list[Section]]:
         elif text.startswith(_OPENING):
             yield block
             block = [(line, [])]
-        elif rule != "-" or text in ("xx yy zz", "xy yz zx"):
+        elif rule != "-" or not block or text in ("xx yy zz", "xy yz zx"):
             block.append((line, []))
         else:
             block[-1][1].append(line)
