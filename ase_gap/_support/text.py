@@ -80,9 +80,9 @@ def with_e_exponents(text: str) -> str:
 
 def real_number(word: str) -> float:
     """Return a word as a finite number, or say why it is none."""
-    for spelling in (word, with_e_exponents(word)):
+    for respell in (str, with_e_exponents):
         try:
-            if math.isfinite(number := float(spelling)):
+            if math.isfinite(number := float(respell(word))):
                 return number
         except ValueError:
             continue

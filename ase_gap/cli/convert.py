@@ -75,11 +75,8 @@ def _convert_frames(arguments: argparse.Namespace) -> None:
     ):
         raise GAPError(f"{output} exists, and may be meant as an input. Name a new file last.")
     frames, names = common.read_files(arguments.inputs, arguments, common.without_predictions)
-    keys = {
-        kind: key
-        for kind, key in common.given_or_usual_keys(arguments).items()
-        if kind in USUAL_SOURCES
-    }
+    given = common.label_keys(arguments)
+    keys = {kind: given[kind] for kind in USUAL_SOURCES}
     examples, choices = read_examples(frames, keys, names)
     print(label_table(examples, choices, keys))
     cross_check(examples)

@@ -59,8 +59,7 @@ def run(arguments: argparse.Namespace) -> None:
     threads = thread_count(arguments.threads)
     predictions = predictions_for(model, ["stress", *deviations], examples, threads)
     if choices:
-        print(label_table(examples, choices, keys))
-        print(f"Errors:\n{error_table(score(map(subtract, examples, predictions)))}")
+        _print_errors(label_table(examples, choices, keys), examples, predictions)
     else:
         print(f"{'frame':>7}{'atoms':>8}{'energy (eV)':>20}{'max force (eV/Å)':>20}")
         for index, prediction in enumerate(predictions):
@@ -91,8 +90,7 @@ def _evaluate_property(
     predictions = predictions_for(model, (), examples, thread_count(arguments.threads))
     values = [np.asarray(prediction.energies) for prediction in predictions]
     if choices:
-        print(label_table(examples, choices, choices))
-        print(f"Errors:\n{error_table(score(map(subtract, examples, predictions)))}")
+        _print_errors(label_table(examples, choices, choices), examples, predictions)
     else:
         print(f"{'frame':>7}{'atoms':>8}{'least':>16}{'mean':>16}{'greatest':>16}")
         for index, own in enumerate(values):
@@ -105,6 +103,11 @@ def _evaluate_property(
 
     if arguments.output:
         common.write_xyz(arguments.output, map(annotated, frames, values))
+
+
+def _print_errors(labels: str, examples: Sequence[Example], predictions: list[Prediction]) -> None:
+    print(labels)
+    print(f"Errors:\n{error_table(score(map(subtract, examples, predictions)))}")
 
 
 def _print_deviations(examples: Sequence[Example], predictions: list[Prediction]) -> None:

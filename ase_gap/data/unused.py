@@ -96,21 +96,27 @@ def _warn_of_missing(entries: _Entries, kinds: Collection[str]) -> None:
         )
     if "virial" in kinds and "virial" not in entries.fitted:
         for (_, name), (example, value) in sorted(entries.first.items()):
-            # A single pressure is a note on the run, and a candidate has a weight of zero.
-            is_tensor = np.prod(_shape_of(value) or 1) in (6, 9) or "pressure" not in name.lower()
-            read = candidates(example.atoms, "stress") | candidates(example.atoms, "virial")
-            numeric = _shape_of(value) is not None and not _WEIGHT.search(name.lower())
-            if (
-                _TENSOR.search("_".join(words_of(name)))
-                and is_tensor
-                and numeric
-                and name not in read
-            ):
+            if _is_unread_tensor(name, value, example):
                 warn(
                     f"{name!r} in {example.place} is not fitted. A stress or a virial is 6 or 9 "
                     "numbers for a frame; name it with stress_key= or virial_key= (--stress-key)."
                 )
                 return
+
+
+def _is_unread_tensor(name: str, value: Any, example: Example) -> bool:
+    """Whether an entry looks like a stress or a virial, but could not be read as one."""
+    shape = _shape_of(value)
+    if (
+        shape is None
+        or not _TENSOR.search("_".join(words_of(name)))
+        or _WEIGHT.search(name.lower())
+    ):
+        return False
+    if "pressure" in name.lower() and np.prod(shape) not in (6, 9):  # a note on the run
+        return False
+    # One that could be read is unused only because its weight is zero.
+    return name not in candidates(example.atoms, "stress") | candidates(example.atoms, "virial")
 
 
 def _warn_of_optional(entries: _Entries, kinds: Collection[str]) -> None:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import all_properties
-from ase.calculators.singlepoint import SinglePointCalculator
 from ase.data import atomic_numbers
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from ase_gap._support.errors import GAPError, located, warn
 from ase_gap._support.text import open_lines, with_e_exponents
+from ase_gap.data.readers.records import labelled
 from ase_gap.data.readers.xyz_header import parse_header
 
 _PLAIN_COLUMNS = "species:S:1:pos:R:3"
@@ -119,9 +119,7 @@ def _build_usual(
         values = table[:, start if width == 1 else slice(start, start + width)].copy()
         (results if name == "forces" else atoms.arrays)[name] = values
         start += width
-    if results:
-        atoms.calc = SinglePointCalculator(atoms, **results)
-    return atoms
+    return labelled(atoms, **results)
 
 
 def _build(info: dict[str, Any], rows: list[str]) -> Atoms:
