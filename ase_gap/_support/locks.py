@@ -18,3 +18,16 @@ def lock(stream: IO[Any], *, wait: bool = True) -> bool:
     except OSError:
         return False
     return True
+
+
+def is_taken_by_another(stream: IO[Any]) -> bool:
+    """Take a lock that child processes do not inherit, and tell if another process has it."""
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    try:
+        fcntl.lockf(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError | PermissionError)  # else there are no locks here
+    return False

@@ -35,7 +35,7 @@ class ForeignCalculator(ASEPotential, stored_as="foreign_calculator"):
             return self
         calculator = _unfenced(as_calculator(calculator))
         candidate = replace(self, calculator=calculator)
-        trial = replace(candidate, description=_describe(calculator))
+        trial = replace(candidate, description=description_of(calculator))
         for probe in self.probes:
             if mismatch := probe.mismatch(trial):
                 raise GAPError(
@@ -77,7 +77,7 @@ def as_potential(baseline: Any, frames: Iterable[tuple[str, Atoms]]) -> Potentia
     stored = _storable(calculator)
     if isinstance(calculator, PotentialCalculator) and stored is not None:
         return stored
-    foreign = ForeignCalculator(_describe(calculator), calculator=calculator)
+    foreign = ForeignCalculator(description_of(calculator), calculator=calculator)
     probes = probes_of(foreign, frames)
     if stored is not None and not any(probe.mismatch(stored) for probe in probes):
         return stored
@@ -122,9 +122,10 @@ def _storable(calculator: Any) -> Potential | None:
     return SumPotential(tuple(whole)) if len(whole) == len(members) else None
 
 
-def _describe(calculator: Any) -> str:
+def description_of(calculator: Any) -> str:
+    """Return a calculator's class and its numerical parameters, as a call would spell them."""
     if type(calculator) is SumCalculator:
-        return f"[{', '.join(map(_describe, calculator.mixer.calcs))}]"
+        return f"[{', '.join(map(description_of, calculator.mixer.calcs))}]"
     parameters = getattr(calculator, "parameters", None)
     plain = parameters.items() if isinstance(parameters, Mapping) else ()
     # Numbers only: strings may be paths, which have no place in a file that people share.

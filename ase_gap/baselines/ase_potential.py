@@ -2,6 +2,7 @@
 
 import threading
 from abc import abstractmethod
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -87,6 +88,16 @@ def consistent_energy(atoms: Atoms) -> float:
         return atoms.get_potential_energy(force_consistent=True)
     except (PropertyNotImplementedError, TypeError):
         return atoms.get_potential_energy()
+
+
+def labels_from(calculator: Any, atoms: Atoms, with_stress: bool = True) -> dict[str, Any]:
+    """Return a calculator's energy, forces and, if it has one for these atoms, stress."""
+    asked, results = atoms.copy(), dict[str, Any]()
+    asked.constraints, asked.calc = [], calculator
+    # The stress comes first, since what works it out has the rest too, and not the reverse.
+    with suppress(PropertyNotImplementedError):
+        results |= {"stress": asked.get_stress()} if with_stress and asked.pbc.all() else {}
+    return results | {"forces": asked.get_forces(), "energy": consistent_energy(asked)}
 
 
 def _boxed(atoms: Atoms) -> Atoms:

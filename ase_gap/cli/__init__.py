@@ -12,6 +12,7 @@ from typing import Any
 
 from ase_gap._support.errors import GAPError, GAPWarning, warn
 from ase_gap.cli import (
+    add,
     check,
     compact,
     convert,
@@ -20,6 +21,7 @@ from ase_gap.cli import (
     evaluate,
     fit,
     info,
+    learn,
     links,
     plugin,
     report,
@@ -32,6 +34,8 @@ from ase_gap.version import __version__
 
 _COMMANDS = {
     "fit": fit,
+    "learn": learn,
+    "add": add,
     "compact": compact,
     "eval": evaluate,
     "descriptors": descriptors,

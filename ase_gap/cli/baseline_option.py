@@ -36,11 +36,11 @@ _LONG_NAMES = {
 }
 
 
-def parse_baselines(texts: Sequence[str]) -> list[Any] | str:
+def parse_baselines(texts: Sequence[str], option: str = "--baseline") -> list[Any] | str:
     """Return the calculators to be summed. One text may join several with "+"."""
     if [_canonical(text.strip()) for text in texts] == [AUTOMATIC_CORE]:
         return AUTOMATIC_CORE
-    with located("--baseline"):
+    with located(option):
         return [_calculator(piece) for text in texts for piece in _pieces(text)]
 
 

@@ -1,14 +1,18 @@
 """Options and steps that several commands share."""
 
 import argparse
+import contextlib
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import combinations
+from typing import Any
 
 from ase import Atoms
 
-from ase_gap._support.atomic import check_writable, replacing
+from ase_gap._support.atomic import check_writable
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import non_negative, positive
+from ase_gap.data import clean_frames
 from ase_gap.data.label_kinds import SOURCES, USUAL_SOURCES
 from ase_gap.data.readers.frames import named_frames
 from ase_gap.data.readers.options import ReadOptions
@@ -24,6 +28,24 @@ def add_threads(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--threads", type=int, metavar="N", help="default: OMP_NUM_THREADS, else all usable cores"
     )
+
+
+def add_quiet(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def dask_client(address: str | None) -> Any:
+    """Return a context that gives a client of this scheduler, or None if there is no address."""
+    if address is None:
+        return contextlib.nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise GAPError("--scheduler needs Dask. Install ase_gap with its extra 'dask'.") from None
+    try:
+        return Client(address, timeout=15)
+    except (OSError, ValueError) as error:
+        raise GAPError(f"cannot reach a Dask scheduler at {address} ({error}).") from error
 
 
 def add_probe_options(parser: argparse.ArgumentParser) -> None:
@@ -48,8 +70,8 @@ def check_probe_options(arguments: argparse.Namespace) -> None:
         positive("--temperature", arguments.temperature)
 
 
-def add_label_keys(parser: argparse.ArgumentParser) -> None:
-    for kind in SOURCES:
+def add_label_keys(parser: argparse.ArgumentParser, kinds: Iterable[str] = SOURCES) -> None:
+    for kind in kinds:
         parser.add_argument(
             f"--{kind.replace('_', '-')}-key",
             metavar="NAME",
@@ -119,6 +141,14 @@ def check_output(output: str, inputs: Iterable[str | None]) -> None:
     check_writable(output)
 
 
+def check_distinct(outputs: Mapping[str, str | None]) -> None:
+    """Refuse two outputs with one path. Each is given by what messages call it."""
+    paths = {what: os.path.realpath(path) for what, path in outputs.items() if path}
+    for one, other in combinations(paths, 2):
+        if paths[one] == paths[other]:
+            raise GAPError(f"the {one} and the {other} need different names.")
+
+
 def without_predictions(atoms: Atoms) -> Atoms:
     """Remove what an earlier `eval` wrote, which must not be taken for labels."""
     for name in ("energy", "forces", "stress", "energy_std", "energies_std", "forces_std"):
@@ -141,8 +171,5 @@ def check_xyz_output(output: str, inputs: Iterable[str]) -> None:
 
 
 def write_xyz(output: str, frames: Iterable[Atoms]) -> None:
-    import ase.io  # slow to import
-
-    with replacing(output) as scratch:
-        ase.io.write(scratch, frames, format="extxyz", parallel=False)  # type: ignore[arg-type]
+    clean_frames.write_xyz(output, frames)
     print(f"Wrote {output}")

@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_label_keys(parser)
     common.add_read_options(parser)
     common.add_threads(parser)
-    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    common.add_quiet(parser)
 
 
 def add_tolerance(parser: argparse.ArgumentParser) -> None:

@@ -1,11 +1,9 @@
 """Fit a model to labelled structures."""
 
 import argparse
-import contextlib
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from ase import Atoms
@@ -32,6 +30,7 @@ from ase_gap.fitting.report import Reporter, errors_in_brief
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.formats.model_files import names_xml
 from ase_gap.formats.quip.syntax import to_number
+from ase_gap.learning import IncrementalFit
 from ase_gap.model import GAPModel
 
 _OTHER_SIGMAS = {
@@ -109,6 +108,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--checkpoint", metavar="FILE", help="keep progress here, and resume from it"
     )
+    parser.add_argument(
+        "--save-fit", metavar="FIT", help="also keep the whole fit here, for `ase-gap add`"
+    )
     parser.add_argument("--scheduler", metavar="ADDRESS", help="fit on this Dask cluster")
     parser.add_argument(
         "--dry-run", action="store_true", help="print the plan, its time and its memory, and stop"
@@ -116,36 +118,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_label_keys(parser)
     common.add_read_options(parser)
     common.add_threads(parser)
-    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    common.add_quiet(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     inputs = [*arguments.train, arguments.test, *(arguments.baseline or ())]
     common.check_output(arguments.output, inputs)
-    if (
-        arguments.checkpoint
-        and Path(arguments.checkpoint).resolve() == Path(arguments.output).resolve()
-    ):
-        raise GAPError("the checkpoint and the model need different names.")
+    common.check_distinct(
+        {
+            "checkpoint": arguments.checkpoint,
+            "saved fit": arguments.save_fit,
+            "model": arguments.output,
+        }
+    )
+    if arguments.save_fit:
+        common.check_output(arguments.save_fit, inputs)
+        if arguments.exact:
+            raise GAPError("an exact fit can take no more frames. Leave out --save-fit or --exact.")
     if arguments.tolerance is not None:
         positive("--tolerance", arguments.tolerance)
         if not arguments.compact:
             raise GAPError("--tolerance is that of the compaction. Add --compact, or leave it out.")
-    with _client(arguments.scheduler) as client:
+    with common.dask_client(arguments.scheduler) as client:
         _fit(arguments, client)
-
-
-def _client(address: str | None) -> Any:
-    if address is None:
-        return contextlib.nullcontext()
-    try:
-        from distributed import Client
-    except ImportError:
-        raise GAPError("--scheduler needs Dask. Install ase_gap with its extra 'dask'.") from None
-    try:
-        return Client(address, timeout=15)
-    except (OSError, ValueError) as error:
-        raise GAPError(f"cannot reach a Dask scheduler at {address} ({error}).") from error
 
 
 def _fit(arguments: argparse.Namespace, client: Any) -> None:
@@ -193,6 +188,10 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
         print(fit.describe_plan() + "\nThe compaction adds a minute or two." * arguments.compact)
         return
     model = fit.run()
+    if arguments.save_fit:
+        with rescuing(model, arguments.save_fit):
+            IncrementalFit.after(fit, model).save(arguments.save_fit)
+        report.say(f"Wrote {arguments.save_fit}")
     if arguments.compact:
         model = _compacted(model, fit, arguments)
     with rescuing(model, arguments.output):

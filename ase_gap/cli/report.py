@@ -3,7 +3,6 @@
 import argparse
 from pathlib import Path
 
-from ase_gap._support.atomic import replacing
 from ase_gap._support.threads import thread_count
 from ase_gap.cli import common
 from ase_gap.data.label_kinds import USUAL_SOURCES
@@ -25,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from ase_gap.validation.assessment import assess  # these are slow to import
-    from ase_gap.validation.report.page import render
+    from ase_gap.validation.report import page
     from ase_gap.validation.verdict import verdict_on
 
     threads = thread_count(arguments.threads)
@@ -39,8 +38,6 @@ def run(arguments: argparse.Namespace) -> None:
     title = f"{Path(arguments.model).name} on {', '.join(Path(x).name for x in arguments.data)}"
     print(f"Scoring the model, and probing it for about {arguments.seconds:g} s…", flush=True)
     found = assess(model, examples, arguments.temperature, arguments.seconds, threads)
-    page = render(title, found)
-    with replacing(arguments.output) as scratch:
-        scratch.write_text(page, encoding="utf-8", errors="backslashreplace")
+    page.write(arguments.output, title, found)
     print(f"Verdict: {verdict_on(found)[0].text}")
     print(f"Wrote {arguments.output}")

@@ -8,6 +8,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 
+from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import abridge, warn
 from ase_gap.data.labels import Example
 from ase_gap.data.unused import warn_of_unused
@@ -29,16 +30,13 @@ def check_labels(examples: Sequence[Example], kinds: Collection[str]) -> None:
     first_seen: dict[bytes, int] = {}
     drifting, conflicting, energies = [], [], []
     for index, example in enumerate(examples):
-        if "forces" in example.labels and _drifts(example):
+        if "forces" in example.labels and net_force(example) > _NET_FORCE:
             drifting.append(example.place)
         earlier = first_seen.setdefault(geometry_key(example.atoms), index)
         if earlier != index and _disagree(examples[earlier], example):
             conflicting.append(f"{example.place} repeats {examples[earlier].place}")
-        energy = example.labels.get("energy")
-        if energy is not None and len(example.atoms) > 1:  # lone atoms lie far off anyway
-            counts, size = np.bincount(example.atoms.numbers), len(example.atoms)
-            numbers = counts.nonzero()[0]
-            energies.append(_Energy(index, energy / size, numbers, counts[numbers] / size))
+        if "energy" in example.labels and len(example.atoms) > 1:  # lone atoms lie far off anyway
+            energies.append(_energy_of(index, example))
 
     warn_of_unused(examples, kinds)
     if drifting:
@@ -68,12 +66,18 @@ def check_held_out(training: Iterable[Atoms], test: Iterable[Example]) -> None:
         )
 
 
-def _drifts(example: Example) -> bool:
+def net_force(example: Example) -> float:
+    """Return the sum of a frame's forces for each √atom, in eV/Å or in typical forces if larger."""
     forces = example.labels["forces"]
     if not example.counted.all():
-        return False
+        return 0.0
     net = np.abs(forces.sum(axis=0)).max() / np.sqrt(len(forces))
-    return bool(net > _NET_FORCE * max(1, np.sqrt(np.mean(forces**2))))
+    return float(net / max(1, np.sqrt(np.mean(forces**2))))
+
+
+def misses_of_composition(examples: Sequence[Example]) -> Floats:
+    """Return how far each frame's energy lies from what its composition suggests, in eV/atom."""
+    return _beyond_composition([_energy_of(index, one) for index, one in enumerate(examples)])
 
 
 def _disagree(one: Example, other: Example) -> bool:
@@ -98,10 +102,13 @@ class _Energy(NamedTuple):
     fractions: np.ndarray
 
 
-def _far_from_the_rest(energies: list[_Energy]) -> list[int]:
-    """Find the few beyond a gap that dwarfs the others' span, once composition is allowed for."""
-    if len(energies) < 5:
-        return []
+def _energy_of(index: int, example: Example) -> _Energy:
+    counts, size = np.bincount(example.atoms.numbers), len(example.atoms)
+    numbers = counts.nonzero()[0]
+    return _Energy(index, example.labels["energy"] / size, numbers, counts[numbers] / size)
+
+
+def _beyond_composition(energies: list[_Energy]) -> Floats:
     fractions = np.zeros((len(energies), len(chemical_symbols)), dtype=np.float32)
     for row, entry in zip(fractions, energies, strict=True):
         row[entry.numbers] = entry.fractions
@@ -111,6 +118,14 @@ def _far_from_the_rest(energies: list[_Energy]) -> list[int]:
         fit = np.linalg.lstsq(design * weights[:, None], values * weights, rcond=1e-6)[0]
         differences = np.abs(values - design @ fit)
         weights = 1 / np.sqrt(differences + 1e-2)
+    return differences
+
+
+def _far_from_the_rest(energies: list[_Energy]) -> list[int]:
+    """Find the few beyond a gap that dwarfs the others' span, once composition is allowed for."""
+    if len(energies) < 5:
+        return []
+    differences = _beyond_composition(energies)
     order = np.argsort(differences)
     for split in range(len(order) - max(1, len(order) // 10), len(order)):
         inside, outside = differences[order[split - 1 : split + 1]]

@@ -1,11 +1,12 @@
 """Frames with their labels under the standard names, as any program can read them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from ase import Atoms
 from ase.calculators.calculator import all_properties
 from ase.stress import voigt_6_to_full_3x3_stress
 
+from ase_gap._support.atomic import PathLike, replacing
 from ase_gap.data.conversion import PENDING
 from ase_gap.data.frame_keys import FRAME_WEIGHT, WEIGHTS, usual_spelling
 from ase_gap.data.label_kinds import USUAL_SOURCES
@@ -44,3 +45,11 @@ def clean_frame(example: Example, choices: Mapping[str, Choice]) -> Atoms:
         atoms.info["virial"] = voigt_6_to_full_3x3_stress(labels["virial"])
     results = {name: value for name, value in results.items() if name in all_properties}
     return labelled(atoms, **results, energy=labels.get("energy"), forces=labels.get("forces"))
+
+
+def write_xyz(path: PathLike, frames: Iterable[Atoms]) -> None:
+    """Write extended XYZ, whole or not at all."""
+    import ase.io  # slow to import
+
+    with replacing(path) as scratch:
+        ase.io.write(scratch, frames, format="extxyz", parallel=False)  # type: ignore[arg-type]

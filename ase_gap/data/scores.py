@@ -73,6 +73,12 @@ def comparable(example: Example) -> dict[str, Floats]:
     return {name: rows[name] / sizes[name] for name in rows if len(rows[name])}
 
 
+def rms_by_kind(example: Example, kinds: Iterable[str]) -> list[float]:
+    """Return the root mean square of each of these `comparable` labels, or 0 where it has none."""
+    labels = comparable(example)
+    return [float(np.sqrt(np.mean(np.square(labels.get(kind, 0.0))))) for kind in kinds]
+
+
 def errors_and_deviations(
     examples: Iterable[Example], predictions: Iterable[Prediction]
 ) -> dict[str, Floats]:

@@ -88,13 +88,16 @@ def suits_mixing(data: TrainingSet) -> bool:
     return len(data.elements) >= enough
 
 
-def automatic_terms(found: Survey, n_elements: int, preset: str, mixed: bool = False) -> list[str]:
+def automatic_terms(
+    found: Survey, n_elements: int, preset: str, mixed: bool = False, reach: float = 1.0
+) -> list[str]:
     """Return a pair term and a SOAP term in QUIP's syntax, lacking only n_sparse and delta.
 
-    A `mixed` SOAP stands alone, since its channels of l = 0 can hold the pair energies.
+    A `mixed` SOAP stands alone, since its channels of l = 0 can hold the pair energies. The usual
+    cutoff is multiplied by `reach`.
     """
     bond = found.bond
-    cutoff = round(float(np.clip(2.25 * bond, 4.3, max(5.5, 1.9 * bond))), 1)
+    cutoff = round(reach * float(np.clip(2.25 * bond, 4.3, max(5.5, 1.9 * bond))), 1)
     if mixed:
         channels = " ".join(map(str, PRESETS[preset].channels))
         return [

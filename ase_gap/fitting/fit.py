@@ -102,7 +102,7 @@ class Fit:
         self.plan = make_plan(request, self.data, self.threads)
         self.noise = _with_energy_weight(noise, request.energy_weight, self.data)
         if self.plan.tunes_noise:
-            typical = self.data.typical_force
+            typical = request.steering.force_scale or self.data.typical_force
             scale = float(f"{typical:.2g}") if typical and not self.data.at_rest else None
             self.noise = replace(tuning.PROVISIONAL, force_scale=scale)
             if request.local_property_key:

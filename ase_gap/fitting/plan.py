@@ -68,7 +68,9 @@ def make_plan(request: Request, data: TrainingSet, threads: int) -> Plan:
         # Channels are learnt from energies and forces.
         mixed = request.is_automatic_potential and automatic.suits_mixing(data)
         mixed = mixed and not began_unmixed(request.checkpoint)
-        templates = automatic.automatic_terms(found, len(elements), request.preset, mixed)
+        templates = automatic.automatic_terms(
+            found, len(elements), request.preset, mixed, request.steering.reach
+        )
         delta = 1.0
         if request.local_property_key:
             delta = float(f"{max(property_moments(data.examples, ())[1], _LEAST_DELTA):.0e}")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError, warn
@@ -16,6 +16,19 @@ from ase_gap.fitting.e0 import E0, check_e0
 from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.formats.quip.gap_string import parse_terms
 from ase_gap.model import Term
+
+
+class Steering(NamedTuple):
+    """How the package's own callers may change the automatic choices.
+
+    Attributes
+    ----------
+    reach : a factor on the cutoff.
+    force_scale : F₀ of the noise in eV/Å, in place of the data's typical force.
+    """
+
+    reach: float = 1.0
+    force_scale: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +106,10 @@ class Request(StrictOptions):
             raise GAPError(
                 "the property needs a sigma. Give Noise(local_property=…) (--local-property-noise)."
             )
+
+    @property
+    def steering(self) -> Steering:
+        return Steering()
 
     @property
     def is_automatic_potential(self) -> bool:

@@ -48,10 +48,17 @@ def read_model(path: PathLike) -> GAPModel:
 
         return read_xml_model(path)
     model = read_spec(path)
+    if getattr(model, "type_name", None) == "incremental_fit":
+        raise GAPError(f"{path} is a saved fit. `ase-gap add {path} -o MODEL` writes its model.")
     if not isinstance(model, GAPModel):
         raise GAPError(f"{path}: the file is damaged, and holds no model. Copy it again, or refit.")
     with located(str(path)):
-        return model.with_each_gap(with_first_probes_renewed).with_each_gap(_with_code_checked)
+        return checked(model)
+
+
+def checked(model: GAPModel) -> GAPModel:
+    """Return a model that has just been read, once any user's code in it has passed its probes."""
+    return model.with_each_gap(with_first_probes_renewed).with_each_gap(_with_code_checked)
 
 
 def read_any_potential(path: PathLike, init_args: str) -> Potential:

@@ -82,10 +82,18 @@ def bonds_of(atoms: Atoms, stretch: float) -> set[tuple[int, int]]:
 
 def molecules_of(atoms: Atoms, stretch: float = _STRETCH) -> list[Atoms] | None:
     """Return the pieces that such bonds join, each in one place, or None if one has no end."""
+    pieces, positions, endless = pieces_of(atoms, stretch)
+    return None if endless.any() else [Atoms(atoms.numbers[own], positions[own]) for own in pieces]
+
+
+def pieces_of(atoms: Atoms, stretch: float = _STRETCH) -> tuple[list[Ints], Floats, Bools]:
+    """Return the atoms of each piece that bonds join, their places, and which pieces are endless.
+
+    The places, (N, 3) in Å, are measured from the first atom of each piece.
+    """
     near, bonded = _within_radii(atoms, stretch)
     starts, order, positions, endless = _walk(near.offsets, near.neighbour, near.vectors, bonded)
-    pieces = np.split(order, starts[1:-1])
-    return None if endless.any() else [Atoms(atoms.numbers[own], positions[own]) for own in pieces]
+    return np.split(order, starts[1:-1]), positions, endless
 
 
 def _within_radii(atoms: Atoms, stretch: float) -> tuple[Neighbours, Bools]:

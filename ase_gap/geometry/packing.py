@@ -8,6 +8,7 @@ from ase.data import covalent_radii, vdw_radii
 from numpy.random import Generator
 
 from ase_gap._support.arrays import Floats, Ints
+from ase_gap.geometry.bodies import assembled, centres_of
 from ase_gap.geometry.neighbours import Structure
 
 _FILLED = 0.22  # of a cell of atoms, by the spheres that keep them apart
@@ -23,7 +24,7 @@ def random_cell(numbers: Ints, volume: float, rng: Generator) -> Atoms:
     cell *= (volume / abs(np.linalg.det(cell))) ** (1 / 3)
     radii = covalent_radii[numbers]
     radii = radii * (_FILLED * volume / _spheres(radii)) ** (1 / 3)
-    return _packed([Atoms([number]) for number in numbers], radii, cell, rng)
+    return scattered([Atoms([number]) for number in numbers], radii, cell, rng)
 
 
 def random_liquid(molecules: Sequence[Atoms], rng: Generator, volume: float | None = None) -> Atoms:
@@ -32,26 +33,47 @@ def random_liquid(molecules: Sequence[Atoms], rng: Generator, volume: float | No
     By default that is the sum of their atoms' van der Waals spheres, which gives water and
     organic liquids about their real density.
     """
-    numbers = np.concatenate([molecule.numbers for molecule in molecules])
-    tabulated = np.append(vdw_radii, np.nan)[np.minimum(numbers, len(vdw_radii))]
-    radii = np.where(np.isnan(tabulated), covalent_radii[numbers] + 0.8, tabulated)
+    radii = van_der_waals_radii(np.concatenate([molecule.numbers for molecule in molecules]))
     cell = np.eye(3) * (volume or _spheres(radii)) ** (1 / 3)
-    return _packed(molecules, _SOFTNESS * radii, cell, rng)
+    return scattered(molecules, _SOFTNESS * radii, cell, rng)
+
+
+def van_der_waals_radii(numbers: Ints) -> Floats:
+    """Return ASE's radii in Å, with an estimate for the elements that its table lacks."""
+    tabulated = np.append(vdw_radii, np.nan)[np.minimum(numbers, len(vdw_radii))]
+    return np.where(np.isnan(tabulated), covalent_radii[numbers] + 0.8, tabulated)
 
 
 def _spheres(radii: Floats) -> float:
     return float(4 / 3 * np.pi * np.sum(radii**3))
 
 
-def _packed(bodies: Sequence[Atoms], radii: Floats, cell: Floats, rng: Generator) -> Atoms:
-    """Scatter rigid bodies, and push and turn them until their atoms' spheres hardly overlap."""
+def scattered(bodies: Sequence[Atoms], radii: Floats, cell: Floats, rng: Generator) -> Atoms:
+    """Place and turn rigid bodies at random in a periodic cell, and then push them apart."""
+    turned = [turned_at_random(body, rng) for body in bodies]
+    for body, centre in zip(turned, rng.random((len(bodies), 3)) @ cell, strict=True):
+        body.positions += centre
+    return pushed_apart(turned, radii, Atoms(cell=cell, pbc=True))
+
+
+def turned_at_random(body: Atoms, rng: Generator) -> Atoms:
+    """Return a copy with its centre at the origin."""
+    from scipy.spatial.transform import Rotation  # slow to import
+
+    arms = body.positions - body.positions.mean(axis=0)
+    return Atoms(body.numbers, Rotation.from_quat(rng.normal(size=4)).apply(arms))
+
+
+def pushed_apart(bodies: Sequence[Atoms], radii: Floats, like: Atoms) -> Atoms:
+    """Push and turn rigid bodies, in the cell of `like`, until their atoms' spheres hardly overlap.
+
+    The `radii`, in Å, are those of all the atoms, body after body.
+    """
     from scipy.spatial.transform import Rotation  # slow to import
 
     body_of = np.repeat(np.arange(len(bodies)), [len(body) for body in bodies])
-    arms = np.concatenate([body.positions - body.positions.mean(axis=0) for body in bodies])
-    arms = Rotation.from_quat(rng.normal(size=(len(bodies), 4)))[body_of].apply(arms)
-    centres, reach = rng.random((len(bodies), 3)) @ cell, 2 * radii.max()
-    atoms = Atoms(np.concatenate([body.numbers for body in bodies]), cell=cell, pbc=True)
+    atoms, centres, reach = assembled(bodies, like), centres_of(bodies), 2 * radii.max()
+    arms = atoms.positions - centres[body_of]
     for _ in range(_MOST_STEPS):
         atoms.positions = centres[body_of] + arms
         near = Structure(atoms, reach).neighbours(reach)

@@ -1,7 +1,8 @@
-"""Growing a training set: adding frames to a fit, choosing them, and learning during a run."""
+"""Growing a training set: from nothing, during a run, or by choosing and adding frames."""
 
+from ase_gap.learning.active.run import LearningResult, learn
 from ase_gap.learning.calculator import LearningCalculator
 from ase_gap.learning.incremental import IncrementalFit
 from ase_gap.learning.selection import select_frames
 
-__all__ = ["IncrementalFit", "LearningCalculator", "select_frames"]
+__all__ = ["IncrementalFit", "LearningCalculator", "LearningResult", "learn", "select_frames"]

@@ -1,12 +1,11 @@
 """A calculator that learns its reference while it runs."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import PropertyNotImplementedError, all_changes
+from ase.calculators.calculator import all_changes
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_gap._support.arrays import Floats
@@ -14,7 +13,7 @@ from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import positive
 from ase_gap.baselines.adapters import as_calculator
-from ase_gap.baselines.ase_potential import consistent_energy
+from ase_gap.baselines.ase_potential import labels_from
 from ase_gap.calculator import GAPCalculator
 from ase_gap.data.labels import read_examples
 from ase_gap.fitting.trainer import GAPTrainer
@@ -113,11 +112,7 @@ class LearningCalculator(CalculatorWithExtras):
         return bool(np.max(guess["forces_std"]) <= limit)
 
     def _ask(self, atoms: Atoms, guess: dict[str, Any]) -> dict[str, Any]:
-        asked = atoms.copy()
-        asked.constraints, asked.calc = [], self._reference
-        results = {"forces": asked.get_forces(), "energy": consistent_energy(asked)}
-        with suppress(PropertyNotImplementedError):
-            results |= {"stress": asked.get_stress()} if asked.pbc.all() else {}
+        results = labels_from(self._reference, atoms)
         self.n_reference_calls += 1
         if not all(np.isfinite(value).all() for value in results.values()):
             raise GAPError("the reference gave NaN or infinity. Check that it has converged.")

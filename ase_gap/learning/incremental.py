@@ -3,12 +3,14 @@
 import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import cast
+from typing import Any, Self, cast
 
 from ase import Atoms
 
-from ase_gap._support.errors import GAPError
-from ase_gap._support.threads import serial_blas
+from ase_gap._support.atomic import PathLike
+from ase_gap._support.errors import GAPError, located
+from ase_gap._support.threads import serial_blas, thread_count
+from ase_gap.data.checks import geometry_key
 from ase_gap.data.conversion import detached
 from ase_gap.data.labels import Example, as_frames, read_examples
 from ase_gap.data.noise import Noise, weigh
@@ -19,12 +21,16 @@ from ase_gap.fitting.calibration import sketches_of
 from ase_gap.fitting.fence.building import fence_for, novelty_in_thresholds
 from ase_gap.fitting.fit import Fit
 from ase_gap.fitting.joined_core import inside_the_data, with_core
+from ase_gap.fitting.kept import Basis, KeptFit, SavedRequest, packed, unpacked
 from ase_gap.fitting.linear.solving import prior_factor, solve
 from ase_gap.fitting.points.choice import describe_frame
 from ase_gap.fitting.report import Reporter
+from ase_gap.fitting.running.checkpoint import SavedFactor
 from ase_gap.fitting.running.workers import ALL_KINDS, Workers
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.fitting.training_set import net_of, read_training_set, targets_of
+from ase_gap.formats.hdf5 import read_spec, write_spec
+from ase_gap.formats.model_files import checked
 from ase_gap.model import BoundingFence, FenceTerm, FittedTerm, GAPModel
 
 _TOLERATED_NOVELTY = 3.0  # relative to the frames from which the points were chosen
@@ -36,7 +42,8 @@ class IncrementalFit:
 
     It starts afresh from all of the frames when they bring a new element or lie outside what
     the sparse points represent, and, if anything was automatic, when they have grown by half.
-    A fence is built anew whenever frames come that lie outside it.
+    A fence is built anew whenever frames come that lie outside it. `save` and `load` carry all of
+    this from one day to the next.
 
     Attributes
     ----------
@@ -60,6 +67,7 @@ class IncrementalFit:
         self._fence: tuple[FenceTerm, ...] = ()
         self.n_restarts = 0
         self._frames: list[Atoms] = []
+        self._threads = thread_count(self._trainer.threads)
 
     @property
     def n_frames(self) -> int:
@@ -73,7 +81,7 @@ class IncrementalFit:
         if self._fenced is None:
             if not self._fence:
                 examples = read_examples(self._frames, {})[0]
-                self._fence = fence_for(self.unfenced, examples, self._errors, self._fit.threads)
+                self._fence = fence_for(self.unfenced, examples, self._errors, self._threads)
             self._fenced = replace(self.unfenced, fence=self._fence)
         return self._fenced
 
@@ -87,10 +95,10 @@ class IncrementalFit:
         self.relearn()
         return cast(GAPModel, self.model)
 
-    def learn(self, frames: Iterable[Atoms]) -> GAPModel:
+    def learn(self, frames: Iterable[Atoms], names: Sequence[str] = ()) -> GAPModel:
         """Do what `add` does, but spend no time on a fence, and return the model without one."""
         new = as_frames(frames)
-        names = [f"frame {self.n_frames + index}" for index in range(len(new))]
+        names = names or [f"frame {self.n_frames + index}" for index in range(len(new))]
         noise = self._trainer.noise or Noise()
         data = read_training_set(new, names, self._trainer.label_keys(), noise, Reporter(False))
         kept = [detached(atoms) for atoms in new]
@@ -109,52 +117,120 @@ class IncrementalFit:
         """Do what `restart` does, and return the model without a fence."""
         return self._restart(as_frames(self._frames))
 
+    def save(self, path: PathLike) -> None:
+        """Write the fit, with its frames, its factor and its trainer's options, as one HDF5 file.
+
+        An earlier file stays whole until the new one is complete.
+        """
+        if self.unfenced is None:
+            raise GAPError("there is nothing to save yet. Add frames first.")
+        kept = KeptFit(
+            request=SavedRequest.of(self._trainer),
+            basis=self._basis,
+            model=replace(self._coreless, errors=self._errors),
+            factor=SavedFactor.of((ALL_KINDS, 0), self._factor),
+            frames=packed(self._frames),
+            n_restarts=self.n_restarts,
+        )
+        write_spec(path, kept)
+
+    @classmethod
+    def load(cls, path: PathLike, *, baseline: Any = None, threads: int | None = None) -> Self:
+        """Read what `save` wrote, ready for more frames.
+
+        `baseline` is needed only if the fit's was a calculator that files cannot hold.
+        """
+        if not isinstance(kept := read_spec(path), KeptFit):
+            raise GAPError(
+                f"{path} is no saved fit, and a model alone cannot take more frames. Give a file "
+                "written by IncrementalFit.save or `ase-gap fit --save-fit`."
+            )
+        with located(str(path)):
+            model = checked(kept.model).with_baseline(baseline)
+        fit = cls(GAPTrainer(**kept.request.keywords(model.baseline), threads=threads))
+        fit._frames, fit.n_restarts = unpacked(kept.frames), kept.n_restarts
+        fit._basis, fit._factor, fit._errors = kept.basis, kept.factor.restored(), model.errors
+        fit._novelty = _Novelty(cast(Sequence[FittedTerm], model.terms), fit._trainer.jitter)
+        is_whole = fit.n_frames == kept.basis.n_frames  # else the errors are those of fewer frames
+        fit._coreless = model if is_whole else replace(model, errors={})
+        fit.unfenced = _with_its_core(fit._coreless, ())
+        return fit
+
+    @classmethod
+    def after(cls, fit: Fit, model: GAPModel) -> Self:
+        """Go on from a fit that has been run, and has given this model."""
+        going_on = cls(cast(GAPTrainer, replace(fit.request, checkpoint=None)))
+        going_on._adopt(fit, replace(model, fence=()))
+        going_on._frames = [detached(example.atoms) for example in fit.data.examples]
+        going_on._fence = model.fence
+        return going_on
+
+    def holds(self, frames: Iterable[Atoms]) -> list[bool]:
+        """Tell for each frame whether the fit has one with the same atoms in the same places."""
+        keys = set(map(geometry_key, self._frames))
+        return [geometry_key(atoms) in keys for atoms in frames]
+
     def _restart(self, frames: list[Atoms]) -> GAPModel:
         fit = Fit(self._trainer, frames)
-        model = fit.run_unfenced()
+        self._adopt(fit, model := fit.run_unfenced())
+        return model
+
+    def _adopt(self, fit: Fit, model: GAPModel) -> None:
         assert fit.solution is not None
-        self._fit, self._factor, self._errors = fit, fit.solution.factor, model.errors
         with serial_blas():
             self._novelty = _Novelty(fit.solution.terms, self._trainer.jitter)
-            self._usual_novelty = max(map(self._novelty, spread_over(fit.examples, 10)))
+            usual_novelty = max(map(self._novelty, spread_over(fit.examples, 10)))
+        self._basis = Basis(
+            noise=fit.noise,
+            modes=fit.solution.modes,
+            n_frames=len(fit.examples),
+            is_tuned=fit.plan.tunes,
+            has_own_points=any(term.n_sparse is not None for term in fit.plan.terms),
+            usual_novelty=usual_novelty,
+        )
+        self._factor, self._errors = fit.solution.factor, model.errors
+        self._coreless = replace(model, baseline=fit.baseline)
         self.n_restarts += 1
         self.unfenced, self._fenced, self._fence = model, None, ()
-        return model
 
     def _points_suffice(self, examples: Sequence[Example], elements: Sequence[str]) -> bool:
         if self.unfenced is None or not set(elements) <= set(self.unfenced.elements):
             return False
-        plan, count = self._fit.plan, self.n_frames + len(examples)
-        if plan.tunes and count >= _GROWTH_BEFORE_RETUNING * len(self._fit.examples):
+        basis, count = self._basis, self.n_frames + len(examples)
+        if basis.is_tuned and count >= _GROWTH_BEFORE_RETUNING * basis.n_frames:
             return False
-        if all(term.n_sparse is None for term in plan.terms):  # they were given
+        if not basis.has_own_points:
             return True
-        negligible = (0.1 * (self._fit.noise.energy or 1e-3)) ** 2
+        negligible = (0.1 * (basis.noise.energy or 1e-3)) ** 2
         with serial_blas():
             novelty = max(map(self._novelty, examples))
-        return novelty <= _TOLERATED_NOVELTY * self._usual_novelty + negligible
+        return novelty <= _TOLERATED_NOVELTY * basis.usual_novelty + negligible
 
     def _extend(self, examples: Sequence[Example]) -> GAPModel:
-        fit, model, workers = self._fit, self.unfenced, Workers(self._fit.threads)
-        assert model is not None and fit.solution is not None
-        added = net_of(fit.baseline, examples, workers, Reporter(False))
-        factor, terms = copy.deepcopy(self._factor), fit.solution.terms
+        basis, model, workers = self._basis, self._coreless, Workers(self._threads)
+        added = net_of(model.baseline, examples, workers, Reporter(False))
+        factor, terms = copy.deepcopy(self._factor), cast(Sequence[FittedTerm], model.terms)
         with serial_blas():
-            targets = targets_of(added, fit.noise, model.e0)
+            targets = targets_of(added, basis.noise, model.e0)
             for _ in workers.absorb({(ALL_KINDS, 0): factor}, terms, targets, None):
                 pass
             posterior = model.posterior
-            if posterior is not None:
-                posterior = replace(posterior, sketches=sketches_of(factor, fit.solution.modes))
+            if posterior is not None and basis.modes is not None:
+                posterior = replace(posterior, sketches=sketches_of(factor, basis.modes))
             terms = solve(factor, terms)
         # Scoring would go through all of the old frames again.
-        model = model.with_terms(terms, posterior=posterior, errors={}, baseline=fit.baseline)
-        if fit.plan.core:
-            model = with_core(model, inside_the_data(model.settings["core"], examples))
-        in_use = [weigh(fit.noise, example).example for example in examples]
-        check_errors(score(remainders(model, in_use, fit.threads)), score(in_use))
-        self._factor = factor
+        coreless = model.with_terms(terms, posterior=posterior, errors={})
+        model = _with_its_core(coreless, examples)
+        in_use = [weigh(basis.noise, example).example for example in examples]
+        check_errors(score(remainders(model, in_use, self._threads)), score(in_use))
+        self._factor, self._coreless = factor, replace(coreless, settings=model.settings)
         return model
+
+
+def _with_its_core(model: GAPModel, new: Sequence[Example]) -> GAPModel:
+    """Give a model the core that its settings name, if any, with walls inside the `new` frames."""
+    walls = model.settings.get("core")
+    return with_core(model, inside_the_data(walls, new)) if walls else model
 
 
 class _Novelty:

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.threads import serial_blas
@@ -19,6 +19,13 @@ from ase_gap.validation.probes.landmarks import Landmarks
 from ase_gap.validation.probes.watch import Outcome
 
 
+class HeldOut(NamedTuple):
+    """Some of a model's training frames, and the model as it was before it had seen them."""
+
+    model: GAPModel
+    examples: Sequence[Example]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Assessment:
     """How a model does on some labelled frames, and around them.
@@ -30,6 +37,7 @@ class Assessment:
     deviations : their `errors_and_deviations`, which is empty for a model that gives none.
     n_leaning : how many of the frames lean on the fence.
     temperature : that of the probes' MD, in K.
+    is_held_out : whether the errors are from before the model was fitted to these frames too.
     """
 
     model: GAPModel
@@ -44,6 +52,7 @@ class Assessment:
     temperature: float
     outcomes: Sequence[Outcome]
     crystals: Sequence[Crystal]
+    is_held_out: bool = False
 
 
 def assess(
@@ -52,11 +61,17 @@ def assess(
     temperature: float | None,
     seconds: float,
     threads: int,
+    held_out: HeldOut | None = None,
 ) -> Assessment:
-    """Score the model and study its crystals, and then probe it for about so many `seconds`."""
-    predictions = predictions_for(model, DEVIATIONS if model.posterior else (), examples, threads)
+    """Score the model and study its crystals, and then probe it for about so many `seconds`.
+
+    The errors are those of what is `held_out`, if that is given.
+    """
+    landmarks = Landmarks(model, examples, threads)
+    scored, examples = held_out or (model, examples)
+    predictions = predictions_for(scored, DEVIATIONS if model.posterior else (), examples, threads)
     misses = list(map(subtract, examples, predictions))
-    errors, landmarks = score(misses), Landmarks(model, examples, threads)
+    errors = score(misses)
     temperature = temperature or landmarks.hot
     with serial_blas():
         crystals = crystals_in(landmarks, threads)
@@ -72,5 +87,6 @@ def assess(
         landmarks=landmarks,
         temperature=temperature,
         crystals=crystals,
+        is_held_out=held_out is not None,
         outcomes=list(hunt(landmarks, temperature, time.monotonic() + seconds, threads)),
     )

@@ -17,6 +17,7 @@ from ase.stress import voigt_6_to_full_3x3_strain
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError
+from ase_gap.geometry.lattices import filled_axes
 from ase_gap.geometry.shaking import bare
 from ase_gap.model.fence import leans
 from ase_gap.validation.probes.landmarks import Frame, Landmarks
@@ -26,7 +27,6 @@ from ase_gap.validation.trial_calculator import TrialCalculator, prediction_of
 _MOST_CRYSTALS, _MOST_TRIED, _LARGEST_TRIED, _LARGEST_PRIMITIVE = 3, 8, 260, 20
 _SYMMETRY_TOLERANCE = 0.05  # Å
 _FIRST_CUBIC_GROUP = 195
-_WIDEST_GAP = 4.5  # Å, beyond which a cell is a slab
 _STRAIN, _MOST_STEPS = 0.003, 150
 _VOLUMES, _NEAR_THE_MINIMUM = np.linspace(0.75, 1.35, 41), 0.05
 _SUPERCELL, _MOST_IN_A_SUPERCELL = 14.0, 600  # Å across, and atoms
@@ -115,18 +115,9 @@ def _candidates(landmarks: Landmarks) -> list[Frame]:
         return frame.energy - (landmarks.floor(frame.atoms.numbers) or frame.energy)
 
     small = [frame for frame in landmarks.frames if len(frame.atoms) <= _LARGEST_TRIED]
-    filled = [frame for frame in small if _fills_its_cell(frame.atoms)]
+    filled = [frame for frame in small if filled_axes(frame.atoms).all()]
     lowest = lowest_of_each(filled, lambda frame: (composition_of(frame), frame.config_type))
     return sorted(lowest, key=height)[:_MOST_TRIED]
-
-
-def _fills_its_cell(atoms: Atoms) -> bool:
-    """Whether it is periodic, with no layer of vacuum along any cell vector."""
-    if not atoms.pbc.all():
-        return False
-    layers = np.sort(atoms.get_scaled_positions(), axis=0)
-    gaps = np.diff(layers, axis=0, append=layers[:1] + 1).max(axis=0)
-    return bool((gaps / atoms.cell.reciprocal().lengths() < _WIDEST_GAP).all())
 
 
 def _lattice_of(atoms: Atoms) -> _Lattice | None:
@@ -141,7 +132,7 @@ def _lattice_of(atoms: Atoms) -> _Lattice | None:
             ]
     except getattr(spglib, "SpglibError", ()):  # older releases return None instead
         return None
-    if symmetry is None or None in cells or not _fills_its_cell(atoms):
+    if symmetry is None or None in cells or not filled_axes(atoms).all():
         return None
     primitive, cell = (Atoms(z, scaled_positions=s, cell=c, pbc=True) for c, s, z in cells)
     if symmetry.number <= 2 or len(primitive) > _LARGEST_PRIMITIVE:

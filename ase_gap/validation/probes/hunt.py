@@ -8,6 +8,7 @@ from itertools import combinations_with_replacement
 from ase import Atoms
 
 from ase_gap._support.threads import ordered_map, serial_blas
+from ase_gap.geometry.lattices import with_vacuum
 from ase_gap.validation.probes import kinds, starts
 from ase_gap.validation.probes.kinds import Start
 from ase_gap.validation.probes.landmarks import Landmarks
@@ -15,11 +16,10 @@ from ase_gap.validation.probes.watch import Outcome
 
 _SHARE_FOR_RELAXATIONS = 0.25
 _MOST_DOUBTFUL = 20
-_VACUUM = 6.0  # Å
 
 
 def hunt(
-    landmarks: Landmarks, temperature: float, deadline: float, threads: int
+    landmarks: Landmarks, temperature: float, deadline: float, threads: int, seed: int = 0
 ) -> Iterator[Outcome]:
     """Yield each probe's outcome, kind by kind.
 
@@ -43,10 +43,10 @@ def hunt(
         yield from ordered_map(partial(kinds.dimer, landmarks), pairs, threads)
         frames = starts.for_scaling(landmarks)
         yield from ordered_map(partial(kinds.scaling, landmarks), frames, threads)
-        cells = starts.for_relaxation(landmarks)
+        cells = starts.for_relaxation(landmarks, seed)
         yield from in_turn(kinds.relaxation, cells, _SHARE_FOR_RELAXATIONS)
-        dynamics = partial(kinds.dynamics, temperature=temperature)
-        yield from in_turn(dynamics, starts.for_dynamics(landmarks), 1.0)
+        dynamics = partial(kinds.dynamics, temperature=temperature, seed=seed)
+        yield from in_turn(dynamics, starts.for_dynamics(landmarks, seed), 1.0)
 
 
 def most_doubtful(outcomes: Sequence[Outcome]) -> list[Atoms]:
@@ -57,10 +57,8 @@ def most_doubtful(outcomes: Sequence[Outcome]) -> list[Atoms]:
     frames = []
     for outcome in sorted(outcomes, key=lambda outcome: (not outcome.hole, -outcome.novelty)):
         if outcome.doubtful is not None:
-            atoms = outcome.doubtful.copy()
-            if not atoms.pbc.any():
-                atoms.cell = None
-                atoms.center(_VACUUM)
+            atoms = outcome.doubtful
+            atoms = atoms.copy() if atoms.pbc.any() else with_vacuum(atoms)
             atoms.wrap()
             atoms.info = {
                 "config_type": f"check_{outcome.kind}",

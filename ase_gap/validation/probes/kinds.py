@@ -79,14 +79,16 @@ def scaling(landmarks: Landmarks, start: Start) -> Outcome:
     return outcome
 
 
-def relaxation(landmarks: Landmarks, start: Start, deadline: float) -> Outcome:
-    """Relax the positions and, where there is a stress, the cell."""
+def relaxation(
+    landmarks: Landmarks, start: Start, deadline: float, cell_too: bool = True
+) -> Outcome:
+    """Relax the positions and, if asked to and where there is a stress, the cell."""
     from ase.filters import UnitCellFilter  # these are slow to import
     from ase.optimize import LBFGS
 
     outcome, (fewest, most) = Outcome(RELAXATION, start.title), _RELAXATION_STEPS
     with _watching(landmarks, outcome, start, move_freely=True) as (watch, atoms):
-        has_stress = atoms.pbc.all() and prediction_of(atoms).virial is not None
+        has_stress = cell_too and atoms.pbc.all() and prediction_of(atoms).virial is not None
         optimiser = LBFGS(UnitCellFilter(atoms) if has_stress else atoms, logfile=None)
         done = watch.look(0, atoms)
         while not done:
@@ -98,14 +100,22 @@ def relaxation(landmarks: Landmarks, start: Start, deadline: float) -> Outcome:
     return outcome
 
 
-def dynamics(landmarks: Landmarks, start: Start, temperature: float, deadline: float) -> Outcome:
+def dynamics(
+    landmarks: Landmarks,
+    start: Start,
+    temperature: float,
+    deadline: float,
+    seed: int = 0,
+    steps: int = _FEWEST_MD_STEPS,
+) -> Outcome:
     """Run Langevin dynamics, with steps in which the lightest atoms move a set distance.
 
-    A run that has strayed far from the data may go on past its time, since a hole is then likely.
+    It takes so many `steps` however late it is, or fewer for a large structure. A run that has
+    strayed far from the data may go on past its time, since a hole is then likely.
     """
     from ase.md.langevin import Langevin  # slow to import
 
-    outcome, rng = Outcome(DYNAMICS, start.title), np.random.default_rng(0)
+    outcome, rng = Outcome(DYNAMICS, start.title), np.random.default_rng(seed)
     overtime = _OVERTIME * max(deadline - time.monotonic(), 0)
     with _watching(landmarks, outcome, start, move_freely=True) as (watch, atoms):
         speeds = np.sqrt(units.kB * temperature / atoms.get_masses())
@@ -115,7 +125,7 @@ def dynamics(landmarks: Landmarks, start: Start, temperature: float, deadline: f
         md = Langevin(
             atoms, step, temperature_K=temperature, friction=friction, fixcm=False, rng=rng
         )
-        fewest = _FEWEST_MD_STEPS * min(1, _LARGE / len(atoms))
+        fewest = steps * min(1, _LARGE / len(atoms))
         hottest = _RUNAWAY * max(temperature, landmarks.hot)
         while not watch.look(elapsed := md.get_time() / (1000 * units.fs), atoms):
             if atoms.get_temperature() > hottest:

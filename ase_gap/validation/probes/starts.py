@@ -22,11 +22,11 @@ _ATOMS_IN_A_CELL, _ATOMS_IN_A_LIQUID, _ATOMS_IN_A_DROP = (4, 6, 8, 12), 100, 30
 _ROOM = 2.0  # the volume of a random cluster, in cubes of each atom's covalent diameter
 
 
-def for_dynamics(landmarks: Landmarks) -> list[Start]:
+def for_dynamics(landmarks: Landmarks, seed: int = 0) -> list[Start]:
     """Return diverse frames and, for molecules, a liquid, which is what they mostly end up in."""
     starts = [Start(_title(frame), _large_enough(frame.atoms)) for frame in _diverse(landmarks)]
     if landmarks.is_molecular:
-        rng = np.random.default_rng(0)
+        rng = np.random.default_rng(seed)
         starts.insert(0, _liquid(_usable(landmarks), _ATOMS_IN_A_LIQUID, rng))
     return starts[:_RUNS]
 
@@ -35,9 +35,9 @@ def for_scaling(landmarks: Landmarks) -> list[Start]:
     return [Start(_title(frame), frame.atoms) for frame in _diverse(landmarks)[:_SCALINGS]]
 
 
-def for_relaxation(landmarks: Landmarks) -> list[Start]:
+def for_relaxation(landmarks: Landmarks, seed: int = 0) -> list[Start]:
     """Return random cells of the data's compositions, or random clusters if no frame is a solid."""
-    rng, frames = np.random.default_rng(0), _usable(landmarks)
+    rng, frames = np.random.default_rng(seed), _usable(landmarks)
     if landmarks.is_molecular:
         return [_liquid(frames, _ATOMS_IN_A_DROP, rng) for _ in range(_RANDOM_CELLS // 2)]
     solids = [frame for frame in frames if _is_solid(frame.atoms)]

@@ -40,6 +40,7 @@ class Outcome:
     hole : what went wrong, if it found a hole.
     obstacle : why the model could not run it, if so.
     doubtful : its structure that is most worth labelling.
+    trail : its structure at each look, but for those with collapsed atoms.
     """
 
     kind: str
@@ -52,6 +53,7 @@ class Outcome:
     hole: str | None = None
     obstacle: str | None = None
     doubtful: Atoms | None = None
+    trail: list[Atoms] = field(default_factory=list)
 
     @property
     def has_strayed(self) -> bool:
@@ -101,6 +103,7 @@ class Watch:
         if collapse:
             return False
         self._last_sound = bare(atoms)
+        outcome.trail.append(self._last_sound)
         if novelty >= outcome.novelty:
             outcome.novelty, outcome.doubtful = novelty, self._last_sound
         if hole := self._reaction(atoms, novelty) or self._fall(-height, novelty):

@@ -147,3 +147,16 @@ def crystal(found: Crystal, volumes: Floats, energies: Floats) -> bytes:
     phonons.grid(axis="x", linewidth=0.5)
     phonons.set(xlim=(0, x[-1]), ylabel="frequency (THz)", title="phonons")
     return _png(figure)
+
+
+def learning_curve(points: Sequence[tuple[int, str, float, float]]) -> bytes:
+    """Plot (frames fitted, what was tested, energy RMSE, force RMSE) against the frames."""
+    figure, panels = _panels(2)
+    frames, tested, *errors = map(np.array, zip(*points, strict=True))
+    titles, last = ("energy RMSE (meV/atom)", "force RMSE (meV/Å)"), tested == "held out"
+    for panel, title, own in zip(panels, titles, 1000 * np.array(errors), strict=True):
+        panel.plot(frames[~last], own[~last], "o-", color=_BLUE, label="next round's frames")
+        panel.plot(frames[last], own[last], "s", color=_RED, label="held out of the final fit")
+        panel.set(xlabel="frames fitted", title=title, yscale="log")
+    panels[0].legend(frameon=False)
+    return _png(figure)

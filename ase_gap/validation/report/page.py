@@ -9,6 +9,7 @@ import numpy as np
 from ase.symbols import symbols2numbers
 
 from ase_gap._support.arrays import Floats
+from ase_gap._support.atomic import PathLike, replacing
 from ase_gap.data.label_kinds import KINDS
 from ase_gap.data.labels import Example
 from ase_gap.data.scores import comparable, coverage
@@ -25,8 +26,13 @@ from ase_gap.validation.verdict import verdict_on
 _WORST_FRAMES, _MOST_DIMERS = 8, 12
 
 
-def render(title: str, found: Assessment) -> str:
-    """Return the whole report as one page of HTML, with its figures inside it."""
+def write(path: PathLike, title: str, found: Assessment, curve: bytes | None = None) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(render(title, found, curve), "utf-8", errors="backslashreplace")
+
+
+def render(title: str, found: Assessment, curve: bytes | None = None) -> str:
+    """Return the whole report as one page of HTML, with any picture of a learning `curve` too."""
     model = found.model
     parts = [tag("title", title), tag("h1", title), _verdict(found)]
     parts.append(tag("p", f"{model.summary()}. e0: {e0_line(model.e0)}."))
@@ -40,6 +46,12 @@ def render(title: str, found: Assessment) -> str:
         ("Worst frames", _worst_frames),
     ):
         parts += [tag("h2", heading), *section(found)]
+    if curve:
+        caption = (
+            "Each round's frames test the quick model that picked them for being hard, so those "
+            "errors are high. The held-out frames are drawn at random, and test the final fit."
+        )
+        parts += [tag("h2", "Learning curve"), tag("p", caption), image(curve, "learning curve")]
     return page(parts)
 
 
@@ -56,6 +68,8 @@ def _verdict(found: Assessment) -> str:
 
 
 def _errors(found: Assessment) -> Iterator[str]:
+    if found.is_held_out:
+        yield tag("p", "These frames were held out and scored, and only then added to the fit.")
     if (worst := worst_types(found.errors)) is not found.errors:
         yield tag("p", "The config_types with the largest errors:")
     yield _error_table(worst)
@@ -76,7 +90,7 @@ def _errors(found: Assessment) -> Iterator[str]:
     if rows:
         header = ["force MAE (eV/Å)", "force RMSE (eV/Å)", "share of its forces"]
         yield table(["element", "atoms", *header], rows)
-    if "validation" in found.model.errors:
+    if "validation" in found.model.errors and not found.is_held_out:
         yield tag("p", "The errors on the frames that its fit held out:")
         yield _error_table(worst_types(found.model.errors["validation"]))
 

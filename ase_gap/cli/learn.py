@@ -1,0 +1,130 @@
+"""Make a training set and its potential, from a structure and a reference calculator."""
+
+import argparse
+import contextlib
+import multiprocessing
+import os
+import threading
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing.process import BaseProcess
+from typing import Any, cast
+
+from ase import Atoms
+
+from ase_gap._support.errors import GAPError, warn
+from ase_gap._support.options import whole
+from ase_gap.cli import baseline_option, common, reference_option
+from ase_gap.data.label_kinds import USUAL_SOURCES
+from ase_gap.fitting.automatic import PRESETS
+from ase_gap.fitting.trainer import GAPTrainer
+from ase_gap.learning import learn
+from ase_gap.learning.active.folder import Folder
+from ase_gap.learning.active.run import MAX_ATOMS
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "structures",
+        nargs="+",
+        metavar="START",
+        help="files of structures to start from, of labelled data, or of a queue's outputs",
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        metavar="MODEL",
+        help="the file to write; model.h5 keeps its labels and its report in model-learning/",
+    )
+    parser.add_argument("--reference", metavar="SPEC", help=reference_option.HELP)
+    parser.add_argument(
+        "--temperature",
+        type=float,
+        required=True,
+        metavar="K",
+        help="the highest at which the model is to run",
+    )
+    parser.add_argument(
+        "--budget", type=int, required=True, metavar="N", help="the most calls of the reference"
+    )
+    parser.add_argument(
+        "--max-atoms",
+        type=int,
+        default=MAX_ATOMS,
+        metavar="N",
+        help="in one call (default: %(default)s)",
+    )
+    together = parser.add_mutually_exclusive_group()
+    together.add_argument("--jobs", type=int, metavar="N", help="run N calls side by side")
+    together.add_argument("--scheduler", metavar="ADDRESS", help="run them on this Dask cluster")
+    parser.add_argument(
+        "--preset", choices=PRESETS, default=GAPTrainer.preset, help="the size of the final model"
+    )
+    parser.add_argument("--baseline", metavar="SPEC", action="append", help="as for `ase-gap fit`")
+    parser.add_argument("--seed", type=int, default=GAPTrainer.seed, help="default: %(default)s")
+    common.add_label_keys(parser, USUAL_SOURCES)
+    common.add_read_options(parser)
+    common.add_threads(parser)
+    common.add_quiet(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    inputs = [*arguments.structures, arguments.reference, *(arguments.baseline or ())]
+    common.check_output(arguments.output, inputs)
+    if not arguments.reference and (arguments.jobs is not None or arguments.scheduler):
+        raise GAPError("--jobs and --scheduler run the calls of a --reference. Give one.")
+    reference = arguments.reference and reference_option.parse_reference(arguments.reference)
+    trainer = GAPTrainer(
+        baseline=arguments.baseline and baseline_option.parse_baselines(arguments.baseline),
+        preset=arguments.preset,
+        seed=arguments.seed,
+        threads=arguments.threads,
+        **{f"{kind}_key": getattr(arguments, f"{kind}_key") for kind in USUAL_SOURCES},
+    )
+    frames = _read(arguments)
+    with _executor(arguments) as executor:
+        learn(
+            frames,
+            reference or None,
+            temperature=arguments.temperature,
+            budget=arguments.budget,
+            output=arguments.output,
+            max_atoms=arguments.max_atoms,
+            trainer=trainer,
+            executor=executor,
+            verbose=not arguments.quiet,
+        )
+
+
+def _read(arguments: argparse.Namespace) -> list[Atoms]:
+    """Read all of the files. While a queue is at work, a broken one is a job that has failed."""
+    is_queued = (Folder.path_for(arguments.output) / "to_label.xyz").exists()
+    frames: list[Atoms] = []
+    for path in arguments.structures:
+        try:
+            frames += common.read_files([path], arguments, common.without_predictions)[0]
+        except GAPError as error:
+            if not is_queued:
+                raise
+            warn(f"{error} That file is skipped.")
+    return frames
+
+
+def _executor(arguments: argparse.Namespace) -> Any:
+    if arguments.jobs is None:
+        return common.dask_client(arguments.scheduler)
+    if whole("--jobs", arguments.jobs, 1) == 1:
+        return contextlib.nullcontext()
+    # A forked child would inherit the locks of this process's threads, but not the threads.
+    context = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(arguments.jobs, context, _end_with_the_parent)
+
+
+def _end_with_the_parent() -> None:
+    """Keep a worker from running calls, whose answers nobody would record, after a kill."""
+
+    def watch() -> None:
+        cast(BaseProcess, multiprocessing.parent_process()).join()
+        os._exit(1)  # noqa: SLF001
+
+    threading.Thread(target=watch, daemon=True).start()

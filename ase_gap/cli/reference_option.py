@@ -1,0 +1,63 @@
+"""The value of ``--reference``."""
+
+import functools
+import importlib.util
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+
+from ase_gap._support.errors import GAPError, suggest
+from ase_gap.cli.baseline_option import parse_baselines
+from ase_gap.fitting.joined_core import AUTOMATIC_CORE
+from ase_gap.learning.active.reference import new_calculator
+
+HELP = (
+    "what labels the structures: a name or file as for --baseline, such as emt, or "
+    "file.py:function for a function that returns any ASE calculator (default: write them for a "
+    "queue, and stop)"
+)
+
+
+def parse_reference(text: str) -> Any:
+    """Return a function that makes the calculator, and that can be sent to another process."""
+    if found := re.fullmatch(r"(.+\.py):(\w*)", text):
+        path = Path(found[1]).resolve()
+        _function_in(path, found[2])
+        return functools.partial(_from_file, path, found[2])
+    if text.endswith(".py"):
+        raise GAPError(f"--reference: name the function too, as in {text}:calculator.")
+    _by_name(text)
+    return functools.partial(_by_name, text)
+
+
+def _by_name(text: str) -> Any:
+    if (calculators := parse_baselines([text], "--reference")) == AUTOMATIC_CORE:
+        raise GAPError("--reference: the automatic core is no calculator. Give another.")
+    return calculators
+
+
+def _from_file(path: Path, name: str, atoms: Atoms) -> Any:
+    return new_calculator(_function_in(path, name), atoms)
+
+
+@functools.cache
+def _function_in(path: Path, name: str) -> Any:
+    """Run a file as a module, with its own folder open to its imports as a script's is."""
+    if not path.is_file():
+        raise GAPError(f"--reference: there is no file {path}.")
+    spec: Any = importlib.util.spec_from_file_location(f"ase_gap_reference_{path.stem}", path)
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(path.parent))
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        raise GAPError(
+            f"--reference: {path} failed with {type(error).__name__}: {error}. Mend it."
+        ) from error
+    functions = {key: own for key, own in vars(module).items() if callable(own)}
+    if name not in functions:
+        raise GAPError(f"--reference: {path} has no function {name!r}. {suggest(name, functions)}")
+    return functions[name]

@@ -1,0 +1,50 @@
+"""A structure as rigid bodies, which are its molecules and all other atoms singly."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from ase import Atoms
+from ase.symbols import symbols2numbers
+
+from ase_gap._support.arrays import Floats
+from ase_gap.geometry.molecules import pieces_of
+
+NON_METALS = symbols2numbers("HCNOFPSClBrI")
+
+
+def bodies_of(atoms: Atoms) -> list[Atoms]:
+    """Return the bodies where they stand, with no molecule cut by the cell's boundary.
+
+    A molecule is a finite piece of bonded atoms, most of them non-metals. Among the other atoms, a
+    finite piece of non-metals is one too, such as a carbonate ion or water on a metal.
+    """
+    light, left, molecules = np.isin(atoms.numbers, NON_METALS), np.ones(len(atoms), bool), []
+    for allowed in (left, light):
+        if not len(among := np.flatnonzero(allowed & left)):
+            continue
+        pieces, places, endless = pieces_of(atoms[among])
+        for piece, has_no_end in zip(pieces, endless, strict=True):
+            own = among[piece]
+            if len(own) > 1 and not has_no_end and light[own].mean() >= 0.5:
+                molecules.append(Atoms(atoms.numbers[own], atoms.positions[own[0]] + places[piece]))
+                left[own] = False
+    singles = zip(atoms.numbers[left], atoms.positions[left], strict=True)
+    return molecules + [Atoms([number], [position]) for number, position in singles]
+
+
+def centres_of(bodies: Sequence[Atoms]) -> Floats:
+    return np.array([body.positions.mean(axis=0) for body in bodies])
+
+
+def assembled(bodies: Sequence[Atoms], like: Atoms, centres: Floats | None = None) -> Atoms:
+    """Return the bodies as one structure in the cell of `like`, moved to any `centres` given."""
+    shifts = np.zeros((len(bodies), 3)) if centres is None else centres - centres_of(bodies)
+    numbers = np.concatenate([body.numbers for body in bodies])
+    positions = [body.positions + shift for body, shift in zip(bodies, shifts, strict=True)]
+    return Atoms(numbers, np.concatenate(positions), cell=like.cell, pbc=like.pbc)
+
+
+def deformed(atoms: Atoms, gradient: Floats) -> Atoms:
+    """Multiply the cell and the bodies' centres by a (3, 3) matrix. Molecules keep their shape."""
+    bodies, like = bodies_of(atoms), Atoms(cell=atoms.cell.array @ gradient, pbc=atoms.pbc)
+    return assembled(bodies, like, centres_of(bodies) @ gradient)

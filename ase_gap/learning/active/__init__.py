@@ -1,0 +1,1 @@
+"""From a structure and a calculator to a potential, in rounds of exploring and labelling."""

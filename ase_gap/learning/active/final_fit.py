@@ -1,0 +1,108 @@
+"""The fit of all the frames, which scores itself on some of them before it takes those in."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from ase import Atoms
+
+from ase_gap._support.arrays import Floats
+from ase_gap._support.errors import GAPWarning
+from ase_gap.data.holdout import held_out
+from ase_gap.data.labels import Example, read_examples
+from ase_gap.data.scores import remainders, rms_by_kind, score
+from ase_gap.fitting.report import Reporter, errors_in_brief
+from ase_gap.fitting.request import Steering
+from ase_gap.fitting.trainer import GAPTrainer
+from ase_gap.learning.incremental import IncrementalFit
+from ase_gap.model import GAPModel
+
+_HELD_OUT, _FEWEST_TO_HOLD_OUT = 0.1, 20
+_ALWAYS_FITTED = ("perfect", "isolated", "dimer")  # no other frame is like them
+_FORCE_SCALE = 0.3  # eV/Å
+_SHORTER, _FEWEST_TO_COMPARE = 0.85, 8  # a factor on the cutoff, and frames
+_WORTH_OF_ERRORS = {"energy": 0.25, "forces": 0.75}
+_CLEAR_GAIN = 0.95  # what the shorter cutoff must bring the errors down to
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SteeredTrainer(GAPTrainer):
+    """A trainer for frames that range from a perfect crystal to a melt.
+
+    The melt's large forces would set the noise for all. A small F₀ lets the quiet frames, on which
+    elastic constants and defect energies rest, be fitted as closely as they can be.
+    """
+
+    reach: float = 1.0
+
+    @classmethod
+    def like(cls, trainer: GAPTrainer, **changes: Any) -> "SteeredTrainer":
+        return cls(**{own.name: getattr(trainer, own.name) for own in fields(trainer)} | changes)
+
+    @property
+    def steering(self) -> Steering:
+        return Steering(self.reach, _FORCE_SCALE)
+
+
+class FinalFit(NamedTuple):
+    """The fenced `model` of all the `examples`, and the `earlier` one that lacked the `unseen`."""
+
+    model: GAPModel
+    examples: Sequence[Example]
+    earlier: GAPModel
+    unseen: Sequence[Example]
+
+
+def fit_all(
+    frames: Sequence[Atoms], trainer: GAPTrainer, report: Reporter, threads: int
+) -> FinalFit:
+    """Fit nine tenths of the frames, score on the rest, and then add those.
+
+    Automatic terms are tried with a shorter cutoff too. That resolves the near neighbours more
+    finely and runs faster, so it is kept if it is clearly better on the held-out frames.
+    """
+    names = [f"labelled.xyz, frame {index}" for index in range(len(frames))]
+    examples, aside = read_examples(frames, None, names)[0], _to_hold_out(frames, trainer.seed)
+    seen = [atoms for index, atoms in enumerate(frames) if index not in aside]
+    unseen = [examples[index] for index in aside]
+    fit = IncrementalFit(SteeredTrainer.like(trainer))
+    earlier = fit.learn(seen)
+    if trainer.terms is None and len(unseen) >= _FEWEST_TO_COMPARE:
+        other = IncrementalFit(SteeredTrainer.like(trainer, reach=_SHORTER))
+        with quietly():  # the same frames would bring the same warnings
+            shorter = other.learn(seen)
+        ratios = _errors(shorter, unseen, threads) / _errors(earlier, unseen, threads)
+        gain = float(np.exp(np.log(ratios).mean(axis=0) @ list(_WORTH_OF_ERRORS.values())))
+        short, usual = (model.terms[-1].descriptor.cutoff for model in (shorter, earlier))
+        report.say(f"A cutoff of {short:g} Å gives {gain:.2f} times the errors of {usual:g} Å.")
+        if gain < _CLEAR_GAIN:
+            fit, earlier = other, shorter
+    errors = {}
+    if unseen:
+        errors["validation"] = score(remainders(earlier, unseen, threads))
+        report.say(errors_in_brief("held-out frames", errors["validation"], unseen))
+        with quietly():
+            fit.learn([frames[index] for index in aside])
+    model = cast(GAPModel, fit.model)
+    model = replace(model, errors=score(remainders(model, examples, threads)) | errors)
+    return FinalFit(model, examples, earlier, unseen)
+
+
+def quietly() -> Any:
+    """Return a context in which a fit does not warn of its frames."""
+    return warnings.catch_warnings(action="ignore", category=GAPWarning)
+
+
+def _to_hold_out(frames: Sequence[Atoms], seed: int) -> list[int]:
+    free = [n for n, own in enumerate(frames) if own.info.get("config_type") not in _ALWAYS_FITTED]
+    if len(free) < _FEWEST_TO_HOLD_OUT:
+        return []
+    return [free[index] for index in held_out([frames[n] for n in free], _HELD_OUT, seed)]
+
+
+def _errors(model: GAPModel, examples: Sequence[Example], threads: int) -> Floats:
+    """Return each frame's RMSE, (frames, kinds), and a floor in case it is right by chance."""
+    misses = remainders(model, examples, threads)
+    return np.array([rms_by_kind(one, _WORTH_OF_ERRORS) for one in misses]) + 1e-4

@@ -1,0 +1,121 @@
+"""Sort what a user gives into starting structures, the outputs of calls, and other data."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+
+from ase_gap._support.arrays import Floats
+from ase_gap._support.errors import GAPError, located
+from ase_gap.data.checks import geometry_key
+from ase_gap.data.clean_frames import clean_frame
+from ase_gap.data.conversion import detached
+from ase_gap.data.label_kinds import USUAL_SOURCES
+from ase_gap.data.label_names import candidates
+from ase_gap.data.labels import read_examples
+from ase_gap.geometry.neighbours import Structure
+from ase_gap.geometry.search import check_geometry
+from ase_gap.learning.active.folder import CALL, FAILURE, ROUND, Folder
+
+_REACH = 5.0  # Å
+_SAME = 5e-4  # in a `_signature`, where rounding to 1e-5 Å makes a tenth of this
+
+
+class Intake(NamedTuple):
+    """The frames that were given, less those that the folder has already.
+
+    Attributes
+    ----------
+    starts : the structures with no labels.
+    outputs : the frames of structures that were asked for, each with the number of its call.
+    data : the other labelled frames.
+    """
+
+    starts: list[Atoms]
+    outputs: list[Atoms]
+    data: list[Atoms]
+
+
+def sorted_out(
+    frames: Sequence[Atoms],
+    names: Sequence[str] | None,
+    keys: Mapping[str, str | None],
+    folder: Folder,
+) -> Intake:
+    """Tell the outputs of calls by their geometry, since a DFT code keeps nothing else."""
+    found, questions, others = Intake([], [], []), Lookalikes(folder.asked), []
+    held = {rounded_key(atoms) for atoms in folder.labelled}
+    answered = {atoms.info[CALL] for atoms in folder.answered}
+    for index, atoms in enumerate(frames):
+        with located(names[index] if names else f"frame {index}"):
+            check_geometry(atoms)
+        if has_labels(atoms) and rounded_key(atoms) in held:
+            continue
+        if (question := questions.like(atoms)) is None:
+            others.append(index)
+        elif has_labels(atoms) and question.info[CALL] not in answered:
+            found.outputs.append(_as_answer(atoms, question, keys))
+    if not others:
+        return found
+    given = [frames[index] for index in others]
+    examples, choices = read_examples(given, keys, names and [names[index] for index in others])
+    for example in examples:
+        if not example.labels:
+            found.starts.append(example.atoms)
+        elif (key := rounded_key(example.atoms)) not in held:
+            held.add(key)
+            found.data.append(frame := clean_frame(example, choices))
+            for name in (CALL, ROUND, FAILURE):  # those of another run
+                frame.info.pop(name, None)
+    return found
+
+
+def has_labels(atoms: Atoms) -> bool:
+    return any(candidates(atoms, kind) for kind in USUAL_SOURCES)
+
+
+def rounded_key(atoms: Atoms) -> bytes:
+    """Return a `geometry_key` that stays the same when the frame is written and read."""
+    positions = np.char.mod("%.8f", atoms.positions).astype(float)
+    return geometry_key(Atoms(atoms.numbers, positions, cell=atoms.cell, pbc=atoms.pbc))
+
+
+class Lookalikes:
+    """Some structures, to be found again whatever their atoms' order and their rotation."""
+
+    def __init__(self, structures: Iterable[Atoms]) -> None:
+        self._by_formula: dict[str, list[tuple[Atoms, Floats]]] = defaultdict(list)
+        for atoms in structures:
+            self.add(atoms)
+
+    def add(self, atoms: Atoms) -> None:
+        self._by_formula[atoms.get_chemical_formula()].append((atoms, _signature(atoms)))
+
+    def like(self, atoms: Atoms) -> Atoms | None:
+        """Return the one that is the same structure as this, if there is one."""
+        if not (entries := self._by_formula.get(atoms.get_chemical_formula())):
+            return None
+        signature = _signature(atoms)
+        gaps = [np.abs(signature - own).max() for _, own in entries]
+        return entries[int(np.argmin(gaps))][0] if min(gaps) < _SAME else None
+
+
+def _signature(atoms: Atoms) -> Floats:
+    """Return two smooth counts of each atom's neighbours, sorted within each element."""
+    near = Structure(atoms, _REACH).neighbours(_REACH)
+    weights = np.log(2 + atoms.numbers[near.neighbour]) * (1 - near.distances / _REACH) ** 2
+    columns = [np.bincount(near.centre, own, len(atoms)) for own in (weights, weights**2)]
+    return np.concatenate([own[np.lexsort((own, atoms.numbers))] for own in columns])
+
+
+def _as_answer(output: Atoms, question: Atoms, keys: Mapping[str, str | None]) -> Atoms:
+    """Return the output under the standard names or, if they cannot be read, as it is."""
+    try:
+        (example,), choices = read_examples([output], keys)
+        frame = clean_frame(example, choices)
+    except GAPError:  # screening will record the fault
+        frame = detached(output)
+    frame.info |= question.info
+    return frame

@@ -1,0 +1,190 @@
+"""The rounds of a run: label what is waiting, fit, explore, and ask for more."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from ase import Atoms
+from numpy.random import Generator
+
+from ase_gap._support.errors import GAPError, warn
+from ase_gap._support.threads import thread_count
+from ase_gap.data.labels import read_examples
+from ase_gap.data.scores import remainders, score
+from ase_gap.data.spreads import is_isolated_atom
+from ase_gap.fitting.fence.building import fence_for
+from ase_gap.fitting.joined_core import AUTOMATIC_CORE
+from ase_gap.fitting.report import Reporter
+from ase_gap.fitting.trainer import GAPTrainer
+from ase_gap.learning.active import labelling
+from ase_gap.learning.active.final_fit import SteeredTrainer, quietly
+from ase_gap.learning.active.folder import CALL, ROUND, Folder
+from ase_gap.learning.active.intake import Lookalikes
+from ase_gap.learning.active.material import Material
+from ase_gap.learning.active.proposals import Explorer, Findings, seeds
+from ase_gap.learning.active.reference import Reference
+from ase_gap.learning.active.results import Point
+from ase_gap.learning.active.screening import fit_without_nonsense
+from ase_gap.learning.active.starts import for_the_reference
+from ase_gap.model import GAPModel
+from ase_gap.validation.probes.landmarks import Landmarks
+
+_SHARE_FOR_SEEDS, _FEWEST_SEEDS, _MOST_SEEDS = 0.35, 12, 70  # the last for each start
+_GROWTH, _SMALLEST_ROUND = 0.3, 8  # of the calls so far, and calls
+_ENOUGH_TO_EXPLORE = 20  # frames of the user's
+#: A round is idle if fitting it lowered its force error by less than this ratio, or if its
+#: errors were below these, in eV per atom and eV/Å, before it was fitted.
+_LEAST_GAIN, _NEGLIGIBLE = 1.05, (1e-3, 0.01)
+
+
+class Rounds:
+    """The state of a run is all in its folder, so each step here can follow a kill."""
+
+    def __init__(
+        self,
+        folder: Folder,
+        starts: Sequence[Atoms],
+        trainer: GAPTrainer,
+        report: Reporter,
+        temperature: float,
+        budget: int,
+        max_atoms: int,
+    ) -> None:
+        self._folder, self._starts, self._report = folder, starts, report
+        self._temperature, self._budget = temperature, budget
+        self._materials = [Material(atoms, max_atoms) for atoms in starts]
+        preset = trainer.preset if trainer.terms else "fast"
+        self._quick = SteeredTrainer.like(trainer, preset=preset, fence=False, verbose=False)
+        self._threads = thread_count(trainer.threads)
+
+    @property
+    def curve(self) -> list[Point]:
+        return [Point(*own) for own in self._folder.notes.get("curve", {}).values()]
+
+    def run(self, reference: Reference | None) -> list[Atoms]:
+        """Go on until the end, or until structures need labels from a queue, and return those."""
+        folder = self._folder
+        while True:
+            if waiting := folder.waiting[: self._calls_left]:
+                if reference is None:
+                    return waiting
+                labelling.call_reference(reference, waiting, folder, self._report)
+                if self._has_broken_down(waiting):
+                    return []
+            if not (structures := self._next_round()):
+                return []
+            folder.add_round(structures)
+            kinds = Counter(atoms.info["config_type"] for atoms in structures).most_common()
+            listed = ", ".join(f"{count} {name}" for name, count in kinds)
+            self._report.say(f"Round {folder.n_rounds} asks for {len(structures)}: {listed}.")
+
+    @property
+    def _calls_left(self) -> int:
+        return max(self._budget - self._folder.n_calls, 0)
+
+    def _has_broken_down(self, called: Sequence[Atoms]) -> bool:
+        """Tell whether a round's worth of calls have all failed, so that more would be wasted."""
+        folder = self._folder
+        if len(called) < _SMALLEST_ROUND or any(a.info[CALL] not in folder.failed for a in called):
+            return False
+        warn(
+            f"the last {len(called)} calls have all failed, so learning stops here. "
+            f"{folder.path / 'failed.xyz'} tells why. Mend that, and run this again to go on."
+        )
+        return True
+
+    def _next_round(self) -> list[Atoms]:
+        """Return the structures to label next, or none if the run is to end."""
+        folder, say = self._folder, self._report.say
+        folder.reread()
+        rng = np.random.default_rng([self._quick.seed, folder.n_rounds])
+        known = Lookalikes([*folder.asked, *folder.labelled])
+        first = labelling.comparison_for(folder) if folder.labelled and not folder.asked else []
+        if not folder.asked and not self._can_explore(_ENOUGH_TO_EXPLORE):
+            most = _MOST_SEEDS * len(self._materials)
+            count = self._size(np.clip(_SHARE_FOR_SEEDS * self._budget, _FEWEST_SEEDS, most))
+            chosen = seeds(self._materials, count - len(first), known, rng)
+            return for_the_reference(first + chosen, self._starts)
+        if not self._can_explore(2):
+            raise GAPError(
+                f"too few calls have succeeded to fit every element. {folder.path / 'failed.xyz'} "
+                "tells why. Mend that, and give the model another name."
+            )
+        model = self._screened_fit()
+        self._judge_latest_round(model)
+        if not self._calls_left:
+            say(f"The budget of {self._budget} calls is spent.")
+            return []
+        found = self._explore(model, rng, known, len(first))
+        is_settled = {folder.n_rounds - 1, folder.n_rounds} <= set(folder.notes.get("idle", ()))
+        if not found.chosen or (is_settled and not found.n_holes and found.novelty <= 1):
+            say(f"The probes find nothing new, after {folder.n_calls} calls.")
+            return []
+        model.save(folder.path / "latest.h5")
+        return for_the_reference(first + found.chosen, self._starts)
+
+    def _can_explore(self, fewest_frames: int) -> bool:
+        frames = [atoms for atoms in self._folder.labelled if not is_isolated_atom(atoms)]
+        seen = {number for atoms in frames for number in atoms.numbers.tolist()}
+        wanted = {number for atoms in self._starts for number in atoms.numbers.tolist()}
+        return len(frames) >= fewest_frames and wanted <= seen
+
+    def _size(self, wanted: float) -> int:
+        """Return the size of a round, which takes any rest that would make too small a one."""
+        count, left = max(round(wanted), _SMALLEST_ROUND), self._calls_left
+        return left if left < 1.5 * count else count
+
+    def _screened_fit(self) -> GAPModel:
+        """Return a quick model with no fence, having set aside the answers that are nonsense."""
+        frames = self._folder.labelled
+        with quietly():  # the final fit warns of whatever is left
+            model, faults = fit_without_nonsense(frames, self._quick.fit, self._threads)
+        for index, fault in faults.items():
+            labelling.record_failure(frames[index], fault, self._folder, self._report)
+        return model
+
+    def _judge_latest_round(self, model: GAPModel) -> None:
+        """Add the latest round to the curve and, if it taught the model nothing, to the idle."""
+        folder, picker = self._folder, self._folder.path / "latest.h5"
+        new = [atoms for atoms in folder.answered if atoms.info[ROUND] == folder.n_rounds]
+        name, curve = f"round {folder.n_rounds}", folder.notes.setdefault("curve", {})
+        if not new or name in curve or not picker.exists():
+            return
+        baseline = None if self._quick.baseline == AUTOMATIC_CORE else self._quick.baseline
+        earlier, examples = GAPModel.load(picker, baseline=baseline), read_examples(new)[0]
+        before, after = (
+            Point.of(
+                own.errors["overall"]["frames"],
+                name,
+                score(remainders(own, examples, self._threads)),
+            )
+            for own in (earlier, model)
+        )
+        is_exact = before.energy_rmse < _NEGLIGIBLE[0] and before.force_rmse < _NEGLIGIBLE[1]
+        if is_exact or before.force_rmse < _LEAST_GAIN * after.force_rmse:
+            folder.notes.setdefault("idle", []).append(folder.n_rounds)
+        curve[name] = before
+        folder.save_notes()
+        self._report.say(
+            f"The model that picked {name} missed it by {1000 * before.energy_rmse:.1f} meV/atom "
+            f"and {before.force_rmse:.3f} eV/Å (RMSE)."
+        )
+
+    def _explore(
+        self, model: GAPModel, rng: Generator, known: Lookalikes, reserved: int
+    ) -> Findings:
+        folder, threads = self._folder, self._threads
+        examples = read_examples(folder.labelled)[0]
+        fenced = replace(model, fence=fence_for(model, examples, model.errors, threads))
+        landmarks = Landmarks(fenced, examples, threads)
+        explorer = Explorer(landmarks, self._materials, self._temperature, rng, threads)
+        earlier = Counter(own.info["config_type"] for own in folder.asked if own.info[ROUND] > 1)
+        usual_seeds = min(_SHARE_FOR_SEEDS * self._budget, _MOST_SEEDS)
+        count = self._size(_GROWTH * max(len(folder.asked), usual_seeds))
+        found = explorer.explore(count - reserved, earlier, known)
+        self._report.say(
+            f"With {len(examples)} frames fitted, {found.n_holes} of {found.n_probes} probes fall "
+            f"into a hole. The picks lie up to {found.novelty:.1f} times as far out as the data."
+        )
+        return found

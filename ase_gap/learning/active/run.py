@@ -1,0 +1,164 @@
+"""`learn`, from checking what it is given to writing the model."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+
+from ase_gap._support.atomic import PathLike, check_writable
+from ase_gap._support.errors import GAPError
+from ase_gap._support.options import flag, positive, whole
+from ase_gap._support.threads import thread_count
+from ase_gap.data.label_kinds import USUAL_SOURCES
+from ase_gap.data.labels import as_frames
+from ase_gap.fitting.report import Reporter
+from ase_gap.fitting.trainer import GAPTrainer
+from ase_gap.formats.model_files import names_xml
+from ase_gap.learning.active import labelling
+from ase_gap.learning.active.final_fit import fit_all
+from ase_gap.learning.active.folder import Folder
+from ase_gap.learning.active.intake import sorted_out
+from ase_gap.learning.active.reference import Reference
+from ase_gap.learning.active.results import Point, write_results
+from ase_gap.learning.active.rounds import Rounds
+from ase_gap.learning.active.starts import starts_of
+from ase_gap.learning.incremental import IncrementalFit
+from ase_gap.model import GAPModel
+
+MAX_ATOMS = 64
+_FEWEST_CALLS = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class LearningResult:
+    """Where a run of `learn` stands.
+
+    Attributes
+    ----------
+    model : the fenced model, or None while structures wait for their labels.
+    to_label : those structures, which only a run with no reference leaves.
+    frames : all of the labelled frames.
+    n_calls : how many calls have been made in all, the failed ones included.
+    curve : for each round, and then for frames held out at the end, the errors of a model that had
+        not seen them, as named tuples (frames, tested_on, energy_rmse, force_rmse) in eV and Å.
+    folder : where all of this, the failed calls and the report are kept.
+    """
+
+    model: GAPModel | None
+    to_label: list[Atoms]
+    frames: list[Atoms]
+    n_calls: int
+    curve: list[Point]
+    folder: Path
+
+
+def learn(
+    structures: Atoms | Iterable[Atoms],
+    reference: Any = None,
+    *,
+    temperature: float,
+    budget: int,
+    output: PathLike,
+    max_atoms: int = MAX_ATOMS,
+    trainer: GAPTrainer | None = None,
+    executor: Any = None,
+    verbose: bool = False,
+) -> LearningResult:
+    """Make a training set and its potential, from a structure and a reference calculator.
+
+    The first round labels strained, rattled, swapped, defective, cleaved and molten cells. Each
+    later round fits a quick model, probes it, and labels the most informative structures that the
+    probes pass. That ends when they find nothing new, or the budget is spent. Every label is on
+    disk at once, in a folder beside the model, and the same call resumes from there.
+
+    Parameters
+    ----------
+    structures : one or more to start from. Those with labels are training data, or the outputs for
+        structures that an earlier call left to label.
+    reference : an ASE calculator, or a function that returns a new one and may take the atoms.
+        With None, the structures to label are written and returned instead.
+    temperature : the highest at which the model is to run, in K.
+    budget : the most calls of the reference, over all runs that share the folder.
+    output : the model's file. Its folder is named like it, as in ``model-learning``.
+    max_atoms : the most atoms in a call, unless a start's smallest cell has more.
+    trainer : by default ``GAPTrainer()``. It also sets the seed and the threads.
+    executor : one of ``concurrent.futures`` or a Dask client, to run a round's calls side by side.
+    verbose : print the progress, the errors and the report's verdict.
+
+    Examples
+    --------
+    >>> learn(bulk("Cu"), EMT(), temperature=1500, budget=100, output="copper.h5").model
+    """
+    frames = as_frames(structures)
+    temperature = positive("temperature", temperature)
+    budget, max_atoms = whole("budget", budget, _FEWEST_CALLS), whole("max_atoms", max_atoms, 2)
+    trainer, report = _checked(trainer), Reporter(flag("verbose", verbose))
+    if names_xml(output):
+        raise GAPError("XML cannot hold a fence. Name the model .h5, and convert it afterwards.")
+    if reference is None and executor is not None:
+        raise GAPError("an executor runs the calls of a reference. Give one, or leave it out.")
+    check_writable(output)
+    asker = None if reference is None else Reference(reference, executor, Folder.path_for(output))
+
+    with Folder.beside(output) as folder:
+        keys = {kind: getattr(trainer, f"{kind}_key") for kind in USUAL_SOURCES}
+        given = sorted_out(frames, None, keys, folder)
+        starts = starts_of(given.starts, [*folder.labelled, *given.data], folder, max_atoms)
+        if given.data:
+            report.say(f"Taking in {len(given.data)} labelled frames.")
+            folder.add_data(given.data)
+        labelling.take_outputs(given.outputs, folder, report)
+        labelling.check_comparison(folder)
+        # All frames in the folder have the standard names.
+        no_keys: dict[str, Any] = {f"{kind}_key": None for kind in keys}
+        trainer = replace(trainer, **no_keys)
+        rounds = Rounds(folder, starts, trainer, report, temperature, budget, max_atoms)
+        folder.offer(to_label := rounds.run(asker))
+        model, curve = None, rounds.curve
+        if to_label:
+            report.say(
+                f"{len(to_label)} structures wait in {folder.path / 'to_label.xyz'}. Work out "
+                "their energies, forces and stresses with no relaxation, and run this again with "
+                "the outputs too."
+            )
+        else:
+            model = _finish(folder, trainer, output, curve, temperature, report)
+        return LearningResult(
+            model=model,
+            to_label=to_label,
+            frames=folder.labelled,
+            n_calls=folder.n_calls,
+            curve=curve,
+            folder=folder.path,
+        )
+
+
+def _checked(trainer: GAPTrainer | None) -> GAPTrainer:
+    IncrementalFit(trainer)  # which refuses what it cannot add frames to
+    trainer = trainer or GAPTrainer()
+    if trainer.local_property_key or not trainer.uncertainty:
+        raise GAPError("learning needs a trainer of energies, with uncertainty=True.")
+    return replace(trainer, fence=trainer.fence is not False)
+
+
+def _finish(
+    folder: Folder,
+    trainer: GAPTrainer,
+    output: PathLike,
+    curve: list[Point],
+    temperature: float,
+    report: Reporter,
+) -> GAPModel:
+    """Write the model of all the frames and its report, and add its point to the `curve`."""
+    report.say(f"Fitting all {len(folder.labelled)} frames…")
+    final = fit_all(folder.labelled, trainer, report, threads := thread_count(trainer.threads))
+    final.model.save(output)
+    report.say(f"Wrote {output}. Probing it for its report…")
+    if final.unseen:
+        fitted = len(final.examples) - len(final.unseen)
+        curve.append(Point.of(fitted, "held out", final.model.errors["validation"]))
+    report.say(write_results(folder.path, final, curve, temperature, threads))
+    report.say(f"The frames, the learning curve and the report are in {folder.path}.")
+    return final.model

@@ -1,0 +1,126 @@
+"""Tell a reference's nonsense from its answers: at once where that is plain, else by a fit."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from ase import Atoms
+
+from ase_gap._support.arrays import Floats
+from ase_gap._support.errors import GAPError
+from ase_gap.data.checks import misses_of_composition, net_force
+from ase_gap.data.labels import Example, read_examples
+from ase_gap.data.readers.options import UNCONVERGED
+from ase_gap.data.scores import (
+    comparable,
+    errors_and_deviations,
+    predictions_for,
+    remainders,
+    rms_by_kind,
+)
+from ase_gap.learning.active.folder import CALL
+from ase_gap.model import GAPModel
+from ase_gap.potential import DEVIATIONS
+
+_STRONGEST_FORCE, _LARGEST_VIRIAL = 1e3, 1e3  # eV/Å, and eV per atom
+_LARGEST_NET_FORCE = 0.3
+_FURTHEST_ENERGY = 15.0  # eV per atom from the rest; no cohesive energy is so large
+#: A frame is suspect if a fit misses its labels by more than all of these: a least error in eV per
+#: atom or eV/Å, a multiple of the median frame's error, and a share of the label's own size.
+_SUSPECT = {"energy": (0.02, 10, 0.0), "forces": (0.15, 4, 0.35), "virial": (0.3, 15, 0.35)}
+_LENIENCY_FOR_FEW_ATOMS = 20  # on the least error, for one or two atoms in a box
+_PATH = 0.5  # Å, over which an error in the forces could add up to one in an atom's energy
+#: A small model can be wrong by six of its deviations at a hole, and that label must be kept.
+_DEVIATIONS_TO_CONVICT, _MOST_REFITS = 8.0, 4
+
+
+def plain_fault(frame: Atoms) -> str | None:
+    """Say what is wrong with an answer, if that shows without any other frame."""
+    if reason := frame.info.get(UNCONVERGED):
+        return f"it {reason}, and did not converge"
+    try:
+        (example,), _ = read_examples([frame], frame_names=["the answer"])
+    except GAPError as error:
+        return str(error).partition(". ")[0]
+    sizes = {kind: np.abs(values).max() for kind, values in comparable(example).items()}
+    if missing := {"energy", "forces"} - example.labels.keys():
+        return f"the answer has no {' or '.join(sorted(missing))}"
+    if sizes.get("forces", 0) > _STRONGEST_FORCE:
+        return f"the answer has a force of {sizes['forces']:.1e} eV/Å"
+    if sizes.get("virial", 0) > _LARGEST_VIRIAL:
+        return f"the answer has a virial of {sizes['virial']:.1e} eV/atom"
+    if net_force(example) > _LARGEST_NET_FORCE:
+        return "the answer's forces are far from summing to zero"
+    return None
+
+
+def fit_without_nonsense(
+    frames: Sequence[Atoms], fit: Callable[[list[Atoms]], GAPModel], threads: int
+) -> tuple[GAPModel, dict[int, str]]:
+    """Return a model of the sound frames, and by its index the fault of each other one.
+
+    Only the answers to calls are judged. One is suspect if the fit cannot follow it, and is
+    nonsense if a fit without the suspects is sure that it is wrong. A structure that is merely
+    strange is kept, since the model is unsure there.
+    """
+    examples, faults = read_examples(frames)[0], {}
+    judged = {index for index, atoms in enumerate(frames) if CALL in atoms.info}
+    with_energy = [index for index, one in enumerate(examples) if "energy" in one.labels]
+    misses = misses_of_composition([examples[index] for index in with_energy])
+    for index, miss in zip(with_energy, misses, strict=True):
+        if miss > _FURTHEST_ENERGY and index in judged:
+            faults[index] = f"its energy lies {miss:.3g} eV/atom from those of the other frames"
+
+    def without(*left_out: int) -> GAPModel:
+        return fit([own for n, own in enumerate(frames) if n not in {*faults, *left_out}])
+
+    model, suspects = without(), list[int]()
+    for _ in range(_MOST_REFITS):
+        excess = _excess(model, examples, threads).max(axis=1)
+        excess[[n for n in range(len(frames)) if n not in judged - {*faults, *suspects}]] = 0
+        if excess.max() <= 1:
+            break
+        # A wrong label drags its likes along, so the worst go first.
+        suspects += np.flatnonzero(excess > max(1, excess.max() / 2)).tolist()
+        model = without(*suspects)
+    if suspects:
+        excess = _excess(model, examples, threads)
+        for index in suspects:
+            if fault := _conviction(model, examples[index], excess[index]):
+                faults[index] = fault
+        model = model if faults.keys() >= set(suspects) else without()
+    return model, faults
+
+
+def _excess(model: GAPModel, examples: Sequence[Example], threads: int) -> Floats:
+    """Return each frame's errors, (frames, kinds), as multiples of what would be suspect."""
+    known = [one for one in examples if set(one.atoms.symbols) <= set(model.elements)]
+    misses = dict(zip(known, remainders(model.unfenced, known, threads), strict=True))
+    errors = np.array(
+        [rms_by_kind(misses[e], _SUSPECT) if e in misses else [0] * 3 for e in examples]
+    )
+    least, multiple, share = np.transpose(list(_SUSPECT.values()))
+    usual = np.array([np.median(own[own > 0]) if own.any() else 0 for own in errors.T])
+    lenient = np.array([[_LENIENCY_FOR_FEW_ATOMS if len(e.atoms) < 3 else 1] for e in examples])
+    limits = np.maximum(lenient * least, multiple * usual)
+    return errors / np.maximum(
+        limits, share * np.array([rms_by_kind(one, _SUSPECT) for one in examples])
+    )
+
+
+def _conviction(model: GAPModel, example: Example, excess: Floats) -> str | None:
+    """Say how a frame contradicts a model that has not seen it, if that model is sure."""
+    if not set(example.atoms.symbols) <= set(model.elements):
+        return None
+    predictions = predictions_for(model.unfenced, DEVIATIONS, [example], 1)
+    found = errors_and_deviations([example], predictions)
+    misled = {kind: math.hypot(*own[0]) / math.hypot(*own[1]) for kind, own in found.items()}
+    # Where the model itself is at fault, it misses the forces too.
+    energy, forces = (np.sqrt(np.mean(found[kind][0] ** 2)) for kind in ("energy", "forces"))
+    misled["energy"] *= energy > _PATH * forces
+    # A virial has no deviation, but it is wrong if it alone is missed.
+    misled["virial"] = np.inf if excess[:2].max() < 0.5 else 0.0
+    for kind, times in zip(_SUSPECT, excess, strict=True):
+        if times > 1 and misled.get(kind, 0) > _DEVIATIONS_TO_CONVICT:
+            return f"the other frames contradict its {kind}"
+    return None

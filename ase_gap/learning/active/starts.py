@@ -1,0 +1,90 @@
+"""The structures that a run starts from, and the form in which its reference gets others."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from ase import Atoms
+
+from ase_gap._support.errors import GAPError, warn
+from ase_gap.data.clean_frames import write_xyz
+from ase_gap.data.labels import Example, read_examples
+from ase_gap.data.readers.frames import read_frames
+from ase_gap.data.spreads import is_isolated_atom
+from ase_gap.geometry.lattices import filled_axes, with_vacuum
+from ase_gap.learning.active.folder import Folder
+from ase_gap.learning.active.intake import Lookalikes
+
+_MOST_FROM_DATA = 3
+_MOMENTS = "initial_magmoms"
+
+
+def starts_of(
+    given: Sequence[Atoms], data: Sequence[Atoms], folder: Folder, most: int
+) -> list[Atoms]:
+    """Return the run's starts. A new run takes those `given`, or else picks some of its `data`."""
+    file = folder.path / "starts.xyz"
+    if folder.asked and file.exists():
+        known = Lookalikes(saved := read_frames(file))
+        if any(known.like(atoms) is None for atoms in given):
+            raise GAPError(
+                f"{folder.path} holds a run from other structures. Give the model another name; to "
+                f"build on that run, give {folder.path / 'labelled.xyz'} too. If this file is the "
+                "output of a call, it has no labels: leave it out."
+            )
+        return saved
+    if any(is_isolated_atom(atoms) for atoms in given):
+        raise GAPError("a lone atom is no material to learn. Start from a crystal or a molecule.")
+    if not (starts := list(map(_with_moments_alone, given or _typical(data, most)))):
+        raise GAPError("there is no structure to start from. Give a crystal or a molecule.")
+    write_xyz(file, starts)
+    return read_frames(file)
+
+
+def for_the_reference(structures: Sequence[Atoms], starts: Sequence[Atoms]) -> list[Atoms]:
+    """Give structures a box for their vacuum, and the starts' boundaries and magnetic moments.
+
+    So a plane-wave code gets only periodic cells, if the starts are such.
+    """
+    moments, boxed = _moments_by_element(starts), list(map(with_vacuum, structures))
+    for atoms in boxed:
+        atoms.pbc |= all(start.pbc.all() for start in starts)
+        if moments:
+            atoms.set_initial_magnetic_moments([moments.get(z, 0.0) for z in atoms.numbers])
+    return boxed
+
+
+def _typical(data: Sequence[Atoms], most: int) -> list[Atoms]:
+    """Return the lowest frame of each common composition, if possible a small and solid one."""
+    examples = [one for one in read_examples(data)[0] if not is_isolated_atom(one.atoms)]
+    examples = [one for one in examples if filled_axes(one.atoms).all()] or examples
+    examples = [one for one in examples if len(one.atoms) <= most] or examples
+    groups: dict[str, list[Example]] = {}
+    for example in examples:
+        groups.setdefault(example.atoms.get_chemical_formula(empirical=True), []).append(example)
+    commonest = sorted(groups.values(), key=len, reverse=True)[:_MOST_FROM_DATA]
+    return [
+        min(group, key=lambda one: one.labels.get("energy", np.inf) / len(one.atoms)).atoms
+        for group in commonest
+    ]
+
+
+def _with_moments_alone(atoms: Atoms) -> Atoms:
+    copy = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+    if (moments := atoms.get_initial_magnetic_moments()).any():
+        copy.arrays[_MOMENTS] = moments
+        if moments.ndim > 1 or any(np.ptp(moments[atoms.numbers == z]) for z in atoms.numbers):
+            warn(
+                "atoms of one element have different initial magnetic moments, but each structure "
+                "gets the largest for all. For another order, set them in the reference's function."
+            )
+    return copy
+
+
+def _moments_by_element(starts: Sequence[Atoms]) -> dict[int, float]:
+    moments: dict[int, float] = {}
+    for atoms in (own for own in starts if own.has(_MOMENTS)):
+        sizes = atoms.arrays[_MOMENTS]
+        sizes = np.linalg.norm(sizes, axis=1) if sizes.ndim > 1 else sizes
+        for number, size in zip(atoms.numbers.tolist(), sizes.tolist(), strict=True):
+            moments[number] = max(moments.get(number, 0.0), size, key=abs)
+    return moments

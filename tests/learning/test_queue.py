@@ -1,0 +1,61 @@
+"""Learning with no reference, from the outputs of jobs."""
+
+import shlex
+
+import ase.io
+import numpy as np
+import pytest
+from ase.build import bulk
+from ase.calculators.emt import EMT
+
+from ase_gap import GAPModel, GAPWarning, read_frames
+from ase_gap.cli import main
+from tests.learning.small_runs import run
+from tests.support import label
+
+
+def as_a_code_returns(atoms):
+    """Shuffle, turn, shift, wrap and round a structure, forget its keys, and label it."""
+    rng = np.random.default_rng(atoms.info["learn_call"])
+    atoms = atoms[rng.permutation(len(atoms))]
+    atoms.info = {}
+    atoms.rotate(40, (1, 2, 3), rotate_cell=True)
+    atoms.translate((0.3, 1, 2))
+    atoms.wrap()
+    atoms.positions = atoms.positions.round(5)
+    return label(atoms, EMT())
+
+
+def test_the_same_command_goes_on_from_the_outputs(hasty, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    ase.io.write("POSCAR", bulk("Cu"))
+    options = shlex.split("--temperature 500 --budget 22 --max-atoms 9 --preset fast -o cu.h5")
+    waiting, sizes = tmp_path / "cu-learning" / "to_label.xyz", []
+    assert main(["learn", "POSCAR", *options]) == 0
+    (tmp_path / "job_crashed.xyz").write_text("9\n\nCu 0 0")
+    while waiting.exists():
+        assert "structures wait in" in capsys.readouterr().out and not (tmp_path / "cu.h5").exists()
+        sizes.append(len(structures := ase.io.read(waiting, ":")))
+        for atoms in structures:
+            ase.io.write(f"job_{atoms.info['learn_call']}.xyz", as_a_code_returns(atoms))
+        assert main(["learn", "POSCAR", *map(str, tmp_path.glob("job_*")), *options]) == 0
+    assert "job_crashed.xyz" in capsys.readouterr().err
+    frames = read_frames("cu-learning/labelled.xyz")
+    assert sizes == [12, 10] and sorted(a.info["learn_call"] for a in frames) == [*range(1, 23)]
+    assert GAPModel.load("cu.h5").errors["overall"]["forces"]["rmse"] < 0.03
+
+
+def test_it_waits_for_half_of_a_round_and_takes_late_outputs(hasty, tmp_path):
+    outputs = [as_a_code_returns(atoms) for atoms in run(tmp_path, None).to_label]
+    assert len(run(tmp_path, None).to_label) == 12
+    assert len(run(tmp_path, None, outputs[:3]).to_label) == 9
+    outputs[3].info["scf_unconverged"] = "ran out of steps"
+    with pytest.warns(GAPWarning, match="no output for call 11, 12"):
+        result = run(tmp_path, None, outputs[:10])
+    assert (len(result.frames), result.n_calls, len(result.to_label)) == (9, 12, 8)
+
+    result = run(tmp_path, None, outputs)
+    assert (len(result.frames), result.n_calls, len(result.to_label)) == (11, 12, 8)
+    (failed,) = read_frames(result.folder / "failed.xyz")
+    assert "did not converge" in failed.info["failure"]
+    assert run(tmp_path, EMT).n_calls == 20 and not (result.folder / "to_label.xyz").exists()

@@ -1,0 +1,101 @@
+"""An IncrementalFit that is saved one day and continued the next."""
+
+import ase.io
+import numpy as np
+import pytest
+from ase.calculators.emt import EMT
+
+from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, Noise
+from ase_gap.baselines import ZBL, StillingerWeber
+from ase_gap.cli import main
+from ase_gap.learning import IncrementalFit
+from tests.support import DATA, PAIR, PAIR_STRING, copper, label, silicon, silicon_set
+
+
+class Foreign(StillingerWeber):
+    def calculate(self, *arguments, **options):
+        super().calculate(*arguments, **options)
+
+
+TRAINERS = {
+    "automatic": GAPTrainer(preset="fast", energy_weight=2, seed=3),
+    "string": GAPTrainer(PAIR_STRING, baseline=ZBL(), e0={"Si": -1.0}, noise=Noise(virial=None)),
+    "terms": GAPTrainer([PAIR], baseline="core", uncertainty=False, e0="average", jitter=1e-6),
+}
+
+
+def results_of(model):
+    atoms = silicon(99)
+    atoms.calc = GAPCalculator(model, uncertainty=model.posterior is not None)
+    atoms.get_forces()
+    return atoms.calc.results
+
+
+@pytest.mark.parametrize("name", TRAINERS)
+def test_a_loaded_fit_goes_on_exactly_as_the_first_does(name, tmp_path):
+    frames, first = silicon_set(16), IncrementalFit(TRAINERS[name])
+    frames[0].arrays["force_mask"] = np.arange(8) < 3
+    frames[1].info |= {"config_type": "<b>", "opaque": object(), "list": [1, "two"]}
+    first.add(frames[:12])
+    for step in (lambda fit: fit.add(frames[12:13]), lambda fit: fit.restart()):
+        first.save(tmp_path / "fit.h5")
+        second = IncrementalFit.load(tmp_path / "fit.h5")
+        assert second.model.errors == first.model.errors
+        models = step(first), step(second)
+        np.testing.assert_equal(*map(results_of, models))
+        assert models[0].settings == models[1].settings
+        assert (second.n_frames, second.n_restarts) == (first.n_frames, first.n_restarts)
+    assert first.n_restarts == 2 or name == "automatic"  # whose points may not suffice
+
+
+def test_a_baseline_that_files_cannot_hold_is_asked_for_and_checked(tmp_path):
+    fit = IncrementalFit(GAPTrainer([PAIR], baseline=Foreign(), noise=Noise()))
+    fit.add(silicon_set(4))
+    fit.save(path := tmp_path / "fit.h5")
+    with pytest.raises(GAPError, match="Pass that calculator as baseline="):
+        IncrementalFit.load(path)
+    with pytest.raises(GAPError, match="not the one that the model was fitted over"):
+        IncrementalFit.load(path, baseline=ZBL())
+    loaded = IncrementalFit.load(path, baseline=Foreign())
+    np.testing.assert_equal(results_of(loaded.restart()), results_of(fit.restart()))
+
+
+def test_models_and_fits_are_not_taken_for_each_other():
+    with pytest.raises(GAPError, match="is no saved fit"):
+        IncrementalFit.load(DATA / "format_1.h5")
+    with pytest.raises(GAPError, match="is a saved fit"):
+        GAPModel.load(DATA / "format_1_incremental.h5")
+    with pytest.raises(GAPError, match="nothing to save"):
+        IncrementalFit().save("fit.h5")
+
+
+def test_the_first_released_file_goes_on():
+    """It holds `silicon_set(4)`, fitted with PAIR over the core."""
+    fit = IncrementalFit.load(DATA / "format_1_incremental.h5")
+    fresh = IncrementalFit(GAPTrainer([PAIR], baseline="core", noise=Noise()))
+    fresh.add(silicon_set(4))
+    ours, true = (results_of(own.add(silicon_set(1, first=4))) for own in (fit, fresh))
+    assert (fit.n_frames, fit.n_restarts) == (5, 1)
+    assert ours["forces"] == pytest.approx(true["forces"], abs=1e-6)
+
+
+def test_the_commands_continue_a_fit(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    frames = [label(copper(seed), EMT()) for seed in range(6)]
+    ase.io.write("old.xyz", frames[:4])
+    ase.io.write("new.xyz", frames[3:])
+    options = ["--gap", PAIR_STRING, "--noise", "0.002", "0.1", "0.05", "--save-fit", "fit.h5"]
+    assert main(["fit", "old.xyz", "-o", "cu.h5", *options]) == 0
+    assert main(["add", "fit.h5", "new.xyz", "-o", "cu.h5"]) == 0
+    printed = capsys.readouterr()
+    assert "from 4 to 6 frames" in printed.out and "already" in printed.err
+
+    fit = IncrementalFit(GAPTrainer(PAIR_STRING, noise=Noise()))
+    fit.add(ase.io.read("old.xyz", ":"))
+    for model in (fit.add(ase.io.read("new.xyz", "1:")), fit.restart()):
+        forces = [GAPCalculator(own).get_forces(copper(9)) for own in (model, "cu.h5")]
+        assert forces[0] == pytest.approx(forces[1], abs=1e-9)
+        assert main(["add", "fit.h5", "--restart", "-o", "cu.h5"]) == 0
+    assert main(["add", "fit.h5", "new.xyz", "-o", "fit.h5"]) == 1
+    assert main(["fit", "old.xyz", "-o", "fit.h5", *options]) == 1
+    assert IncrementalFit.load("fit.h5").n_frames == 6
