@@ -81,6 +81,7 @@ class GAPCalculator(PotentialCalculator):
 
     @property
     def model(self) -> GAPModel:
+        """The model that it runs."""
         assert isinstance(self._potential, GAPModel)
         return self._potential
 

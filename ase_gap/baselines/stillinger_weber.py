@@ -30,8 +30,8 @@ class StillingerWeber(PotentialCalculator):
         E = Σ_pairs ε A (B s^-p - s^-q) exp(1 / (s - a))
           + Σ_i Σ_j<k ε λ exp(γ / (s_ij - a) + γ / (s_ik - a)) (cos θ_jik - cos θ₀)²
 
-    ε is in eV and σ in Å. Atoms of any other element than `element` are refused; for
-    several elements use `from_tables` or `from_lammps`.
+    The options are named after these symbols, with `epsilon` in eV and `sigma` in Å. Atoms of any
+    other element than `element` are refused. For several, use `from_tables` or `from_lammps`.
     """
 
     def __init__(

@@ -97,14 +97,14 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _read(arguments: argparse.Namespace) -> list[Atoms]:
-    """Read all of the files. While a queue is at work, a broken one is a job that has failed."""
-    is_queued = (Folder.path_for(arguments.output) / "to_label.xyz").exists()
+    """Read all of the files. Once a run has begun, a broken one is a job that has failed."""
+    has_begun = (Folder.path_for(arguments.output) / "round_001.xyz").exists()
     frames: list[Atoms] = []
     for path in arguments.structures:
         try:
             frames += common.read_files([path], arguments, common.without_predictions)[0]
         except GAPError as error:
-            if not is_queued:
+            if not has_begun:
                 raise
             warn(f"{error} That file is skipped.")
     return frames

@@ -147,6 +147,7 @@ class LAMMPSSimulation(StrictOptions):
         return atoms
 
     def close(self) -> None:
+        """End this LAMMPS, as leaving a ``with`` block does."""
         self.lammps.close()
 
     def __enter__(self) -> Self:

@@ -1,7 +1,7 @@
 """Add frames to a fit."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self, cast
 
@@ -11,7 +11,10 @@ from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.threads import serial_blas, thread_count
 from ase_gap.data.checks import geometry_key
+from ase_gap.data.clean_frames import clean_frame
 from ase_gap.data.conversion import detached
+from ase_gap.data.label_kinds import USUAL_SOURCES
+from ase_gap.data.label_names import Choice, choose_names
 from ase_gap.data.labels import Example, as_frames, read_examples
 from ase_gap.data.noise import Noise, weigh
 from ase_gap.data.plausibility import check_errors
@@ -45,10 +48,12 @@ class IncrementalFit:
     A fence is built anew whenever frames come that lie outside it. `save` and `load` carry all of
     this from one day to the next.
 
+    Parameters
+    ----------
+    trainer : by default ``GAPTrainer()``. It must be sparse, and have no checkpoint.
+
     Attributes
     ----------
-    unfenced : the latest model without its fence, or None before the first frames.
-    n_frames : how many frames it holds.
     n_restarts : how often all rows have been made, the first time included.
     """
 
@@ -62,7 +67,7 @@ class IncrementalFit:
             raise GAPError(
                 "frames can be added only with a GAPTrainer, sparse and with no checkpoint."
             )
-        self.unfenced: GAPModel | None = None
+        self.unfenced: GAPModel | None = None  # the latest model without its fence
         self._fenced: GAPModel | None = None
         self._fence: tuple[FenceTerm, ...] = ()
         self.n_restarts = 0
@@ -71,6 +76,7 @@ class IncrementalFit:
 
     @property
     def n_frames(self) -> int:
+        """How many frames it holds."""
         return len(self._frames)
 
     @property
@@ -96,12 +102,12 @@ class IncrementalFit:
         return cast(GAPModel, self.model)
 
     def learn(self, frames: Iterable[Atoms], names: Sequence[str] = ()) -> GAPModel:
-        """Do what `add` does, but spend no time on a fence, and return the model without one."""
+        """Do what `add` does, but with no fence. Messages call the frames by any `names` given."""
         new = as_frames(frames)
         names = names or [f"frame {self.n_frames + index}" for index in range(len(new))]
         noise = self._trainer.noise or Noise()
         data = read_training_set(new, names, self._trainer.label_keys(), noise, Reporter(False))
-        kept = [detached(atoms) for atoms in new]
+        frames = self._with_one_name_each([detached(atoms) for atoms in new])
         if self._points_suffice(data.examples, data.elements):
             self.unfenced, self._fenced = self._extend(data.examples), None
             if any(isinstance(own, BoundingFence) for own in self._fence):  # it holds the old terms
@@ -109,8 +115,8 @@ class IncrementalFit:
             if self._fence and any(novelty_in_thresholds(self._fence, one) > 1 for one in new):
                 self._fence = ()
         else:
-            self._restart([*self._frames, *kept])
-        self._frames += kept
+            self._restart(frames)
+        self._frames = frames
         return cast(GAPModel, self.unfenced)
 
     def relearn(self) -> GAPModel:
@@ -170,6 +176,22 @@ class IncrementalFit:
         keys = set(map(geometry_key, self._frames))
         return [geometry_key(atoms) in keys for atoms in frames]
 
+    def _with_one_name_each(self, new: list[Atoms]) -> list[Atoms]:
+        """Return all frames, under the standard names if the new ones have others than the old.
+
+        A restart reads each kind of label by one name, and would find only one part's labels.
+        """
+        given = self._trainer.label_keys()
+        keys = {kind: given[kind] for kind in USUAL_SOURCES if kind in given}
+        free = {kind: key for kind, key in keys.items() if key is None}
+        old_names, new_names = (choose_names(part, free) for part in (self._frames, new))
+        if all(old_names[k].names == new_names[k].names for k in old_names.keys() & new_names):
+            return [*self._frames, *new]
+        parts = (read_examples(part, keys) for part in (self._frames, new))
+        return [
+            clean_frame(one, _unnamed(choices)) for examples, choices in parts for one in examples
+        ]
+
     def _restart(self, frames: list[Atoms]) -> GAPModel:
         fit = Fit(self._trainer, frames)
         self._adopt(fit, model := fit.run_unfenced())
@@ -225,6 +247,11 @@ class IncrementalFit:
         check_errors(score(remainders(model, in_use, self._threads)), score(in_use))
         self._factor, self._coreless = factor, replace(coreless, settings=model.settings)
         return model
+
+
+def _unnamed(choices: Mapping[str, Choice]) -> dict[str, Choice]:
+    """Leave out the labels that the trainer names, so that they keep those names."""
+    return {kind: choice for kind, choice in choices.items() if choice.rank}
 
 
 def _with_its_core(model: GAPModel, new: Sequence[Example]) -> GAPModel:

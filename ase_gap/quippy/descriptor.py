@@ -30,11 +30,13 @@ class Descriptor:
         return self.dimensions()
 
     def dimensions(self) -> int:
+        """Return the length of a vector."""
         return self._descriptor.dimension
 
-    n_dim = property(dimensions)
+    n_dim = property(dimensions, doc="The length of a vector.")
 
     def cutoff(self) -> float:
+        """Return the cutoff, in Å."""
         return self._descriptor.cutoff
 
     def sizes(self, at: Any, cutoff: float | None = None) -> Any:
@@ -53,9 +55,11 @@ class Descriptor:
         return own.multiplicity * count, own.multiplicity * (count + len(found.pairs))
 
     def count(self, at: Any) -> Any:
+        """Return how many vectors a structure has, or each of a list of them."""
         return self.sizes(at)[0] if isinstance(at, Atoms) else [self.count(atoms) for atoms in at]
 
     def calc_descriptor(self, at: Any) -> Any:
+        """Return the vectors of a structure as one array, or such an array for each of a list."""
         found = self.calc(at)
         return found["data"] if isinstance(at, Atoms) else [own["data"] for own in found]
 

@@ -59,3 +59,9 @@ def test_it_waits_for_half_of_a_round_and_takes_late_outputs(hasty, tmp_path):
     (failed,) = read_frames(result.folder / "failed.xyz")
     assert "did not converge" in failed.info["failure"]
     assert run(tmp_path, EMT).n_calls == 20 and not (result.folder / "to_label.xyz").exists()
+
+
+def test_a_smeared_output_gives_its_free_energy(tmp_path):
+    output = as_a_code_returns(run(tmp_path, None).to_label[1])
+    free = output.calc.results["free_energy"] = output.get_potential_energy() - 0.02
+    assert run(tmp_path, None, [output]).frames[0].get_potential_energy() == pytest.approx(free)

@@ -99,3 +99,16 @@ def test_the_commands_continue_a_fit(tmp_path, monkeypatch, capsys):
     assert main(["add", "fit.h5", "new.xyz", "-o", "fit.h5"]) == 1
     assert main(["fit", "old.xyz", "-o", "fit.h5", *options]) == 1
     assert IncrementalFit.load("fit.h5").n_frames == 6
+
+
+def test_frames_with_other_label_names_survive_a_restart():
+    frames, renamed = silicon_set(6), silicon_set(2, first=4)
+    for atoms in renamed:
+        atoms.info["dft_energy"] = atoms.get_potential_energy()
+        atoms.info["dft_virial"] = -atoms.get_volume() * atoms.get_stress(voigt=False)
+        atoms.arrays["dft_forces"], atoms.calc = atoms.get_forces(), None
+    fit = IncrementalFit(trainer := GAPTrainer([PAIR], noise=Noise()))
+    fit.add(frames[:4])
+    fit.add(renamed)
+    ours, true = results_of(fit.restart()), results_of(trainer.fit(frames))
+    assert ours["forces"] == pytest.approx(true["forces"], abs=1e-7)

@@ -43,6 +43,12 @@ def test_a_large_perfect_cell_is_cut_down(tmp_path):
     assert max(map(len, seeds_of(bulk("Fe").repeat(6), tmp_path, max_atoms=30))) <= 30
 
 
+def test_a_random_alloy_of_the_largest_size_gets_no_atom_more(tmp_path):
+    start = bulk("Cu", cubic=True).repeat(2)
+    start.numbers[np.random.default_rng(0).permutation(32)[:12]] = 28
+    assert max(map(len, seeds_of(start, tmp_path, max_atoms=32))) == 32
+
+
 @pytest.mark.parametrize("start", [molecule("H2O"), DRY_ICE], ids=["water", "dry ice"])
 def test_molecules_stay_whole_and_boundaries_follow_the_start(start, tmp_path):
     seeds = seeds_of(start, tmp_path, budget=100)

@@ -13,14 +13,15 @@ from ase_gap.data.checks import geometry_key
 from ase_gap.data.clean_frames import clean_frame
 from ase_gap.data.conversion import detached
 from ase_gap.data.label_kinds import USUAL_SOURCES
-from ase_gap.data.label_names import candidates
-from ase_gap.data.labels import read_examples
+from ase_gap.data.label_names import Choice, candidates
+from ase_gap.data.labels import Example, read_examples
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.geometry.search import check_geometry
 from ase_gap.learning.active.folder import CALL, FAILURE, ROUND, Folder
 
 _REACH = 5.0  # Å
-_SAME = 5e-4  # in a `_signature`, where rounding to 1e-5 Å makes a tenth of this
+_SAME = 2e-3  # in a `_signature`, which rounding to 1e-4 Å changes by less
+_MOST_ENTROPY = 0.05  # eV per atom, by which smearing can set the free energy apart
 
 
 class Intake(NamedTuple):
@@ -66,7 +67,7 @@ def sorted_out(
             found.starts.append(example.atoms)
         elif (key := rounded_key(example.atoms)) not in held:
             held.add(key)
-            found.data.append(frame := clean_frame(example, choices))
+            found.data.append(frame := _cleaned(example, choices))
             for name in (CALL, ROUND, FAILURE):  # those of another run
                 frame.info.pop(name, None)
     return found
@@ -114,8 +115,18 @@ def _as_answer(output: Atoms, question: Atoms, keys: Mapping[str, str | None]) -
     """Return the output under the standard names or, if they cannot be read, as it is."""
     try:
         (example,), choices = read_examples([output], keys)
-        frame = clean_frame(example, choices)
+        frame = _cleaned(example, choices)
     except GAPError:  # screening will record the fault
         frame = detached(output)
     frame.info |= question.info
+    return frame
+
+
+def _cleaned(example: Example, choices: Mapping[str, Choice]) -> Atoms:
+    """Return a `clean_frame` whose energy is the one that its forces belong to, as a call's is."""
+    frame = clean_frame(example, choices)
+    results = getattr(frame.calc, "results", {})
+    if {"energy", "free_energy"} <= results.keys() and choices["energy"].rank == 1:
+        is_plausible = abs(results["energy"] - results["free_energy"]) < _MOST_ENTROPY * len(frame)
+        results["energy"] = results["free_energy" if is_plausible else "energy"]
     return frame

@@ -84,3 +84,9 @@ def has_whole_molecules(atoms: Atoms, materials: Sequence[Material]) -> bool:
     if all(len(body) == 1 for body in known.values()):
         return True
     return all(body.get_chemical_formula() in known for body in bodies_of(atoms))
+
+
+def is_fit_to_label(atoms: Atoms, materials: Sequence[Material]) -> bool:
+    """Whether it is small enough, and has no broken molecule."""
+    is_small = len(atoms) <= max(material.most for material in materials)
+    return is_small and has_whole_molecules(atoms, materials)

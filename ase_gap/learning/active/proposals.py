@@ -14,7 +14,7 @@ from ase_gap._support.errors import GAPError
 from ase_gap._support.threads import ordered_map, serial_blas
 from ase_gap.learning.active import variations
 from ase_gap.learning.active.intake import Lookalikes
-from ase_gap.learning.active.material import Material, has_whole_molecules
+from ase_gap.learning.active.material import Material, has_whole_molecules, is_fit_to_label
 from ase_gap.learning.selection import select_frames
 from ase_gap.validation.probes.hunt import hunt
 from ase_gap.validation.probes.kinds import Start, dynamics, relaxation
@@ -27,6 +27,7 @@ _MD_STEPS, _LOOKS_TO_SETTLE = 400, 5
 _STARTS_PER_CALL, _MOST_STARTS = 1.5, 24
 _SHARE_FOR_HOLES = 0.25
 _MOST_STRAIN = 0.15
+_MOST_UNFIT = 24  # structures, after which a kind is taken not to suit the material
 _HEAD_START = 0.3  # below a half, it favours the kinds with small shares
 
 
@@ -174,8 +175,7 @@ class Explorer:
         materials = self._materials
         if atoms.pbc.any() and not any(material.may_be_periodic for material in materials):
             atoms = variations.droplet_of(atoms)
-        fits = len(atoms) <= max(material.most for material in materials)
-        return atoms if fits and has_whole_molecules(atoms, materials) else None
+        return atoms if is_fit_to_label(atoms, materials) else None
 
     def _best(self, pool: list[Atoms], count: int) -> Iterator[Atoms]:
         model, count = self._landmarks.model, min(count, len(pool))
@@ -184,16 +184,16 @@ class Explorer:
 
 
 def _stream(kind: Kind, materials: Sequence[Material], rng: Generator) -> Iterator[Atoms]:
-    """Yield one kind's structures from each material in turn, but none with a broken molecule."""
-    streams, broken = [kind.make(material, rng) for material in materials], 0
-    while streams and broken < _MOST_STARTS:
+    """Yield one kind's structures from each material in turn, if they are fit to label."""
+    streams, unfit = [kind.make(material, rng) for material in materials], 0
+    while streams and unfit < _MOST_UNFIT:
         if (atoms := next(stream := streams.pop(0), None)) is None:
             continue
         streams.append(stream)
-        if has_whole_molecules(atoms, materials):
+        if is_fit_to_label(atoms, materials):
             yield atoms
         else:
-            broken += 1
+            unfit += 1
 
 
 def _apportioned(
