@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint plugin benchmark front clean
+.PHONY: demo test lint docs plugin benchmark front clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/ase-gap demo
@@ -16,6 +16,9 @@ lint: $(VENV)/.development
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy ase_gap ase_gap_plugin
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.documentation
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/html
 
 plugin: $(VENV)/.development
 	CXXFLAGS='-Wall -Wextra -Wpedantic -Wshadow -Werror' $(BIN)/ase-gap plugin -o build/plugin
@@ -42,4 +45,8 @@ $(VENV)/.runtime: setup.cfg | $(BIN)/python
 
 $(VENV)/.development: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[test,lint]'
+	touch $@ $(VENV)/.runtime
+
+$(VENV)/.documentation: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
 	touch $@ $(VENV)/.runtime

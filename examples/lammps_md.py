@@ -1,4 +1,7 @@
-"""Copper under LAMMPS's domain decomposition:  mpiexec -n 2 python lammps_md.py"""
+"""Needs `pip install ".[lammps]"`. Runs copper under LAMMPS's domain decomposition.
+
+mpiexec -n 2 python lammps_md.py
+"""
 
 from ase.build import bulk
 from copper import fit_copper

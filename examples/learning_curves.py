@@ -1,4 +1,6 @@
-"""What a baseline is worth: one SOAP term over nothing, over SW, and over SW plus a GAP.
+"""Needs training and test files of silicon, such as those of docs/benchmark-data.md.
+
+It shows what a baseline is worth: one SOAP term over nothing, over SW, and over SW plus a GAP.
 
 python learning_curves.py Si_train.xyz Si_test.xyz
 """

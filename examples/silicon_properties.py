@@ -1,4 +1,6 @@
-"""The lattice constant, elastic constants and vacancy energy of a silicon model, then hot MD.
+"""Needs a model of silicon, such as `ase-gap fit` writes.
+
+It prints the lattice constant, the elastic constants and the vacancy energy, and then runs hot MD.
 
 python silicon_properties.py si.h5
 """

@@ -1,4 +1,6 @@
-"""Fit the interaction of two water molecules, then sum it over the pairs of a larger cluster.
+"""Needs training and test files of water dimers, such as those of docs/benchmark-data.md.
+
+It fits the interaction of two molecules, and then sums it over the pairs of a larger cluster.
 
 python water_dimers.py water_dimer_train.xyz water_dimer_test.xyz
 """
