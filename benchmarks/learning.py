@@ -3,7 +3,7 @@
     python benchmarks/learning.py Cu3Au Si
 
 Two sorts of random frames get the same final fit. "Random MD" are snapshots of the reference's own
-MD, of which only the snapshots count as calls. "Random variations" are made as `learn` makes its
+MD, of which only the snapshots count as calls. "Random seeds" are made as `learn` makes its
 first round, with no model to relax, run or choose them. It takes about half an hour a material.
 """
 
@@ -52,7 +52,7 @@ def random_md(start, reference, count, rng):
     return [frames[index] for index in rng.permutation(count)]
 
 
-def random_variations(start, reference, count, rng):
+def random_seeds(start, reference, count, rng):
     return for_the_reference(
         seeds([Material(start, MAX_ATOMS)], count, Lookalikes([]), rng), [start]
     )
@@ -94,7 +94,7 @@ def compare(name, sizes, seed):
     # The random frames get the cutoff that `learn` settled on.
     usual = automatic_terms(survey(read_examples(result.frames)[0]), 1, "fast")[-1]
     reach = result.model.terms[-1].descriptor.cutoff / float(re.search(r"cutoff=(\S+)", usual)[1])
-    for title, choose in ("random MD", random_md), ("random variations", random_variations):
+    for title, choose in ("random MD", random_md), ("random seeds", random_seeds):
         pool = choose(start, reference(), max(sizes), np.random.default_rng(seed))
         frames = [labelled(atoms, **labels_from(reference(), atoms)) for atoms in pool]
         for size in sizes:

@@ -27,7 +27,6 @@ MATERIALS = {
     "Cu3Au": (alloy("Cu", "Au", 3.75), EMT),
     "Si": (bulk("Si", cubic=True), StillingerWeber),
     "Ni3Al": (alloy("Ni", "Al", 3.57), EMT),
-    "Ag3Pt": (alloy("Ag", "Pt", 4.05), EMT),
 }
 
 
