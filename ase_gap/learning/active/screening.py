@@ -1,5 +1,6 @@
 """Tell a reference's nonsense from its answers: at once where that is plain, else by a fit."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -71,8 +72,12 @@ def fit_without_nonsense(
         if miss > _FURTHEST_ENERGY and index in judged:
             faults[index] = f"its energy lies {miss:.3g} eV/atom from those of the other frames"
 
-    def without(*left_out: int) -> GAPModel:
-        return fit([own for n, own in enumerate(frames) if n not in {*faults, *left_out}])
+    @functools.cache  # where all the suspects are cleared, the first fit stands
+    def fit_without(left_out: frozenset[int]) -> GAPModel:
+        return fit([own for index, own in enumerate(frames) if index not in left_out])
+
+    def without(*suspects: int) -> GAPModel:
+        return fit_without(frozenset({*faults, *suspects}))
 
     model, suspects = without(), list[int]()
     for _ in range(_MOST_REFITS):
@@ -88,8 +93,7 @@ def fit_without_nonsense(
         for index in suspects:
             if fault := _conviction(model, examples[index], excess[index]):
                 faults[index] = fault
-        model = model if faults.keys() >= set(suspects) else without()
-    return model, faults
+    return without(), faults
 
 
 def _excess(model: GAPModel, examples: Sequence[Example], threads: int) -> Floats:
