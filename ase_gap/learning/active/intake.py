@@ -41,7 +41,6 @@ class Intake(NamedTuple):
 
 def sorted_out(
     frames: Sequence[Atoms],
-    names: Sequence[str] | None,
     keys: Mapping[str, str | None],
     folder: Folder,
 ) -> Intake:
@@ -50,7 +49,7 @@ def sorted_out(
     held = {rounded_key(atoms) for atoms in folder.labelled}
     answered = {atoms.info[CALL] for atoms in folder.answered}
     for index, atoms in enumerate(frames):
-        with located(names[index] if names else f"frame {index}"):
+        with located(f"frame {index}"):
             check_geometry(atoms)
         if has_labels(atoms) and rounded_key(atoms) in held:
             continue
@@ -61,7 +60,7 @@ def sorted_out(
     if not others:
         return found
     given = [frames[index] for index in others]
-    examples, choices = read_examples(given, keys, names and [names[index] for index in others])
+    examples, choices = read_examples(given, keys)
     for example in examples:
         if not example.labels:
             found.starts.append(example.atoms)

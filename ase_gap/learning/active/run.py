@@ -104,7 +104,7 @@ def learn(
 
     with Folder.beside(output) as folder:
         keys = {kind: getattr(trainer, f"{kind}_key") for kind in USUAL_SOURCES}
-        given = sorted_out(frames, None, keys, folder)
+        given = sorted_out(frames, keys, folder)
         starts = starts_of(given.starts, [*folder.labelled, *given.data], folder, max_atoms)
         if given.data:
             report.say(f"Taking in {len(given.data)} labelled frames.")
