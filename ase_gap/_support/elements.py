@@ -1,13 +1,13 @@
 """Chemical elements as users name them and as compiled code looks them up."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from ase.data import atomic_numbers, chemical_symbols
 
-from ase_gap._support.arrays import Bools, Ints, as_ints
+from ase_gap._support.arrays import Bools, Floats, Ints, as_ints
 from ase_gap._support.compiled import compiled
 from ase_gap._support.errors import GAPError
 
@@ -39,6 +39,29 @@ def symbols_of(numbers: Any) -> tuple[str, ...]:
     return tuple(symbol(number) for number in np.unique(numbers).tolist())
 
 
+def numbers_of(elements: Iterable[str]) -> Ints:
+    """Return the atomic numbers of some symbols, in their order."""
+    return as_ints([atomic_numbers[element] for element in elements])
+
+
+def by_atomic_number(values: Mapping[str, Any], absent: float) -> Any:
+    """Return a table of values that are given by element. Other elements get `absent`."""
+    table = np.full(N_ELEMENTS, absent)
+    table[numbers_of(values)] = list(values.values())
+    return table
+
+
+def compositions(frames: Iterable[Ints], among: Ints | None = None) -> Floats:
+    """Return each element's share of each frame's atomic numbers, (frames, elements).
+
+    The elements are those `among` some atomic numbers, or else all that occur, lightest first.
+    """
+    counted = (np.bincount(numbers, minlength=N_ELEMENTS) for numbers in frames)
+    counts = np.fromiter(counted, np.dtype((np.int32, N_ELEMENTS)))
+    columns = np.flatnonzero(counts.any(axis=0)) if among is None else among
+    return counts.take(columns, axis=1) / counts.sum(axis=1, keepdims=True)
+
+
 def element_mask(elements: Iterable[str] | None) -> Bools:
     """Return a table, indexed by atomic number, of what a filter lets through."""
     mask = np.zeros(N_ELEMENTS, dtype=bool)
@@ -56,9 +79,7 @@ def pair_mask(elements: Sequence[str] | None) -> Bools:
 
 def type_table(elements: Sequence[str]) -> Ints:
     """Return each atomic number's position among `elements`, or -1."""
-    types = np.full(N_ELEMENTS, -1)
-    types[[atomic_numbers[element] for element in elements]] = range(len(elements))
-    return types
+    return by_atomic_number({element: index for index, element in enumerate(elements)}, -1)
 
 
 def check_known(numbers: Ints, types: Ints, subject: str, elements: Iterable[str]) -> None:

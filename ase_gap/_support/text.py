@@ -21,6 +21,9 @@ from ase_gap._support.errors import GAPError, located
 
 #: Comments and quotes. A spreadsheet's #DIV/0! is no comment.
 _NO_DATA = re.compile(r"#(?!DIV/|N/A|VALUE!|REF!|NUM!|NAME\?).*|(?<!\w)!.*|[\"\x1a]")
+#: Any number that Fortran writes, with its mantissa and either spelling of its exponent as groups.
+NUMBER = r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?"
+#: Those that Python cannot read, where they stand apart among other text.
 _FORTRAN = re.compile(
     r"(?<![\w.])([+-]?(?:\d+\.\d*|\.\d+|\d+(?=[dD][+-])))(?:[dD]([+-]?\d+)|([+-]\d{3}))(?![\w.])"
 )
@@ -73,9 +76,14 @@ def _needs_decoding(name: str) -> bool:
     return not start.isascii() or b"\r" in start
 
 
+def as_python_spells(number: re.Match[str]) -> str:
+    """Respell a match of NUMBER, such as 1.5D+01, or 1.5-100, which has no room for a letter."""
+    return f"{number[1]}e{number[2] or number[3] or 0}"
+
+
 def with_e_exponents(text: str) -> str:
-    """Respell Fortran's 1.5D+01, and its 1.5-100, which has no room for a letter."""
-    return _FORTRAN.sub(lambda match: f"{match[1]}e{match[2] or match[3]}", text)
+    """Respell Fortran's numbers within a text."""
+    return _FORTRAN.sub(as_python_spells, text)
 
 
 def real_number(word: str) -> float:
@@ -86,9 +94,13 @@ def real_number(word: str) -> float:
                 return number
         except ValueError:
             continue
-    if re.fullmatch(r"[+-]?\d+,\d+\S*", word):
-        raise GAPError(f"{word[:40]!r} has a decimal comma. Write numbers with points.")
+    refuse_decimal_comma(word)
     raise GAPError(f"{word[:40]!r} is not a finite number. Recalculate or mend it.")
+
+
+def refuse_decimal_comma(word: str) -> None:
+    if re.fullmatch(r"[+-]?\d+,\d+\S*", word):
+        raise GAPError(f"{word[:40]!r} has a decimal comma. Write numbers with points.") from None
 
 
 def read_table(path: PathLike) -> Floats:

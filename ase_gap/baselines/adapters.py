@@ -53,6 +53,11 @@ class ForeignCalculator(ASEPotential, stored_as="foreign_calculator"):
             )
         return self.calculator
 
+    @property
+    def hides_a_gap(self) -> bool:
+        """Once the model has been saved, only the description can tell."""
+        return "GAPCalculator" in self.description
+
     def summary(self) -> str:
         return self.description
 

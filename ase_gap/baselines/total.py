@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from ase_gap._support.arrays import Ints
 from ase_gap._support.errors import GAPError
@@ -16,6 +16,8 @@ class SumPotential(Potential, stored_as="sum"):
     """Several baselines, added up."""
 
     members: tuple[Potential, ...]
+
+    is_composite: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not self.members or not all(isinstance(member, Potential) for member in self.members):

@@ -8,7 +8,7 @@ from ase.data import covalent_radii, vdw_radii
 
 from ase_gap._support.errors import warn
 from ase_gap.data.labels import Example
-from ase_gap.geometry.neighbours import Structure
+from ase_gap.geometry.neighbours import neighbours_within
 
 _NOBLE_GASES = [2, 10, 18, 36, 54, 86]
 _RADII = covalent_radii.copy()
@@ -32,7 +32,7 @@ def nearest_bond(example: Example) -> NearestBond | None:
     volume = atoms.get_volume() if atoms.pbc.all() else extents.max() ** 3
     # No packing keeps its atoms further apart than this, so the search is short in any unit.
     reach = min(1.8 * np.cbrt(volume / len(atoms)), _FARTHEST)
-    if reach == 0 or len((near := Structure(atoms, reach).neighbours(reach)).distances) == 0:
+    if reach == 0 or len((near := neighbours_within(atoms, reach)).distances) == 0:
         return None
     starts = near.offsets[:-1][near.counts > 0]
     radii = _RADII[near.numbers[near.centre]] + _RADII[near.numbers[near.neighbour]]

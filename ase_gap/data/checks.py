@@ -2,13 +2,12 @@
 
 import hashlib
 from collections.abc import Collection, Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
-from ase.data import chemical_symbols
 
-from ase_gap._support.arrays import Floats
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.elements import compositions
 from ase_gap._support.errors import abridge, warn
 from ase_gap.data.labels import Example
 from ase_gap.data.unused import warn_of_unused
@@ -28,7 +27,7 @@ def geometry_key(atoms: Atoms) -> bytes:
 def check_labels(examples: Sequence[Example], kinds: Collection[str]) -> None:
     """Warn of unused labels, drifting forces, conflicting duplicates and outlying energies."""
     first_seen: dict[bytes, int] = {}
-    drifting, conflicting, energies = [], [], []
+    drifting, conflicting, energies = [], [], {}
     for index, example in enumerate(examples):
         if "forces" in example.labels and net_force(example) > _NET_FORCE:
             drifting.append(example.place)
@@ -36,7 +35,7 @@ def check_labels(examples: Sequence[Example], kinds: Collection[str]) -> None:
         if earlier != index and _disagree(examples[earlier], example):
             conflicting.append(f"{example.place} repeats {examples[earlier].place}")
         if "energy" in example.labels and len(example.atoms) > 1:  # lone atoms lie far off anyway
-            energies.append(_energy_of(index, example))
+            energies[index] = example.atoms.numbers, example.labels["energy"]
 
     warn_of_unused(examples, kinds)
     if drifting:
@@ -75,9 +74,18 @@ def net_force(example: Example) -> float:
     return float(net / max(1, np.sqrt(np.mean(forces**2))))
 
 
-def misses_of_composition(examples: Sequence[Example]) -> Floats:
-    """Return how far each frame's energy lies from what its composition suggests, in eV/atom."""
-    return _beyond_composition([_energy_of(index, one) for index, one in enumerate(examples)])
+def misses_of_composition(frames: Collection[tuple[Ints, float]]) -> Floats:
+    """Return how far each energy lies from what its composition suggests, in eV/atom.
+
+    Each frame is given as its atomic numbers and its energy.
+    """
+    design, weights = compositions(numbers for numbers, _ in frames), np.ones(len(frames))
+    values = np.array([energy / len(numbers) for numbers, energy in frames])
+    for _ in range(30):  # least absolute deviations, so that outliers do not hide themselves
+        fit = np.linalg.lstsq(design * weights[:, None], values * weights, rcond=1e-6)[0]
+        differences = np.abs(values - design @ fit)
+        weights = 1 / np.sqrt(differences + 1e-2)
+    return differences
 
 
 def _disagree(one: Example, other: Example) -> bool:
@@ -95,40 +103,14 @@ def _disagree(one: Example, other: Example) -> bool:
     return False
 
 
-class _Energy(NamedTuple):
-    frame: int
-    per_atom: float
-    numbers: np.ndarray
-    fractions: np.ndarray
-
-
-def _energy_of(index: int, example: Example) -> _Energy:
-    counts, size = np.bincount(example.atoms.numbers), len(example.atoms)
-    numbers = counts.nonzero()[0]
-    return _Energy(index, example.labels["energy"] / size, numbers, counts[numbers] / size)
-
-
-def _beyond_composition(energies: list[_Energy]) -> Floats:
-    fractions = np.zeros((len(energies), len(chemical_symbols)), dtype=np.float32)
-    for row, entry in zip(fractions, energies, strict=True):
-        row[entry.numbers] = entry.fractions
-    design = fractions[:, fractions.any(axis=0)].astype(float)
-    values, weights = np.array([entry.per_atom for entry in energies]), np.ones(len(energies))
-    for _ in range(30):  # least absolute deviations, so that outliers do not hide themselves
-        fit = np.linalg.lstsq(design * weights[:, None], values * weights, rcond=1e-6)[0]
-        differences = np.abs(values - design @ fit)
-        weights = 1 / np.sqrt(differences + 1e-2)
-    return differences
-
-
-def _far_from_the_rest(energies: list[_Energy]) -> list[int]:
+def _far_from_the_rest(energies: dict[int, tuple[Ints, float]]) -> list[int]:
     """Find the few beyond a gap that dwarfs the others' span, once composition is allowed for."""
     if len(energies) < 5:
         return []
-    differences = _beyond_composition(energies)
+    differences = misses_of_composition(energies.values())
     order = np.argsort(differences)
     for split in range(len(order) - max(1, len(order) // 10), len(order)):
         inside, outside = differences[order[split - 1 : split + 1]]
         if outside - inside > max(_FAR_AT_LEAST, (_FAR - 1) * inside):
-            return sorted(energies[index].frame for index in order[split:])
+            return sorted(np.take(list(energies), order[split:]).tolist())
     return []

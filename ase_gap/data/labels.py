@@ -24,7 +24,7 @@ from ase_gap.data.label_names import (
     places,
 )
 from ase_gap.data.spool import kept_like
-from ase_gap.geometry.neighbours import Memo, Structure
+from ase_gap.geometry.neighbours import Memo, Neighbours, Structure
 from ase_gap.geometry.search import check_geometry
 from ase_gap.potential.calculator import exact_changes
 
@@ -63,6 +63,11 @@ class Example:
 
     def structure(self, reach: float) -> Structure:
         return Structure(self.atoms, reach, memo=self.memo)
+
+    def neighbours(self, cutoff: float) -> Neighbours:
+        """Search the frame for one cutoff. Any error names the frame."""
+        with located(self.place):
+            return self.structure(cutoff).neighbours(cutoff)
 
     def shape_of(self, name: str) -> tuple[int, ...]:
         """Return the shape that a kind of label has in this frame."""

@@ -7,6 +7,8 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import IO, Any, TypeVar
 
+import numpy as np
+
 from ase_gap._support.errors import GAPError
 
 Item = TypeVar("Item")
@@ -83,6 +85,11 @@ class Mapped(Sequence[Item]):
 
     def __iter__(self) -> Iterator[Item]:
         return map(self._function, self._items)
+
+
+def subset(items: Sequence[Item], indices: Any) -> Sequence[Item]:
+    """Return the items at some indices. Those on disk stay there until they are asked for."""
+    return Mapped(items.__getitem__, np.asarray(indices).tolist())
 
 
 def kept_like(source: Sequence[Any], items: Iterable[Item]) -> Sequence[Item]:

@@ -8,11 +8,11 @@ import numpy as np
 from ase import Atoms
 
 from ase_gap._support.arrays import Floats
-from ase_gap._support.elements import symbol
+from ase_gap._support.elements import compositions, symbol
 from ase_gap.data.label_kinds import KINDS
 from ase_gap.data.labels import Example
 from ase_gap.data.scores import comparable
-from ase_gap.geometry.neighbours import Structure
+from ase_gap.geometry.neighbours import neighbours_within
 
 #: Shares of the labels' spread. A model with larger errors is doubtful, and then poor.
 DOUBTFUL_SHARE, POOR_SHARE = 0.2, 0.4
@@ -22,7 +22,7 @@ _OUT_OF_REACH = 5.0  # Å
 
 def is_isolated_atom(atoms: Atoms, reach: float = _OUT_OF_REACH) -> bool:
     """Whether a frame is one atom, with no image of its own within `reach`."""
-    return len(atoms) == 1 and len(Structure(atoms, reach).neighbours(reach).distances) == 0
+    return len(atoms) == 1 and len(neighbours_within(atoms, reach).distances) == 0
 
 
 def energies_beyond_composition(examples: Iterable[Example]) -> Floats:
@@ -31,15 +31,12 @@ def energies_beyond_composition(examples: Iterable[Example]) -> Floats:
     Without that, the differences between compositions would hide all others. Isolated atoms would
     too, so they are given NaN. Frames that have no energy are passed over.
     """
-    energies, counts = [], []
+    energies, numbers = [], []
     for example in (one for one in examples if "energy" in one.labels):
         lone = is_isolated_atom(example.atoms)
         energies.append(np.nan if lone else example.labels["energy"] / len(example.atoms))
-        counts.append(np.unique(example.atoms.numbers, return_counts=True))
-    present = np.unique([number for numbers, _ in counts for number in numbers])
-    fractions = np.zeros((len(counts), len(present)))
-    for row, (numbers, own) in zip(fractions, counts, strict=True):
-        row[np.searchsorted(present, numbers)] = own / own.sum()
+        numbers.append(example.atoms.numbers)
+    fractions = compositions(numbers)
     if not (bound := np.isfinite(energies)).any():
         return np.array(energies)
     constants = np.linalg.lstsq(fractions[bound], np.array(energies)[bound], rcond=1e-10)[0]

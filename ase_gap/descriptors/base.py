@@ -91,6 +91,9 @@ class Descriptor(Spec, ABC, stored_as=""):
     #: Whether each centre has one instance, of weight 1, that describes all of its surroundings.
     #: A fence can then be built on its vectors.
     is_environment: ClassVar[Any] = False
+    #: Whether the length of its vectors is arbitrary, as where a fit learns them. Its fence then
+    #: has a unit of its own and bounds the term, and the term's δ may be tuned far down.
+    has_arbitrary_scale: ClassVar[bool] = False
     #: The field that picks instances by element. If it is named, the copies of a term for all
     #: elements are evaluated together, through `deciding_atoms` and `takes_elements`.
     element_field: ClassVar[Any] = ""
@@ -191,6 +194,14 @@ class Descriptor(Spec, ABC, stored_as=""):
     def columns(self) -> Sequence[str]:
         """The names of the integer arrays of the atoms that `find_neighbours` reads."""
         return ()
+
+    @property
+    def describes_dimers(self) -> bool:
+        """Whether what it gives for two lone atoms is a guide to that pair anywhere.
+
+        The automatic core takes the place of such terms where atoms come too close.
+        """
+        return not (self.columns or self.has_arbitrary_scale)
 
     @property
     def spline_domain(self) -> SplineDomain | None:

@@ -73,6 +73,10 @@ class ClusterDescriptor(CosineCutoffDescriptor, stored_as=""):
     def dimension(self) -> int:
         return len(self._atom_pairs)
 
+    @property
+    def describes_dimers(self) -> bool:
+        return False
+
     @cached_property
     def permutations(self) -> Sequence[Sequence[int]]:
         position = {frozenset(pair): d for d, pair in enumerate(self._atom_pairs)}

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -42,6 +42,8 @@ class MixedSOAP(SOAP, stored_as="mixed_soap"):
     channels: Sequence[int]
     mixing: Any = None
     normalise: bool = False
+
+    has_arbitrary_scale: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._settle(channels=tuple(whole("channels", n, 1, MAX_CHANNELS) for n in self.channels))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ase_gap._support.arrays import Bools
 from ase_gap.data.noise import Target
-from ase_gap.data.spool import Mapped
+from ase_gap.data.spool import subset
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.linear.rows import RIGHT_HAND_SIDES
 from ase_gap.fitting.running.checkpoint import Checkpointer
@@ -29,7 +29,7 @@ def accumulate(
     folds = np.arange(len(targets)) % (FOLDS if in_folds else 1)
     for fold in range(folds.max() + 1):
         while len(waiting := np.flatnonzero(~done & (folds == fold))):
-            queue, taken = Mapped(targets.__getitem__, waiting.tolist()), 0
+            queue, taken = subset(targets, waiting), 0
             own_fold = fold if in_folds else None
             for count in workers.absorb(factors, terms, queue, own_fold, checkpointer.deadline):
                 taken += count

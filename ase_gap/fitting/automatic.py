@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
 
-from ase_gap._support.errors import GAPError, located
+from ase_gap._support.errors import GAPError
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
 from ase_gap.fitting.training_set import TrainingSet
 from ase_gap.formats.quip.gap_string import parse_terms
-from ase_gap.geometry.neighbours import Structure
 from ase_gap.model import Term
 
 _FRAMES_SURVEYED = 1000
@@ -59,8 +58,7 @@ class Survey:
 def survey(examples: Sequence[Example]) -> Survey:
     nearest, contacts = [], defaultdict(list)
     for example in spread_over(examples, _FRAMES_SURVEYED):
-        with located(example.place):
-            near = Structure(example.atoms, _LONGEST_BOND).neighbours(_LONGEST_BOND)
+        near = example.neighbours(_LONGEST_BOND)
         kinds, ends = np.unique(near.numbers, return_inverse=True)
         table = np.full((len(near.numbers), len(kinds)), np.inf)
         np.minimum.at(table, (near.centre, ends[near.neighbour]), near.distances)
@@ -151,10 +149,7 @@ def with_counts(
 
 
 def _links_per_atom(data: TrainingSet, cutoff: float) -> float:
-    counts = []
-    for example in spread_over(data.examples, 20):
-        with located(example.place):
-            counts.append(Structure(example.atoms, cutoff).neighbours(cutoff).counts)
+    counts = [example.neighbours(cutoff).counts for example in spread_over(data.examples, 20)]
     return float(np.concatenate(counts).mean())
 
 

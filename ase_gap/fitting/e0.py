@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase.data import atomic_numbers
 
-from ase_gap._support.elements import N_ELEMENTS, symbol
+from ase_gap._support.elements import N_ELEMENTS, compositions, numbers_of, symbol
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import FrozenDict, finite, freeze, one_of
 from ase_gap.data.labels import Example
@@ -90,10 +90,9 @@ def resolve_e0(
     per_atom /= [len(example.atoms) for example in labelled]
     if e0 == "average":
         return dict.fromkeys(elements, float(per_atom.mean())), "average"
-    numbers = np.array([atomic_numbers[element] for element in elements])
-    fractions = [(example.atoms.numbers[:, None] == numbers).mean(axis=0) for example in labelled]
+    fractions = compositions((one.atoms.numbers for one in labelled), numbers_of(elements))
     # Where compositions do not fix every e0, this is the solution of least norm.
-    solution = np.linalg.lstsq(np.array(fractions), per_atom, rcond=1e-10)[0]
+    solution = np.linalg.lstsq(fractions, per_atom, rcond=1e-10)[0]
     return dict(zip(elements, solution.tolist(), strict=True)), "fit"
 
 

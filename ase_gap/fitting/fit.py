@@ -22,7 +22,7 @@ from ase_gap.data.label_kinds import KINDS
 from ase_gap.data.noise import Noise, Target, weigh
 from ase_gap.data.plausibility import check_errors
 from ase_gap.data.scores import remainder, score
-from ase_gap.data.spool import Mapped
+from ase_gap.data.spool import Mapped, subset
 from ase_gap.fitting import tuning
 from ase_gap.fitting.accumulate import accumulate, combined
 from ase_gap.fitting.automatic import switched_core_cutoffs
@@ -112,11 +112,10 @@ class Fit:
 
     @cached_property
     def baseline(self) -> Potential | None:
-        given = self.plan.baseline
-        baseline = None if given is None else as_potential(given, self._named_frames)
-        for part in baseline.walk() if baseline else ():
-            if isinstance(part, GAPModel):
-                part.require_energy()
+        if self.plan.baseline is None:
+            return None
+        baseline = as_potential(self.plan.baseline, self._named_frames)
+        baseline.require_energy()
         return baseline
 
     @cached_property
@@ -203,7 +202,7 @@ class Fit:
                 rows = rows_left_out(factor.count, self.plan.tunes)
                 modes = self.solution.modes = sharing_modes(factor, terms, targets, self.threads)
                 unseen = seen_and_unseen(self.plan.terms, self.examples, self.request.seed)[1]
-                fair = Mapped(targets.__getitem__, unseen) if unseen else targets
+                fair = subset(targets, unseen) if unseen else targets
                 posterior = posterior_of(
                     factor, terms, fair, modes, rows, self.workers, bool(unseen)
                 )
@@ -230,8 +229,7 @@ class Fit:
         terms, seed, examples = self.plan.terms, self.request.seed, self.examples
         seen, unseen = seen_and_unseen(terms, examples, seed)
         if unseen:
-            targets = Mapped(targets.__getitem__, seen)
-            examples = Mapped(examples.__getitem__, seen)
+            targets, examples = subset(targets, seen), subset(examples, seen)
         asked = on_learnt_channels(terms, learnt := self._channels(targets))
         chosen = choose_points(asked, examples, seed, self.workers, self.report)
         return with_learnt_points(chosen, learnt)

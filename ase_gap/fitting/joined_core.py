@@ -17,14 +17,11 @@ from ase.data import atomic_numbers
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.elements import symbol
-from ase_gap._support.errors import located
 from ase_gap.baselines.core import JoinedCore, knots_up_to
 from ase_gap.baselines.pair_table import PairTable, PairTablePotential
 from ase_gap.baselines.total import SumPotential
 from ase_gap.baselines.zbl import screened_coulomb
 from ase_gap.data.labels import Example
-from ase_gap.descriptors.cluster import ClusterDescriptor
-from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.model import GAPModel
 from ase_gap.potential import potential_of
 from ase_gap.potential.base import dimer_curve
@@ -38,9 +35,7 @@ def inside_the_data(walls: Mapping[str, float], examples: Iterable[Example]) -> 
     """Move each wall, given in Å by "A-B", in until no pair of these frames lies within it."""
     walls, reach = dict(walls), max(walls.values())
     for example in examples:
-        with located(example.place):
-            near = example.structure(reach).neighbours(reach)
-        for numbers, distances in near.distances_by_elements().items():
+        for numbers, distances in example.neighbours(reach).distances_by_elements().items():
             pair = "-".join(map(symbol, numbers))
             if distances.min() < walls[pair]:
                 walls[pair] = max(float(np.floor(100 * distances.min())) / 100, 0.01)
@@ -49,13 +44,8 @@ def inside_the_data(walls: Mapping[str, float], examples: Iterable[Example]) -> 
 
 def with_core(model: GAPModel, walls: Mapping[str, float]) -> GAPModel:
     """Return the model with the core among its baselines, and the walls in its settings."""
-    apart = ClusterDescriptor | MixedSOAP
-    two_atoms = [
-        term
-        for term in model.terms
-        if not isinstance(term.descriptor, apart) and not term.descriptor.columns
-    ]
-    of_dimers = GAPModel(terms=tuple(two_atoms), e0=model.e0, baseline=model.baseline)
+    terms = tuple(term for term in model.terms if term.descriptor.describes_dimers)
+    of_dimers = GAPModel(terms=terms, e0=model.e0, baseline=model.baseline)
     tables = potential_of(PairTable({pair: _table(of_dimers, pair, walls[pair]) for pair in walls}))
     assert isinstance(tables, PairTablePotential)
     core = JoinedCore(tables.elements, tables.splines)

@@ -18,6 +18,7 @@ from ase_gap.fitting.training_set import TrainingSet
 from ase_gap.fitting.tuning import FOLDS
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.model import Term
+from ase_gap.model.evaluation import reach_of
 
 INTERPRETER_BYTES = 250e6
 _DOUBLES_PER_PAIR = 20  # the search, the list within each cutoff, and a gradient
@@ -74,13 +75,10 @@ def peak_bytes(
 
 def _per_atom(terms: Sequence[Term], example: Example) -> tuple[float, float]:
     """Return a frame's neighbours, and the doubles in its vectors for all terms, for each atom."""
-    descriptors, size = [term.descriptor for term in terms], len(example.atoms)
-    structure = Structure(
-        example.atoms, max(descriptor.neighbour_cutoff for descriptor in descriptors)
-    )
+    structure, size = Structure(example.atoms, reach_of(terms)), len(example.atoms)
     pairs, vectors = 0, 0.0
     with located(example.place):
-        for descriptor in descriptors:
+        for descriptor in (term.descriptor for term in terms):
             near = descriptor.find_neighbours(structure)
             pairs = max(pairs, len(near.centre))
             vectors += estimate_instances(descriptor, near) * (descriptor.dimension + 1)

@@ -100,7 +100,7 @@ def plan_table(terms: Sequence[Any], sizes: Sequence[int]) -> str:
 
 def tabulation_lines(model: Potential) -> str:
     """Report the errors of the splines at each level that has any."""
-    found = (getattr(level, "errors", {}).get("tabulation") for level in model.walk())
+    found = (level.errors.get("tabulation") for level in model.levels())
     return "\n".join(
         f"Largest errors of the splines on trial structures: {errors['energy']:.1e} eV/atom, "
         f"{errors['forces']:.1e} eV/Å"

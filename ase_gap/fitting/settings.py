@@ -130,8 +130,9 @@ def _e0_over(baseline: Any, model: GAPModel) -> E0:
 
 def _constant_of(baseline: Potential | None, element: str) -> float:
     """Return the energy that a baseline gives each atom regardless of its neighbours."""
-    parts = [] if baseline is None else list(baseline.walk())
-    stored = [part.e0.get(element, 0.0) for part in parts if isinstance(part, GAPModel)]
+    if baseline is None:
+        return 0.0
+    parts, stored = baseline.walk(), [level.e0.get(element, 0.0) for level in baseline.levels()]
     with located("to carry e0 over to the new baseline (or give e0=)"):
         lone = [predict(part, Atoms(element)) for part in parts if isinstance(part, ASEPotential)]
     return sum(stored) + sum(found.energy for found in lone)

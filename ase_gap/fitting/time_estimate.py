@@ -119,13 +119,8 @@ def _stand_in(term: Term, size: int, sample: Sequence[Target], n_atoms: float) -
             break
     if term.sparse_points is None:
         size = int(np.clip(found / atoms * n_atoms, 1, max(size, 1)))
-    return FittedTerm(
-        descriptor=term.descriptor,
-        kernel=term.kernel.for_vectors(vectors),
-        sparse_points=np.resize(vectors, (size, vectors.shape[1])),
-        sparse_weights=np.ones(size),
-        coefficients=np.zeros(size),
-    )
+    points = np.resize(vectors, (size, vectors.shape[1]))
+    return FittedTerm.on_points(term.descriptor, term.kernel.for_vectors(vectors), points)
 
 
 def _seconds_per_atom(work: Callable[[Target], object], sample: Sequence[Target]) -> float:

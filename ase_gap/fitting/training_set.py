@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.data import atomic_numbers
 
-from ase_gap._support.elements import N_ELEMENTS, symbol
+from ase_gap._support.elements import by_atomic_number, symbol
 from ase_gap._support.errors import GAPError, suggest, warn
 from ase_gap.baselines.adapters import ForeignCalculator
 from ase_gap.baselines.ase_potential import ASEPotential
@@ -110,8 +109,7 @@ def targets_of(
     examples: Sequence[Example], noise: Noise, e0: Mapping[str, float]
 ) -> Sequence[Target]:
     """Return each example net of e0, with its sigmas. They are made as they are asked for."""
-    constants = np.zeros(N_ELEMENTS)
-    constants[[atomic_numbers[element] for element in e0]] = list(e0.values())
+    constants = by_atomic_number(e0, 0.0)
 
     def target(example: Example) -> Target:
         own = constants[example.atoms.numbers]

@@ -16,7 +16,6 @@ from scipy import linalg
 
 from ase_gap._support.arrays import Floats
 from ase_gap.data.noise import Noise
-from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.linear.solving import prior_factor
 from ase_gap.fitting.running.workers import ALL_KINDS, Factors
@@ -83,7 +82,7 @@ class _Problem:
     def __init__(self, factors: Factors, terms: Sequence[FittedTerm], jitter: float | None) -> None:
         self.factors = {key: factor for key, factor in factors.items() if factor.count}
         self.priors = [prior_factor(term, jitter) for term in terms if term.size]
-        mixed = any(isinstance(term.descriptor, MixedSOAP) for term in terms)
+        mixed = any(term.descriptor.has_arbitrary_scale for term in terms)
         self.delta_limits = _LIMITS_IF_MIXED if mixed else _DELTA_LIMITS
         self.counts: dict[str, int] = {}
         self.grams: dict[str, Floats] = {}

@@ -44,17 +44,22 @@ def with_vacuum(atoms: Atoms) -> Atoms:
     return atoms
 
 
-def primitive_of(crystal: Atoms) -> Atoms:
-    """Return the smallest cell that repeats to give the crystal, with short cell vectors."""
+def ask_spglib(function: str, crystal: Atoms, *arguments: Any) -> Any:
+    """Return what one of spglib's functions gives for a crystal, or None if it fails."""
     import spglib  # slow to import
 
-    given: Any = crystal.cell.array, crystal.get_scaled_positions(), crystal.numbers
+    given = crystal.cell.array, crystal.get_scaled_positions(), crystal.numbers
     try:
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            found: Any = spglib.standardize_cell(given, True, True, _SAME_PLACE)
+            return getattr(spglib, function)(given, *arguments)
     except getattr(spglib, "SpglibError", ()):  # older releases return None instead
-        found = None
-    cell, places, numbers = found or given
+        return None
+
+
+def primitive_of(crystal: Atoms) -> Atoms:
+    """Return the smallest cell that repeats to give the crystal, with short cell vectors."""
+    found = ask_spglib("standardize_cell", crystal, True, True, _SAME_PLACE)
+    cell, places, numbers = found or (crystal.cell, crystal.get_scaled_positions(), crystal.numbers)
     return Atoms(numbers, places @ cell, cell=_reduced(cell), pbc=True)
 
 

@@ -13,7 +13,7 @@ from ase_gap._support.compiled import compiled
 from ase_gap._support.elements import N_ELEMENTS
 from ase_gap._support.errors import GAPError, abridge
 from ase_gap.geometry.groups import Groups
-from ase_gap.geometry.neighbours import Neighbours, Structure
+from ase_gap.geometry.neighbours import Neighbours, Structure, neighbours_within
 
 _STRETCH, _HYDROGEN_STRETCH = 1.3, 1.5
 
@@ -98,7 +98,7 @@ def pieces_of(atoms: Atoms, stretch: float = _STRETCH) -> tuple[list[Ints], Floa
 
 def _within_radii(atoms: Atoms, stretch: float) -> tuple[Neighbours, Bools]:
     radii = stretch * covalent_radii[atoms.numbers]
-    near = Structure(atoms, 2 * radii.max()).neighbours(2 * radii.max())
+    near = neighbours_within(atoms, 2 * radii.max())
     return near, near.distances < radii[near.centre] + radii[near.neighbour]
 
 

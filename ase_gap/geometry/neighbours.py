@@ -161,6 +161,11 @@ class Structure:
         return PairList.around(self.search, np.arange(len(self.numbers)), "atoms", self.name_of)
 
 
+def neighbours_within(atoms: Atoms, cutoff: float) -> Neighbours:
+    """Search a structure for one cutoff alone."""
+    return Structure(atoms, cutoff).neighbours(cutoff)
+
+
 class PairList(NamedTuple):
     """The pairs that a search has found around some centres, as in `Neighbours`.
 

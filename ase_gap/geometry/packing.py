@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap.geometry.bodies import assembled, centres_of
-from ase_gap.geometry.neighbours import Structure
+from ase_gap.geometry.neighbours import neighbours_within
 
 _FILLED = 0.22  # of a cell of atoms, by the spheres that keep them apart
 _SOFTNESS = 0.9  # molecules may come this near, as a share of their van der Waals radii
@@ -76,7 +76,7 @@ def pushed_apart(bodies: Sequence[Atoms], radii: Floats, like: Atoms) -> Atoms:
     arms = atoms.positions - centres[body_of]
     for _ in range(_MOST_STEPS):
         atoms.positions = centres[body_of] + arms
-        near = Structure(atoms, reach).neighbours(reach)
+        near = neighbours_within(atoms, reach)
         i, j = near.centre, near.neighbour
         # A body can overlap with its own periodic images, but not with itself.
         itself = np.abs(near.vectors - (arms[j] - arms[i])).max(axis=1, initial=0) < 1e-6

@@ -1,5 +1,7 @@
 """Displaced copies of a structure."""
 
+from typing import Any
+
 import numpy as np
 from ase import Atoms
 from numpy.random import Generator
@@ -7,12 +9,14 @@ from numpy.random import Generator
 _FEWEST_ATOMS = 8
 
 
-def bare(atoms: Atoms) -> Atoms:
-    """Return a copy of the geometry alone, with no labels, constraints or velocities.
+def geometry_of(atoms: Atoms, **info: Any) -> Atoms:
+    """Return a copy with no labels, constraints, velocities or other arrays, and this `info`."""
+    return Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc, info=info)
 
-    Arrays of integers are kept, since a descriptor may tell molecules apart by one.
-    """
-    copy = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+
+def bare(atoms: Atoms) -> Atoms:
+    """Return the geometry and its arrays of integers, by which molecules may be told apart."""
+    copy = geometry_of(atoms)
     for name, values in atoms.arrays.items():
         if values.dtype.kind in "iu" and not str(name).lower().endswith("mask"):
             copy.arrays[name] = values.copy()

@@ -28,7 +28,7 @@ class Domain:
         if reason := why_indivisible(potential):
             raise GAPError(reason)
         self._potential, reach = potential, potential.reach_among(numbers)
-        terms = [term for part in potential.walk() for term in getattr(part, "terms", ())]
+        terms = [term for level in potential.levels() for term in level.terms]
         #: Atoms this near to the domain's own are evaluated, and atoms within `halo` are needed.
         self._near = max([reach, *(term.descriptor.instance_span for term in terms)])
         self.halo = max(2 * reach, self._near)

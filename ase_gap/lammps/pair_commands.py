@@ -15,7 +15,6 @@ from ase_gap._support.errors import GAPError, suggest
 from ase_gap.baselines.adapters import ForeignCalculator
 from ase_gap.formats.model_files import read_any_potential
 from ase_gap.lammps.rank import NULL
-from ase_gap.model import GAPModel
 from ase_gap.potential import Potential
 
 _FORM = "`pair_coeff * * FILE ELEMENT...`"
@@ -81,9 +80,8 @@ def _read(path: str, init_args: str) -> Potential:
         potential = read_any_potential(path, init_args)
     except OSError as error:
         raise GAPError(f"cannot read {path}: {error.strerror}. Check the path.") from error
+    potential.require_energy()
     for part in potential.walk():
-        if isinstance(part, GAPModel):
-            part.require_energy()
         if isinstance(part, ForeignCalculator):
             raise GAPError(
                 f"{path} was fitted over {part.summary()}, which a file cannot hold. Refit over a "

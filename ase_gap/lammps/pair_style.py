@@ -64,7 +64,7 @@ class PairStyle:
         self._shared.reads_list = False
         if why_indivisible(potential):
             self._evaluate = self._as_a_whole
-        elif all(part.is_local for part in potential.walk()):
+        elif potential.is_local:
             self._evaluate, self._shared.reads_list = self._from_list, True
         else:
             self._domain = Domain(self._potential, elements)

@@ -79,12 +79,12 @@ def why_indivisible(potential: Potential) -> str | None:
                 f"the baseline {part.summary()} is an ASE calculator, which needs the whole "
                 "system. Fit over StillingerWeber, ZBL, PairTable, a GAP or a sum of those."
             )
-        descriptors = [term.descriptor for term in getattr(part, "terms", ())]
-        if any(own.instance_span == np.inf for own in descriptors):
-            return "this model describes the whole system by one vector. Refit without average."
-        if any(own.depends_on_numbering for own in descriptors):
-            return (
-                "this model depends on how atoms are numbered, so it needs the whole system. Refit "
-                "with compact_clusters=F."
-            )
+    descriptors = [term.descriptor for level in potential.levels() for term in level.terms]
+    if any(own.instance_span == np.inf for own in descriptors):
+        return "this model describes the whole system by one vector. Refit without average."
+    if any(own.depends_on_numbering for own in descriptors):
+        return (
+            "this model depends on how atoms are numbered, so it needs the whole system. Refit "
+            "with compact_clusters=F."
+        )
     return None

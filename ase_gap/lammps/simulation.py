@@ -8,12 +8,11 @@ from typing import Any, Self
 import numpy as np
 from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
-from ase.data import atomic_numbers
 from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 
 from ase_gap._support.arrays import Floats, as_floats
 from ase_gap._support.atomic import PathLike
-from ase_gap._support.elements import symbols_of, type_table
+from ase_gap._support.elements import numbers_of, symbols_of, type_table
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import StrictOptions, flag
 from ase_gap._support.text import text_of
@@ -82,7 +81,7 @@ class LAMMPSSimulation(StrictOptions):
         module, everyone = load_lammps_and_mpi()
         self.rank: int = everyone.rank
         self._elements = symbols_of(atoms.numbers)
-        self._numbers = np.array([0, *(atomic_numbers[name] for name in self._elements)])
+        self._numbers = np.append(0, numbers_of(self._elements))
         threads = 1 if threads is None and everyone.size > 1 else thread_count(threads)
         domain = Domain(model, atoms.numbers)
         self._halo, self._one_sided_error = domain.halo, module.MPIAbortException

@@ -6,10 +6,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from ase.data import atomic_numbers
 
 from ase_gap._support.arrays import Floats, Ints
-from ase_gap._support.elements import type_table
+from ase_gap._support.elements import numbers_of, type_table
 from ase_gap._support.threads import ordered_map
 from ase_gap.descriptors import Descriptor, Instances
 from ase_gap.descriptors.blocks import blocks_of
@@ -17,6 +16,7 @@ from ase_gap.geometry.neighbours import Neighbours, Structure
 from ase_gap.model.fence import FenceTerm
 from ase_gap.model.fused import FusedTerms, evaluate_fused, fuse
 from ase_gap.model.posterior import AtomVariances, VarianceShare
+from ase_gap.model.term_request import Term
 from ase_gap.model.terms import ModelTerm
 from ase_gap.potential import Tally
 
@@ -165,7 +165,7 @@ def in_groups(terms: Sequence[ModelTerm], elements: Sequence[str] = ()) -> list[
         lifted: dict[str, Any] = {own.element_field: None}
         joins = elements and own.element_field and term.spline is None
         copies.setdefault(replace(own, **lifted) if joins else index, []).append(term)
-    groups, numbers = [], np.array([atomic_numbers[element] for element in elements], dtype=int)
+    groups, numbers = [], numbers_of(elements)
     for common, members in copies.items():
         named = {name for member in members for name in member.descriptor.named_elements}
         # A model from QUIP may list the whole periodic table, too many elements to tabulate.
@@ -221,6 +221,6 @@ def add_terms(
             variances.add(result.variances)
 
 
-def reach_of(terms: Sequence[ModelTerm]) -> float:
+def reach_of(terms: Sequence[ModelTerm | Term]) -> float:
     """Return how far, in Å, the neighbour search for these terms must reach."""
     return max((term.descriptor.neighbour_cutoff for term in terms), default=0.0)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
@@ -10,8 +10,9 @@ from scipy import linalg
 from ase_gap._support.arrays import Floats, Ints, as_floats
 from ase_gap._support.compiled.lanes import padded
 from ase_gap._support.options import finite_array
+from ase_gap.descriptors import Descriptor
 from ase_gap.geometry.patches import renumber
-from ase_gap.kernels.base import AtomSums, Basis
+from ase_gap.kernels.base import AtomSums, Basis, Kernel
 from ase_gap.kernels.prior_draws import PriorDraws
 from ase_gap.model.terms import KernelTerm
 
@@ -55,9 +56,26 @@ class FittedTerm(KernelTerm, stored_as="fitted_term"):
             coefficients=finite_array("coefficients", self.coefficients, len(points)),
         )
 
+    @classmethod
+    def on_points(
+        cls, descriptor: Descriptor, kernel: Kernel, points: Floats, weights: Any = 1.0
+    ) -> Self:
+        """Return a term that is yet to be fitted, whose coefficients are all zero."""
+        return cls(
+            descriptor=descriptor,
+            kernel=kernel,
+            sparse_points=points,
+            sparse_weights=np.full(len(points), weights),
+            coefficients=np.zeros(len(points)),
+        )
+
     @property
     def size(self) -> int:
         return len(self.coefficients)
+
+    @property
+    def sparse(self) -> Self:
+        return self
 
     @property
     def known_vectors(self) -> Floats:

@@ -3,15 +3,14 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from ase import Atoms
-from ase.data import atomic_numbers
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.atomic import PathLike
-from ase_gap._support.elements import N_ELEMENTS, check_known, symbol, type_table
+from ase_gap._support.elements import by_atomic_number, check_known, symbol, type_table
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.options import finite, freeze, positive
 from ase_gap._support.spec import OPTIONAL
@@ -61,6 +60,8 @@ class GAPModel(Potential, stored_as="gap"):
     probes: tuple[Probe, ...] = field(default=(), metadata=OPTIONAL)
     fence: tuple[FenceTerm, ...] = field(default=(), metadata=OPTIONAL)
 
+    is_composite: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         if not all(isinstance(term, ModelTerm) for term in self.terms) or not isinstance(
             self.baseline, Potential | None
@@ -92,7 +93,7 @@ class GAPModel(Potential, stored_as="gap"):
         return self.settings.get("local_property")
 
     def require_energy(self) -> None:
-        """Raise if this is no potential."""
+        super().require_energy()
         if self.local_property:
             raise GAPError(
                 f"this model gives the property {self.local_property!r}, and no energy or forces. "
@@ -200,17 +201,25 @@ class GAPModel(Potential, stored_as="gap"):
         below = 0.0 if self.baseline is None else self.baseline.reach_among(numbers)
         return max(below, self._reach)
 
-    @property
+    @cached_property
     def is_local(self) -> bool:
-        return all(term.descriptor.is_local for term in self.terms)
+        return super().is_local and all(term.descriptor.is_local for term in self.terms)
 
     @cached_property
     def columns(self) -> list[str]:
-        below = () if self.baseline is None else self.baseline.columns
-        return sorted({*below, *(name for term in self.terms for name in term.descriptor.columns)})
+        own = (name for term in self.terms for name in term.descriptor.columns)
+        return sorted({*super().columns, *own})
 
     def below(self) -> tuple[Potential, ...]:
         return () if self.baseline is None else (self.baseline,)
+
+    def levels(self) -> list["GAPModel"]:
+        return [self, *super().levels()]
+
+    @property
+    def e0_of_all_levels(self) -> dict[str, float]:
+        """Each element's constant energy, with those of the GAPs below added in."""
+        return {name: sum(level.e0.get(name, 0.0) for level in self.levels()) for name in self.e0}
 
     def with_each_gap(self, change: Callable[[Any], Any]) -> "GAPModel":
         baseline = self.baseline and self.baseline.with_each_gap(change)
@@ -239,9 +248,7 @@ class GAPModel(Potential, stored_as="gap"):
 
     @cached_property
     def _e0_table(self) -> Floats:
-        table = np.full(N_ELEMENTS, np.nan)
-        table[[atomic_numbers[element] for element in self.e0]] = list(self.e0.values())
-        return table
+        return by_atomic_number(self.e0, np.nan)
 
     def add_to(self, tally: Tally, structure: Structure) -> None:
         tally.add_atom_energies(self._e0_table[structure.numbers[: structure.n_evaluated]])

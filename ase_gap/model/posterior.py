@@ -24,7 +24,7 @@ from ase_gap._support.errors import GAPError
 from ase_gap._support.options import finite_array, non_negative
 from ase_gap._support.spec import Spec
 from ase_gap.geometry.neighbours import Neighbours
-from ase_gap.model.fitted_term import FittedTerm, Observation
+from ase_gap.model.fitted_term import Observation
 from ase_gap.model.terms import ModelTerm
 from ase_gap.potential import DEVIATIONS, Prediction
 
@@ -54,7 +54,7 @@ class Posterior(Spec, stored_as="posterior"):
             self._settle(**{name: non_negative(name, getattr(self, name))})
 
     def check_suits(self, terms: Sequence[ModelTerm]) -> None:
-        sizes = [term.size if isinstance(term, FittedTerm) else np.inf for term in terms]
+        sizes = [term.size if term.sparse else np.inf for term in terms]
         if sum(sizes) != self.sketches.shape[1]:
             raise GAPError("the posterior does not belong to these terms.")
 
@@ -108,8 +108,7 @@ class AtomVariances:
         self, term: ModelTerm, x: Floats, weights: Floats, owners: Ints
     ) -> tuple[Floats, Floats, VarianceShare]:
         """Return the term's `local_energy` and its share, which is for `add` to take in."""
-        assert isinstance(term, FittedTerm)
-        local, gradient, seen = term.observe(x, weights, owners, len(self.samples))
+        local, gradient, seen = term.sparse.observe(x, weights, owners, len(self.samples))
         own = self._columns[term]
         samples = seen.features if self._sketch is None else seen.features @ self._sketch[own]
         return local, gradient, VarianceShare(own, seen, samples, seen.features.sum(axis=0))

@@ -26,8 +26,8 @@ _KNOTS_PER_SCALE = 50
 
 def tabulate(model: "GAPModel", tolerance: float) -> "GAPModel":
     """Tabulate every level, to within `tolerance` in eV/Å on the trial structures."""
-    for part in model.walk():
-        if not part.below() and "GAPCalculator" in part.summary():
+    for part in model.plain_parts():
+        if part.hides_a_gap:
             warn(
                 f"the GAP within the baseline {part.summary()} stays as it is, since files "
                 "cannot hold that sum. Tabulate it first, and fit over the result."

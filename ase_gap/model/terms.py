@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError
@@ -33,6 +34,11 @@ class ModelTerm(Spec, ABC, stored_as=""):
     @property
     def spline(self) -> Grid | None:
         """The same function as a spline, if it is one, for the descriptor's `evaluate_spline`."""
+        return None
+
+    @property
+    def sparse(self) -> Any:
+        """The same function as a `FittedTerm`, if it is one. Uncertainties and XML need that."""
         return None
 
     @property

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from ase import Atoms
@@ -25,6 +25,9 @@ class Potential(Spec, ABC, stored_as=""):
     A model and every baseline is one. A subclass supplies `reach_among`, `add_to` and `summary`.
     """
 
+    #: Whether it is a GAP or a sum, and so not among the `plain_parts`.
+    is_composite: ClassVar[bool] = False
+
     @abstractmethod
     def reach_among(self, numbers: Ints) -> float:
         """Return the longest cutoff at which it reads the neighbour list of such atoms."""
@@ -40,7 +43,12 @@ class Potential(Spec, ABC, stored_as=""):
     @property
     def is_local(self) -> bool:
         """Whether it is a sum over atoms of what their own pairs give, and so can take a Patch."""
-        return True
+        return all(part.is_local for part in self.below())
+
+    @property
+    def hides_a_gap(self) -> bool:
+        """Whether a GAP runs within it that is not among its `levels`."""
+        return False
 
     @property
     def columns(self) -> Sequence[str]:
@@ -50,9 +58,22 @@ class Potential(Spec, ABC, stored_as=""):
     def check_elements(self, numbers: Ints) -> None:
         """Raise if it has no parameters for some of these atoms."""
 
+    def require_energy(self) -> None:
+        """Raise if any GAP within it gives a per-atom property, and so is no potential."""
+        for part in self.below():
+            part.require_energy()
+
     def below(self) -> tuple["Potential", ...]:
         """Return the potentials that this one includes."""
         return ()
+
+    def levels(self) -> list[Any]:
+        """Return every GAPModel within it, from the top down."""
+        return [level for part in self.below() for level in part.levels()]
+
+    def plain_parts(self) -> list["Potential"]:
+        """Return the potentials within it that are neither GAPs nor sums."""
+        return [part for part in self.walk() if not part.is_composite]
 
     def with_each_gap(self, change: Callable[[Any], Any]) -> "Potential":
         """Return it with `change` applied to every GAPModel within, the lowest first."""
@@ -122,7 +143,7 @@ def _suits_patches(potential: Potential, structure: Structure, wanted: Collectio
     return (
         structure.n_evaluated > PATCH_SIZE
         and structure.reach > 0
-        and all(part.is_local for part in potential.walk())
+        and potential.is_local
         and not any(name in wanted for name in DEVIATIONS)  # they mix neighbouring centres
     )
 
@@ -131,7 +152,7 @@ def dimer_curve(potential: Potential, numbers: Sequence[int], r: Floats) -> tupl
     """Return the energy of two lone atoms at each of the distances r, and their repulsion."""
     positions = np.zeros((len(r), 2, 3))
     positions[:, 1, 0] = r
-    if not all(part.is_local for part in potential.walk()):
+    if not potential.is_local:
         each = [predict(potential, Atoms(numbers, dimer)) for dimer in positions]
         return np.array([one.energy for one in each]), np.array([one.forces[1, 0] for one in each])
     # All the dimers go in one structure, out of each other's reach.

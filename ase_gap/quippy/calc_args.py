@@ -10,8 +10,7 @@ from ase import Atoms
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.options import non_negative, whole
 from ase_gap._support.threads import serial_blas
-from ase_gap.formats.quip.syntax import Options, split_options, to_integer, to_number
-from ase_gap.formats.quip.xml_tree import spelt
+from ase_gap.formats.quip.syntax import Options, as_options, split_options, to_integer, to_number
 from ase_gap.model import GAPModel
 from ase_gap.potential import Potential, predict
 from ase_gap.potential.base import structure_for
@@ -28,7 +27,7 @@ class CalcArgs:
 
     def __init__(self, given: str | Mapping[str, Any] | None, potential: Potential) -> None:
         if isinstance(given, Mapping):
-            given = " ".join(f"{key}={spelt(value)}" for key, value in given.items())
+            given = as_options(given)
         options, self.potential = Options(split_options(given or ""), {}), potential
         with located("calc_args"):
             self._variance_name = _name(options, "local_gap_variance")
@@ -73,8 +72,7 @@ def _name(options: Options, key: str) -> str | None:
 
 
 def _one_gap(potential: Potential) -> GAPModel:
-    levels = [part for part in potential.walk() if isinstance(part, GAPModel)]
-    if levels != [potential]:
+    if (levels := potential.levels()) != [potential]:
         raise GAPError(
             f"these options need one GAP, and the potential has {len(levels)}. Choose one with "
             "args_str='IP GAP label=…'."

@@ -10,7 +10,7 @@ from ase_gap.descriptors import Descriptor as OwnDescriptor
 from ase_gap.descriptors.spectrum_descriptor import SpectrumDescriptor
 from ase_gap.descriptors.vectors import Vectors
 from ase_gap.formats.quip.gap_string import parse_descriptor
-from ase_gap.formats.quip.xml_tree import spelt
+from ase_gap.formats.quip.syntax import as_options
 from ase_gap.geometry.neighbours import Neighbours, Structure
 
 
@@ -23,8 +23,7 @@ class Descriptor:
     """
 
     def __init__(self, args_str: str = "", **options: Any) -> None:
-        words = (f"{key}={spelt(value)}" for key, value in options.items())
-        self._descriptor = parse_descriptor(" ".join([args_str, *words]))
+        self._descriptor = parse_descriptor(f"{args_str} {as_options(options)}")
 
     def __len__(self) -> int:
         return self.dimensions()

@@ -13,7 +13,7 @@ from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError
 from ase_gap.descriptors.blocks import instances_by_block
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.model import FittedTerm, ModelTerm
+from ase_gap.model import ModelTerm
 from ase_gap.potential import Prediction, Tally
 
 _ROUND_OFF = 1e-6  # of the prior variance
@@ -38,10 +38,10 @@ class LocalVariance:
 
 
 class _TermVariance:
-    def __init__(self, term: ModelTerm, regularisation: float) -> None:
-        if not isinstance(term, FittedTerm):
+    def __init__(self, given: ModelTerm, regularisation: float) -> None:
+        if (term := given.sparse) is None:
             raise GAPError(
-                f"local_gap_variance needs sparse points, and {term.display_name} is tabulated or "
+                f"local_gap_variance needs sparse points, and {given.display_name} is tabulated or "
                 "exact. Use the sparse model."
             )
         _, variance, constant = term.kernel.split_scale()

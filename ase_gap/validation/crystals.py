@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import spglib
 from ase import Atoms, units
 from ase.eos import EquationOfState
 from ase.filters import UnitCellFilter
@@ -17,7 +16,7 @@ from ase.stress import voigt_6_to_full_3x3_strain
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError
-from ase_gap.geometry.lattices import filled_axes
+from ase_gap.geometry.lattices import ask_spglib, filled_axes
 from ase_gap.geometry.shaking import bare
 from ase_gap.model.fence import leans
 from ase_gap.validation.probes.landmarks import Frame, Landmarks
@@ -122,16 +121,11 @@ def _candidates(landmarks: Landmarks) -> list[Frame]:
 
 def _lattice_of(atoms: Atoms) -> _Lattice | None:
     """Return the symmetric cells of a relaxed structure, or None if it is no simple crystal."""
-    given: Any = atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers
-    try:
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            symmetry = spglib.get_symmetry_dataset(given, _SYMMETRY_TOLERANCE)
-            cells: Any = [
-                spglib.standardize_cell(given, own, False, _SYMMETRY_TOLERANCE)
-                for own in (True, False)
-            ]
-    except getattr(spglib, "SpglibError", ()):  # older releases return None instead
-        return None
+    symmetry = ask_spglib("get_symmetry_dataset", atoms, _SYMMETRY_TOLERANCE)
+    cells = [
+        ask_spglib("standardize_cell", atoms, to_primitive, False, _SYMMETRY_TOLERANCE)
+        for to_primitive in (True, False)
+    ]
     if symmetry is None or None in cells or not filled_axes(atoms).all():
         return None
     primitive, cell = (Atoms(z, scaled_positions=s, cell=c, pbc=True) for c, s, z in cells)

@@ -12,6 +12,7 @@ from ase_gap.data.hessians import STEP_KEY, USUAL_STEP
 from ase_gap.data.label_kinds import OWN_SIGMAS, SOURCES, USUAL_SOURCES
 from ase_gap.data.label_names import candidates
 from ase_gap.formats.quip.syntax import Options, to_number
+from ase_gap.geometry.shaking import geometry_of
 
 _COLUMNS = "force_mask", "local_property", "local_property_mask"
 _NAMED = "energy", "force", "virial", "stress", "config_type", *_COLUMNS  # by gap_fit's options
@@ -58,7 +59,7 @@ def standardised(
     for atoms in frames:
         entries = {**atoms.arrays, **atoms.info, **getattr(atoms.calc, "results", {})}
         entries = {str(key).lower(): value for key, value in entries.items()}
-        copy = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+        copy = geometry_of(atoms)
         copy.arrays.update(
             {name: entries[name.lower()] for name in columns if name.lower() in entries}
         )

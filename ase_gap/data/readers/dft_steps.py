@@ -6,12 +6,13 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from ase_gap._support.errors import abridge
+from ase_gap._support.text import NUMBER, as_python_spells
 
 #: How Espresso marks the energy of a converged cycle.
 TOTAL = "!    total energy"
-_NUMBER = r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[ED][-+]?\d+)?)"
 #: Any of these would make ASE take a step of Espresso's for a frame.
 _OTHER_RESULTS = "End of self-consistent calculation", "Magnetic moment per site"
+_SCF_THRESHOLD = r"(?<!force )(?<!energy )(?<!press )convergence threshold\s*="
 _PREDICTED = "{} steps are predictions of VASP's own potential, not DFT"
 
 
@@ -31,8 +32,8 @@ class Steps(NamedTuple):
 
 def _numbers(pattern: str, lines: Iterable[str]) -> list[float]:
     """Return the number after the pattern in each line that has both."""
-    search = re.compile(pattern + r"\s*" + _NUMBER, re.IGNORECASE).search
-    return [float(match[1].upper().replace("D", "E")) for match in map(search, lines) if match]
+    search = re.compile(pattern + r"\s*" + NUMBER, re.IGNORECASE).search
+    return [float(as_python_spells(match)) for match in map(search, lines) if match]
 
 
 def _holding(lines: list[str], phrase: str) -> list[int]:
@@ -109,12 +110,7 @@ def of_espresso(lines: list[str]) -> Steps:
         ]
         stop = min(_holding(step, "Forces acting on atoms"), default=len(step))
         gave_up = [index for index in _holding(step, "convergence NOT achieved") if index < stop]
-        threshold = (
-            _numbers(r"(?<!force )(?<!energy )(?<!press )convergence threshold\s*=", step[:stop])[
-                :1
-            ]
-            or threshold
-        )
+        threshold = _numbers(_SCF_THRESHOLD, step[:stop])[:1] or threshold
         for index in totals:
             kept[start + index] = "\n"
         if not (totals := [index for index in totals if index < stop]):

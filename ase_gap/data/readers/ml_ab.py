@@ -11,12 +11,10 @@ from ase_gap._support.arrays import Floats
 from ase_gap._support.elements import symbol
 from ase_gap._support.errors import GAPError, located, warn
 from ase_gap.data.readers.options import ReadOptions
-from ase_gap.data.readers.records import Line, labelled, worded_lines
+from ase_gap.data.readers.records import Line, Section, labelled, worded_lines
 
 _RULE = re.compile(r"\*{30,}|={30,}|-{30,}")
 _OPENING = "configuration num"
-#: A heading's line, and the lines under it.
-Section = tuple[Line, list[Line]]
 
 
 def ml_ab_frames(name: str, options: ReadOptions) -> Iterator[Atoms]:
@@ -43,11 +41,11 @@ def _blocks(lines: Iterator[Line]) -> Iterator[list[Section]]:
             rule = text[0]
         elif text.startswith(_OPENING):
             yield block
-            block = [(line, [])]
+            block = [Section(line, [])]
         elif rule != "-" or not block or text in ("xx yy zz", "xy yz zx"):
-            block.append((line, []))
+            block.append(Section(line, []))
         else:
-            block[-1][1].append(line)
+            block[-1].lines.append(line)
     yield block
 
 
@@ -57,13 +55,9 @@ def _text(line: Line) -> str:
 
 def _rows(block: list[Section], heading: str, count: int | None = None) -> list[Line]:
     """Return the lines under the heading that matches, which must be so many."""
-    for line, rows in block:
-        if re.match(heading, _text(line)):
-            if count not in (None, len(rows)):
-                raise line.fault(
-                    f"{len(rows)} lines follow, but there should be {count}. Mend them."
-                )
-            return rows
+    for section in block:
+        if re.match(heading, _text(section.heading)):
+            return section.lines if count is None else section.exactly(count)
     raise GAPError(
         f"the section {heading.split('|')[0]!r} is missing. Complete or remove the frame."
     )
@@ -76,7 +70,7 @@ def _vectors(block: list[Section], heading: str, count: int) -> Floats:
 def _frame(block: list[Section]) -> Atoms:
     size, kinds = _rows(block, "the number of atoms", 1)[0].whole(), _rows(block, "atom types and")
     if sum(line.whole() for line in kinds) != size:
-        raise block[0][0].fault(f"the atoms of its types do not add up to {size}. Mend them.")
+        raise block[0].heading.fault(f"the atoms of its types do not add up to {size}. Mend them.")
     positions = _vectors(block, r"atomic positions|wycoff positions \(cartesian", size)
     # Types may be told apart by a suffix, as in O1 and O2.
     names = [symbol(re.sub(r"[\d_].*", "", line.words[0])) for line in kinds]

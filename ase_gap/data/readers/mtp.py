@@ -12,12 +12,10 @@ from ase.stress import voigt_6_to_full_3x3_stress
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.text import real_number
 from ase_gap.data.readers.options import ReadOptions
-from ase_gap.data.readers.records import Line, frames_between, labelled, worded_lines
+from ase_gap.data.readers.records import Line, Section, frames_between, labelled, worded_lines
 
 _HEADINGS = "size", "supercell", "atomdata", "energy", "plusstress", "stress", "virial", "feature"
 _VOIGT = "xx", "yy", "zz", "yz", "xz", "xy"
-#: A heading's line, and the lines under it.
-Section = tuple[Line, list[Line]]
 
 
 def mtp_frames(name: str, options: ReadOptions) -> Iterator[Atoms]:
@@ -29,12 +27,12 @@ def _frame(options: ReadOptions, block: list[Line]) -> Atoms:
     sections, features = _sections(block)
     if not {"size", "atomdata"} <= sections.keys():
         raise block[0].fault("the frame lacks its Size or its AtomData. Complete or remove it.")
-    cell, vectors = np.zeros((3, 3)), sections.get("supercell", (block[0], []))[1]
+    cell, vectors = np.zeros((3, 3)), sections["supercell"].lines if "supercell" in sections else []
     if len(vectors) > 3:
         raise vectors[3].fault("a Supercell has at most three vectors. Mend it.")
     cell[: len(vectors)] = np.reshape([line.reals(3) for line in vectors], (-1, 3))
 
-    heading, size = sections["atomdata"][0], _only_line(sections["size"]).whole()
+    heading, size = sections["atomdata"].heading, _only_line(sections["size"]).whole()
     columns = _table(sections["atomdata"], size)
     cartesian, direct = (_vectors(columns, f"{word}_") for word in ("cartes", "direct"))
     if "type" not in columns or (cartesian is None and (direct is None or len(vectors) < 3)):
@@ -45,13 +43,13 @@ def _frame(options: ReadOptions, block: list[Line]) -> Atoms:
     atoms = Atoms(symbols, positions, cell=cell, pbc=np.arange(3) < len(vectors), info=features)
 
     for word in sections.keys() & {"stress", "virial"}:
-        raise sections[word][0].fault(
+        raise sections[word].heading.fault(
             "this heading does not tell its sign. If the numbers are the virial in eV, positive "
             "under compression, rename it PlusStress."
         )
     if "plusstress" in sections:
         if sorted(virial := _table(sections["plusstress"], 1)) != sorted(_VOIGT):
-            raise sections["plusstress"][0].fault(f"expected {' '.join(_VOIGT)}. Mend it.")
+            raise sections["plusstress"].heading.fault(f"expected {' '.join(_VOIGT)}. Mend it.")
         atoms.info["virial"] = voigt_6_to_full_3x3_stress([virial[own][0] for own in _VOIGT])
     energy = _only_line(sections["energy"]).reals(1)[0] if "energy" in sections else None
     return labelled(atoms, energy=energy, forces=_vectors(columns, "f"))
@@ -70,7 +68,7 @@ def _sections(block: list[Line]) -> tuple[dict[str, Section], dict[str, Any]]:
                 if "type" not in line.words[1].lower():
                     features[line.words[1]] = real_number(features[line.words[1]])
         elif word in _HEADINGS and word not in sections:
-            sections[word] = line, (rows := [])
+            sections[word] = Section(line, rows := [])
         elif rows is None or (word[0:1].isalpha() and word not in ("nan", "inf")):
             raise line.fault(f"{line.words[0][:40]!r} does not belong here. Mend or remove it.")
         else:
@@ -87,10 +85,9 @@ def _only_line(section: Section) -> Line:
 
 def _table(section: Section, count: int) -> dict[str, Any]:
     """Return a section's columns, by the names in its heading."""
-    heading, rows = section
-    names = [word.lower() for word in heading.words[1:] if word != ":"]
-    if len(rows) != count or count == 0:
-        raise heading.fault(f"{len(rows)} lines follow, but there should be {count}. Mend them.")
+    names = [word.lower() for word in section.heading.words[1:] if word != ":"]
+    if not (rows := section.exactly(count)):
+        raise section.heading.fault("the frame has no atoms. Remove it.")
     return dict(zip(names, np.transpose([row.reals(len(names)) for row in rows]), strict=True))
 
 

@@ -35,6 +35,22 @@ class Line(NamedTuple):
         return int(self.words[-1])
 
 
+class Section(NamedTuple):
+    """A heading's line, and the lines under it."""
+
+    heading: Line
+    lines: list[Line]
+
+    def exactly(self, count: int) -> list[Line]:
+        """Return the lines, which must be so many."""
+        if len(self.lines) != count:
+            found = len(self.lines)
+            raise self.heading.fault(
+                f"{found} lines follow, but there should be {count}. Mend them."
+            )
+        return self.lines
+
+
 def worded_lines(name: str) -> Generator[Line, None, None]:
     """Yield the lines that hold more than blanks or a # comment."""
     with open_lines(name) as lines:

@@ -12,7 +12,7 @@ from ase.data import atomic_numbers
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from ase_gap._support.errors import GAPError, located, warn
-from ase_gap._support.text import open_lines, with_e_exponents
+from ase_gap._support.text import open_lines, refuse_decimal_comma, with_e_exponents
 from ase_gap.data.readers.records import labelled
 from ase_gap.data.readers.xyz_header import parse_header
 
@@ -177,8 +177,7 @@ def _mended_word(word: str, kind: str, column: str) -> str:
             atomic_numbers[word.capitalize()]
         return word
     except (KeyError, ValueError):
-        if re.fullmatch(r"[+-]?\d+,\d+\S*", word):
-            raise GAPError(f"{word!r} has a decimal comma. Write numbers with points.") from None
+        refuse_decimal_comma(word)
         expected = {"L": "T or F", "R": "a number", "I": "a whole number", "S": "an element"}[kind]
         raise GAPError(
             f"{word[:40]!r} in the column {column} is not {expected}. Mend it."

@@ -10,7 +10,6 @@ from numpy.random import Generator
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.compiled import compiled
-from ase_gap._support.errors import located
 from ase_gap.data.labels import Example
 from ase_gap.geometry.chain_rule import VOIGT
 from ase_gap.geometry.neighbours import Neighbours
@@ -38,15 +37,13 @@ class Batch:
 
     @classmethod
     def of(cls, examples: Sequence[Example], cutoff: float) -> Self:
-        lists, forces = [], []
+        forces = []
         for example in examples:
-            with located(example.place):
-                lists.append(example.structure(cutoff).neighbours(cutoff))
             own = example.labels.get("forces", np.full(3, np.nan))
             forces.append(np.where(example.counted[:, None], own, np.nan))
         sizes = np.array([len(example.atoms) for example in examples])
         return cls(
-            near=_joined(lists),
+            near=_joined([example.neighbours(cutoff) for example in examples]),
             sizes=sizes,
             frames=np.repeat(np.arange(len(sizes)), sizes),
             energies=np.array([example.labels.get("energy", np.nan) for example in examples]),

@@ -20,7 +20,7 @@ from ase_gap.baselines.probe import probes_of
 from ase_gap.data.holdout import held_out
 from ase_gap.data.labels import Example, as_frames, read_examples
 from ase_gap.data.scores import prediction_for, remainders, score
-from ase_gap.data.spool import Mapped, Spool, spread_over
+from ase_gap.data.spool import Mapped, Spool, spread_over, subset
 from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.fitting import automatic
 from ase_gap.fitting.compact import summary
@@ -85,9 +85,8 @@ class Compaction:
             # A very accurate model takes longer to match than any trial lasts.
             effort = np.clip(trial.forces / tolerance, 1, _MOST_EFFORT)
             self._train(student, lessons, effort * _LAST_TRAINING, "finishing")
-            if (last := self._differences(student, checks)).as_force > max(
-                trial.as_force, tolerance
-            ):
+            last = self._differences(student, checks)
+            if last.as_force > max(trial.as_force, tolerance):
                 warn(f"the last training went astray, and differs by {last}. Try another seed.")
             learnt = with_lone_atoms_exact(student.model(self.teacher.learnt.e0), lessons)
             record = {"tolerance": tolerance, "energy": trial.energy, "forces": trial.forces}
@@ -114,9 +113,8 @@ class Compaction:
             judging = aside & (copy_of < 2)  # a copy too, since a perfect crystal has no forces
         except GAPError:  # too few frames, so some copies must do
             aside = judging = copy_of == each - 1
-        kept, checks = (np.flatnonzero(chosen).tolist() for chosen in (~aside, judging))
-        checks = spread_over(checks, _MOST_FRAMES_CHECKED)
-        return lessons, Mapped(lessons.__getitem__, kept), Mapped(lessons.__getitem__, checks)
+        checks = spread_over(np.flatnonzero(judging).tolist(), _MOST_FRAMES_CHECKED)
+        return lessons, subset(lessons, np.flatnonzero(~aside)), subset(lessons, checks)
 
     def _default_tolerance(self, checks: Sequence[Example]) -> float:
         """Return about half of the model's own force error, which adds a few percent to that.
@@ -172,7 +170,7 @@ class Compaction:
         """Add what was not learnt, a core, the errors and a fence."""
         teacher, examples = self.teacher, self.examples
         settings = {name: value for name, value in self.model.settings.items() if name != "core"}
-        if sum(isinstance(part, GAPModel) for part in self.model.walk()) > 1:
+        if len(self.model.levels()) > 1:
             settings = {}  # they would repeat the top level alone
         model = replace(learnt, terms=(*teacher.kept, *learnt.terms), settings=settings)
         if any(map(has_user_code, teacher.kept)):
@@ -208,7 +206,7 @@ def _inside_the_fence(
             f"the model leans on its fence in {abridge(places, 3)}, so it has nothing to teach "
             "there. Those frames are left out. To keep them, label them and refit first."
         )
-    return Mapped(examples.__getitem__, np.flatnonzero(~outside).tolist())
+    return subset(examples, np.flatnonzero(~outside))
 
 
 def compact(model: GAPModel, frames: Iterable[Atoms], **options: Any) -> GAPModel:

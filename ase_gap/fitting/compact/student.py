@@ -140,15 +140,9 @@ class Student:
         copies, terms = learnt.scaled(factor).for_elements(self.elements), []
         for index, element in enumerate(self.elements):
             rest = self.parameters.constants[index] - e0[element]
-            terms.append(
-                FittedTerm(
-                    descriptor=copies[index],
-                    kernel=Polynomial(zeta=ZETA),
-                    sparse_points=np.vstack([points[index], np.eye(learnt.dimension)[-1]]),
-                    sparse_weights=np.ones(len(self._heights) + 1),
-                    coefficients=np.append(self._heights, rest),
-                )
-            )
+            own = np.vstack([points[index], np.eye(learnt.dimension)[-1]])
+            blank = FittedTerm.on_points(copies[index], Polynomial(zeta=ZETA), own)
+            terms.append(replace(blank, coefficients=np.append(self._heights, rest)))
         return GAPModel(terms=tuple(terms), e0={name: e0[name] for name in self.elements})
 
     def _sample_vectors(self, descriptor: MixedSOAP) -> list[Floats]:

@@ -65,18 +65,16 @@ class Teacher:
 
     @classmethod
     def of(cls, model: GAPModel) -> Self:
-        levels = [part for part in model.walk() if isinstance(part, GAPModel)]
-        terms = [term for level in levels for term in level.terms if term.size]
+        terms = [term for level in model.levels() for term in level.terms if term.size]
         soaps = soaps_among([term.descriptor for term in terms])
         cutoff = max(soap.cutoff for soap in soaps)
         within = [term for term in terms if _lies_within(term.descriptor, cutoff)]
-        below = [part for part in model.walk() if not isinstance(part, GAPModel | SumPotential)]
         # The cores of lower levels may reach into this one's data, so they are learnt as well.
-        cores = [part for part in below if isinstance(part, JoinedCore)]
-        others = [part for part in below if part not in cores]
+        cores = [part for part in model.plain_parts() if isinstance(part, JoinedCore)]
+        others = [part for part in model.plain_parts() if part not in cores]
         learnt = GAPModel(
             terms=tuple(within),
-            e0={name: sum(level.e0.get(name, 0.0) for level in levels) for name in model.e0},
+            e0=model.e0_of_all_levels,
             baseline=sum_of([core for core in cores if core is not model.joined_core]),
             fence=model.fence,
         )

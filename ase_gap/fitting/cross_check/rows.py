@@ -13,10 +13,10 @@ from ase_gap._support.elements import ANY, symbols_of
 from ase_gap.data.labels import Example
 from ase_gap.data.noise import Target
 from ase_gap.data.spool import spread_over
-from ase_gap.descriptors import SOAP, Descriptor, Distance2b
+from ase_gap.descriptors import SOAP, Distance2b
 from ase_gap.fitting.linear.rows import RIGHT_HAND_SIDES, weighted_rows
 from ase_gap.fitting.linear.solving import prior_factor
-from ase_gap.kernels import Kernel, Polynomial, SquaredExponential
+from ase_gap.kernels import Polynomial, SquaredExponential
 from ase_gap.model import FittedTerm
 
 CHECKED = "energy", "forces", "virial"
@@ -87,7 +87,7 @@ def _pair_terms(elements: Sequence[str], bond: float) -> list[FittedTerm]:
     descriptors = (
         Distance2b(cutoff=cutoff, cutoff_transition_width=1.0, elements=pair) for pair in pairs
     )
-    return [_term(descriptor, kernel, points[:, None]) for descriptor in descriptors]
+    return [FittedTerm.on_points(descriptor, kernel, points[:, None]) for descriptor in descriptors]
 
 
 def _soap_term(elements: Sequence[str], bond: float, sample: Sequence[Example]) -> FittedTerm:
@@ -103,15 +103,4 @@ def _soap_term(elements: Sequence[str], bond: float, sample: Sequence[Example]) 
     )
     count = _SOAP_POINTS * min(len(species), 2)
     vectors = [vector for one in sample for vector in soap.compute(one.atoms).values]
-    return _term(soap, Polynomial(zeta=2), np.array(spread_over(vectors, count)))
-
-
-def _term(descriptor: Descriptor, kernel: Kernel, points: Floats) -> FittedTerm:
-    ones = np.ones(len(points))
-    return FittedTerm(
-        descriptor=descriptor,
-        kernel=kernel,
-        sparse_points=points,
-        sparse_weights=ones,
-        coefficients=ones,
-    )
+    return FittedTerm.on_points(soap, Polynomial(zeta=2), np.array(spread_over(vectors, count)))

@@ -10,7 +10,6 @@ from ase_gap._support.arrays import Floats
 from ase_gap._support.threads import ordered_map
 from ase_gap.data.labels import Example
 from ase_gap.descriptors import Descriptor
-from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.fitting.fence.sampling import FEWEST_ATOMS, SHAKE, vectors_of
 from ase_gap.geometry.shaking import grown, shaken
 from ase_gap.model import BoundingFence, FenceTerm, FittedTerm, GAPModel
@@ -22,7 +21,7 @@ _WIDENING = 1.5  # of the range of the data's local energies
 _LEAST_ROOM = np.array([-0.1, 1.0])  # eV, below the lowest and above the highest
 
 
-def unit_of_novelty(descriptor: MixedSOAP, shape: Ellipsoid, examples: Sequence[Example]) -> float:
+def unit_of_novelty(descriptor: Descriptor, shape: Ellipsoid, examples: Sequence[Example]) -> float:
     """Return how many times faster its novelty grows than a normalised SOAP's, as atoms move.
 
     The size of its vectors is arbitrary, and the fence's slopes are meant for those of length 1.
@@ -48,10 +47,9 @@ def with_bounds(
 ) -> list[FenceTerm]:
     """Make the fences of mixed SOAPs bound their terms, by the local energies of the data."""
     terms: dict[Descriptor, FittedTerm] = {
-        term.descriptor: term
+        term.descriptor: term.sparse
         for term in model.terms
-        if isinstance(term, FittedTerm) and isinstance(term.descriptor, MixedSOAP)
-        if term.descriptor in samples
+        if term.sparse and term.descriptor.has_arbitrary_scale and term.descriptor in samples
     }
     if not terms:
         return list(fence)

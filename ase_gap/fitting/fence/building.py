@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.data import atomic_masses, atomic_numbers
+from ase.data import atomic_masses
 
+from ase_gap._support.elements import numbers_of
 from ase_gap._support.errors import GAPError
 from ase_gap._support.threads import ordered_map, serial_blas
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
-from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.fitting.automatic import plain_environments
 from ase_gap.fitting.fence.bounds import unit_of_novelty, with_bounds
 from ase_gap.fitting.fence.enclosure import held_out_novelty
@@ -59,7 +59,7 @@ def fence_for(
     for (own, (ellipsoid, largest)), fresh in zip(shapes.items(), held_out, strict=True):
         threshold, delta = _threshold(largest, fresh), deltas[own]
         unit = 1.0
-        if isinstance(own, MixedSOAP):
+        if own.has_arbitrary_scale:
             unit, delta = unit_of_novelty(own, ellipsoid, examples), _DELTA_OF_MIXED
         mass = _lightest_centre(own, model.elements)
         fence.append(
@@ -110,6 +110,6 @@ def _bond_stiffness(model: GAPModel, examples: Sequence[Example]) -> float:
 
 
 def _lightest_centre(descriptor: Descriptor, elements: Sequence[str]) -> float:
-    numbers = np.array([atomic_numbers[element] for element in elements])
+    numbers = numbers_of(elements)
     centres = numbers[descriptor.takes_elements(numbers)] if descriptor.element_field else numbers
     return float(atomic_masses[centres].min())

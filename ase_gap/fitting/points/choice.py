@@ -120,10 +120,4 @@ class _Chooser:
                 values, weights = values[kept], weights[kept]
             self.picked.append((values, weights))
         values, weights = map(np.concatenate, zip(*self.picked, strict=True))
-        return FittedTerm(
-            descriptor=term.descriptor,
-            kernel=kernel,
-            sparse_points=values,
-            sparse_weights=weights,
-            coefficients=np.zeros(len(values)),
-        )
+        return FittedTerm.on_points(term.descriptor, kernel, values, weights)

@@ -1,7 +1,8 @@
 """What the readers of QUIP's descriptor options share."""
 
+import os
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from ase_gap._support.elements import ANY, symbol
@@ -30,6 +31,12 @@ class Context:
     add_species: bool = False
     version: int = NEWEST_CHECKED_VERSION
     directory: Path = Path()
+
+
+def named_file(name: str, directory: Path) -> Path | None:
+    """Find a file that a model names. gap_fit records a path, which goes stale when files move."""
+    places = directory / name, directory / PurePosixPath(name).name
+    return next(filter(os.path.isfile, places), None)
 
 
 def to_element(word: str) -> str:

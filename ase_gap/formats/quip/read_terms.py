@@ -1,7 +1,7 @@
 """The terms of a QUIP model: its <gpCoordinates> elements and their side files."""
 
 import hashlib
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -10,7 +10,7 @@ import numpy as np
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError, warn
 from ase_gap.descriptors import Descriptor
-from ase_gap.formats.quip.descriptor_options import Context
+from ase_gap.formats.quip.descriptor_options import Context, named_file
 from ase_gap.formats.quip.descriptors import (
     ALIASES,
     read_descriptor,
@@ -114,10 +114,7 @@ def _inline(point: Element, dimension: int) -> Floats:
 
 
 def _side_file(name: str, checksum: str, count: int, directory: Path) -> Floats:
-    # gap_fit records the path that it was given, which goes stale when the files move.
-    places = [directory / PurePosixPath(name).name, directory / name]
-    path = next((place for place in reversed(places) if _is_file(place)), None)
-    if path is None:
+    if not (path := named_file(name, directory)):
         raise GAPError(f"its side file {name} is missing. Put it beside the XML file.")
     data = path.read_bytes()
     if checksum and hashlib.md5(data, usedforsecurity=False).hexdigest() != checksum:
@@ -129,10 +126,3 @@ def _side_file(name: str, checksum: str, count: int, directory: Path) -> Floats:
     if not checksum and not data[-1:].isspace():
         warn(f"{name} has no checksum and no last newline, so its last number may be cut short.")
     return numbers
-
-
-def _is_file(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except OSError:  # a name that is too long, say
-        return False

@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import PurePosixPath
 from typing import Any
 
 from ase.data import atomic_numbers
@@ -19,6 +18,7 @@ from ase_gap.formats.quip.descriptor_options import (
     TURBO_IGNORES_CENTRAL_WEIGHT,
     Context,
     counted,
+    named_file,
     to_element,
 )
 from ase_gap.formats.quip.syntax import REQUIRED, Options, list_of, to_integer, to_number
@@ -92,14 +92,11 @@ def _central_weight(options: Options, context: Context) -> tuple[float, ...]:
 
 def _read_compression(name: str, context: Context, sizes: Sequence[int], l_max: int) -> Any:
     """Read a compress_file as rows (i, j, value), counted from 0."""
-    places = context.directory / name, context.directory / PurePosixPath(name).name
-    if not (path := next((place for place in places if place.is_file()), None)):
+    if not (path := named_file(name, context.directory)):
         raise GAPError(
             f"the compress_file {name} is missing. Put it in {context.directory.resolve()}."
         )
-    header, *lines = [words for line in text_of(path).splitlines() if (words := line.split())] or [
-        []
-    ]
+    header, *lines = list(filter(None, map(str.split, text_of(path).splitlines()))) or [[]]
     with located(name):
         try:
             *counts, own_l_max, dimension = map(to_integer, header)

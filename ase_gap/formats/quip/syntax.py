@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from ase_gap._support.errors import GAPError, suggest, warn
+from ase_gap._support.text import NUMBER, as_python_spells
 
 Value = TypeVar("Value")
 REQUIRED: Any = object()
@@ -14,7 +15,7 @@ REQUIRED: Any = object()
 _DEEPEST = 8
 _CLOSERS = {"{": "}", '"': '"', "'": "'"}
 _SPACED = {"=": " = ", "}": "} "}  # no blank is needed after a closing brace
-_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[ed]([+-]?\d+)|([+-]\d{3}))?", re.I | re.ASCII)
+_NUMBER = re.compile(NUMBER, re.ASCII)
 _LOOSE_OPTION = re.compile(r"""([^\s={}"']+)(?:\s*=\s*(\{+[^{}]*\}|"[^"]*"|'[^']*'|[^\s{}]*))?""")
 
 
@@ -84,10 +85,24 @@ def scavenge_options(text: str) -> list[tuple[str, str | None]]:
     return [(key, value and value.strip("{}\"' \n")) for key, value in found]
 
 
+def as_options(options: Mapping[str, Any]) -> str:
+    """Write options as ``key=value …``."""
+    return " ".join(f"{key}={spelt(value)}" for key, value in options.items())
+
+
+def spelt(value: Any) -> str:
+    """Write a value as QUIP reads it, with every digit of a float."""
+    if isinstance(value, bool):
+        return "T" if value else "F"
+    if isinstance(value, list | tuple):
+        return f"{{{' '.join(map(spelt, value))}}}"
+    return repr(float(value)) if isinstance(value, float) else str(value)
+
+
 def to_number(word: str) -> float:
     if not (match := _NUMBER.fullmatch(word)):
         raise ValueError("a number")
-    return float(f"{match[1]}e{match[2] or match[3] or 0}")
+    return float(as_python_spells(match))
 
 
 def to_integer(word: str) -> int:

@@ -5,16 +5,17 @@ from itertools import combinations_with_replacement
 from typing import Any
 from xml.etree.ElementTree import Element
 
-import numpy as np
 from ase.data import atomic_numbers
 
+from ase_gap._support.elements import numbers_of
 from ase_gap._support.splines import Spline
 from ase_gap.baselines.embedding import EmbeddingPotential
 from ase_gap.baselines.pair_table import NO_INTERACTION, PairTablePotential
 from ase_gap.baselines.stillinger_weber import StillingerWeberPotential
 from ase_gap.baselines.zbl import ZBLPotential
 from ase_gap.formats.quip.read_baselines import SW_COSINE, SW_PAIR, SW_TRIPLET
-from ase_gap.formats.quip.xml_tree import add, inexpressible, spelt
+from ase_gap.formats.quip.syntax import as_options
+from ase_gap.formats.quip.xml_tree import add, inexpressible
 from ase_gap.potential import Potential
 
 
@@ -26,19 +27,14 @@ def add_baseline(root: Element, baseline: Potential, label: str, elements: Seque
 
 
 def _zbl(root: Element, zbl: ZBLPotential, label: str, elements: Sequence[str]) -> str:
-    cutoff = zbl.reach_among(np.array([atomic_numbers[name] for name in elements]))
+    cutoff = zbl.reach_among(numbers_of(elements))
     if zbl.cutoff is None and len(elements) > 1:
         raise inexpressible(
             "a ZBL with a cutoff for each pair of elements", "Refit over ZBL(cutoff=…)."
         )
     width = cutoff / 2 if zbl.cutoff_width is None else zbl.cutoff_width
-    options = {
-        "cutoff": cutoff,
-        "cutoff_width": width,
-        "shift_cutoff": zbl.shift,
-        "E_scale": zbl.scale,
-    }
-    return "IP ZBL " + " ".join(f"{key}={spelt(value)}" for key, value in options.items())
+    options = {"cutoff": cutoff, "cutoff_width": width, "shift_cutoff": zbl.shift}
+    return f"IP ZBL {as_options(options | {'E_scale': zbl.scale})}"
 
 
 def _stillinger_weber(

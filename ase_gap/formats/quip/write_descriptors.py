@@ -10,10 +10,11 @@ from ase.data import atomic_numbers
 
 from ase_gap._support.elements import ANY
 from ase_gap.descriptors import SOAP, Angle3b, Compression, Distance2b, EAMDensity, WaterDimer
-from ase_gap.descriptors.cutoff import CosineCutoffDescriptor
 from ase_gap.descriptors.soap_bases import GAUSSIANS
+from ase_gap.formats.quip.descriptor_options import COMPACT_BY_DEFAULT, SOAP_SCALED_BY_L
 from ase_gap.formats.quip.soap_turbo import turbo_options
-from ase_gap.formats.quip.xml_tree import inexpressible, spelt
+from ase_gap.formats.quip.syntax import as_options
+from ase_gap.formats.quip.xml_tree import inexpressible
 
 
 def descriptor_string(descriptor: Any) -> str:
@@ -21,10 +22,20 @@ def descriptor_string(descriptor: Any) -> str:
     if descriptor.type_name not in _WRITERS or getattr(descriptor, "ignore", None):
         raise inexpressible(f"the descriptor {descriptor.display_name}")
     name, options = _WRITERS[descriptor.type_name](descriptor)
-    if isinstance(descriptor, CosineCutoffDescriptor):
-        options = {"cutoff_transition_width": descriptor.cutoff_transition_width} | options
-    options = {"cutoff": descriptor.cutoff} | options
-    return " ".join([name, *(f"{key}={spelt(value)}" for key, value in options.items())])
+    shared = [key for key in ("cutoff", "cutoff_transition_width") if hasattr(descriptor, key)]
+    return f"{name} {as_options({key: getattr(descriptor, key) for key in shared} | options)}"
+
+
+def oldest_version(descriptors: Iterable[Any]) -> int:
+    """Return the oldest gap_version whose conventions are those of all these descriptors."""
+    soaps = [own for own in descriptors if own.type_name in ("soap", "mixed_soap")]
+    if all(soap.scale_by_l for soap in soaps):
+        return COMPACT_BY_DEFAULT
+    if any(soap.scale_by_l or not soap.centre_everywhere for soap in soaps):
+        raise inexpressible(
+            "scale_by_l=False, except in every SOAP and with the centre in all species"
+        )
+    return SOAP_SCALED_BY_L - 1
 
 
 def _numbers(elements: Iterable[str] | None, count: int) -> list[int]:

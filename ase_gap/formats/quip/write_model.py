@@ -11,11 +11,9 @@ from ase.data import atomic_numbers
 
 from ase_gap._support.atomic import PathLike, replacing
 from ase_gap._support.errors import located, warn
-from ase_gap.baselines.total import SumPotential
-from ase_gap.descriptors import SOAP
-from ase_gap.formats.quip.descriptor_options import COMPACT_BY_DEFAULT, SOAP_SCALED_BY_L
 from ase_gap.formats.quip.soap_turbo import as_quip_runs_them
 from ase_gap.formats.quip.write_baselines import add_baseline
+from ase_gap.formats.quip.write_descriptors import oldest_version
 from ase_gap.formats.quip.write_terms import add_term
 from ase_gap.formats.quip.xml_tree import add, inexpressible
 from ase_gap.model import FittedTerm, GAPModel, Term
@@ -62,15 +60,8 @@ def check_expressible(
     stand_ins = []
     for term in terms:
         point = np.ones((1, term.descriptor.dimension))
-        stand_ins.append(
-            FittedTerm(
-                descriptor=term.descriptor,
-                kernel=term.kernel.for_vectors(np.vstack([point, 2 * point])),
-                sparse_points=point,
-                sparse_weights=np.ones(1),
-                coefficients=np.ones(1),
-            )
-        )
+        kernel = term.kernel.for_vectors(np.vstack([point, 2 * point]))
+        stand_ins.append(FittedTerm.on_points(term.descriptor, kernel, point))
     e0 = dict.fromkeys(elements, 0.0)
     _Writer(GAPModel(terms=tuple(stand_ins), e0=e0, baseline=baseline), None)
 
@@ -86,20 +77,19 @@ class _Writer:
         self.root, self.stem = Element(self.label), stem
         self.side_files: dict[str, bytes] = {}
         top = add(self.root, "Potential", label=self.label)
-        parts = _in_quips_order(model)
-        _check_bases([part for part in parts if isinstance(part, GAPModel)])
-        labels = [f"{self.label}{letter}_" for letter in "abc"[: len(parts) - 1]]
-        members = [
-            self._add_gap(member, label, model.baseline is not None)
-            if isinstance(member, GAPModel)
-            else add_baseline(self.root, member, label, model.elements)
-            for member, label in zip(parts, [*labels, self.label], strict=True)
-        ]
+        baselines, levels = _in_quips_order(model)
+        _check_bases(levels)
+        # The top level has the file's own label, and the parts under it add a letter.
+        labels = (f"{self.label}{letter}_" for letter in "abc")
+        members = [add_baseline(self.root, own, next(labels), model.elements) for own in baselines]
+        members += [self._add_gap(level, next(labels), False) for level in levels[:-1]]
+        members.append(self._add_gap(levels[-1], self.label, model.baseline is not None))
         top.set("init_args", _as_sum(members))
 
     def _add_gap(self, model: GAPModel, label: str, has_baseline: bool) -> str:
-        block = add(self.root, "GAP_params", label=label, gap_version=_version(model))
-        data = add(block, "GAP_data", do_core=has_baseline and label == self.label)
+        version = oldest_version([term.descriptor for term in model.terms])
+        block = add(self.root, "GAP_params", label=label, gap_version=version)
+        data = add(block, "GAP_data", do_core=has_baseline)
         data.set("elements", " ".join(model.elements))  # QUIP ignores it; our reader does not
         for name, value in model.e0.items():
             if value and 0 < atomic_numbers[name] <= _LAST_ELEMENT:
@@ -111,17 +101,15 @@ class _Writer:
         return f"IP GAP label={label}"
 
 
-def _in_quips_order(model: GAPModel) -> list[Potential]:
-    """List the baselines and then the GAPs, from the bottom up, merging GAPs if too many."""
-    parts = [part for part in model.walk() if not isinstance(part, SumPotential)]
-    levels = [part for part in reversed(parts) if isinstance(part, GAPModel)]
-    others = [part for part in parts if not isinstance(part, GAPModel)]
-    if len(parts) > _MOST_PARTS:
-        e0 = {name: sum(level.e0.get(name, 0.0) for level in levels) for name in model.e0}
-        levels = [GAPModel(terms=tuple(term for level in levels for term in level.terms), e0=e0)]
-    if len(others) >= _MOST_PARTS:
-        raise inexpressible(f"a sum of {len(others)} baselines: it takes {_MOST_PARTS - 1}")
-    return [*others, *levels]
+def _in_quips_order(model: GAPModel) -> tuple[list[Potential], list[GAPModel]]:
+    """Return the baselines, and the GAPs from the bottom up, merged into one if too many."""
+    baselines, levels = model.plain_parts(), model.levels()[::-1]
+    if len(baselines) >= _MOST_PARTS:
+        raise inexpressible(f"a sum of {len(baselines)} baselines: it takes {_MOST_PARTS - 1}")
+    if len(baselines) + len(levels) > _MOST_PARTS:
+        terms = tuple(term for level in levels for term in level.terms)
+        levels = [GAPModel(terms=terms, e0=model.e0_of_all_levels)]
+    return baselines, levels
 
 
 def _check_bases(levels: Sequence[GAPModel]) -> None:
@@ -142,15 +130,3 @@ def _as_sum(members: list[str]) -> str:
         _as_sum, (members[: (len(members) + 1) // 2], members[(len(members) + 1) // 2 :])
     )
     return f"Sum init_args_pot1={{{first}}} init_args_pot2={{{second}}}"
-
-
-def _version(model: GAPModel) -> int:
-    """Return the oldest gap_version that means this model's conventions."""
-    soaps = [term.descriptor for term in model.terms if isinstance(term.descriptor, SOAP)]
-    if all(soap.scale_by_l for soap in soaps):
-        return COMPACT_BY_DEFAULT
-    if any(soap.scale_by_l or not soap.centre_everywhere for soap in soaps):
-        raise inexpressible(
-            "scale_by_l=False, except in every SOAP and with the centre in all species"
-        )
-    return SOAP_SCALED_BY_L - 1

@@ -10,7 +10,6 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.formats.quip.read_terms import DOT_PRODUCT, PIECEWISE_POLYNOMIAL, SQUARED_EXPONENTIAL
 from ase_gap.formats.quip.soap_turbo import compression_files
 from ase_gap.formats.quip.write_descriptors import descriptor_string
@@ -26,11 +25,12 @@ def add_term(
     parent: Element, term: ModelTerm, label: str, side_files: dict[str, bytes], stem: str | None
 ) -> None:
     """Add a term. Its points go to `side_files` if there is a `stem` to name those by."""
-    if not isinstance(term, FittedTerm):
+    if term.sparse is None:
         raise inexpressible(
             f"the tabulated or exact term {term.display_name}", "Convert an untabulated sparse fit."
         )
-    term = _without_sigma0(_on_plain_soap(term))
+    rewrite = _REWRITERS.get(term.descriptor.type_name)
+    term = _without_sigma0(rewrite(term.sparse) if rewrite else term.sparse)
     attributes, theta, symmetry = _kernel_form(term.kernel, term)
     element = add(
         parent,
@@ -117,14 +117,16 @@ def _lines(numbers: Sequence[Any]) -> str:
     return " \n ".join(" ".join(map(repr, numbers[at : at + _PER_LINE])) for at in starts)
 
 
-def _on_plain_soap(term: FittedTerm) -> FittedTerm:
-    """Write a mixed SOAP, which QUIP lacks, as the plain one that it is a linear function of."""
-    if not isinstance(term.descriptor, MixedSOAP):
-        return term
-    if not isinstance(term.kernel, Polynomial):
+def _on_plain_soap(term: Any) -> FittedTerm:
+    """Write a mixed SOAP as the plain one that it is a linear function of."""
+    if term.kernel.type_name != Polynomial.type_name:
         raise inexpressible(f"{term.display_name} with any kernel but a polynomial")
     descriptor, points = term.descriptor.on_plain_soap(term.sparse_points)
     return replace(term, descriptor=descriptor, sparse_points=points)
+
+
+#: For the descriptors that QUIP lacks, what gives the same term on one that it has.
+_REWRITERS = {"mixed_soap": _on_plain_soap}
 
 
 def _without_sigma0(term: FittedTerm) -> FittedTerm:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError
-from ase_gap.formats.quip.syntax import REQUIRED, to_number
+from ase_gap.formats.quip.syntax import REQUIRED, spelt, to_number
 
 Value = TypeVar("Value")
 _SEVERAL_ROOTS = expat.errors.codes[expat.errors.XML_ERROR_JUNK_AFTER_DOC_ELEMENT]
@@ -119,12 +119,3 @@ def add(parent: Element, tag: str, text: str | None = None, **attributes: Any) -
     element = SubElement(parent, tag, {key: spelt(value) for key, value in attributes.items()})
     element.text = text
     return element
-
-
-def spelt(value: Any) -> str:
-    """Write a value as QUIP reads it, with every digit of a float."""
-    if isinstance(value, bool):
-        return "T" if value else "F"
-    if isinstance(value, list | tuple):
-        return f"{{{' '.join(map(spelt, value))}}}"
-    return repr(float(value)) if isinstance(value, float) else str(value)

@@ -15,7 +15,7 @@ from ase_gap.data.conversion import detached
 from ase_gap.data.label_kinds import USUAL_SOURCES
 from ase_gap.data.label_names import Choice, candidates
 from ase_gap.data.labels import Example, read_examples
-from ase_gap.geometry.neighbours import Structure
+from ase_gap.geometry.neighbours import neighbours_within
 from ase_gap.geometry.search import check_geometry
 from ase_gap.learning.active.folder import CALL, FAILURE, ROUND, Folder
 
@@ -104,7 +104,7 @@ class Lookalikes:
 
 def _signature(atoms: Atoms) -> Floats:
     """Return two smooth counts of each atom's neighbours, sorted within each element."""
-    near = Structure(atoms, _REACH).neighbours(_REACH)
+    near = neighbours_within(atoms, _REACH)
     weights = np.log(2 + atoms.numbers[near.neighbour]) * (1 - near.distances / _REACH) ** 2
     columns = [np.bincount(near.centre, own, len(atoms)) for own in (weights, weights**2)]
     return np.concatenate([own[np.lexsort((own, atoms.numbers))] for own in columns])

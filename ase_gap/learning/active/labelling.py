@@ -10,7 +10,7 @@ from ase_gap._support.errors import GAPError, abridge, warn
 from ase_gap.data.labels import read_examples
 from ase_gap.data.readers.records import labelled
 from ase_gap.fitting.report import Reporter, plain
-from ase_gap.geometry.shaking import shaken, with_room_to_move
+from ase_gap.geometry.shaking import geometry_of, shaken, with_room_to_move
 from ase_gap.learning.active.folder import CALL, FAILURE, ROUND, Folder
 from ase_gap.learning.active.reference import Reference
 from ase_gap.learning.active.screening import plain_fault
@@ -80,8 +80,7 @@ def record(frame: Atoms, fault: str | None, folder: Folder, report: Reporter) ->
 
 def record_failure(frame: Atoms, fault: str, folder: Folder, report: Reporter) -> None:
     if plain_fault(frame):  # such labels could not be read again
-        info = {key: frame.info[key] for key in ("config_type", ROUND, CALL)}
-        frame = Atoms(frame.numbers, frame.positions, cell=frame.cell, pbc=frame.pbc, info=info)
+        frame = geometry_of(frame, **{key: frame.info[key] for key in ("config_type", ROUND, CALL)})
     folder.add_failure(frame, fault)
     what = f"{frame.info['config_type']}, {frame.get_chemical_formula()}"
     report.say(plain(f"Call {frame.info[CALL]} ({what}) is skipped: {frame.info[FAILURE]}"))

@@ -10,7 +10,7 @@ from ase.data import covalent_radii
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap.geometry.bodies import assembled, bodies_of
 from ase_gap.geometry.lattices import compact_supercell, primitive_of, without_vacuum
-from ase_gap.geometry.neighbours import Structure
+from ase_gap.geometry.neighbours import neighbours_within
 from ase_gap.geometry.packing import van_der_waals_radii
 
 _SMALL_CELL = 8  # atoms
@@ -71,7 +71,7 @@ class Material:
     def _size_of_atoms(self) -> float:
         """The factor on the covalent radii at which a single atom first touches another."""
         atoms = assembled(self.bodies, self.unit)
-        near = Structure(atoms, _FURTHEST_CONTACT).neighbours(_FURTHEST_CONTACT)
+        near = neighbours_within(atoms, _FURTHEST_CONTACT)
         sizes, radii = [len(body) for body in self.bodies], covalent_radii[atoms.numbers]
         ratios = near.distances / (radii[near.centre] + radii[near.neighbour])
         ratios = ratios[np.repeat(sizes, sizes)[near.centre] == 1]

@@ -12,6 +12,7 @@ from numpy.random import Generator
 
 from ase_gap._support.errors import GAPError
 from ase_gap._support.threads import ordered_map, serial_blas
+from ase_gap.geometry.shaking import geometry_of
 from ase_gap.learning.active import variations
 from ase_gap.learning.active.intake import Lookalikes
 from ase_gap.learning.active.material import Material, has_whole_molecules, is_fit_to_label
@@ -214,8 +215,7 @@ def _apportioned(
         if (atoms := next(streams[name], None)) is None:
             open_kinds.remove(name)
         elif known.like(atoms) is None:
-            chosen.append(Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc))
-            chosen[-1].info["config_type"] = name
+            chosen.append(geometry_of(atoms, config_type=name))
             known.add(atoms)
             taken[name] += 1
     return chosen

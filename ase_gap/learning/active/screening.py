@@ -66,9 +66,12 @@ def fit_without_nonsense(
     """
     examples, faults = read_examples(frames)[0], {}
     judged = {index for index, atoms in enumerate(frames) if CALL in atoms.info}
-    with_energy = [index for index, one in enumerate(examples) if "energy" in one.labels]
-    misses = misses_of_composition([examples[index] for index in with_energy])
-    for index, miss in zip(with_energy, misses, strict=True):
+    energies = {
+        index: (one.atoms.numbers, one.labels["energy"])
+        for index, one in enumerate(examples)
+        if "energy" in one.labels
+    }
+    for index, miss in zip(energies, misses_of_composition(energies.values()), strict=True):
         if miss > _FURTHEST_ENERGY and index in judged:
             faults[index] = f"its energy lies {miss:.3g} eV/atom from those of the other frames"
 

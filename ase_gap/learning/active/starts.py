@@ -7,12 +7,14 @@ from ase import Atoms
 
 from ase_gap._support.errors import GAPError, warn
 from ase_gap.data.clean_frames import write_xyz
-from ase_gap.data.labels import Example, read_examples
+from ase_gap.data.labels import read_examples
 from ase_gap.data.readers.frames import read_frames
 from ase_gap.data.spreads import is_isolated_atom
 from ase_gap.geometry.lattices import filled_axes, with_vacuum
+from ase_gap.geometry.shaking import geometry_of
 from ase_gap.learning.active.folder import Folder
 from ase_gap.learning.active.intake import Lookalikes
+from ase_gap.validation.probes.starts import composition_of, lowest_of_each
 
 _MOST_FROM_DATA = 3
 _MOMENTS = "initial_magmoms"
@@ -58,18 +60,14 @@ def _typical(data: Sequence[Atoms], most: int) -> list[Atoms]:
     examples = [one for one in read_examples(data)[0] if not is_isolated_atom(one.atoms)]
     examples = [one for one in examples if filled_axes(one.atoms).all()] or examples
     examples = [one for one in examples if len(one.atoms) <= most] or examples
-    groups: dict[str, list[Example]] = {}
-    for example in examples:
-        groups.setdefault(example.atoms.get_chemical_formula(empirical=True), []).append(example)
-    commonest = sorted(groups.values(), key=len, reverse=True)[:_MOST_FROM_DATA]
-    return [
-        min(group, key=lambda one: one.labels.get("energy", np.inf) / len(one.atoms)).atoms
-        for group in commonest
-    ]
+    lowest = lowest_of_each(
+        examples, composition_of, lambda one: one.labels.get("energy", np.inf) / len(one.atoms)
+    )
+    return [example.atoms for example in lowest[:_MOST_FROM_DATA]]
 
 
 def _with_moments_alone(atoms: Atoms) -> Atoms:
-    copy = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+    copy = geometry_of(atoms)
     if (moments := atoms.get_initial_magnetic_moments()).any():
         copy.arrays[_MOMENTS] = moments
         if moments.ndim > 1 or any(np.ptp(moments[atoms.numbers == z]) for z in atoms.numbers):

@@ -10,7 +10,8 @@ import numpy as np
 from ase import Atoms, units
 from ase.data import covalent_radii
 
-from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.arrays import Ints
+from ase_gap._support.elements import compositions
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.threads import ordered_map
 from ase_gap.data.labels import Example
@@ -65,8 +66,7 @@ class Landmarks:
         self.numbers = np.unique(np.concatenate([frame.atoms.numbers for frame in self.frames]))
         found = defaultdict(list)
         for example in spread_over(examples, 1000):
-            near = example.structure(_LONGEST_CONTACT).neighbours(_LONGEST_CONTACT)
-            for pair, own in near.distances_by_elements().items():
+            for pair, own in example.neighbours(_LONGEST_CONTACT).distances_by_elements().items():
                 # A histogram needs only so many, and the shortest must stay among them.
                 found[pair].append(np.sort(own)[:: 1 + len(own) // 5000])
         self.distances = {pair: np.concatenate(parts) for pair, parts in found.items()}
@@ -80,9 +80,9 @@ class Landmarks:
         """
         from scipy.optimize import linprog  # slow to import
 
-        fractions = np.transpose([self.fractions(frame.atoms.numbers) for frame in self.frames])
+        fractions = compositions([numbers, *(f.atoms.numbers for f in self.frames)], self.numbers)
         energies, temperatures = np.transpose([(f.energy, f.temperature) for f in self.frames])
-        mixture = linprog(energies, A_eq=fractions, b_eq=self.fractions(numbers))
+        mixture = linprog(energies, A_eq=fractions[1:].T, b_eq=fractions[0])
         if not mixture.success or not np.isin(numbers, self.numbers).all():
             return None
         return float(mixture.x @ (energies - 1.5 * units.kB * temperatures))
@@ -123,10 +123,6 @@ class Landmarks:
         atoms = frame.atoms
         clear = bonds_of(atoms, _SURELY_BONDED) == bonds_of(atoms, _SURELY_APART)
         return clear and frame.temperature <= self.hot and molecules_of(atoms) is not None
-
-    def fractions(self, numbers: Ints) -> Floats:
-        """Return the share that each element of the data has among these atoms."""
-        return (numbers[:, None] == self.numbers).mean(axis=0)
 
 
 def _as_frames(model: GAPModel, sample: Sequence[Example], threads: int) -> list[Frame]:

@@ -1,7 +1,10 @@
 """The structures from which the probes set out: diverse frames of the data, and random cells."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import cycle, islice
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -9,6 +12,8 @@ from ase.data import covalent_radii
 from numpy.random import Generator
 
 from ase_gap._support.arrays import Ints
+from ase_gap._support.elements import compositions
+from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
 from ase_gap.geometry.molecules import molecules_of
 from ase_gap.geometry.packing import random_cell, random_liquid
@@ -56,17 +61,20 @@ def for_relaxation(landmarks: Landmarks, seed: int = 0) -> list[Start]:
     return starts
 
 
-def composition_of(frame: Frame) -> str:
+def composition_of(frame: Frame | Example) -> str:
     return frame.atoms.get_chemical_formula(empirical=True)
 
 
-def lowest_of_each(frames: Sequence[Frame], group_of: Callable[[Frame], object]) -> list[Frame]:
+def lowest_of_each(
+    frames: Sequence[Any],
+    group_of: Callable[[Any], object],
+    energy_of: Callable[[Any], float] = attrgetter("energy"),
+) -> list[Any]:
     """Return the frame of lowest energy in each group, those of the largest groups first."""
-    groups: dict[object, list[Frame]] = {}
+    groups = defaultdict(list)
     for frame in frames:
-        groups.setdefault(group_of(frame), []).append(frame)
-    by_size = sorted(groups.values(), key=len, reverse=True)
-    return [min(group, key=lambda frame: frame.energy) for group in by_size]
+        groups[group_of(frame)].append(frame)
+    return [min(group, key=energy_of) for group in sorted(groups.values(), key=len, reverse=True)]
 
 
 def _usable(landmarks: Landmarks) -> list[Frame]:
@@ -86,7 +94,7 @@ def _usable(landmarks: Landmarks) -> list[Frame]:
 def _diverse(landmarks: Landmarks) -> list[Frame]:
     """Start with the largest frame, and go on to whichever is least like those chosen."""
     frames = _usable(landmarks)
-    fractions = np.array([landmarks.fractions(frame.atoms.numbers) for frame in frames])
+    fractions = compositions((frame.atoms.numbers for frame in frames), landmarks.numbers)
     energies = np.array([frame.energy for frame in frames])
     energies -= fractions @ np.linalg.lstsq(fractions, energies)[0]
     temperatures = [frame.temperature for frame in frames]

@@ -7,7 +7,7 @@ from ase import Atoms
 from ase.data import chemical_symbols
 
 from ase_gap.geometry.molecules import bonds_of
-from ase_gap.geometry.neighbours import Structure
+from ase_gap.geometry.neighbours import neighbours_within
 from ase_gap.geometry.shaking import bare
 from ase_gap.model.fence import leans
 from ase_gap.validation.probes.landmarks import Landmarks
@@ -127,7 +127,7 @@ class Watch:
 
     def _too_close(self, atoms: Atoms) -> list[tuple[tuple[int, int], float]]:
         reach = max(self._limits.values(), default=0.1)
-        close = Structure(atoms, reach).neighbours(reach).distances_by_elements()
+        close = neighbours_within(atoms, reach).distances_by_elements()
         shortest = ((pair, float(np.min(distances))) for pair, distances in close.items())
         return [(pair, r) for pair, r in shortest if r < self._limits.get(pair, 0)]
 
