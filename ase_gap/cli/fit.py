@@ -17,6 +17,7 @@ from ase_gap.cli.compact import add_tolerance
 from ase_gap.cli.model_output import check_fits_xml, rescuing
 from ase_gap.data.checks import check_held_out
 from ase_gap.data.holdout import held_out
+from ase_gap.data.label_kinds import OPTIONAL_KINDS
 from ase_gap.data.labels import Example, check_labelled, read_examples
 from ase_gap.data.noise import Noise
 from ase_gap.data.scores import remainders, score
@@ -33,11 +34,7 @@ from ase_gap.formats.quip.syntax import to_number
 from ase_gap.learning import IncrementalFit
 from ase_gap.model import GAPModel
 
-_OTHER_SIGMAS = {
-    "atom_energy": "fit per-atom energies too, with this sigma in eV",
-    "hessian": "fit Hessians or curvatures too, with this sigma in eV/Å²",
-    "local_property": "the sigma of a per-atom property (default: automatic)",
-}
+_SIGMA_HELP = {"local_property": "the sigma of a per-atom property (default: automatic)"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -73,9 +70,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar=("E", "F", "V"),
         help="sigmas of energies, forces and virials; 'none' switches one off (default: automatic)",
     )
-    for name, text in _OTHER_SIGMAS.items():
-        option = f"--{name.replace('_', '-')}-noise"
-        parser.add_argument(option, type=_sigma, metavar="SIGMA", help=text)
+    for kind in OPTIONAL_KINDS:
+        each = " of each atom" * kind.per_atom
+        usual = f"fit the {kind.name}{each} too, with this sigma in {kind.unit}"
+        text = _SIGMA_HELP.get(kind.name, usual)
+        parser.add_argument(kind.noise_option, type=_sigma, metavar="SIGMA", help=text)
     parser.add_argument(
         "--force-scale",
         type=float,
@@ -146,9 +145,9 @@ def run(arguments: argparse.Namespace) -> None:
 def _fit(arguments: argparse.Namespace, client: Any) -> None:
     keys = common.label_keys(arguments)
     sigmas = dict(zip(("energy", "force", "virial"), arguments.noise or (), strict=False))
-    for name in _OTHER_SIGMAS:
-        if (sigma := getattr(arguments, f"{name}_noise")) is not None:
-            sigmas[name] = sigma
+    for kind in OPTIONAL_KINDS:
+        if (sigma := getattr(arguments, f"{kind.noise}_noise")) is not None:
+            sigmas[kind.noise] = sigma
     if arguments.force_scale is not None:
         sigmas["force_scale"] = arguments.force_scale
     trainer = GAPTrainer(

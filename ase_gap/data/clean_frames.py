@@ -8,9 +8,9 @@ from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_gap._support.atomic import PathLike, replacing
 from ase_gap.data.conversion import PENDING
-from ase_gap.data.frame_keys import FRAME_WEIGHT, WEIGHTS, usual_spelling
-from ase_gap.data.label_kinds import USUAL_SOURCES
-from ase_gap.data.label_names import STANDARD_NAMES, Choice
+from ase_gap.data.frame_keys import usual_spelling
+from ase_gap.data.label_kinds import STANDARD_NAMES, USUAL_SOURCES, WEIGHTS
+from ase_gap.data.label_names import Choice
 from ase_gap.data.labels import Example
 from ase_gap.data.readers.records import labelled
 
@@ -27,12 +27,11 @@ def clean_frame(example: Example, choices: Mapping[str, Choice]) -> Atoms:
             respelt = usual_spelling(name) not in (None, name) and usual_spelling(name) in entries
             if name in replaced or str(name).lower() in standard or respelt:
                 del entries[name]
-    for key in (FRAME_WEIGHT, *WEIGHTS.values()):
-        atoms.info.pop(key, None)
-    for kind, weight in example.weights.items():  # a virial may now be a stress
-        atoms.info[WEIGHTS["stress" if kind == "virial" and atoms.cell.rank == 3 else kind]] = (
-            weight
-        )
+    # Whichever of the stress and the virial was read, its weight follows it to its new form.
+    weights = {source: atoms.info.pop(WEIGHTS[source], None) for source in ("stress", "virial")}
+    weight = weights["virial" if example.given_stress is None else "stress"]
+    if (weight := 0 if example.weights.get("virial") == 0 else weight) is not None:
+        atoms.info[WEIGHTS["stress" if atoms.cell.rank == 3 else "virial"]] = weight
     pending = atoms.info.pop(PENDING, {})
     if left := {name: pending[name] for name in pending if name in {*atoms.info, *atoms.arrays}}:
         atoms.info[PENDING] = left

@@ -9,21 +9,13 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_gap._support.errors import GAPError, located
-from ase_gap.data.label_kinds import SOURCES
+from ase_gap.data.label_kinds import QUANTITIES, SOURCES
 from ase_gap.data.label_names import mentions, places, words_of
 from ase_gap.data.units import QUANTITY_OF, Unit, completed, parse_unit
 
 #: A converted frame keeps here the entries whose names do not tell what they are, since a user may
-#: yet name one as a label. Each has the factor for every source in `_QUANTITY_OF_SOURCE`.
+#: yet name one as a label. Each has the factor for every source in `QUANTITIES`.
 PENDING = "factors_for_other_names"
-_QUANTITY_OF_SOURCE = {
-    "energy": "energy",
-    "forces": "force",
-    "virial": "virial",
-    "stress": "stress",
-    "energies": "energy",
-    "hessian": "curvature",
-}
 
 
 def detached(atoms: Atoms) -> Atoms:
@@ -50,7 +42,7 @@ def declarations(atoms: Atoms) -> dict[str, tuple[str, str | None]]:
             found[key] = QUANTITY_OF[words[0]], None
         for source, name in _labels(atoms) if key not in found else ():
             if words_of(name) == words:
-                found[key] = _QUANTITY_OF_SOURCE[source], name
+                found[key] = QUANTITIES[source], name
     return found
 
 
@@ -80,9 +72,9 @@ def convert(atoms: Atoms, stated: Mapping[str, Unit]) -> set[str]:
 def pending_factor(atoms: Atoms, source: str, name: str) -> float:
     """Return the factor that a label still needs, if `convert` could not tell it by its name."""
     factors = atoms.info.get(PENDING, {}).get(name)
-    if factors is None or source not in _QUANTITY_OF_SOURCE:
+    if factors is None or source not in QUANTITIES:
         return 1.0
-    return factors[list(_QUANTITY_OF_SOURCE).index(source)]
+    return factors[list(QUANTITIES).index(source)]
 
 
 def _is_like(one: Unit, other: Unit) -> bool:
@@ -92,7 +84,7 @@ def _is_like(one: Unit, other: Unit) -> bool:
 def _labels(atoms: Atoms) -> list[tuple[str, str]]:
     """Return the source and the name of each entry whose name tells what it is."""
     found: dict[str, str] = {}
-    for source in (own for own in _QUANTITY_OF_SOURCE if not SOURCES[own].per_direction):
+    for source in (own for own in QUANTITIES if not SOURCES[own].per_direction):
         for _, entries in places(atoms, "forces"):
             for name in entries:
                 if mentions(name, source) and _fits(entries[name], source, len(atoms)):
@@ -124,7 +116,7 @@ def _scale_lengths(atoms: Atoms, factor: float) -> None:
 def _scale_labels(atoms: Atoms, units: Mapping[str, Unit], by_name: Mapping[str, Unit]) -> None:
     size, volume, labels = len(atoms), atoms.cell.volume, _labels(atoms)
     for source, name in labels:
-        unit = by_name.get(name) or units.get(_QUANTITY_OF_SOURCE[source])
+        unit = by_name.get(name) or units.get(QUANTITIES[source])
         for _, entries in places(atoms, "forces"):
             if unit and name in entries:
                 count = 1 if np.size(entries[name]) == size > 1 and "energ" in source else size
@@ -139,6 +131,6 @@ def _scale_labels(atoms: Atoms, units: Mapping[str, Unit], by_name: Mapping[str,
     if units and others:
         factors = {name: unit.factor(size, volume or 1.0) for name, unit in units.items()}
         factors["curvature"] = abs(factors.get("force", 1.0)) / factors.get("length", 1.0)
-        own = np.array([factors.get(quantity, 1.0) for quantity in _QUANTITY_OF_SOURCE.values()])
+        own = np.array([factors.get(quantity, 1.0) for quantity in QUANTITIES.values()])
         earlier = atoms.info.get(PENDING, {})
         atoms.info[PENDING] = {name: (own * earlier.get(name, 1.0)).tolist() for name in others}

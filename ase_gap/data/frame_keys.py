@@ -8,25 +8,12 @@ from ase import Atoms
 
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import non_negative
-from ase_gap.data.label_kinds import OWN_SIGMAS
+from ase_gap.data.label_kinds import COLUMNS, OWN_SIGMAS, WEIGHTS
 from ase_gap.data.label_names import words_of
 
-#: The key for the weight of each source. That of the whole frame multiplies them all.
-WEIGHTS = {
-    "energy": "config_energy_weight",
-    "forces": "config_forces_weight",
-    "stress": "config_stress_weight",
-    "virial": "config_virials_weight",
-}
+#: The key for the weight of a whole frame, which multiplies those of its sources.
 FRAME_WEIGHT = "config_weight"
-KEYS = (
-    "config_type",
-    "force_mask",
-    "local_property_mask",
-    FRAME_WEIGHT,
-    *WEIGHTS.values(),
-    *OWN_SIGMAS,
-)
+KEYS = "config_type", FRAME_WEIGHT, *WEIGHTS.values(), *OWN_SIGMAS, *COLUMNS
 _SINGULAR = {"energies": "energy", "stresses": "stress", "stress": "stress"}
 
 

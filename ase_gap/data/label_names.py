@@ -11,9 +11,8 @@ from ase import Atoms
 
 from ase_gap._support.errors import GAPError, suggest
 from ase_gap.data.hessians import hessian_names
-from ase_gap.data.label_kinds import SOURCES
+from ase_gap.data.label_kinds import SOURCES, STANDARD_NAMES
 
-STANDARD_NAMES = {source: kind.sources[source] for source, kind in SOURCES.items()}
 _PLURALS = {"energy": "energies", "virial": "virials", "stress": "stresses"}
 #: Words that make a name that mentions a label something else.
 _BYSTANDER = re.compile(

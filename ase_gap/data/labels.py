@@ -15,9 +15,8 @@ from ase_gap._support.errors import GAPError, abridge, located, warn
 from ase_gap.data.conversion import convert, declarations, detached, pending_factor
 from ase_gap.data.frame_keys import respellings, weight_of
 from ase_gap.data.hessians import read_curvatures
-from ase_gap.data.label_kinds import KINDS, SOURCES, USUAL_SOURCES
+from ase_gap.data.label_kinds import KINDS, SOURCES, STANDARD_NAMES, USUAL_SOURCES
 from ase_gap.data.label_names import (
-    STANDARD_NAMES,
     Choice,
     candidates,
     choose_names,

@@ -110,7 +110,7 @@ def _own_sigmas(example: Example, kind: LabelKind, default: float) -> Floats:
     """Return the finest sigmas that the frame itself has for a label, or else the default."""
     atoms, sigmas = example.atoms, np.array(default)
     for key in kind.own_sigmas:
-        by_atom = kind.per_atom and key != f"{kind.noise}_sigma"
+        by_atom = key in kind.columns
         if key not in (entries := atoms.arrays if by_atom else atoms.info):
             continue
         shape: tuple[int, ...] = (len(atoms), 1) if by_atom else ()

@@ -8,7 +8,8 @@ import numpy as np
 
 from ase_gap._support.errors import abridge, warn
 from ase_gap.data.conversion import PENDING
-from ase_gap.data.frame_keys import FRAME_WEIGHT, WEIGHTS, usual_spelling
+from ase_gap.data.frame_keys import FRAME_WEIGHT, usual_spelling
+from ase_gap.data.label_kinds import COLUMNS, WEIGHTS
 from ase_gap.data.label_names import candidates, places, words_of
 from ase_gap.data.labels import Example
 
@@ -107,11 +108,8 @@ def _warn_of_missing(entries: _Entries, kinds: Collection[str]) -> None:
 def _is_unread_tensor(name: str, value: Any, example: Example) -> bool:
     """Whether an entry looks like a stress or a virial, but could not be read as one."""
     shape = _shape_of(value)
-    if (
-        shape is None
-        or not _TENSOR.search("_".join(words_of(name)))
-        or _WEIGHT.search(name.lower())
-    ):
+    is_named_so = _TENSOR.search("_".join(words_of(name))) and not _WEIGHT.search(name.lower())
+    if shape is None or not is_named_so:
         return False
     if "pressure" in name.lower() and np.prod(shape) not in (6, 9):  # a note on the run
         return False
@@ -159,5 +157,4 @@ def _warn_of_weights(entries: _Entries) -> None:
 
 def _is_read(where: str, key: str | None) -> bool:
     """Whether one of the frames' usual keys is in the place where it is looked for."""
-    by_atom = bool(key and re.search("mask|force_(atom|component)", key))
-    return bool(key) and where == ("arrays" if by_atom else "info")
+    return bool(key) and where == ("arrays" if key in COLUMNS else "info")

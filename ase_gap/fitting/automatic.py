@@ -164,15 +164,7 @@ def core_cutoffs(found: Survey, elements: Sequence[str]) -> dict[str, float]:
         first, second = sorted(atomic_numbers[element] for element in pair)
         contacts = found.contacts.get((first, second), np.array([np.inf]))
         usual = contacts[int(0.05 * np.isfinite(contacts).sum())]
-        wall = min(contacts[0], 0.85 * usual, max(_bond_length(pair), _ROOM_FOR_SMALL_ATOMS))
+        bond = covalent_radii[first] + covalent_radii[second]
+        wall = min(contacts[0], 0.85 * usual, max(bond, _ROOM_FOR_SMALL_ATOMS))
         cutoffs["-".join(pair)] = round(float(max(wall, 0.3)), 2)
     return cutoffs
-
-
-def switched_core_cutoffs(walls: dict[str, float]) -> dict[str, float]:
-    """Return the cutoffs that release 0.1 chose in place of these walls, for its checkpoints."""
-    return {pair: min(walls[pair], round(_bond_length(pair.split("-")), 2)) for pair in walls}
-
-
-def _bond_length(pair: Sequence[str]) -> float:
-    return float(sum(covalent_radii[atomic_numbers[element]] for element in pair))

@@ -15,7 +15,6 @@ from ase_gap._support.errors import GAPError, warn
 from ase_gap._support.spec import has_user_code
 from ase_gap._support.threads import serial_blas, thread_count
 from ase_gap.baselines.adapters import as_potential
-from ase_gap.baselines.core import repulsive_core
 from ase_gap.baselines.probe import probes_of
 from ase_gap.data.checks import check_labels
 from ase_gap.data.label_kinds import KINDS
@@ -25,7 +24,6 @@ from ase_gap.data.scores import remainder, score
 from ase_gap.data.spool import Mapped, subset
 from ase_gap.fitting import tuning
 from ase_gap.fitting.accumulate import accumulate, combined
-from ase_gap.fitting.automatic import switched_core_cutoffs
 from ase_gap.fitting.calibration import posterior_of, rows_left_out, sharing_modes
 from ase_gap.fitting.compact.channels import (
     learn_channels,
@@ -51,15 +49,16 @@ from ase_gap.fitting.report import (
     term_table,
 )
 from ase_gap.fitting.request import Request
-from ase_gap.fitting.running.checkpoint import Checkpointer
+from ase_gap.fitting.running.checkpoint import Checkpointer, checkpoint_in
 from ase_gap.fitting.running.dask_workers import DaskWorkers
 from ase_gap.fitting.running.fingerprint import Problem
 from ase_gap.fitting.running.workers import Factors, Workers
 from ase_gap.fitting.settings import chosen_options, settings_of
 from ase_gap.fitting.time_estimate import fit_seconds, in_words
 from ase_gap.fitting.training_set import TrainingSet, net_of, read_training_set, targets_of
+from ase_gap.formats.migrations.earlier_choices import switched_core
 from ase_gap.model import FittedTerm, GAPModel, ModelTerm
-from ase_gap.potential import Potential, potential_of
+from ase_gap.potential import Potential
 
 _UNTESTED_FORCE_ERROR = 0.1  # eV/Å, what a fair model misses by in a warm solid
 _MISSED_SHARE = 0.1  # of a property's spread, from which the tuning of its noise starts
@@ -158,9 +157,8 @@ class Fit:
     def run_unfenced(self) -> GAPModel:
         """Do all of the fit but the fence, which plays no part in the rest."""
         request, plan, report = self.request, self.plan, self.report
-        checkpointer = self._checkpointer()
-        resumed, baseline = checkpointer.resume(), self.baseline
-        if baseline is not None:
+        checkpointer, resumed = self._resumed()
+        if (baseline := self.baseline) is not None:
             report.say(f"Baseline: {baseline.summary()}")
         self.examples = net_of(baseline, self.data.examples, self.workers, report)
         reach = max(term.descriptor.cutoff for term in plan.terms)
@@ -174,9 +172,8 @@ class Fit:
         if request.exact:
             model = self._exact(e0)
         else:
-            delta_factors = self._solve(
-                targets_of(self.examples, self.noise, e0), checkpointer, resumed
-            )
+            targets = targets_of(self.examples, self.noise, e0)
+            delta_factors = self._solve(targets, checkpointer, resumed)
             model = self._finished(e0)
         if report.verbose:
             report.say(errors_in_brief("the training set", model.errors, self.data.examples))
@@ -306,21 +303,21 @@ class Fit:
                 "the elements that the descriptors name."
             )
 
-    def _checkpointer(self) -> Checkpointer:
-        checkpointer = self._checkpointer_over(self.baseline)
-        if self.plan.core and self.plan.templates and self.request.checkpoint is not None:
-            # Release 0.1 fitted over a switched core. A fit that it began goes on over the same.
-            switched = potential_of(repulsive_core(switched_core_cutoffs(self.plan.core)))
-            if (earlier := self._checkpointer_over(switched)).can_resume():
-                checkpointer, self.baseline = earlier, switched
-        return checkpointer
+    def _resumed(self) -> tuple[Checkpointer, Any]:
+        """Return what saves this fit's progress, and any progress that it has saved before."""
+        path, plan = self.request.checkpoint, self.plan
+        if (saved := checkpoint_in(path)) and plan.core and plan.templates:
+            earlier = switched_core(plan.core)
+            if saved.settings.matches(self._problem_over(earlier), "settings"):
+                self.baseline = earlier
+        checkpointer = Checkpointer(path, self._problem_over(self.baseline))
+        return checkpointer, saved and checkpointer.resume(saved)
 
-    def _checkpointer_over(self, baseline: Potential | None) -> Checkpointer:
+    def _problem_over(self, baseline: Potential | None) -> Problem:
         request, plan = self.request, self.plan
-        targets = self._targets
         plain = [request.e0, request.seed, request.jitter, request.energy_weight, plan.tunes_noise]
         specs = [*plan.terms, *([] if baseline is None else [baseline])]
-        return Checkpointer(request.checkpoint, Problem(targets, [*plain, plan.templates], specs))
+        return Problem(self._targets, [*plain, plan.templates], specs)
 
 
 def _usual_noise(request: Request) -> Noise:

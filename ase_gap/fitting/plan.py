@@ -18,8 +18,9 @@ from ase_gap.fitting.expansion import check_own_code, expand_terms
 from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.fitting.memory_estimate import INTERPRETER_BYTES, peak_bytes
 from ase_gap.fitting.request import QuipTerms, Request
-from ase_gap.fitting.running.checkpoint import began_unmixed
+from ase_gap.fitting.running.checkpoint import checkpoint_in
 from ase_gap.fitting.training_set import TrainingSet
+from ase_gap.formats.migrations.earlier_choices import keeps_elements_apart
 from ase_gap.formats.quip.gap_string import parse_terms
 from ase_gap.model import Term
 
@@ -67,7 +68,8 @@ def make_plan(request: Request, data: TrainingSet, threads: int) -> Plan:
     if requested is None:
         # Channels are learnt from energies and forces.
         mixed = request.is_automatic_potential and automatic.suits_mixing(data)
-        mixed = mixed and not began_unmixed(request.checkpoint)
+        if mixed and (saved := checkpoint_in(request.checkpoint)):
+            mixed = not keeps_elements_apart(saved.terms)
         templates = automatic.automatic_terms(
             found, len(elements), request.preset, mixed, request.steering.reach
         )

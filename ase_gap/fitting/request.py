@@ -9,7 +9,7 @@ from ase_gap._support.errors import GAPError, warn
 from ase_gap._support.options import StrictOptions, flag, one_of, positive, whole
 from ase_gap._support.threads import thread_count
 from ase_gap.baselines.adapters import as_calculator
-from ase_gap.data.label_kinds import KINDS, SOURCES
+from ase_gap.data.label_kinds import KINDS, OPTIONAL_KINDS, SOURCES
 from ase_gap.data.noise import Noise
 from ase_gap.fitting.automatic import PRESETS
 from ase_gap.fitting.e0 import E0, check_e0
@@ -80,12 +80,15 @@ class Request(StrictOptions):
             raise GAPError(f"noise must be a Noise, such as Noise(force=0.1), not {self.noise!r}.")
         if self.noise is not None and self.energy_weight != 1:
             raise GAPError("energy_weight steers the automatic noise. Give it or noise, not both.")
-        if self.energies_key and not (self.noise and self.noise.uses("atom_energy")):
-            raise GAPError(
-                "per-atom energies need a sigma. Give Noise(atom_energy=…) (--atom-energy-noise)."
-            )
-        if self.hessian_key and not (self.noise and self.noise.uses("hessian")):
-            raise GAPError("curvatures need a sigma. Give Noise(hessian=…) (--hessian-noise).")
+        for kind in OPTIONAL_KINDS:
+            # The sigma of a property, which is fitted alone, can be tuned.
+            is_tuned = kind.name == "local_property" and not (self.noise or self.exact)
+            has_sigma = is_tuned or (self.noise and self.noise.uses(kind.noise))
+            if getattr(self, f"{kind.name}_key") and not has_sigma:
+                raise GAPError(
+                    f"the labels that {kind.name}_key names need a sigma. Give "
+                    f"Noise({kind.noise}=…) ({kind.noise_option})."
+                )
         if self.local_property_key:
             self._check_property_options()
         if self.exact and (self.terms is None or self.checkpoint or self.client):
@@ -102,10 +105,6 @@ class Request(StrictOptions):
                 raise GAPError(
                     f"{name} is for energies, and a property is fitted alone. Leave it out."
                 )
-        if (self.noise or self.exact) and not (self.noise and self.noise.uses("local_property")):
-            raise GAPError(
-                "the property needs a sigma. Give Noise(local_property=…) (--local-property-noise)."
-            )
 
     @property
     def steering(self) -> Steering:

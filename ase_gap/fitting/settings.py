@@ -11,6 +11,7 @@ from ase_gap._support.errors import GAPError, located, warn
 from ase_gap._support.spec import describe, from_description
 from ase_gap.baselines.adapters import as_potential, is_stored_as
 from ase_gap.baselines.ase_potential import ASEPotential
+from ase_gap.data.label_kinds import OPTIONAL_KINDS
 from ase_gap.data.noise import Noise
 from ase_gap.fitting.automatic import gap_string
 from ase_gap.fitting.e0 import E0, FoundE0
@@ -59,8 +60,8 @@ def chosen_options(settings: Mapping[str, Any]) -> str:
     noise = settings["noise"]
     if "local_property" not in settings:
         words += ["--noise", *(str(noise[kind]).lower() for kind in ("energy", "force", "virial"))]
-    for name in ("atom_energy", "hessian", "local_property"):
-        words += [f"--{name.replace('_', '-')}-noise", str(noise[name])] if noise.get(name) else []
+    for kind in OPTIONAL_KINDS:
+        words += [kind.noise_option, str(noise[kind.noise])] if noise.get(kind.noise) else []
     if noise["force_scale"]:
         words += ["--force-scale", f"{noise['force_scale']:g}"]
     return shlex.join(words)

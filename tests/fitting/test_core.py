@@ -14,6 +14,7 @@ from ase_gap.baselines import ZBL
 from ase_gap.cli.baseline_option import parse_baselines
 from ase_gap.fitting import automatic
 from ase_gap.fitting.running import workers
+from ase_gap.formats.migrations.earlier_choices import switched_core
 from ase_gap.learning import IncrementalFit
 from ase_gap.potential import PotentialCalculator
 from tests.support import (
@@ -149,7 +150,8 @@ def test_small_atoms_that_the_data_keep_apart_have_their_wall_where_the_data_end
     )
     walls = model.settings["core"]
     assert walls["O-O"] > 1.7 and walls["H-H"] > 1.2  # their bonds would be 1.32 and 0.62 Å
-    assert automatic.switched_core_cutoffs(walls)["O-O"] == 1.32
+    earlier = PotentialCalculator(switched_core(walls))
+    assert list(repulsion(earlier, [1.3, 1.33], ["O", "O"]) != 0) == [True, False]
     for pair, wall in walls.items():
         forces = repulsion(model, np.linspace(wall, 0.2, 60), pair.split("-"))
         assert (np.diff(forces) > 0).all()

@@ -7,9 +7,20 @@ import numpy as np
 import pytest
 from ase.calculators.calculator import PropertyNotImplementedError
 
-from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, GAPWarning, Noise, Term
+from ase_gap import (
+    GAPCalculator,
+    GAPError,
+    GAPModel,
+    GAPTrainer,
+    GAPWarning,
+    Noise,
+    Term,
+    read_frames,
+)
 from ase_gap.baselines import StillingerWeber
 from ase_gap.cli import main
+from ase_gap.data.label_kinds import USUAL_SOURCES
+from ase_gap.data.labels import read_examples
 from ase_gap.descriptors import EAMDensity
 from ase_gap.geometry.shaking import bare
 from ase_gap.potential import potential_of
@@ -21,6 +32,7 @@ from tests.support import (
     attach,
     carbide,
     gap_fit,
+    label,
     quippy_calculator,
     silicon,
     silicon_set,
@@ -203,3 +215,15 @@ def test_an_exact_fit_of_a_property_passes_through_it():
     options = {"local_property_key": "volume", "noise": Noise(local_property=1e-4), "exact": True}
     model = GAPTrainer([term], **options).fit(with_volumes(range(3)))
     assert model.errors["overall"]["local_property"]["rmse"] < 2e-4
+
+
+def test_convert_keeps_the_weight_that_a_frame_gives_its_curvatures(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    atoms = with_curvatures(label(silicon(0), StillingerWeber()), StillingerWeber())
+    atoms.info.update(config_weight=4.0, config_stress_weight=2.0)
+    ase.io.write("given.xyz", atoms)
+    assert main(["convert", "given.xyz", "clean.xyz"]) == 0
+    (example,), _ = read_examples(
+        read_frames("clean.xyz"), dict.fromkeys([*USUAL_SOURCES, "hessian"])
+    )
+    assert example.weights == {"energy": 4, "forces": 4, "virial": 8, "hessian": 4}

@@ -9,14 +9,14 @@ from ase import Atoms
 
 from ase_gap._support.errors import GAPError, abridge, warn
 from ase_gap.data.hessians import STEP_KEY, USUAL_STEP
-from ase_gap.data.label_kinds import OWN_SIGMAS, SOURCES, USUAL_SOURCES
+from ase_gap.data.label_kinds import COLUMNS, OWN_SIGMAS, SOURCES, USUAL_SOURCES
 from ase_gap.data.label_names import candidates
 from ase_gap.formats.quip.syntax import Options, to_number
 from ase_gap.geometry.shaking import geometry_of
 
-_COLUMNS = "force_mask", "local_property", "local_property_mask"
-_NAMED = "energy", "force", "virial", "stress", "config_type", *_COLUMNS  # by gap_fit's options
-_PER_ATOM = "forces", "force_atom_sigma", "force_component_sigma", *_COLUMNS
+#: What gap_fit has an option ``…_parameter_name`` for, beside the sigmas and the curvatures.
+_NAMED = "energy force virial stress config_type force_mask local_property local_property_mask"
+_PER_ATOM = *(name for name, kind in SOURCES.items() if kind.per_atom), *COLUMNS
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class DataNames:
         def name(kind: str) -> str:
             return (prefix + options.take(f"{kind}_parameter_name", str, kind)).lower()
 
-        spellings = {kind: (name(kind),) for kind in _NAMED}
+        spellings = {kind: (name(kind),) for kind in _NAMED.split()}
         force, suffix = spellings.pop("force")[0], name("sigma")
         found: dict[str, tuple[str, ...]] = {
             key: (key.replace("sigma", suffix),) for key in OWN_SIGMAS

@@ -12,7 +12,6 @@ from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError, warn
 from ase_gap._support.options import finite_array, whole
 from ase_gap._support.spec import Spec
-from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.running.fingerprint import Fingerprint, Problem
 from ase_gap.fitting.running.workers import Factors
@@ -72,12 +71,6 @@ class Checkpoint(Spec, stored_as="checkpoint_2"):
     done: Bools
     factors: tuple[SavedFactor, ...]
 
-    def differs_in(self, problem: Problem) -> str | None:
-        """Return "data" or "settings" if it belongs to another fit."""
-        if not self.data.matches(problem, "data"):
-            return "data"
-        return None if self.settings.matches(problem, "settings") else "settings"
-
 
 class Checkpointer:
     """Saves a fit's progress at intervals, and resumes from it. With no path it does neither."""
@@ -91,18 +84,14 @@ class Checkpointer:
         """The moment, by `time.monotonic`, at which work that starts now should be saved."""
         return time.monotonic() + self._interval if self._path else float("inf")
 
-    def can_resume(self) -> bool:
-        saved = _saved_in(self._path)
-        return saved is not None and saved.differs_in(self._problem) is None
-
-    def resume(self) -> tuple[Sequence[FittedTerm], Bools, Factors] | None:
-        if (saved := _saved_in(self._path)) is None:
-            return None
-        if other := saved.differs_in(self._problem):
-            raise GAPError(
-                f"{self._path} is the checkpoint of a fit with other {other}. Repeat that fit "
-                "exactly, or delete the file to start again."
-            )
+    def resume(self, saved: Checkpoint) -> tuple[Sequence[FittedTerm], Bools, Factors]:
+        """Return the progress that was saved, unless it is that of another fit."""
+        for part in ("data", "settings"):
+            if not getattr(saved, part).matches(self._problem, part):
+                raise GAPError(
+                    f"{self._path} is the checkpoint of a fit with other {part}. Repeat that fit "
+                    "exactly, or delete the file to start again."
+                )
         factors = {(factor.kind, factor.fold): factor.restored() for factor in saved.factors}
         return saved.terms, np.array(saved.done, dtype=bool), factors
 
@@ -133,13 +122,8 @@ class Checkpointer:
         self._interval = max(_LEAST_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - start))
 
 
-def began_unmixed(path: PathLike | None) -> bool:
-    """Whether there is a checkpoint with no mixed SOAP, as release 0.3 always left."""
-    saved = _saved_in(path)
-    return saved is not None and not any(isinstance(t.descriptor, MixedSOAP) for t in saved.terms)
-
-
-def _saved_in(path: PathLike | None) -> Checkpoint | None:
+def checkpoint_in(path: PathLike | None) -> Checkpoint | None:
+    """Read a checkpoint, if there is one yet."""
     if path is None or not Path(path).exists():
         return None
     if not isinstance(saved := read_spec(path), Checkpoint):

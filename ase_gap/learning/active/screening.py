@@ -94,7 +94,8 @@ def fit_without_nonsense(
     if suspects:
         excess = _excess(model, examples, threads)
         for index in suspects:
-            if fault := _conviction(model, examples[index], excess[index]):
+            by_kind = dict(zip(_SUSPECT, excess[index], strict=True))
+            if fault := _conviction(model, examples[index], by_kind):
                 faults[index] = fault
     return without(), faults
 
@@ -110,12 +111,11 @@ def _excess(model: GAPModel, examples: Sequence[Example], threads: int) -> Float
     usual = np.array([np.median(own[own > 0]) if own.any() else 0 for own in errors.T])
     lenient = np.array([[_LENIENCY_FOR_FEW_ATOMS if len(e.atoms) < 3 else 1] for e in examples])
     limits = np.maximum(lenient * least, multiple * usual)
-    return errors / np.maximum(
-        limits, share * np.array([rms_by_kind(one, _SUSPECT) for one in examples])
-    )
+    sizes = np.array([rms_by_kind(one, _SUSPECT) for one in examples])
+    return errors / np.maximum(limits, share * sizes)
 
 
-def _conviction(model: GAPModel, example: Example, excess: Floats) -> str | None:
+def _conviction(model: GAPModel, example: Example, excess: dict[str, float]) -> str | None:
     """Say how a frame contradicts a model that has not seen it, if that model is sure."""
     if not set(example.atoms.symbols) <= set(model.elements):
         return None
@@ -126,8 +126,8 @@ def _conviction(model: GAPModel, example: Example, excess: Floats) -> str | None
     energy, forces = (np.sqrt(np.mean(found[kind][0] ** 2)) for kind in ("energy", "forces"))
     misled["energy"] *= energy > _PATH * forces
     # A virial has no deviation, but it is wrong if it alone is missed.
-    misled["virial"] = np.inf if excess[:2].max() < 0.5 else 0.0
-    for kind, times in zip(_SUSPECT, excess, strict=True):
+    misled["virial"] = np.inf if max(excess["energy"], excess["forces"]) < 0.5 else 0.0
+    for kind, times in excess.items():
         if times > 1 and misled.get(kind, 0) > _DEVIATIONS_TO_CONVICT:
             return f"the other frames contradict its {kind}"
     return None
