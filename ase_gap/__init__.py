@@ -8,7 +8,7 @@ from ase_gap._support.spec import restore  # noqa: F401  (pickles call it by thi
 from ase_gap.calculator import GAPCalculator
 from ase_gap.data.noise import Noise
 from ase_gap.data.readers.frames import read_frames
-from ase_gap.fitting import kept  # noqa: F401  (any reader of files must know its types)
+from ase_gap.fitting import saved_fit  # noqa: F401  (any reader of files must know its types)
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.formats.migrations.old_pickles import answer_to_old_names
 from ase_gap.model import GAPModel, Term

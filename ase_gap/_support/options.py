@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -10,8 +10,10 @@ import numpy as np
 
 from ase_gap._support.errors import GAPError, suggest
 
-#: Of a kernel, and so of the like atoms in a cluster of molecules.
+#: The most that a kernel may have, which also limits the like atoms in a cluster of molecules.
 MAX_PERMUTATIONS = 2000
+#: Takes an option's name and value, and returns the value in its canonical form, or raises.
+Check = Callable[[str, Any], Any]
 
 
 class StrictOptions:
@@ -30,6 +32,15 @@ class StrictOptions:
         """Replace fields of a frozen dataclass by their checked, canonical form."""
         for name, value in fields.items():
             object.__setattr__(self, name, value)
+
+    def _settle_by(self, **checks: Check) -> None:
+        """Put each of these fields through its check, such as `positive`."""
+        self._settle(**{name: check(name, getattr(self, name)) for name, check in checks.items()})
+
+
+def optional(check: Check) -> Check:
+    """Return a check that also lets None through."""
+    return lambda name, value: None if value is None else check(name, value)
 
 
 def finite(name: str, value: Any) -> float:

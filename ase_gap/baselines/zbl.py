@@ -7,7 +7,7 @@ from ase.data import covalent_radii
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.errors import GAPError
-from ase_gap._support.options import finite, flag, non_negative, positive
+from ase_gap._support.options import finite, flag, non_negative, optional, positive
 from ase_gap.baselines.pair_potential import PairPotential
 from ase_gap.potential import PotentialCalculator
 
@@ -52,13 +52,10 @@ class ZBLPotential(PairPotential, stored_as="zbl"):
     scale: float = 1.0
 
     def __post_init__(self) -> None:
-        self._settle(shift=flag("shift", self.shift), scale=finite("scale", self.scale))
-        if self.cutoff is not None:
-            self._settle(cutoff=positive("cutoff", self.cutoff))
-        if self.cutoff_width is not None:
-            self._settle(cutoff_width=non_negative("cutoff_width", self.cutoff_width))
-            if self.cutoff is None:
-                raise GAPError("ZBL's cutoff_width goes with a cutoff. Give both, or neither.")
+        self._settle_by(shift=flag, scale=finite)
+        self._settle_by(cutoff=optional(positive), cutoff_width=optional(non_negative))
+        if self.cutoff_width is not None and self.cutoff is None:
+            raise GAPError("ZBL's cutoff_width goes with a cutoff. Give both, or neither.")
 
     def summary(self) -> str:
         return "ZBL" if self.cutoff is None else f"ZBL({self.cutoff:g} Å)"

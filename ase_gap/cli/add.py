@@ -5,6 +5,7 @@ import argparse
 from ase_gap._support.errors import abridge, warn
 from ase_gap.cli import common
 from ase_gap.cli.model_output import rescuing
+from ase_gap.data.spool import subset
 from ase_gap.fitting.report import Reporter
 from ase_gap.learning import IncrementalFit
 
@@ -35,7 +36,7 @@ def run(arguments: argparse.Namespace) -> None:
             listed = abridge([names[index] for index in repeated], 3)
             warn(f"the fit has these structures already, and keeps their first labels: {listed}.")
         if new:
-            fit.learn([frames[index] for index in new], [names[index] for index in new])
+            fit.learn(subset(frames, new), subset(names, new))
     if arguments.restart and fit.n_restarts == restarts:
         fit.relearn()
     how = "All were fitted afresh." if fit.n_restarts > restarts else "Its points are as they were."

@@ -14,9 +14,11 @@ from ase_gap._support.errors import GAPError
 from ase_gap._support.options import non_negative, positive
 from ase_gap.data import clean_frames
 from ase_gap.data.label_kinds import SOURCES, USUAL_SOURCES
+from ase_gap.data.labels import Example, read_examples
 from ase_gap.data.readers.frames import named_frames
 from ase_gap.data.readers.options import ReadOptions
 from ase_gap.data.spool import Spool
+from ase_gap.fitting.trainer import GAPTrainer
 
 PROBE_SECONDS = 60.0
 _KEY_HELP = {
@@ -28,6 +30,10 @@ def add_threads(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--threads", type=int, metavar="N", help="default: OMP_NUM_THREADS, else all usable cores"
     )
+
+
+def add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, default=GAPTrainer.seed, help="default: %(default)s")
 
 
 def add_quiet(parser: argparse.ArgumentParser) -> None:
@@ -128,15 +134,16 @@ def read_files(
     return found, names
 
 
+def read_labelled(paths: Iterable[str], arguments: argparse.Namespace) -> Sequence[Example]:
+    """Return the frames of all files with the labels that can be scored, if they have any."""
+    frames, names = read_files(paths, arguments, without_predictions)
+    return read_examples(frames, given_or_usual_keys(arguments), names)[0]
+
+
 def check_output(output: str, inputs: Iterable[str | None]) -> None:
     """Refuse, before any work, an output that cannot be written or would replace an input."""
-    for path in inputs:
-        if (
-            path
-            and os.path.exists(path)
-            and os.path.exists(output)
-            and os.path.samefile(path, output)
-        ):
+    for path in filter(os.path.exists, filter(None, inputs)):
+        if os.path.exists(output) and os.path.samefile(path, output):
             raise GAPError(f"{output} is also an input, and would be lost. Choose another name.")
     check_writable(output)
 

@@ -7,7 +7,7 @@ from ase_gap._support.errors import located
 from ase_gap._support.threads import thread_count
 from ase_gap.cli import common
 from ase_gap.cli.model_output import rescuing
-from ase_gap.data.labels import Example, check_labelled, read_examples
+from ase_gap.data.labels import Example, check_labelled
 from ase_gap.fitting.compact.compaction import Compaction
 from ase_gap.fitting.compact.summary import error_rows
 from ase_gap.fitting.report import Reporter, aligned, plain
@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--test", metavar="FILE", help="labelled structures to score both models on"
     )
-    parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
+    common.add_seed(parser)
     common.add_label_keys(parser)
     common.add_read_options(parser)
     common.add_threads(parser)
@@ -46,10 +46,11 @@ def add_tolerance(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     common.check_output(arguments.output, [arguments.model, *arguments.train, arguments.test])
     full, report = GAPModel.load(arguments.model), Reporter(not arguments.quiet)
-    examples = _read(arguments, arguments.train)
+    examples = common.read_labelled(arguments.train, arguments)
     test: Sequence[Example] = ()
     if arguments.test:
-        check_labelled(test := _read(arguments, [arguments.test]), common.label_keys(arguments))
+        test = common.read_labelled([arguments.test], arguments)
+        check_labelled(test, common.label_keys(arguments))
     compaction = Compaction(
         full, examples, arguments.tolerance, arguments.seed, arguments.threads, report.verbose
     )
@@ -64,8 +65,3 @@ def run(arguments: argparse.Namespace) -> None:
     if test:
         rows = error_rows("the test set", (full, model), test, thread_count(arguments.threads))
         report.say(aligned([["", "full", "compact"], *rows]))
-
-
-def _read(arguments: argparse.Namespace, paths: Sequence[str]) -> Sequence[Example]:
-    frames, names = common.read_files(paths, arguments, common.without_predictions)
-    return read_examples(frames, common.given_or_usual_keys(arguments), names)[0]

@@ -52,9 +52,8 @@ def _holds_frames(path: str) -> bool:
 
 
 def _convert_model(arguments: argparse.Namespace) -> None:
-    if common.read_options(arguments) != ReadOptions() or any(
-        common.label_keys(arguments).values()
-    ):
+    names_labels = any(common.label_keys(arguments).values())
+    if common.read_options(arguments) != ReadOptions() or names_labels:
         raise GAPError(
             "the options for reading structures do not apply to a model. Leave them out."
         )

@@ -102,7 +102,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="leave this share of the frames out of the fit, such as 0.1, and score on them",
     )
     parser.add_argument("--jitter", type=float, help="default: 1e-8, and more for a delta above 1")
-    parser.add_argument("--seed", type=int, default=GAPTrainer.seed, help="default: %(default)s")
+    common.add_seed(parser)
     parser.add_argument("--no-uncertainty", action="store_true", help="keep no posterior")
     parser.add_argument(
         "--checkpoint", metavar="FILE", help="keep progress here, and resume from it"

@@ -9,12 +9,11 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing.process import BaseProcess
 from typing import Any, cast
 
-from ase import Atoms
-
 from ase_gap._support.errors import GAPError, warn
 from ase_gap._support.options import whole
 from ase_gap.cli import baseline_option, common, reference_option
 from ase_gap.data.label_kinds import USUAL_SOURCES
+from ase_gap.data.labels import NamedFrames
 from ase_gap.fitting.automatic import PRESETS
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.learning import learn
@@ -61,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--preset", choices=PRESETS, default=GAPTrainer.preset, help="the size of the final model"
     )
     parser.add_argument("--baseline", metavar="SPEC", action="append", help="as for `ase-gap fit`")
-    parser.add_argument("--seed", type=int, default=GAPTrainer.seed, help="default: %(default)s")
+    common.add_seed(parser)
     common.add_label_keys(parser, USUAL_SOURCES)
     common.add_read_options(parser)
     common.add_threads(parser)
@@ -96,13 +95,15 @@ def run(arguments: argparse.Namespace) -> None:
         )
 
 
-def _read(arguments: argparse.Namespace) -> list[Atoms]:
+def _read(arguments: argparse.Namespace) -> NamedFrames:
     """Read all of the files. Once a run has begun, a broken one is a job that has failed."""
     has_begun = (Folder.path_for(arguments.output) / "round_001.xyz").exists()
-    frames: list[Atoms] = []
+    frames = NamedFrames()
     for path in arguments.structures:
         try:
-            frames += common.read_files([path], arguments, common.without_predictions)[0]
+            found, names = common.read_files([path], arguments, common.without_predictions)
+            frames += found
+            frames.names += names
         except GAPError as error:
             if not has_begun:
                 raise

@@ -6,7 +6,7 @@ from pathlib import Path
 from ase_gap._support.threads import thread_count
 from ase_gap.cli import common
 from ase_gap.data.label_kinds import USUAL_SOURCES
-from ase_gap.data.labels import check_labelled, read_examples
+from ase_gap.data.labels import check_labelled
 from ase_gap.model import GAPModel
 
 
@@ -32,8 +32,7 @@ def run(arguments: argparse.Namespace) -> None:
     common.check_output(arguments.output, [arguments.model, *arguments.data])
     model = GAPModel.load(arguments.model)
     model.require_energy()
-    frames, names = common.read_files(arguments.data, arguments, common.without_predictions)
-    examples, _ = read_examples(frames, common.given_or_usual_keys(arguments), names)
+    examples = common.read_labelled(arguments.data, arguments)
     check_labelled(examples, USUAL_SOURCES)
     title = f"{Path(arguments.model).name} on {', '.join(Path(x).name for x in arguments.data)}"
     print(f"Scoring the model, and probing it for about {arguments.seconds:g} s…", flush=True)

@@ -104,6 +104,14 @@ class Example:
         return np.repeat(np.array(list(counts), dtype=str), list(counts.values()) or 0)
 
 
+class NamedFrames(list[Atoms]):
+    """Frames that know how messages should name them, as those from files do."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.names: list[str] = []
+
+
 def as_frames(frames: Iterable[Atoms]) -> list[Atoms]:
     """Return what a user gave as a list of Atoms, or say what is wrong with it."""
     if isinstance(frames, Atoms):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError, located
-from ase_gap._support.options import finite_array, flag, freeze, one_of, positive
+from ase_gap._support.options import finite_array, flag, freeze, one_of, optional, positive
 from ase_gap._support.spec import OPTIONAL, Spec
 from ase_gap.data.label_kinds import KINDS, LabelKind
 from ase_gap.data.labels import Example, voigt
@@ -50,16 +50,10 @@ class Noise(Spec, stored_as="noise"):
     config_types: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self._settle(
-            **{kind: _sigma(kind, getattr(self, kind)) for kind in _FIELDS},
-            scale_by_size=flag("scale_by_size", self.scale_by_size),
-            force_scale=None
-            if self.force_scale is None
-            else positive("force_scale", self.force_scale),
-            config_types=freeze(
-                {str(name): _overrides(name, given) for name, given in self.config_types.items()}
-            ),
-        )
+        self._settle_by(**dict.fromkeys(_FIELDS, _sigma))
+        self._settle_by(scale_by_size=flag, force_scale=optional(positive))
+        by_type = {str(name): _overrides(name, own) for name, own in self.config_types.items()}
+        self._settle(config_types=freeze(by_type))
 
     def uses(self, kind: str) -> bool:
         """Whether any frame can have a sigma under this field."""

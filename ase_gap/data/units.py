@@ -141,6 +141,5 @@ def completed(given: Mapping[str, Unit]) -> dict[str, Unit]:
     if not {"energy", "length"} <= given.keys():
         return dict(given)
     energy, length = abs(given["energy"].size), given["length"].size
-    return {name: Unit(energy**e * length**n) for name, ((e, n), _) in _QUANTITIES.items()} | dict(
-        given
-    )
+    derived = {name: Unit(energy**e * length**n) for name, ((e, n), _) in _QUANTITIES.items()}
+    return derived | dict(given)

@@ -114,7 +114,7 @@ class Descriptor(Spec, ABC, stored_as=""):
                 setattr(cls, method, guard(vars(owner)[method]))
 
     def __post_init__(self) -> None:
-        self._settle(cutoff=positive("cutoff", self.cutoff))
+        self._settle_by(cutoff=positive)
 
     @property
     @abstractmethod

@@ -66,8 +66,7 @@ class Compression(Spec, stored_as="compression"):
     coupling: bool = True
 
     def __post_init__(self) -> None:
-        for name in ("Z_mix", "R_mix", "sym_mix", "coupling"):
-            self._settle(**{name: flag(name, getattr(self, name))})
+        self._settle_by(Z_mix=flag, R_mix=flag, sym_mix=flag, coupling=flag)
         for name in ("Z_map", "second_Z_map"):
             self._settle(**{name: tuple(symbols(name, group) for group in getattr(self, name))})
         self._settle(

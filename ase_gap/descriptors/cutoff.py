@@ -24,8 +24,7 @@ class CosineCutoffDescriptor(Descriptor, stored_as=""):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        width = non_negative("cutoff_transition_width", self.cutoff_transition_width)
-        self._settle(cutoff_transition_width=width)
+        self._settle_by(cutoff_transition_width=non_negative)
 
     def _fade(self, distances: Floats) -> tuple[Floats, Floats]:
         """Return f(r) and f′(r)."""

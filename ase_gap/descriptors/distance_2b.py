@@ -59,9 +59,8 @@ class Distance2b(CosineCutoffDescriptor, stored_as="distance_2b"):
         )
         if not self.exponents:
             raise GAPError("exponents must hold at least one number.")
-        if (self.only is None) != (not self.resid_name) or not isinstance(
-            self.resid_name, str | None
-        ):
+        is_name = isinstance(self.resid_name, str | None)
+        if not is_name or (self.only is None) != (not self.resid_name):
             raise GAPError("only_intra and only_inter go with a resid_name. Give both, or neither.")
         if self.only is not None:
             one_of("value of only", self.only, ("intra", "inter"))

@@ -40,7 +40,7 @@ class Distance3b(ClusterDescriptor, stored_as="distance_3b"):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._settle(compact=flag("compact", self.compact))
+        self._settle_by(compact=flag)
         if self.elements is not None:
             names = symbols("elements", self.elements, 3)
             self._settle(elements=tuple(sorted(names, key=lambda n: atomic_numbers.get(n, 0))))

@@ -15,7 +15,7 @@ from ase.symbols import symbols2numbers
 from ase_gap._support.arrays import Floats
 from ase_gap._support.elements import symbols_of
 from ase_gap._support.errors import GAPError
-from ase_gap._support.options import MAX_PERMUTATIONS, finite, positive
+from ase_gap._support.options import MAX_PERMUTATIONS, finite, optional, positive
 from ase_gap.descriptors.cluster import ClusterDescriptor
 from ase_gap.geometry import groups
 from ase_gap.geometry.groups import Groups
@@ -35,9 +35,7 @@ class _MoleculeCluster(ClusterDescriptor, stored_as=""):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._settle(ignore=_formulae("ignore", self.ignore))
-        if self.monomer_cutoff is not None:
-            self._settle(monomer_cutoff=positive("monomer_cutoff", self.monomer_cutoff))
+        self._settle_by(ignore=_formulae, monomer_cutoff=optional(positive))
         known = dict.fromkeys([*self.molecules, *self.ignore])
         if len({tuple(sorted(symbols2numbers(formula))) for formula in known}) < len(known):
             raise GAPError(f"two of {', '.join(known)} are the same molecule. Spell them alike.")
@@ -182,8 +180,7 @@ class WaterDimer(_MoleculeCluster, stored_as="water_dimer"):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._settle(power=finite("power", self.power))
-        self._settle(dist_shift=finite("dist_shift", self.dist_shift))
+        self._settle_by(power=finite, dist_shift=finite)
 
     @property
     def _atom_pairs(self) -> Sequence[tuple[int, int]]:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from ase_gap._support.arrays import Bools, Ints
 from ase_gap._support.elements import ANY, element_mask, symbols
+from ase_gap._support.options import optional
 from ase_gap.descriptors.base import Descriptor
 from ase_gap.geometry.neighbours import Neighbours
 
@@ -24,9 +25,7 @@ class AtomDescriptor(Descriptor, stored_as=""):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("centres", "species"):
-            if getattr(self, name) is not None:
-                self._settle(**{name: symbols(name, getattr(self, name))})
+        self._settle_by(centres=optional(symbols), species=optional(symbols))
 
     def find_centres(self, neighbours: Neighbours) -> Ints:
         return self._wanted_centres[neighbours.numbers].nonzero()[0]

@@ -10,7 +10,7 @@ import numpy as np
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.elements import ANY
 from ase_gap._support.errors import GAPError
-from ase_gap._support.options import finite, flag, non_negative, one_of, positive, whole
+from ase_gap._support.options import finite, flag, non_negative, one_of, optional, positive, whole
 from ase_gap._support.spec import OPTIONAL
 from ase_gap.descriptors.bonds import Weighting
 from ase_gap.descriptors.channels import Channels, kept_apart, mixed_alike
@@ -77,23 +77,19 @@ class SOAP(SpectrumDescriptor, CosineCutoffDescriptor, stored_as="soap"):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name, check in (
-            ("atom_sigma", positive),
-            ("central_weight", finite),
-            ("radial_scale", positive),
-            ("radial_rate", non_negative),
-            ("normalise", flag),
-            ("diagonal_radial", flag),
-            ("scale_by_l", flag),
-            ("average", flag),
-            ("covariance_sigma0", finite),
-            ("basis_error_exponent", positive),
-        ):
-            self._settle(**{name: check(name, getattr(self, name))})
-        if self.centre_in_all_species is not None:
-            self._settle(
-                centre_in_all_species=flag("centre_in_all_species", self.centre_in_all_species)
-            )
+        self._settle_by(
+            atom_sigma=positive,
+            central_weight=finite,
+            radial_scale=positive,
+            radial_rate=non_negative,
+            normalise=flag,
+            diagonal_radial=flag,
+            scale_by_l=flag,
+            average=flag,
+            covariance_sigma0=finite,
+            basis_error_exponent=positive,
+            centre_in_all_species=optional(flag),
+        )
         self._settle(
             n_max=whole("n_max", self.n_max, 1, MAX_BASIS_SIZE),
             radial_exponent=whole("radial_exponent", self.radial_exponent, 0),

@@ -1,6 +1,6 @@
 """soap_turbo: SOAP with separate radial and angular Gaussians."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -11,7 +11,7 @@ from ase_gap._support.arrays import Bools, Floats, Ints, as_floats, as_ints
 from ase_gap._support.compiled import compiled
 from ase_gap._support.elements import ANY, element_mask
 from ase_gap._support.errors import GAPError, abridge
-from ase_gap._support.options import finite, non_negative, one_of, positive, whole
+from ase_gap._support.options import Check, finite, non_negative, one_of, positive, whole
 from ase_gap.descriptors import density
 from ase_gap.descriptors.bonds import Bonds, Weighting, bonds_around
 from ase_gap.descriptors.channels import Channels, kept_apart, mixed_alike
@@ -26,7 +26,7 @@ _MOST_FUNCTIONS = {"poly3": 10, "poly3gauss": 11}
 _LEAST_NORM = 1e-5
 _BASES_EACH = 4
 #: The options that may have a value for each species, and what each value must be.
-BY_SPECIES: dict[str, Callable[[str, Any], Any]] = {
+BY_SPECIES: dict[str, Check] = {
     "n_max": lambda name, value: whole(name, value, 1),
     "atom_sigma_r": positive,
     "atom_sigma_t": positive,
@@ -105,7 +105,7 @@ class SOAPTurbo(SpectrumDescriptor, stored_as="soap_turbo"):
         if self.species or isinstance(self.compression, str | None):
             self._check_size(self._narrowest)
 
-    def _settled(self, name: str, check: Callable[[str, Any], Any]) -> Any:
+    def _settled(self, name: str, check: Check) -> Any:
         """Return an option's values, or the one value if they are all alike."""
         given = getattr(self, name)
         values = tuple(check(name, value) for value in ([given] if np.ndim(given) == 0 else given))

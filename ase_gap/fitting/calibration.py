@@ -121,21 +121,19 @@ def sharing_modes(
 
 def sketches_of(factor: Factor, modes: Floats) -> Floats:
     """Return R⁻¹ Ξ without and with the modes. Ξ Ξᵀ is 1 on average or, for few points, exactly."""
-    draws = np.eye(len(modes)) if len(modes) <= SKETCH_WIDTH else None
-    if draws is None:
-        draws = (
-            np.random.default_rng(0).choice([-1, 1], (len(modes), SKETCH_WIDTH)) / SKETCH_WIDTH**0.5
-        )
+    if len(modes) <= SKETCH_WIDTH:
+        draws = np.eye(len(modes))
+    else:
+        signs = np.random.default_rng(0).choice([-1, 1], (len(modes), SKETCH_WIDTH))
+        draws = signs / SKETCH_WIDTH**0.5
     return np.array([factor.solve(draws - modes @ (modes.T @ draws)), factor.solve(draws)])
 
 
 def _variances_of(
     terms: Sequence[FittedTerm], atoms: Atoms, sketch: Floats | None = None
 ) -> tuple[Structure, AtomVariances]:
-    structure, of_atoms = (
-        Structure(atoms, reach_of(terms)),
-        AtomVariances(terms, sketch, len(atoms)),
-    )
+    structure = Structure(atoms, reach_of(terms))
+    of_atoms = AtomVariances(terms, sketch, len(atoms))
     add_terms(in_groups(terms), Tally(len(atoms), (), 1), structure, of_atoms)
     return structure, of_atoms
 
@@ -184,10 +182,8 @@ def _leave_out(
     factor: Factor, terms: Sequence[FittedTerm], modes: Floats, target: Target
 ) -> _LeftOut:
     example, kept = target.example, slice(_MOST_ROWS_OF_A_FRAME)
-    rows, sigmas = (
-        weighted_rows(terms, [target])[kept],
-        example.in_row_order(target.sigmas)[kept, 0],
-    )
+    rows = weighted_rows(terms, [target])[kept]
+    sigmas = example.in_row_order(target.sigmas)[kept, 0]
     design, labels = rows[:, :-RIGHT_HAND_SIDES], rows[:, -RIGHT_HAND_SIDES]
     structure, of_atoms = _variances_of(terms, example.atoms)
     whitened, local = np.split(factor.whiten(np.vstack([design, of_atoms.samples])), [len(design)])

@@ -101,19 +101,13 @@ def _observe_curvatures(descriptor: Descriptor, example: Example) -> Iterator[_O
     """Express each curvature through the forces of its two displaced frames."""
     if "hessian" not in example.labels or example.steps is None:
         return
-    own_rows, counted = (
-        np.flatnonzero(example.row_kinds() == "hessian"),
-        np.ones_like(example.counted),
-    )
+    own_rows = np.flatnonzero(example.row_kinds() == "hessian")
+    counted = np.ones_like(example.counted)
     for index, moved, weights in displaced(example.atoms, example.steps):
         frame = Example(moved, example.place, example.config_type, {"forces": weights}, counted)
         points, owners, rows, entries = _observe_frame(descriptor, frame)
-        yield (
-            points,
-            owners,
-            np.full_like(rows, own_rows[index]),
-            weights.reshape(-1, 1)[rows] * entries,
-        )
+        weighted = weights.reshape(-1, 1)[rows] * entries
+        yield points, owners, np.full_like(rows, own_rows[index]), weighted
 
 
 def _observe_frame(descriptor: Descriptor, example: Example) -> _Observed:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError, warn
-from ase_gap._support.options import StrictOptions, flag, one_of, positive, whole
+from ase_gap._support.options import StrictOptions, flag, one_of, optional, positive, whole
 from ase_gap._support.threads import thread_count
 from ase_gap.baselines.adapters import as_calculator
 from ase_gap.data.label_kinds import KINDS, OPTIONAL_KINDS, SOURCES
@@ -64,15 +64,10 @@ class Request(StrictOptions):
             terms=_as_terms(self.terms),
             e0=check_e0(self.e0),
             preset=one_of("preset", self.preset, tuple(PRESETS)),
-            energy_weight=positive("energy_weight", self.energy_weight),
-            jitter=None if self.jitter is None else positive("jitter", self.jitter),
-            fence=None if self.fence is None else flag("fence", self.fence),
             seed=whole("seed", self.seed, 0),
-            **{
-                name: flag(name, getattr(self, name))
-                for name in ("exact", "uncertainty", "verbose")
-            },
         )
+        self._settle_by(energy_weight=positive, jitter=optional(positive))
+        self._settle_by(fence=optional(flag), exact=flag, uncertainty=flag, verbose=flag)
         thread_count(self.threads)
         if self.baseline not in (None, AUTOMATIC_CORE):
             as_calculator(self.baseline)

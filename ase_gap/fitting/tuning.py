@@ -54,12 +54,12 @@ def tune(
     `groups` tells which terms share their δ. The sigmas stay as they are unless the factors are
     kept apart by kind.
     """
-    problem = _Problem(factors, terms, jitter)
+    data = _Grams(factors, terms, jitter)
     group_of = np.repeat(groups, [term.size for term in terms])
-    scales = Scales(np.ones(max(groups) + 1), dict.fromkeys(problem.counts, 1.0))
+    scales = Scales(np.ones(max(groups) + 1), dict.fromkeys(data.counts, 1.0))
     for _ in range(_ITERATIONS):
         try:
-            before, scales = scales, _iterate(problem, group_of, scales, with_deltas)
+            before, scales = scales, _iterate(data, group_of, scales, with_deltas)
         except linalg.LinAlgError:  # the limit of double precision; the last step stands
             break
         changes = [
@@ -68,15 +68,15 @@ def tune(
         ]
         if np.abs(np.log(changes)).max() < 0.03:
             break
-    if "forces" not in problem.counts or problem.counts.get("energy", 0) < _FEWEST_ENERGIES:
+    if "forces" not in data.counts or data.counts.get("energy", 0) < _FEWEST_ENERGIES:
         return scales
     shrinks = _DELTA_TRIALS if with_deltas else _DELTA_TRIALS[:1]
-    shrink, energy = _cross_validated(problem, scales.deltas[group_of], shrinks, scales.sigmas)
-    deltas = (shrink * scales.deltas).clip(*problem.delta_limits)
+    shrink, energy = _cross_validated(data, scales.deltas[group_of], shrinks, scales.sigmas)
+    deltas = (shrink * scales.deltas).clip(*data.delta_limits)
     return Scales(deltas, scales.sigmas | {"energy": energy})
 
 
-class _Problem:
+class _Grams:
     """The data as one Gram matrix for each kind of label, where the prior is the identity."""
 
     def __init__(self, factors: Factors, terms: Sequence[FittedTerm], jitter: float | None) -> None:
@@ -120,31 +120,26 @@ def _weighted_sum(
     return total
 
 
-def _iterate(problem: _Problem, group_of: np.ndarray, scales: Scales, with_deltas: bool) -> Scales:
+def _iterate(data: _Grams, group_of: np.ndarray, scales: Scales, with_deltas: bool) -> Scales:
     deltas, sigmas = scales.deltas, dict(scales.sigmas)
-    cholesky, mean = _factorised(
-        _weighted_sum(problem.grams, sigmas, list(sigmas)), deltas[group_of]
-    )
+    cholesky, mean = _factorised(_weighted_sum(data.grams, sigmas, list(sigmas)), deltas[group_of])
     upper = np.triu(linalg.lapack.dpotri(cholesky[0], overwrite_c=True)[0])
     if with_deltas:
-        determined = np.bincount(
-            group_of, 1 - upper.diagonal() / deltas[group_of] ** 2, len(deltas)
-        )
+        left_open = upper.diagonal() / deltas[group_of] ** 2
+        determined = np.bincount(group_of, 1 - left_open, len(deltas))
         squares = np.bincount(group_of, mean**2, len(deltas))
-        known = determined > 0.1
-        deltas = np.where(known, np.sqrt(squares / np.maximum(determined, 0.1)), deltas).clip(
-            *problem.delta_limits
-        )
+        estimates = np.sqrt(squares / np.maximum(determined, 0.1))
+        deltas = np.where(determined > 0.1, estimates, deltas).clip(*data.delta_limits)
 
     misfit = np.append(mean, -1)
     tied = {ALL_KINDS, "energy"} if "forces" in sigmas else {ALL_KINDS}
     for kind in sigmas.keys() - tied:
-        gram = problem.grams[kind]
+        gram = data.grams[kind]
         trace = (
             2 * np.einsum("ij,ij->", upper, gram[:-1, :-1])
             - upper.diagonal() @ gram.diagonal()[:-1]
         )
-        free = max(problem.counts[kind] - trace / sigmas[kind] ** 2, 0.1)
+        free = max(data.counts[kind] - trace / sigmas[kind] ** 2, 0.1)
         sigmas[kind] = float(np.clip(np.sqrt(abs(misfit @ gram @ misfit) / free), *_SIGMA_LIMITS))
     if "energy" in sigmas.keys() & tied:
         sigmas["energy"] = sigmas["forces"]
@@ -152,16 +147,16 @@ def _iterate(problem: _Problem, group_of: np.ndarray, scales: Scales, with_delta
 
 
 def _cross_validated(
-    problem: _Problem, deltas: Floats, shrinks: Sequence[float], sigmas: dict[str, float]
+    data: _Grams, deltas: Floats, shrinks: Sequence[float], sigmas: dict[str, float]
 ) -> tuple[float, float]:
     """Return the best of the factors on all δs, and the best factor on the energies' sigma."""
     trials = sigmas["forces"] * _ENERGY_TRIALS
     energy_errors, force_squares = np.zeros((2, len(shrinks), len(trials)))
     energies = {
-        fold: problem.rows(own) for (kind, fold), own in problem.factors.items() if kind == "energy"
+        fold: data.rows(own) for (kind, fold), own in data.factors.items() if kind == "energy"
     }
     for fold, held_energies in energies.items():
-        gram, held_forces = _without_fold(problem, sigmas, fold)
+        gram, held_forces = _without_fold(data, sigmas, fold)
         kept = np.concatenate([held_energies[:0], *(energies[k] for k in energies if k != fold)])
         if len(kept) > kept.shape[1]:
             kept = linalg.qr(kept, mode="r", check_finite=False)[0][: kept.shape[1]]
@@ -172,7 +167,7 @@ def _cross_validated(
                 energy_errors[index] = np.inf
                 continue
             # Once rows have been folded together, only their sum of squares means anything.
-            order = 2 if problem.factors["energy", fold].panels else 1
+            order = 2 if data.factors["energy", fold].panels else 1
             energy_errors[index] += np.linalg.norm(held_energies @ misfits, order, axis=0)
             force_squares[index] += np.sum((held_forces @ misfits) ** 2, axis=0)
     cost = np.log(energy_errors + 1e-300) + _WORTH_OF_FORCES / 2 * np.log(force_squares + 1e-300)
@@ -182,14 +177,14 @@ def _cross_validated(
     return shrinks[int(best)], float(trials[trial])
 
 
-def _without_fold(problem: _Problem, sigmas: dict[str, float], fold: int) -> tuple[Floats, Floats]:
+def _without_fold(data: _Grams, sigmas: dict[str, float], fold: int) -> tuple[Floats, Floats]:
     """Return the Gram matrix of all but energies in the other folds, and this fold's forces."""
     kinds = [kind for kind in sigmas if kind != "energy"]
-    gram = _weighted_sum(problem.grams, sigmas, kinds)
+    gram = _weighted_sum(data.grams, sigmas, kinds)
     forces = gram[:0]
     for kind in kinds:
-        if (kind, fold) in problem.factors:
-            rows = problem.rows(problem.factors[kind, fold])
+        if (kind, fold) in data.factors:
+            rows = data.rows(data.factors[kind, fold])
             rows /= sigmas[kind]
             gram -= rows.T @ rows
             forces = rows if kind == "forces" else forces

@@ -34,11 +34,7 @@ class Polynomial(ElementaryKernel, stored_as="polynomial"):
     _shift: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
-        self._settle(
-            zeta=finite("zeta", self.zeta),
-            delta=positive("delta", self.delta),
-            sigma0=non_negative("sigma0", self.sigma0),
-        )
+        self._settle_by(zeta=finite, delta=positive, sigma0=non_negative)
         if not 1 <= self.zeta <= 1000:
             raise GAPError(
                 f"zeta must be from 1 to 1000, not {self.zeta}. SOAP mostly uses 2 to 4."

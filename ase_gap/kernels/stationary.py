@@ -30,12 +30,7 @@ class StationaryKernel(ElementaryKernel, stored_as=""):
     def __post_init__(self) -> None:
         if (self.theta is None) == (self.theta_fac is None):
             raise GAPError(f"{type(self).__name__} needs exactly one of theta and theta_fac.")
-        self._settle(
-            delta=positive("delta", self.delta),
-            theta=_scales("theta", self.theta),
-            theta_fac=_scales("theta_fac", self.theta_fac),
-            f0=non_negative("f0", self.f0),
-        )
+        self._settle_by(delta=positive, theta=_scales, theta_fac=_scales, f0=non_negative)
 
     def check_dimension(self, dimension: int) -> None:
         for name, scales in (("theta", self.theta), ("theta_fac", self.theta_fac)):

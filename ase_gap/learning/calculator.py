@@ -61,10 +61,8 @@ class LearningCalculator(CalculatorWithExtras):
         trainer: GAPTrainer | None = None,
     ) -> None:
         super().__init__()
-        self._reference, self._threshold = (
-            as_calculator(reference),
-            positive("threshold", threshold),
-        )
+        self._reference = as_calculator(reference)
+        self._threshold = positive("threshold", threshold)
         self._trainer = GAPTrainer(preset="fast") if trainer is None else trainer
         self._fit = IncrementalFit(self._trainer)
         if not self._trainer.uncertainty:

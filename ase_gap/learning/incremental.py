@@ -24,12 +24,12 @@ from ase_gap.fitting.calibration import sketches_of
 from ase_gap.fitting.fence.building import fence_for, novelty_in_thresholds
 from ase_gap.fitting.fit import Fit
 from ase_gap.fitting.joined_core import inside_the_data, with_core
-from ase_gap.fitting.kept import Basis, KeptFit, SavedRequest, packed, unpacked
 from ase_gap.fitting.linear.solving import prior_factor, solve
 from ase_gap.fitting.points.choice import describe_frame
 from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.running.checkpoint import SavedFactor
 from ase_gap.fitting.running.workers import ALL_KINDS, Workers
+from ase_gap.fitting.saved_fit import FixedChoices, SavedFit, SavedRequest, packed, unpacked
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.fitting.training_set import net_of, read_training_set, targets_of
 from ase_gap.formats.hdf5 import read_spec, write_spec
@@ -104,7 +104,9 @@ class IncrementalFit:
     def learn(self, frames: Iterable[Atoms], names: Sequence[str] = ()) -> GAPModel:
         """Do what `add` does, but with no fence. Messages call the frames by any `names` given."""
         new = as_frames(frames)
-        names = names or [f"frame {self.n_frames + index}" for index in range(len(new))]
+        whose, count = "the fit, " * bool(names), self.n_frames
+        old_names = [f"{whose}frame {index}" for index in range(count)]
+        names = names or [f"frame {count + index}" for index in range(len(new))]
         noise = self._trainer.noise or Noise()
         data = read_training_set(new, names, self._trainer.label_keys(), noise, Reporter(False))
         frames = self._with_one_name_each([detached(atoms) for atoms in new])
@@ -115,7 +117,7 @@ class IncrementalFit:
             if self._fence and any(novelty_in_thresholds(self._fence, one) > 1 for one in new):
                 self._fence = ()
         else:
-            self._restart(frames)
+            self._restart(frames, [*old_names, *names])
         self._frames = frames
         return cast(GAPModel, self.unfenced)
 
@@ -130,15 +132,15 @@ class IncrementalFit:
         """
         if self.unfenced is None:
             raise GAPError("there is nothing to save yet. Add frames first.")
-        kept = KeptFit(
+        saved = SavedFit(
             request=SavedRequest.of(self._trainer),
-            basis=self._basis,
+            basis=self._fixed,
             model=replace(self._coreless, errors=self._errors),
             factor=SavedFactor.of((ALL_KINDS, 0), self._factor),
             frames=packed(self._frames),
             n_restarts=self.n_restarts,
         )
-        write_spec(path, kept)
+        write_spec(path, saved)
 
     @classmethod
     def load(cls, path: PathLike, *, baseline: Any = None, threads: int | None = None) -> Self:
@@ -146,18 +148,18 @@ class IncrementalFit:
 
         `baseline` is needed only if the fit's was a calculator that files cannot hold.
         """
-        if not isinstance(kept := read_spec(path), KeptFit):
+        if not isinstance(saved := read_spec(path), SavedFit):
             raise GAPError(
                 f"{path} is no saved fit, and a model alone cannot take more frames. Give a file "
                 "written by IncrementalFit.save or `ase-gap fit --save-fit`."
             )
         with located(str(path)):
-            model = checked(kept.model).with_baseline(baseline)
-        fit = cls(GAPTrainer(**kept.request.keywords(model.baseline), threads=threads))
-        fit._frames, fit.n_restarts = unpacked(kept.frames), kept.n_restarts
-        fit._basis, fit._factor, fit._errors = kept.basis, kept.factor.restored(), model.errors
+            model = checked(saved.model).with_baseline(baseline)
+        fit = cls(GAPTrainer(**saved.request.keywords(model.baseline), threads=threads))
+        fit._frames, fit.n_restarts = unpacked(saved.frames), saved.n_restarts
+        fit._fixed, fit._factor, fit._errors = saved.basis, saved.factor.restored(), model.errors
         fit._novelty = _Novelty(cast(Sequence[FittedTerm], model.terms), fit._trainer.jitter)
-        is_whole = fit.n_frames == kept.basis.n_frames  # else the errors are those of fewer frames
+        is_whole = fit.n_frames == saved.basis.n_frames  # else the errors are those of fewer frames
         fit._coreless = model if is_whole else replace(model, errors={})
         fit.unfenced = _with_its_core(fit._coreless, ())
         return fit
@@ -192,8 +194,8 @@ class IncrementalFit:
             clean_frame(one, _unnamed(choices)) for examples, choices in parts for one in examples
         ]
 
-    def _restart(self, frames: list[Atoms]) -> GAPModel:
-        fit = Fit(self._trainer, frames)
+    def _restart(self, frames: list[Atoms], names: Sequence[str] = ()) -> GAPModel:
+        fit = Fit(self._trainer, frames, names)
         self._adopt(fit, model := fit.run_unfenced())
         return model
 
@@ -202,7 +204,7 @@ class IncrementalFit:
         with serial_blas():
             self._novelty = _Novelty(fit.solution.terms, self._trainer.jitter)
             usual_novelty = max(map(self._novelty, spread_over(fit.examples, 10)))
-        self._basis = Basis(
+        self._fixed = FixedChoices(
             noise=fit.noise,
             modes=fit.solution.modes,
             n_frames=len(fit.examples),
@@ -218,32 +220,32 @@ class IncrementalFit:
     def _points_suffice(self, examples: Sequence[Example], elements: Sequence[str]) -> bool:
         if self.unfenced is None or not set(elements) <= set(self.unfenced.elements):
             return False
-        basis, count = self._basis, self.n_frames + len(examples)
-        if basis.is_tuned and count >= _GROWTH_BEFORE_RETUNING * basis.n_frames:
+        fixed, count = self._fixed, self.n_frames + len(examples)
+        if fixed.is_tuned and count >= _GROWTH_BEFORE_RETUNING * fixed.n_frames:
             return False
-        if not basis.has_own_points:
+        if not fixed.has_own_points:
             return True
-        negligible = (0.1 * (basis.noise.energy or 1e-3)) ** 2
+        negligible = (0.1 * (fixed.noise.energy or 1e-3)) ** 2
         with serial_blas():
             novelty = max(map(self._novelty, examples))
-        return novelty <= _TOLERATED_NOVELTY * basis.usual_novelty + negligible
+        return novelty <= _TOLERATED_NOVELTY * fixed.usual_novelty + negligible
 
     def _extend(self, examples: Sequence[Example]) -> GAPModel:
-        basis, model, workers = self._basis, self._coreless, Workers(self._threads)
+        fixed, model, workers = self._fixed, self._coreless, Workers(self._threads)
         added = net_of(model.baseline, examples, workers, Reporter(False))
         factor, terms = copy.deepcopy(self._factor), cast(Sequence[FittedTerm], model.terms)
         with serial_blas():
-            targets = targets_of(added, basis.noise, model.e0)
+            targets = targets_of(added, fixed.noise, model.e0)
             for _ in workers.absorb({(ALL_KINDS, 0): factor}, terms, targets, None):
                 pass
             posterior = model.posterior
-            if posterior is not None and basis.modes is not None:
-                posterior = replace(posterior, sketches=sketches_of(factor, basis.modes))
+            if posterior is not None and fixed.modes is not None:
+                posterior = replace(posterior, sketches=sketches_of(factor, fixed.modes))
             terms = solve(factor, terms)
         # Scoring would go through all of the old frames again.
         coreless = model.with_terms(terms, posterior=posterior, errors={})
         model = _with_its_core(coreless, examples)
-        in_use = [weigh(basis.noise, example).example for example in examples]
+        in_use = [weigh(fixed.noise, example).example for example in examples]
         check_errors(score(remainders(model, in_use, self._threads)), score(in_use))
         self._factor, self._coreless = factor, replace(coreless, settings=model.settings)
         return model

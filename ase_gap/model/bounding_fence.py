@@ -43,8 +43,7 @@ class BoundingFence(FenceTerm, stored_as="bounding_fence"):
         super().__post_init__()
         if not isinstance(self.term, FittedTerm) or self.term.descriptor != self.descriptor:
             raise GAPError("a bounding fence needs a fitted term on its own descriptor.")
-        for name in ("lowest", "usual", "highest"):
-            self._settle(**{name: finite(name, getattr(self, name))})
+        self._settle_by(lowest=finite, usual=finite, highest=finite)
         if not self.lowest <= self.usual <= self.highest:
             raise GAPError("a bounding fence's lowest, usual and highest energies must ascend.")
 

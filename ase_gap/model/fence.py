@@ -112,8 +112,8 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
     def __post_init__(self) -> None:
         super().__post_init__()
         finite_array("the fence's mean", self.ellipsoid.mean, self.descriptor.dimension)
-        for name in ("threshold", "slope", "far_start", "far_width", "far_slope", "knee"):
-            self._settle(**{name: positive(name, getattr(self, name))})
+        self._settle_by(threshold=positive, slope=positive, knee=positive)
+        self._settle_by(far_start=positive, far_width=positive, far_slope=positive)
         if self.far_start < self.threshold:
             raise GAPError("a fence's far ramp cannot start before its threshold.")
 

@@ -63,13 +63,11 @@ class GAPModel(Potential, stored_as="gap"):
     is_composite: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        if not all(isinstance(term, ModelTerm) for term in self.terms) or not isinstance(
-            self.baseline, Potential | None
-        ):
+        has_terms = all(isinstance(term, ModelTerm) for term in self.terms)
+        if not has_terms or not isinstance(self.baseline, Potential | None):
             raise GAPError("a GAPModel is made by GAPTrainer.fit or GAPModel.load.")
-        if not isinstance(self.posterior, Posterior | None) or not all(
-            isinstance(term, FenceTerm) for term in self.fence
-        ):
+        has_fence = all(isinstance(term, FenceTerm) for term in self.fence)
+        if not has_fence or not isinstance(self.posterior, Posterior | None):
             raise GAPError("a GAPModel's posterior and fence are made by its fit.")
         if self.posterior is not None:
             self.posterior.check_suits(self.terms)

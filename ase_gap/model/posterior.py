@@ -50,8 +50,8 @@ class Posterior(Spec, stored_as="posterior"):
 
     def __post_init__(self) -> None:
         self._settle(sketches=finite_array("sketches", self.sketches, 2, None, None))
-        for name in ("force_floor", "force_gain", "energy_floor", "energy_gain"):
-            self._settle(**{name: non_negative(name, getattr(self, name))})
+        self._settle_by(force_floor=non_negative, force_gain=non_negative)
+        self._settle_by(energy_floor=non_negative, energy_gain=non_negative)
 
     def check_suits(self, terms: Sequence[ModelTerm]) -> None:
         sizes = [term.size if term.sparse else np.inf for term in terms]

@@ -64,13 +64,9 @@ class _TermVariance:
             variances, slopes = self._local(found.values)
             weights = found.weights
             tally.add_energies(found.owners, times * weights**2 * variances)
-            by_value, by_weight = (
-                times * weights[:, None] ** 2 * slopes,
-                2 * times * weights * variances,
-            )
-            tally.add_links(
-                near, found.pairs, descriptor.pull_back(near, found, by_value, by_weight)
-            )
+            by_value = times * weights[:, None] ** 2 * slopes
+            gradient = descriptor.pull_back(near, found, by_value, 2 * times * weights * variances)
+            tally.add_links(near, found.pairs, gradient)
 
     def _local(self, x: Floats) -> tuple[Floats, Floats]:
         """Return v, (I,), and its gradient, (I, D)."""

@@ -9,7 +9,7 @@ import pytest
 from ase_gap import GAPCalculator
 from ase_gap.data.labels import read_examples
 from ase_gap.descriptors.mixed_soap import MixedSOAP
-from ase_gap.fitting.compact.batches import Batch, sample_of
+from ase_gap.fitting.compact.batches import Batch, sample_batch
 from ase_gap.fitting.compact.optimiser import RotatedAdam
 from ase_gap.fitting.compact.sizes import ladder, smallest_within
 from ase_gap.fitting.compact.student import Outputs, Student
@@ -28,7 +28,7 @@ def examples():
 def student_for(examples):
     blank = replace(MixedSOAP.to_be_learnt(3.6, 4, (3, 2, 1)), species=["C", "Si"])
     rng = np.random.default_rng(0)
-    student = Student(blank, 4, sample_of(examples, 3.6, rng), rng)
+    student = Student(blank, 4, sample_batch(examples, 3.6, rng), rng)
     student.parameters.points[:] *= 10
     return student
 
@@ -73,7 +73,7 @@ def test_missing_and_masked_labels_pull_on_nothing(examples):
 
 
 def test_a_sample_holds_even_the_rarest_element(examples):
-    sample = sample_of([examples[1]] * 2000 + [examples[0]], 3.6, np.random.default_rng(0))
+    sample = sample_batch([examples[1]] * 2000 + [examples[0]], 3.6, np.random.default_rng(0))
     assert 6 in sample.near.numbers and len(sample.frames) < 3100
 
 

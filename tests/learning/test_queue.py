@@ -8,10 +8,12 @@ import pytest
 from ase.build import bulk
 from ase.calculators.emt import EMT
 
-from ase_gap import GAPModel, GAPWarning, read_frames
+from ase_gap import GAPError, GAPModel, GAPTrainer, GAPWarning, read_frames
 from ase_gap.cli import main
+from ase_gap.fitting.report import Reporter
+from ase_gap.learning.active.final_fit import fit_all
 from tests.learning.small_runs import run
-from tests.support import label
+from tests.support import PAIR_STRING, copper, label
 
 
 def as_a_code_returns(atoms):
@@ -65,3 +67,23 @@ def test_a_smeared_output_gives_its_free_energy(tmp_path):
     output = as_a_code_returns(run(tmp_path, None).to_label[1])
     free = output.calc.results["free_energy"] = output.get_potential_energy() - 0.02
     assert run(tmp_path, None, [output]).frames[0].get_potential_energy() == pytest.approx(free)
+
+
+def test_a_bad_frame_is_named_by_its_place_among_what_was_given(hasty, tmp_path, capsys):
+    output, bad = as_a_code_returns(run(tmp_path, None).to_label[0]), copper(0)
+    bad.info["REF_energy"], bad.arrays["force_mask"] = 1.0, np.full(len(bad), 2)
+    with pytest.raises(GAPError, match="^frame 1: force_mask"):
+        run(tmp_path, None, [output, bad])
+    ase.io.write(tmp_path / "a.xyz", bulk("Cu"))
+    ase.io.write(tmp_path / "b.xyz", [copper(1), bad])
+    files = [str(tmp_path / name) for name in ("a.xyz", "b.xyz", "other.h5")]
+    assert main(["learn", *files[:2], "-o", files[2], "--temperature", "9", "--budget", "9"]) == 1
+    assert "b.xyz, frame 1: force_mask" in capsys.readouterr().err
+
+
+def test_the_last_fit_names_a_frame_by_its_place_in_the_folder():
+    frames = [label(copper(seed), EMT()) for seed in range(24)]
+    frames[23].info["config_type"] = "perfect"  # which is never held out
+    frames[23].calc.results["forces"] += 0.1
+    with pytest.warns(GAPWarning, match=r"sum to zero in labelled.xyz, frame 23\."):
+        fit_all(frames, GAPTrainer(PAIR_STRING), Reporter(False), 1)

@@ -4,11 +4,13 @@ import ase.io
 import numpy as np
 import pytest
 from ase.calculators.emt import EMT
+from scipy import sparse
 
 from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, Noise
 from ase_gap.baselines import ZBL, StillingerWeber
 from ase_gap.cli import main
 from ase_gap.learning import IncrementalFit
+from tests.fitting.test_more_labels import hessian_of
 from tests.support import DATA, PAIR, PAIR_STRING, copper, label, silicon, silicon_set
 
 
@@ -112,3 +114,12 @@ def test_frames_with_other_label_names_survive_a_restart():
     fit.add(renamed)
     ours, true = results_of(fit.restart()), results_of(trainer.fit(frames))
     assert ours["forces"] == pytest.approx(true["forces"], abs=1e-7)
+
+
+def test_a_saved_fit_keeps_a_sparse_hessian(tmp_path):
+    frames, first = silicon_set(4), IncrementalFit(GAPTrainer([PAIR], noise=Noise(hessian=0.5)))
+    frames[0].info["hessian"] = sparse.csr_array(hessian_of(StillingerWeber(), frames[0]))
+    model = first.add(frames)
+    first.save(tmp_path / "fit.h5")
+    again = IncrementalFit.load(tmp_path / "fit.h5").restart()
+    assert again.errors["overall"]["hessian"] == model.errors["overall"]["hessian"]

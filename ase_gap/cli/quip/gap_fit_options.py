@@ -164,9 +164,8 @@ def parse_gap_fit(text: str, default_output: str = "gap_new.xml") -> GapFit:
     )
     for key in _NO_BEARING:
         options.take(key, str, None)
-    if options.take("export_covariance", to_logical, False) or options.take(
-        "linear_system_dump_file", str, ""
-    ):
+    dump_file = options.take("linear_system_dump_file", str, "")
+    if options.take("export_covariance", to_logical, False) or dump_file:
         warn("no covariance matrix is written: this fit never holds one.")
     options.refuse_the_rest()
     return request

@@ -111,10 +111,8 @@ def _build_usual(
         results["stress"] = full_3x3_to_voigt_6_stress(results["stress"])
     pbc, lattice = info.pop("pbc", "Lattice" in info), info.pop("Lattice", np.zeros((3, 3)))
     numbers = [atomic_numbers[row[0].capitalize()] for row in words]
-    atoms, start = (
-        Atoms(numbers=numbers, positions=table[:, :3], cell=lattice.T, pbc=pbc, info=info),
-        3,
-    )
+    atoms = Atoms(numbers=numbers, positions=table[:, :3], cell=lattice.T, pbc=pbc, info=info)
+    start = 3
     for name, _, width in columns[2:]:
         values = table[:, start if width == 1 else slice(start, start + width)].copy()
         (results if name == "forces" else atoms.arrays)[name] = values

@@ -15,9 +15,8 @@ _ENTRY = re.compile(rf"""("[^"]*"|[^\s=]+)(?:\s*=\s*({_VALUE})(?!\S))?""")
 _DECIMAL_COMMA = re.compile(r"(?<![\d,.])\d+,\d+(?:[eEdD][+-]?\d+)?(?![\d,.])")
 _LABEL = re.compile(r"(^|[_-])(energy|virial|stress)($|[_-])", re.IGNORECASE)
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_TABBED = re.compile(
-    r"=((?:[-+]?[\d.][\d.eE+-]*\t){5,8}[-+]?[\d.][\d.eE+-]*)(?!\S)"
-)  # as maml writes
+#: A tensor with tabs between its numbers and no quotes, as maml writes it.
+_TABBED = re.compile(r"=((?:[-+]?[\d.][\d.eE+-]*\t){5,8}[-+]?[\d.][\d.eE+-]*)(?!\S)")
 _SPELLINGS = {name.lower(): name for name in ("Lattice", "Properties", "pbc")}
 _TENSORS = ("stress", "virial")
 
@@ -45,9 +44,7 @@ def parse_header(line: str) -> dict[str, Any]:
 
 
 def _value(key: str, text: str) -> Any:
-    if (
-        key == "Properties" or usual_spelling(key) == "config_type"
-    ):  # names, even if they look like numbers
+    if key == "Properties" or usual_spelling(key) == "config_type":  # names, even if all digits
         if text[:1] in "\"'" and text[-1:] == text[:1]:
             return re.sub(r"\\(.)", r"\1", text[1:-1])
         return text

@@ -77,7 +77,7 @@ def endless_batches(
                 chosen, count = [], 0
 
 
-def sample_of(examples: Sequence[Example], cutoff: float, rng: Generator) -> Batch:
+def sample_batch(examples: Sequence[Example], cutoff: float, rng: Generator) -> Batch:
     """Return random frames, enough for statistics, in which every element occurs a few times."""
     chosen, n_atoms, seen = [], 0, Counter[int]()
     for index in rng.permutation(len(examples)).tolist():

@@ -18,7 +18,7 @@ from ase_gap.data.holdout import held_out
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import Mapped
 from ase_gap.descriptors.mixed_soap import MixedSOAP
-from ase_gap.fitting.compact.batches import sample_of
+from ase_gap.fitting.compact.batches import sample_batch
 from ase_gap.fitting.compact.student import Student
 from ase_gap.fitting.compact.training import steps_for, train
 from ase_gap.fitting.report import Reporter
@@ -63,7 +63,7 @@ def learn_channels(
         rng = np.random.default_rng(seed)
         steps = steps_to_learn(blank, sum(len(own.atoms) for own in lessons), len(lessons))
         with serial_blas():
-            student = Student(blank, _POINTS, sample_of(lessons, blank.cutoff, rng), rng)
+            student = Student(blank, _POINTS, sample_batch(lessons, blank.cutoff, rng), rng)
             train(student, lessons, steps, rng, report, "channels", _DECAY)
             small: Any = student.model(dict.fromkeys(student.elements, 0.0))
         for own in small.terms:

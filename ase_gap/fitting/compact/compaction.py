@@ -24,7 +24,7 @@ from ase_gap.data.spool import Mapped, Spool, spread_over, subset
 from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.fitting import automatic
 from ase_gap.fitting.compact import summary
-from ase_gap.fitting.compact.batches import sample_of
+from ase_gap.fitting.compact.batches import sample_batch
 from ase_gap.fitting.compact.lone_atoms import with_lone_atoms_exact
 from ase_gap.fitting.compact.sizes import Size, ladder, smallest_within
 from ase_gap.fitting.compact.student import Student
@@ -134,7 +134,7 @@ class Compaction:
         self, lessons: Sequence[Example], checks: Sequence[Example], tolerance: float
     ) -> tuple[Student, Differences]:
         """Return the smallest student that is within the tolerance, and how near it came."""
-        sample = sample_of(lessons, self.teacher.cutoff, np.random.default_rng(self.seed))
+        sample = sample_batch(lessons, self.teacher.cutoff, np.random.default_rng(self.seed))
         tried: dict[Size, tuple[Student, Differences]] = {}
 
         def excess(size: Size) -> float:

@@ -15,11 +15,8 @@ from ase_gap.fitting.compact.student import Outputs, Student
 from ase_gap.fitting.report import Reporter
 
 _ATOMS_IN_A_BATCH = 250
-_MIXING_RATE, _POINTS_RATE, _CONSTANT_RATE = (
-    0.015,
-    0.003,
-    0.01,
-)  # the last in Å, times the typical force
+_MIXING_RATE, _POINTS_RATE = 0.015, 0.003
+_CONSTANT_RATE = 0.01  # Å, times the typical force
 _WARM_UP = 50  # steps
 _FEWEST_STEPS = 300
 # The weights of errors per atom, in 1/Å, beside that of the error in an atom's force:
@@ -54,10 +51,9 @@ def train(
     rates = _MIXING_RATE, _POINTS_RATE, _CONSTANT_RATE * student.force_scale
     optimisers = list(map(RotatedAdam, student.parameters, rates, (decay, decay, 0.0)))
     batches = endless_batches(examples, _ATOMS_IN_A_BATCH, student.cutoff, rng)
+    steps = report.progress(range(n_steps), n_steps, title)
     with serial_blas():
-        for step, batch in zip(
-            report.progress(range(n_steps), n_steps, title), batches, strict=False
-        ):
+        for step, batch in zip(steps, batches, strict=False):
             slopes = partial(loss_slopes, batch, student.force_scale, step / n_steps)
             pace = min((step + 1) / _WARM_UP, 1 - step / n_steps)
             for own, gradient in zip(optimisers, student.loss_gradient(batch, slopes), strict=True):
@@ -72,14 +68,13 @@ def loss_slopes(batch: Batch, scale: float, progress: float, outputs: Outputs) -
     energies gain weight with the `progress`, from 0 to 1, since long steps only shake them.
     """
     sizes = batch.sizes[:, None]
-    heat = batch.by_frame(np.nan_to_num(batch.forces) ** 2).mean(axis=1, keepdims=True) / sizes
-    weights = 1 / np.sqrt(1 + heat / scale**2)
+    squares = batch.by_frame(np.nan_to_num(batch.forces) ** 2).mean(axis=1, keepdims=True) / sizes
+    weights = 1 / np.sqrt(1 + squares / scale**2)
     misses = np.linalg.norm(outputs.forces - batch.forces, axis=1)
     width = np.nanmean(np.append(misses, 0.01 * scale))
     energies = _slopes((outputs.energies - batch.energies)[:, None] / sizes, _ENERGY_WIDTH * width)
-    energies *= np.interp(progress**2, (0, 1), _ENERGY_WEIGHTS) * np.maximum(
-        1, _SMALL_FRAME / sizes
-    )
+    energy_weight = np.interp(progress**2, (0, 1), _ENERGY_WEIGHTS)
+    energies *= energy_weight * np.maximum(1, _SMALL_FRAME / sizes)
     virials = _slopes((outputs.virials - batch.virials) / sizes, _VIRIAL_WIDTH * width)
     return Outputs(
         energies=(weights * energies)[:, 0],

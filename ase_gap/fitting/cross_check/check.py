@@ -61,9 +61,8 @@ def _check_factors(sample: Sequence[Example], bond: float) -> None:
     wrong = [name for name in groups if _wrong(slopes[name])]
     sound = {pair for own in slopes.values() for pair in own if not own[pair].is_off}
     # The fault is that of the whole set, unless some part of it is seen to be free of it.
-    if not any(_wrong(slopes[name]) & sound for name in wrong) and _wrong(
-        overall := _slopes(rows, range(len(sample)))
-    ):
+    is_partial = any(_wrong(slopes[name]) & sound for name in wrong)
+    if not is_partial and _wrong(overall := _slopes(rows, range(len(sample)))):
         warn("{}. {}".format(*diagnose(overall, sample)))
         return
     places = defaultdict(list)

@@ -80,9 +80,8 @@ class Factor:
         """Take in a few rows of full width."""
         self.pending_rows.append(rows)
         self.count += len(rows)
-        if sum(map(len, self.pending_rows)) >= max(
-            _WORTH_FOLDING, 0 if self.panels else self.width
-        ):
+        enough = max(_WORTH_FOLDING, 0 if self.panels else self.width)
+        if sum(map(len, self.pending_rows)) >= enough:
             self.settle()
 
     def settle(self) -> None:

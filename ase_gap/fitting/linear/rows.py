@@ -115,6 +115,5 @@ def _features(term: FittedTerm, structure: Structure, wanted: Collection[str]) -
         energy += total
         spread_gradient(neighbours, pairs, derivatives, forces, virial)
     virial, shares = virial.sum(axis=0), shares[:, :size]
-    return {"energy": energy, "forces": forces, "virial": virial} | dict.fromkeys(
-        ATOMS_SHARES, shares
-    )
+    by_atom = dict.fromkeys(ATOMS_SHARES, shares)
+    return {"energy": energy, "forces": forces, "virial": virial, **by_atom}

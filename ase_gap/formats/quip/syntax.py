@@ -159,10 +159,8 @@ class Options:
         self._values: dict[str, str] = {}
         self._known = set(aliases)
         for spelling, value in given:
-            key, value = (
-                aliases.get(spelling.lower(), spelling).lower(),
-                "T" if value is None else value,
-            )
+            key = aliases.get(spelling.lower(), spelling).lower()
+            value = "T" if value is None else value
             if not saved and _meaning(earlier := self._values.get(key, value)) != _meaning(value):
                 warn(f"{spelling} is given twice, so {earlier} is ignored and {value} used.")
             self._values[key] = value

@@ -13,6 +13,7 @@ from ase_gap._support.errors import GAPWarning
 from ase_gap.data.holdout import held_out
 from ase_gap.data.labels import Example, read_examples
 from ase_gap.data.scores import remainders, rms_by_kind, score
+from ase_gap.data.spool import subset
 from ase_gap.fitting.report import Reporter, errors_in_brief
 from ase_gap.fitting.request import Steering
 from ase_gap.fitting.trainer import GAPTrainer
@@ -65,14 +66,14 @@ def fit_all(
     """
     names = [f"labelled.xyz, frame {index}" for index in range(len(frames))]
     examples, aside = read_examples(frames, None, names)[0], _to_hold_out(frames, trainer.seed)
-    seen = [atoms for index, atoms in enumerate(frames) if index not in aside]
-    unseen = [examples[index] for index in aside]
+    fitted = np.setdiff1d(np.arange(len(frames)), aside)
+    seen, unseen = (subset(frames, fitted), subset(names, fitted)), subset(examples, aside)
     fit = IncrementalFit(SteeredTrainer.like(trainer))
-    earlier = fit.learn(seen)
+    earlier = fit.learn(*seen)
     if trainer.terms is None and len(unseen) >= _FEWEST_TO_COMPARE:
         other = IncrementalFit(SteeredTrainer.like(trainer, reach=_SHORTER))
         with quietly():  # the same frames would bring the same warnings
-            shorter = other.learn(seen)
+            shorter = other.learn(*seen)
         ratios = _errors(shorter, unseen, threads) / _errors(earlier, unseen, threads)
         gain = float(np.exp(np.log(ratios).mean(axis=0) @ list(_WORTH_OF_ERRORS.values())))
         short, usual = (model.terms[-1].descriptor.cutoff for model in (shorter, earlier))
@@ -84,7 +85,7 @@ def fit_all(
         errors["validation"] = score(remainders(earlier, unseen, threads))
         report.say(errors_in_brief("held-out frames", errors["validation"], unseen))
         with quietly():
-            fit.learn([frames[index] for index in aside])
+            fit.learn(subset(frames, aside), subset(names, aside))
     model = cast(GAPModel, fit.model)
     model = replace(model, errors=score(remainders(model, examples, threads)) | errors)
     return FinalFit(model, examples, earlier, unseen)

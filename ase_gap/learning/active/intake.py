@@ -15,6 +15,7 @@ from ase_gap.data.conversion import detached
 from ase_gap.data.label_kinds import USUAL_SOURCES
 from ase_gap.data.label_names import Choice, candidates
 from ase_gap.data.labels import Example, read_examples
+from ase_gap.data.spool import subset
 from ase_gap.geometry.neighbours import neighbours_within
 from ase_gap.geometry.search import check_geometry
 from ase_gap.learning.active.folder import CALL, FAILURE, ROUND, Folder
@@ -40,16 +41,14 @@ class Intake(NamedTuple):
 
 
 def sorted_out(
-    frames: Sequence[Atoms],
-    keys: Mapping[str, str | None],
-    folder: Folder,
+    frames: Sequence[Atoms], names: Sequence[str], keys: Mapping[str, str | None], folder: Folder
 ) -> Intake:
     """Tell the outputs of calls by their geometry, since a DFT code keeps nothing else."""
     found, questions, others = Intake([], [], []), Lookalikes(folder.asked), []
     held = {rounded_key(atoms) for atoms in folder.labelled}
     answered = {atoms.info[CALL] for atoms in folder.answered}
     for index, atoms in enumerate(frames):
-        with located(f"frame {index}"):
+        with located(names[index]):
             check_geometry(atoms)
         if has_labels(atoms) and rounded_key(atoms) in held:
             continue
@@ -59,8 +58,7 @@ def sorted_out(
             found.outputs.append(_as_answer(atoms, question, keys))
     if not others:
         return found
-    given = [frames[index] for index in others]
-    examples, choices = read_examples(given, keys)
+    examples, choices = read_examples(subset(frames, others), keys, subset(names, others))
     for example in examples:
         if not example.labels:
             found.starts.append(example.atoms)
@@ -98,8 +96,8 @@ class Lookalikes:
         if not (entries := self._by_formula.get(atoms.get_chemical_formula())):
             return None
         signature = _signature(atoms)
-        gaps = [np.abs(signature - own).max() for _, own in entries]
-        return entries[int(np.argmin(gaps))][0] if min(gaps) < _SAME else None
+        differences = [np.abs(signature - own).max() for _, own in entries]
+        return entries[int(np.argmin(differences))][0] if min(differences) < _SAME else None
 
 
 def _signature(atoms: Atoms) -> Floats:

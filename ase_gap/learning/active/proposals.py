@@ -32,8 +32,8 @@ _MOST_UNFIT = 24  # structures, after which a kind is taken not to suit the mate
 _HEAD_START = 0.3  # below a half, it favours the kinds with small shares
 
 
-class Kind(NamedTuple):
-    """One kind of structure.
+class Recipe(NamedTuple):
+    """How one kind of structure is made, and how many of the calls it gets.
 
     Attributes
     ----------
@@ -41,14 +41,14 @@ class Kind(NamedTuple):
     seeds, later : its share of the calls in the first round, and in each later one.
     probe : what a model does with one before it is labelled: "relax", "relax with cell", "md",
         or None.
-    heat : the range of temperatures for its MD, as shares of the user's.
+    temperatures : the least and the greatest for its MD, as shares of the user's.
     """
 
     make: Callable[[Material, Generator], Iterator[Atoms]]
     seeds: float
     later: float
     probe: str | None = None
-    heat: tuple[float, float] = (1.0, 1.0)
+    temperatures: tuple[float, float] = (1.0, 1.0)
 
 
 def _nothing(material: Material, rng: Generator) -> Iterator[Atoms]:
@@ -56,21 +56,21 @@ def _nothing(material: Material, rng: Generator) -> Iterator[Atoms]:
 
 
 #: By the config_type that their frames get.
-KINDS = {
-    "perfect": Kind(variations.perfect, 0.30, 0.01),
-    "rattled": Kind(variations.rattled, 0.12, 0.12, "md", (0.15, 1.0)),
-    "molten": Kind(variations.melts, 0.15, 0.36, "md", (0.9, 1.3)),
-    "strained": Kind(variations.strained, 0.20, 0.08),
-    "surface": Kind(variations.surfaces, 0.10, 0.10, "relax"),
-    "vacancy": Kind(variations.vacancies, 0.06, 0.08, "relax"),
-    "antisite": Kind(variations.antisites, 0.06, 0.07, "relax"),
-    "mixture": Kind(variations.mixtures, 0.08, 0.06, "relax with cell"),
-    "interstitial": Kind(variations.interstitials, 0.03, 0.03, "relax"),
-    "isolated": Kind(variations.isolated, 0.15, 0.0),
-    "dimer": Kind(variations.dimers, 0.09, 0.0),
-    "warm_surface": Kind(variations.surfaces, 0.0, 0.04, "md", (0.15, 1.0)),
-    "warm_vacancy": Kind(variations.vacancies, 0.0, 0.03, "md", (0.15, 0.7)),
-    "probe": Kind(_nothing, 0.0, 0.04),
+RECIPES = {
+    "perfect": Recipe(variations.perfect, 0.30, 0.01),
+    "rattled": Recipe(variations.rattled, 0.12, 0.12, "md", (0.15, 1.0)),
+    "molten": Recipe(variations.melts, 0.15, 0.36, "md", (0.9, 1.3)),
+    "strained": Recipe(variations.strained, 0.20, 0.08),
+    "surface": Recipe(variations.surfaces, 0.10, 0.10, "relax"),
+    "vacancy": Recipe(variations.vacancies, 0.06, 0.08, "relax"),
+    "antisite": Recipe(variations.antisites, 0.06, 0.07, "relax"),
+    "mixture": Recipe(variations.mixtures, 0.08, 0.06, "relax with cell"),
+    "interstitial": Recipe(variations.interstitials, 0.03, 0.03, "relax"),
+    "isolated": Recipe(variations.isolated, 0.15, 0.0),
+    "dimer": Recipe(variations.dimers, 0.09, 0.0),
+    "warm_surface": Recipe(variations.surfaces, 0.0, 0.04, "md", (0.15, 1.0)),
+    "warm_vacancy": Recipe(variations.vacancies, 0.0, 0.03, "md", (0.15, 0.7)),
+    "probe": Recipe(_nothing, 0.0, 0.04),
 }
 
 
@@ -78,8 +78,8 @@ def seeds(
     materials: Sequence[Material], count: int, known: Lookalikes, rng: Generator
 ) -> list[Atoms]:
     """Return up to so many structures, of every kind that suits the materials and not `known`."""
-    streams = {name: _stream(kind, materials, rng) for name, kind in KINDS.items()}
-    shares = {name: kind.seeds for name, kind in KINDS.items()}
+    streams = {name: _stream(recipe, materials, rng) for name, recipe in RECIPES.items()}
+    shares = {name: recipe.seeds for name, recipe in RECIPES.items()}
     return _apportioned(streams, shares, Counter(), count, known)
 
 
@@ -123,14 +123,14 @@ class Explorer:
 
         pools = defaultdict(list)
         for name, outcome in outcomes:
-            trail = outcome.trail if KINDS[name].probe == "md" and not outcome.hole else []
+            trail = outcome.trail if RECIPES[name].probe == "md" and not outcome.hole else []
             for atoms in trail[_LOOKS_TO_SETTLE:] or filter(None, [outcome.doubtful]):
                 if (suited := self._suited(atoms)) is not None:
                     pools["hole" if outcome.hole else name].append(suited)
         streams = {name: self._best(pool, count) for name, pool in pools.items()}
         holes, room = {"hole": streams.pop("hole", iter(()))}, math.ceil(_SHARE_FOR_HOLES * count)
         chosen = _apportioned(holes, {"hole": 1.0}, earlier, room, known)
-        shares = {name: KINDS[name].later for name in streams}
+        shares = {name: RECIPES[name].later for name in streams}
         chosen += _apportioned(streams, shares, earlier, count - len(chosen), known)
         ran = [outcome for _, outcome in outcomes if outcome.progress]
         novelty = max(map(self._landmarks.novelty, chosen), default=0.0)
@@ -153,18 +153,21 @@ class Explorer:
 
     def _from_variations(self, count: int) -> Iterator[tuple[str, Outcome]]:
         jobs = []
-        for name, kind in KINDS.items():
-            size = min(math.ceil(_STARTS_PER_CALL * kind.later * count), _MOST_STARTS)
-            size = max(size // 3, 2) if kind.probe == "md" else size + 3
-            stream = _stream(kind, self._materials, self._rng) if kind.later else iter(())
+        for name, recipe in RECIPES.items():
+            size = min(math.ceil(_STARTS_PER_CALL * recipe.later * count), _MOST_STARTS)
+            size = max(size // 3, 2) if recipe.probe == "md" else size + 3
+            stream = _stream(recipe, self._materials, self._rng) if recipe.later else iter(())
             for atoms in islice(stream, size * len(self._materials)):
-                heat, seed = self._rng.uniform(*kind.heat), int(self._rng.integers(2**31))
-                jobs.append((name, Start(name, atoms), heat * self._temperature, seed))
+                share, seed = (
+                    self._rng.uniform(*recipe.temperatures),
+                    int(self._rng.integers(2**31)),
+                )
+                jobs.append((name, Start(name, atoms), share * self._temperature, seed))
         with serial_blas():
             yield from ordered_map(lambda job: (job[0], self._probe(*job)), jobs, self._threads)
 
     def _probe(self, name: str, start: Start, temperature: float, seed: int) -> Outcome:
-        probe, landmarks = KINDS[name].probe, self._landmarks
+        probe, landmarks = RECIPES[name].probe, self._landmarks
         if probe is None:
             return Outcome(name, name, doubtful=start.atoms)
         if probe == "md":
@@ -184,9 +187,9 @@ class Explorer:
         return (pool[index] for index in order)
 
 
-def _stream(kind: Kind, materials: Sequence[Material], rng: Generator) -> Iterator[Atoms]:
+def _stream(recipe: Recipe, materials: Sequence[Material], rng: Generator) -> Iterator[Atoms]:
     """Yield one kind's structures from each material in turn, if they are fit to label."""
-    streams, unfit = [kind.make(material, rng) for material in materials], 0
+    streams, unfit = [recipe.make(material, rng) for material in materials], 0
     while streams and unfit < _MOST_UNFIT:
         if (atoms := next(stream := streams.pop(0), None)) is None:
             continue

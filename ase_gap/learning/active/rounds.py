@@ -153,14 +153,12 @@ class Rounds:
             return
         baseline = None if self._quick.baseline == AUTOMATIC_CORE else self._quick.baseline
         earlier, examples = GAPModel.load(picker, baseline=baseline), read_examples(new)[0]
-        before, after = (
-            Point.of(
-                own.errors["overall"]["frames"],
-                name,
-                score(remainders(own, examples, self._threads)),
-            )
-            for own in (earlier, model)
-        )
+
+        def point_of(own: GAPModel) -> Point:
+            errors = score(remainders(own, examples, self._threads))
+            return Point.of(own.errors["overall"]["frames"], name, errors)
+
+        before, after = point_of(earlier), point_of(model)
         is_exact = before.energy_rmse < _NEGLIGIBLE[0] and before.force_rmse < _NEGLIGIBLE[1]
         if is_exact or before.force_rmse < _LEAST_GAIN * after.force_rmse:
             folder.notes.setdefault("idle", []).append(folder.n_rounds)

@@ -12,7 +12,7 @@ from ase_gap._support.errors import GAPError
 from ase_gap._support.options import flag, positive, whole
 from ase_gap._support.threads import thread_count
 from ase_gap.data.label_kinds import USUAL_SOURCES
-from ase_gap.data.labels import as_frames
+from ase_gap.data.labels import NamedFrames, as_frames
 from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.formats.model_files import names_xml
@@ -92,6 +92,8 @@ def learn(
     >>> learn(bulk("Cu"), EMT(), temperature=1500, budget=100, output="copper.h5").model
     """
     frames = as_frames(structures)
+    names = [f"frame {index}" for index in range(len(frames))]
+    names = structures.names if isinstance(structures, NamedFrames) else names
     temperature = positive("temperature", temperature)
     budget, max_atoms = whole("budget", budget, _FEWEST_CALLS), whole("max_atoms", max_atoms, 2)
     trainer, report = _checked(trainer), Reporter(flag("verbose", verbose))
@@ -104,7 +106,7 @@ def learn(
 
     with Folder.beside(output) as folder:
         keys = {kind: getattr(trainer, f"{kind}_key") for kind in USUAL_SOURCES}
-        given = sorted_out(frames, keys, folder)
+        given = sorted_out(frames, names, keys, folder)
         starts = starts_of(given.starts, [*folder.labelled, *given.data], folder, max_atoms)
         if given.data:
             report.say(f"Taking in {len(given.data)} labelled frames.")

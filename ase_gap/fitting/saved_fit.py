@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
+from scipy import sparse
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.spec import Spec
@@ -24,7 +25,7 @@ _NOT_PLAIN = ("checkpoint", "client", "threads", "verbose", "terms", "noise", "b
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Basis(Spec, stored_as="fit_basis"):
+class FixedChoices(Spec, stored_as="fit_basis"):
     """What stays fixed from one full fit to the next, while frames are added.
 
     Attributes
@@ -80,11 +81,11 @@ class SavedRequest(Spec, stored_as="request"):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class KeptFit(Spec, stored_as="incremental_fit"):
+class SavedFit(Spec, stored_as="incremental_fit"):
     """An IncrementalFit as a file holds it. The `model` has neither its core nor its fence."""
 
     request: SavedRequest
-    basis: Basis
+    basis: FixedChoices
     model: GAPModel
     factor: SavedFactor
     frames: np.ndarray
@@ -121,6 +122,7 @@ def unpacked(data: np.ndarray) -> list[Atoms]:
 def _plain_entries(entries: Mapping[Any, Any]) -> Iterable[tuple[str, Any]]:
     """Yield the entries that are numbers or text, which are all that a fit can read."""
     for key, value in entries.items():
+        value = value.toarray() if sparse.issparse(value) else value  # as a Hessian may be
         try:
             plain = json.loads(json.dumps(value, default=lambda own: own.tolist()))
         except (AttributeError, TypeError, ValueError):
