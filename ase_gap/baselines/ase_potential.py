@@ -52,6 +52,7 @@ class ASEPotential(Potential, stored_as=""):
             tally.virials -= atoms.get_volume() * _voigt(found["stresses"], 3)
 
     def _ask(self, atoms: Atoms, wanted: Any, unavailable: dict[str, str]) -> dict[str, Any]:
+        """Return the calculator's results, and note in `unavailable` why any others are missing."""
         optional: dict[str, Any] = {
             "stresses": atoms.get_stresses,
             "stress": atoms.get_stress,

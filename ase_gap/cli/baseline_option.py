@@ -49,6 +49,7 @@ def _pieces(text: str) -> list[str]:
 
 
 def _calculator(text: str) -> Any:
+    """Build one baseline from a model's file, or from a name and its parameters."""
     names = (*_COMPILED, *STORABLE, *_FROM_FILE, "table", "core")
     if os.path.isfile(text) and _canonical(text) not in names:
         return PotentialCalculator(read_potential(text)) if is_xml(text) else GAPCalculator(text)

@@ -143,6 +143,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _fit(arguments: argparse.Namespace, client: Any) -> None:
+    """Check all that can be checked beforehand, and then fit, compact, score and write."""
     keys = common.label_keys(arguments)
     sigmas = dict(zip(("energy", "force", "virial"), arguments.noise or (), strict=False))
     for kind in OPTIONAL_KINDS:

@@ -14,6 +14,7 @@ from ase_gap.model import GAPModel
 
 
 def check_fits_xml(fit: Fit, output: str) -> None:
+    """Refuse, before the work, a fit whose model QUIP's XML could not hold."""
     with located(f"cannot write {output}"):
         if fit.request.exact:
             raise inexpressible("an exact fit")

@@ -175,6 +175,7 @@ def check_labelled(examples: Sequence[Example], kinds: Collection[str]) -> None:
 
 
 def _read(atoms: Atoms, place: str, choices: dict[str, Choice], disagreeing: list[str]) -> Example:
+    """Read one frame. If its stress and its virial differ, add its place to `disagreeing`."""
     if len(atoms) == 0:
         raise GAPError("it has no atoms. Leave it out.")
     check_geometry(atoms)

@@ -79,6 +79,7 @@ def _shape_of(value: Any) -> tuple[int, ...] | None:
 
 
 def _warn_of_missing(entries: _Entries, kinds: Collection[str]) -> None:
+    """Warn of usual kinds of label that no frame has, and name the entries that may be them."""
     if "energy" in kinds and not entries.fitted & {"energy", "energies"}:
         names = entries.numbers_shaped(per_atom=False)
         others = f"If one of {abridge(names, 12)} is it, name it with energy_key= (--energy-key)."

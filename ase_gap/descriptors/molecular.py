@@ -27,6 +27,8 @@ _FORMULA = re.compile(r"([A-Z][a-z]?[0-9]{0,2}){1,40}")
 
 @dataclass(frozen=True, kw_only=True)
 class _MoleculeCluster(ClusterDescriptor, stored_as=""):
+    """A cluster whose parts are whole molecules, which are found by their bonds."""
+
     monomer_cutoff: float | None = None
     ignore: Sequence[str] = ()
 

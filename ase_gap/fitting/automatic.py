@@ -56,6 +56,7 @@ class Survey:
 
 
 def survey(examples: Sequence[Example]) -> Survey:
+    """Measure the nearest distances in frames from all along the data."""
     nearest, contacts = [], defaultdict(list)
     for example in spread_over(examples, _FRAMES_SURVEYED):
         near = example.neighbours(_LONGEST_BOND)

@@ -181,6 +181,7 @@ def _sample(targets: Sequence[Target], rows: float) -> list[Target]:
 def _leave_out(
     factor: Factor, terms: Sequence[FittedTerm], modes: Floats, target: Target
 ) -> _LeftOut:
+    """Return what the fit would say of one frame's labels if it had not seen that frame."""
     example, kept = target.example, slice(_MOST_ROWS_OF_A_FRAME)
     rows = weighted_rows(terms, [target])[kept]
     sigmas = example.in_row_order(target.sigmas)[kept, 0]

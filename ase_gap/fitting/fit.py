@@ -133,6 +133,7 @@ class Fit:
         return Mapped(partial(weigh, self.noise), self.data.examples)
 
     def describe_plan(self) -> str:
+        """Return what a dry run prints: the terms, the labels, and the time and memory needed."""
         plan = self.plan
         lines = [plan_table(plan.terms, plan.sizes), f"{self.data.n_labels:,} labels to fit."]
         if plan.tunes:

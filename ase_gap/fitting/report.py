@@ -91,6 +91,7 @@ def term_table(terms: Sequence[ModelTerm]) -> str:
 
 
 def plan_table(terms: Sequence[Any], sizes: Sequence[int]) -> str:
+    """Lay out the terms, each with its number of points among the `sizes`."""
     rows = [["term", "cutoff (Å)", "dimension", "points"]]
     for term, size in zip(terms, sizes, strict=True):
         cutoff, dimension = term.descriptor.cutoff, term.descriptor.dimension
@@ -168,6 +169,7 @@ def error_table(errors: Mapping[str, Any]) -> str:
 
 
 def aligned(rows: list[list[str]]) -> str:
+    """Lay out a table with its first column to the left, and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])

@@ -104,6 +104,7 @@ def packed(frames: Iterable[Atoms]) -> np.ndarray:
 
 
 def unpacked(data: np.ndarray) -> list[Atoms]:
+    """Return the frames that `packed` was given."""
     frames = []
     for record in json.loads(data.tobytes()):
         arrays, info, results = (

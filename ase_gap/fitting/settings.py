@@ -86,6 +86,7 @@ def options_of(model: GAPModel, changes: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _as_recorded(model: GAPModel, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keywords that repeat the fit. Terms that `changes` replace are not read."""
     settings = model.settings
     if "terms" not in settings:
         raise GAPError(

@@ -121,6 +121,7 @@ def _weighted_sum(
 
 
 def _iterate(data: _Grams, group_of: np.ndarray, scales: Scales, with_deltas: bool) -> Scales:
+    """Take one step of MacKay's iteration. `group_of` gives each sparse point's group."""
     deltas, sigmas = scales.deltas, dict(scales.sigmas)
     cholesky, mean = _factorised(_weighted_sum(data.grams, sigmas, list(sigmas)), deltas[group_of])
     upper = np.triu(linalg.lapack.dpotri(cholesky[0], overwrite_c=True)[0])

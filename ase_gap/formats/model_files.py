@@ -83,6 +83,7 @@ def _with_code_checked(level: GAPModel) -> GAPModel:
 
 
 def write_model(path: PathLike, model: GAPModel) -> None:
+    """Write QUIP's XML if the name ends in .xml, and else HDF5."""
     if names_xml(path):
         from ase_gap.formats.quip.write_model import write_xml
 

@@ -93,6 +93,7 @@ def _spread_columns(
     virials: Floats,
     width: int,
 ) -> None:
+    """Do the work of `spread_gradient`, for `width` energies."""
     shares = min(len(virials), 2)
     for n in range(len(pairs)):
         p = pairs[n]

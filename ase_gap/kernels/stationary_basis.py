@@ -105,6 +105,7 @@ def _matrix(axes: Any, power: Any, scaled: Floats, points: Floats) -> Floats:
 def _combine(
     axes: Any, power: Any, x: Floats, per_theta: Floats, points: Floats, heights: Floats
 ) -> tuple[Floats, Floats]:
+    """Return Σ_s height_s h(x_i, s), (I,), and its gradient in x_i, (I, D)."""
     sums, gradients = np.empty(len(x)), np.empty_like(x)
     scaled, profile = np.empty(len(points)), np.empty((2, len(heights)))
     for i in range(len(x)):
@@ -143,6 +144,7 @@ def _shares(
     per_variance: Floats,
     out: Floats,
 ) -> Floats:
+    """Do what `Basis.shares` describes, storing no matrix of kernel values."""
     covered, scaled, profile = np.empty(len(x)), np.empty(len(axes)), np.empty((2, points.shape[1]))
     for i in range(len(x)):
         for d in range(len(axes)):

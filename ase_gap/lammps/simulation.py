@@ -156,6 +156,7 @@ class LAMMPSSimulation(StrictOptions):
         self.close()
 
     def _create(self, atoms: Atoms) -> None:
+        """Make the box, the masses and the atoms, turned to LAMMPS's orientation."""
         cell, self._origin = _enclosing_cell(atoms)
         rotation, upper = np.linalg.qr(cell.T)
         self._rotation = rotation * np.sign(upper.diagonal())

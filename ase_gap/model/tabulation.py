@@ -36,6 +36,7 @@ def tabulate(model: "GAPModel", tolerance: float) -> "GAPModel":
 
 
 def _tabulate_level(model: "GAPModel", tolerance: float) -> "GAPModel":
+    """Tabulate one GAP's own terms, and record the errors of its splines."""
     domains: dict[Any, Any] = {
         term: term.descriptor.spline_domain
         for term in model.terms

@@ -38,6 +38,8 @@ class LocalVariance:
 
 
 class _TermVariance:
+    """One term's part of the variance, with the factor of its points' covariance."""
+
     def __init__(self, given: ModelTerm, regularisation: float) -> None:
         if (term := given.sparse) is None:
             raise GAPError(

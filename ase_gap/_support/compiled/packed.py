@@ -85,6 +85,7 @@ def _tile(
     ahead: tuple[int, int],
     out: Floats,
 ) -> None:
+    """Multiply up to six rows by one panel, and meanwhile fetch the part of a panel `ahead`."""
     a = b = c = d = e = f = full(0.0)
     for k in range(panels.shape[1]):
         prefetch(panels, (ahead[0], ahead[1], k * (WIDTH // 2)))

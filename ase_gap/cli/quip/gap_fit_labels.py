@@ -30,6 +30,7 @@ class DataNames:
 
     @classmethod
     def take_from(cls, options: Options, config_types: Iterable[str]) -> "DataNames":
+        """Take the options that name the data. `config_types` are those with their own sigmas."""
         prefix = options.take("parameter_name_prefix", str, "")
 
         def name(kind: str) -> str:

@@ -124,6 +124,7 @@ class GapFit:
 
 
 def parse_gap_fit(text: str, default_output: str = "gap_new.xml") -> GapFit:
+    """Read a whole command line, refusing any option that is not known."""
     given = split_options(text)
     if sum(key.lower() in ("gap", "descriptor_str") for key, _ in given) > 1:
         raise GAPError("gap is given twice, and gap_fit would drop the first. Join them with ':'.")

@@ -28,6 +28,7 @@ def positions_file(name: str) -> Path:
 
 
 def cp2k_frames(name: str, options: ReadOptions) -> Iterator[Atoms]:
+    """Yield the positions' frames, with what the files beside them hold for the same steps."""
     path = positions_file(name)
     if (role := _ROLE.fullmatch(Path(name).name)) and role[2].lower() == "vel":
         raise GAPError("it holds CP2K's velocities. Leave it out, and give the -pos- file.")

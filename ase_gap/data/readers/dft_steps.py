@@ -55,6 +55,7 @@ class _Limits(NamedTuple):
 
 
 def of_vasprun(lines: list[str]) -> Steps:
+    """A step with no electronic iterations was predicted by VASP's own potential."""
     starts, ends = _holding(lines, "<calculation>"), _holding(lines, "</calculation>")
     head = lines[: starts[0]] if starts else []
     limits = _Limits(_numbers('name="NELM"\\s*>', head), _numbers('name="EDIFF"\\s*>', head))

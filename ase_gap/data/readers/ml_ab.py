@@ -18,6 +18,7 @@ _OPENING = "configuration num"
 
 
 def ml_ab_frames(name: str, options: ReadOptions) -> Iterator[Atoms]:
+    """Yield the frames, and warn if there are not as many as the header declares."""
     with closing(worded_lines(name)) as lines:
         blocks = _blocks(lines)
         header, count = next(blocks), 0

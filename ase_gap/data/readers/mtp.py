@@ -24,6 +24,7 @@ def mtp_frames(name: str, options: ReadOptions) -> Iterator[Atoms]:
 
 
 def _frame(options: ReadOptions, block: list[Line]) -> Atoms:
+    """Build a frame from the lines between BEGIN_CFG and END_CFG."""
     sections, features = _sections(block)
     if not {"size", "atomdata"} <= sections.keys():
         raise block[0].fault("the frame lacks its Size or its AtomData. Complete or remove it.")

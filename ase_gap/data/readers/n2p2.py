@@ -22,6 +22,7 @@ def n2p2_frames(name: str, options: ReadOptions) -> Iterator[Atoms]:
 
 
 def _frame(block: list[Line]) -> Atoms:
+    """Build a frame from the lines between begin and end, each of which starts with a keyword."""
     begin, lines = block[0], dict[str, list[Line]]()
     for line in block[1:]:
         lines.setdefault(line.words[0].lower(), []).append(line)

@@ -13,6 +13,8 @@ from ase_gap._support.text import open_lines, real_number
 
 
 class Line(NamedTuple):
+    """The words of one line, with its number in the file for messages."""
+
     number: int
     words: list[str]
 

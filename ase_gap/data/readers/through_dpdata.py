@@ -44,6 +44,7 @@ def _format_of(mark: Path) -> str:
 
 
 def dpdata_frames(name: str, kind: str, options: ReadOptions) -> Iterator[Atoms]:
+    """Yield the frames of a file or folder that dpdata knows by the format `kind`."""
     count = 0
     for data in _systems(name, kind):
         symbols = [_element(data["atom_names"][index], options) for index in data["atom_types"]]
@@ -68,6 +69,7 @@ def dpdata_frames(name: str, kind: str, options: ReadOptions) -> Iterator[Atoms]
 
 
 def _systems(name: str, kind: str) -> list[Any]:
+    """Return dpdata's arrays for each system, with its errors and warnings turned into ours."""
     try:
         import dpdata
     except ImportError:

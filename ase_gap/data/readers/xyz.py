@@ -51,6 +51,7 @@ def _frames(name: str, lines: Iterator[tuple[int, str]], header: HeaderParser) -
 
 
 def _frame(count: int, body: list[str], first_line: int, header: HeaderParser) -> Atoms:
+    """Build a frame from its header and its atoms' lines, mending them only if that fails."""
     if not body:
         raise GAPError(f"line {first_line}: the file ends here. Complete or remove the frame.")
     with located(f"line {first_line + 1}"):

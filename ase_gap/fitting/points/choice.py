@@ -77,6 +77,7 @@ class _Chooser:
         self.picked: Blocks = [(np.empty((0, dimension)), np.empty(0))]
 
     def see(self, config_type: str, values: Floats, weights: Floats) -> None:
+        """Take in some (I, D) instances of one frame, and their (I,) cutoff weights."""
         by_dimension = np.ascontiguousarray(values.T) if values.shape[1] < 16 else values.T
         np.minimum(self.low, by_dimension.min(axis=1), out=self.low)
         np.maximum(self.high, by_dimension.max(axis=1), out=self.high)
@@ -91,6 +92,7 @@ class _Chooser:
         self.seen += len(weights)
 
     def check(self) -> None:
+        """Once all are seen, refuse indices beyond them, and warn of config_types with none."""
         indices, name = self.term.sparse_indices, self.term.descriptor.display_name
         if indices is not None and (indices >= self.seen).any():
             raise GAPError(f"{name} has only {self.seen} instances, fewer than its sparse indices.")
@@ -102,6 +104,7 @@ class _Chooser:
                 )
 
     def choose(self) -> FittedTerm:
+        """Return the term on the points that were given, and those that its method picks."""
         term, nothing = self.term, np.zeros_like(self.low)
         kernel = term.kernel.for_bounds(*(self.low, self.high) if self.seen else (nothing, nothing))
         if term.sparse_points is not None:

@@ -105,6 +105,7 @@ def round_size(count: int) -> int:
 
 
 def _pivots(candidates: Candidates, count: int, rng: Generator) -> Ints:
+    """Do one round of `pivoted_cholesky`, on few enough candidates to hold the whole factor."""
     values, weights, kernel = candidates
     basis = kernel.basis(values)
     residual = weights**2 * kernel.diagonal(values)

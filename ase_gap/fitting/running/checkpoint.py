@@ -48,6 +48,7 @@ class SavedFactor(Spec, stored_as="factor"):
         )
 
     def restored(self) -> Factor:
+        """Return the Factor that this was made from."""
         rows = np.array(finite_array("loose", self.loose, None, None))
         factor, start = Factor(rows.shape[1]), 0
         factor.count, factor.pending_rows = whole("count", self.count, 0), [rows] * (len(rows) > 0)

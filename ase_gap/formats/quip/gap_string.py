@@ -129,6 +129,7 @@ def _kernel(options: Options, default_delta: float) -> Kernel:
 
 
 def _sparse_options(options: Options, descriptor: Descriptor) -> dict[str, Any]:
+    """Return the keywords of a Term that say how many sparse points it gets, and which."""
     method = options.take("sparse_method", str.lower, "random")
     one_of(
         "sparse_method", method, (*SPARSE_METHODS, *_NEAREST_METHOD, "none", "file", "index_file")

@@ -52,6 +52,7 @@ class _Reader:
         self.document, self.directory, self.built = document, directory, 0
 
     def select(self, init_args: str) -> Potential:
+        """Build what the `init_args` name or, if they are empty, the file's own potential."""
         top = self.document[0].tag if len(self.document) else ""
         own = [entry for entry in self.document.iter("Potential") if entry.get("label") == top]
         own_args = attribute(own[0], "init_args", str) if own else ""
@@ -116,6 +117,7 @@ class _Reader:
         return found[0] if label else found[-1]
 
     def _gap(self, block: Element) -> GAPModel:
+        """Read a <GAP_params> block by the conventions of its gap_version."""
         version = attribute(block, "gap_version", to_integer, 0)
         if version > NEWEST_CHECKED_VERSION:
             warn(

@@ -32,6 +32,8 @@ _UNSTABLE = (
 
 
 def read_soap_turbo(options: Options, context: Context) -> Descriptor:
+    """Read the descriptor. Where its own key is missing, plain SOAP's stands in, as in QUIP."""
+
     def unnamed(count: int) -> None:
         if not context.add_species:
             raise GAPError("species_Z is required. Add it.")

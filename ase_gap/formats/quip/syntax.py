@@ -20,6 +20,7 @@ _LOOSE_OPTION = re.compile(r"""([^\s={}"']+)(?:\s*=\s*(\{+[^{}]*\}|"[^"]*"|'[^']
 
 
 def split_outside_groups(text: str, is_separator: Callable[[str], bool]) -> list[str]:
+    """Split at the separators that no braces or quotes enclose, and drop empty pieces."""
     pieces = [""]
     for character, grouped in _scan(text):
         if not grouped and is_separator(character):
@@ -119,6 +120,8 @@ def to_logical(word: str) -> bool:
 
 
 def list_of(convert: Callable[[str], Value]) -> Callable[[str], tuple[Value, ...]]:
+    """Return a reader of several values, with blanks or commas between them."""
+
     def convert_all(text: str) -> tuple[Value, ...]:
         return tuple(map(convert, text.replace(",", " ").split() or [""]))
 
@@ -169,6 +172,7 @@ class Options:
         return key.lower() in self._values
 
     def take(self, key: str, convert: Callable[[str], Value], default: Any = REQUIRED) -> Value:
+        """Remove an option and return its value. A ValueError of `convert` says what it must be."""
         self._known.add(key)
         if key not in self:
             if default is REQUIRED:

@@ -70,6 +70,7 @@ def attribute(
 
 
 def child(element: Element, tag: str) -> Element:
+    """Return the one child with this tag, or say that the file is damaged."""
     found = element.findall(tag)
     if len(found) != 1:
         raise GAPError(

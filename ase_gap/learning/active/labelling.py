@@ -71,6 +71,7 @@ def take_outputs(outputs: Sequence[Atoms], folder: Folder, report: Reporter) -> 
 
 
 def record(frame: Atoms, fault: str | None, folder: Folder, report: Reporter) -> None:
+    """Keep an answer, unless it has a `fault` or is plainly nonsense."""
     if fault := fault or plain_fault(frame):
         record_failure(frame, fault, folder, report)
     else:
@@ -79,6 +80,7 @@ def record(frame: Atoms, fault: str | None, folder: Folder, report: Reporter) ->
 
 
 def record_failure(frame: Atoms, fault: str, folder: Folder, report: Reporter) -> None:
+    """Count a call as failed, and tell the user why."""
     if plain_fault(frame):  # such labels could not be read again
         frame = geometry_of(frame, **{key: frame.info[key] for key in ("config_type", ROUND, CALL)})
     folder.add_failure(frame, fault)
