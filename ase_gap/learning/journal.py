@@ -5,6 +5,7 @@ import itertools
 import os
 import re
 import time
+from codecs import BOM_UTF8
 from pathlib import Path
 
 from ase import Atoms
@@ -42,9 +43,10 @@ class Journal:
         with self.path.open("rb+") as stream:
             lock(stream)
             data = stream.read()
-            if data.strip() and not data.split(maxsplit=1)[0].isdigit():
+            if not all(word.isdigit() for word in data.removeprefix(BOM_UTF8).split(None, 1)[:1]):
                 raise GAPError(
-                    f"{self.path} is not plain extended XYZ, so nothing can be added to it."
+                    f"{self.path} is not plain extended XYZ, so nothing can be added to it. If it "
+                    "holds your frames, save it as UTF-8 text."
                 )
             ends = _frame_ends(data)
             if data[ends[-1] :].strip():
@@ -116,11 +118,11 @@ def _frame_ends(data: bytes) -> list[int]:
     lines, line, ends = data.splitlines(keepends=True), 0, [0]
     positions = [0, *itertools.accumulate(map(len, lines))]
     while line < len(lines):
-        count = lines[line].strip()
+        count = lines[line].removeprefix(BOM_UTF8).strip()  # an editor may have added that
         if count and not count.isdigit():
             return [*ends, len(data)]  # damage of another kind, which the reader will name
         line += int(count) + 2 if count else 1
-        if line > len(lines) or not lines[line - 1].endswith(b"\n"):
+        if line > len(lines) or not lines[line - 1].endswith((b"\n", b"\r")):
             break
         ends += [positions[line]] if count else []
     return ends

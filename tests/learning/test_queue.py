@@ -87,3 +87,14 @@ def test_the_last_fit_names_a_frame_by_its_place_in_the_folder():
     frames[23].calc.results["forces"] += 0.1
     with pytest.warns(GAPWarning, match=r"sum to zero in labelled.xyz, frame 23\."):
         fit_all(frames, GAPTrainer(PAIR_STRING), Reporter(False), 1)
+
+
+@pytest.mark.parametrize(("mark", "newline"), [("\ufeff", "\r\n"), ("", "\r")])
+def test_a_folder_that_an_editor_has_saved_keeps_its_labels(hasty, tmp_path, mark, newline):
+    outputs = [as_a_code_returns(atoms) for atoms in run(tmp_path, None).to_label]
+    folder = run(tmp_path, None, outputs[:3]).folder
+    for path in (folder / "labelled.xyz", folder / "notes.json"):
+        path.write_text(mark + path.read_text(), "utf-8", newline=newline)
+    assert len(run(tmp_path, None, outputs[3:4]).frames) == 4
+    energies = [atoms.get_potential_energy() for atoms in read_frames(folder / "labelled.xyz")]
+    assert energies == pytest.approx([atoms.get_potential_energy() for atoms in outputs[:4]])

@@ -150,7 +150,7 @@ class Folder:
 
 def _read_notes(path: Path) -> dict[str, Any]:
     try:
-        notes = json.loads(path.read_text())
+        notes = json.loads(path.read_bytes())
         is_newer = notes["version"] > _VERSION
     except (ValueError, KeyError, TypeError):
         raise GAPError(f"{path} is damaged. Delete it, which loses no label.") from None
