@@ -1,5 +1,6 @@
 """Frames with their labels under the standard names, as any program can read them."""
 
+import re
 from collections.abc import Iterable, Mapping
 
 from ase import Atoms
@@ -7,9 +8,9 @@ from ase.calculators.calculator import all_properties
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_gap._support.atomic import PathLike, replacing
-from ase_gap.data.conversion import PENDING
+from ase_gap.data.conversion import PENDING, detached
 from ase_gap.data.frame_keys import usual_spelling
-from ase_gap.data.label_kinds import STANDARD_NAMES, USUAL_SOURCES, WEIGHTS
+from ase_gap.data.label_kinds import SOURCES, STANDARD_NAMES, USUAL_SOURCES, WEIGHTS
 from ase_gap.data.label_names import Choice
 from ase_gap.data.labels import Example
 from ase_gap.data.readers.records import labelled
@@ -44,6 +45,27 @@ def clean_frame(example: Example, choices: Mapping[str, Choice]) -> Atoms:
         atoms.info["virial"] = voigt_6_to_full_3x3_stress(labels["virial"])
     results = {name: value for name, value in results.items() if name in all_properties}
     return labelled(atoms, **results, energy=labels.get("energy"), forces=labels.get("forces"))
+
+
+def with_standard_names(example: Example, choices: Mapping[str, Choice]) -> Atoms:
+    """Return a copy in which each label whose name was guessed has its standard name.
+
+    Unlike a `clean_frame`, it keeps every label in the form and the place in which it was given.
+    """
+    atoms = detached(example.atoms)
+    results = getattr(atoms.calc, "results", {})
+    for source, name in [(key, own.names[0]) for key, own in choices.items() if own.is_guessed]:
+        # A list of curvatures is n_NAME, with NAME1, NAME2 and so on.
+        form = r"(n_)?{}(\d*)" if SOURCES[source].per_direction else "(){}()"
+        pattern = re.compile(form.format(re.escape(name)))
+        # Under its standard name, a virial would displace the stress that was preferred to it.
+        is_used = source != "virial" or example.given_stress is None
+        for entries in (atoms.info, atoms.arrays, results, atoms.info.get(PENDING, {})):
+            for match in filter(None, [pattern.fullmatch(str(key)) for key in entries]):
+                value = entries.pop(match[0])
+                if is_used:
+                    entries[match.expand(rf"\1{STANDARD_NAMES[source][0]}\2")] = value
+    return atoms
 
 
 def write_xyz(path: PathLike, frames: Iterable[Atoms]) -> None:

@@ -32,6 +32,11 @@ class Choice:
     passed_over: tuple[str, ...]
     rank: int  # 0 if named by the user, 1 if standard, 2 if prefixed or suffixed, 3 if only alike
 
+    @property
+    def is_guessed(self) -> bool:
+        """Whether its name is neither a standard one nor the user's. It then has only one."""
+        return self.rank > _STANDARD
+
 
 def places(atoms: Atoms, source: str) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield the dictionaries in which a frame may keep this kind of label."""

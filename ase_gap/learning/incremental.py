@@ -1,7 +1,7 @@
 """Add frames to a fit."""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Self, cast
 
@@ -11,10 +11,9 @@ from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.threads import serial_blas, thread_count
 from ase_gap.data.checks import geometry_key
-from ase_gap.data.clean_frames import clean_frame
+from ase_gap.data.clean_frames import with_standard_names
 from ase_gap.data.conversion import detached
-from ase_gap.data.label_kinds import USUAL_SOURCES
-from ase_gap.data.label_names import Choice, choose_names
+from ase_gap.data.label_names import choose_names
 from ase_gap.data.labels import Example, as_frames, read_examples
 from ase_gap.data.noise import Noise, weigh
 from ase_gap.data.plausibility import check_errors
@@ -183,16 +182,13 @@ class IncrementalFit:
 
         A restart reads each kind of label by one name, and would find only one part's labels.
         """
-        given = self._trainer.label_keys()
-        keys = {kind: given[kind] for kind in USUAL_SOURCES if kind in given}
+        keys = self._trainer.label_keys()
         free = {kind: key for kind, key in keys.items() if key is None}
         old_names, new_names = (choose_names(part, free) for part in (self._frames, new))
         if all(old_names[k].names == new_names[k].names for k in old_names.keys() & new_names):
             return [*self._frames, *new]
         parts = (read_examples(part, keys) for part in (self._frames, new))
-        return [
-            clean_frame(one, _unnamed(choices)) for examples, choices in parts for one in examples
-        ]
+        return [with_standard_names(one, choices) for own, choices in parts for one in own]
 
     def _restart(self, frames: list[Atoms], names: Sequence[str] = ()) -> GAPModel:
         fit = Fit(self._trainer, frames, names)
@@ -249,11 +245,6 @@ class IncrementalFit:
         check_errors(score(remainders(model, in_use, self._threads)), score(in_use))
         self._factor, self._coreless = factor, replace(coreless, settings=model.settings)
         return model
-
-
-def _unnamed(choices: Mapping[str, Choice]) -> dict[str, Choice]:
-    """Leave out the labels that the trainer names, so that they keep those names."""
-    return {kind: choice for kind, choice in choices.items() if choice.rank}
 
 
 def _with_its_core(model: GAPModel, new: Sequence[Example]) -> GAPModel:

@@ -1,5 +1,7 @@
 """An IncrementalFit that is saved one day and continued the next."""
 
+from functools import partial
+
 import ase.io
 import numpy as np
 import pytest
@@ -114,6 +116,70 @@ def test_frames_with_other_label_names_survive_a_restart():
     fit.add(renamed)
     ours, true = results_of(fit.restart()), results_of(trainer.fit(frames))
     assert ours["forces"] == pytest.approx(true["forces"], abs=1e-7)
+
+
+def _in_other_places(atoms, energy, forces, hessian, energies):
+    """Give a frame its labels under these names, with no virial or stress."""
+    of = partial(StillingerWeber().get_property, atoms=atoms)
+    atoms.calc.results = {energy: of("energy"), hessian: hessian_of(StillingerWeber(), atoms)}
+    atoms.arrays |= {forces: of("forces"), energies: of("energies")}
+    return atoms
+
+
+USUAL = {"energy": "energy", "forces": "forces", "hessian": "hessian", "energies": "energies"}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "keys"),
+    [
+        ({}, {"forces": "dft_forces"}, {}),
+        ({}, {"hessian": "dft_hessian"}, {}),
+        ({"energies": "a_energies"}, {"energies": "b_energies"}, {}),
+        ({"energy": "E"}, {"energy": "E", "forces": "dft_forces"}, {"energy_key": "E"}),
+        ({"forces": "force"}, {"forces": "force", "energy": "dft_energy"}, {"forces_key": "force"}),
+    ],
+)
+def test_no_kind_of_label_is_lost_when_some_names_differ(old, new, keys):
+    noise = Noise(virial=None, hessian=0.5, atom_energy=0.01)
+    fit = IncrementalFit(GAPTrainer([PAIR], noise=noise, **keys))
+    fit.add([_in_other_places(atoms, **USUAL | old) for atoms in silicon_set(3)])
+    fit.add([_in_other_places(atoms, **USUAL | new) for atoms in silicon_set(2, first=3)])
+    alike = [_in_other_places(atoms, **USUAL) for atoms in silicon_set(5)]
+    true = GAPTrainer([PAIR], noise=noise).fit(alike).errors["overall"]
+    ours = fit.restart().errors["overall"]
+    for kind in USUAL:
+        assert ours[kind] == pytest.approx(true[kind], rel=1e-6)
+
+
+def test_a_renamed_virial_does_not_displace_the_stress_that_was_used():
+    frames, both = silicon_set(6), silicon_set(2, first=4)
+    for atoms in frames[:4]:
+        stress = atoms.calc.results.pop("stress")
+        atoms.info["virial"] = -atoms.get_volume() * stress
+    for atoms in both:
+        atoms.info["rough_virial"] = -1.005 * atoms.get_volume() * atoms.get_stress()
+    fit = IncrementalFit(trainer := GAPTrainer([PAIR], noise=Noise()))
+    fit.add(frames[:4])
+    fit.add(both)
+    ours, true = fit.restart().errors["overall"], trainer.fit(frames).errors["overall"]
+    assert ours["virial"] == pytest.approx(true["virial"], rel=1e-6)
+
+
+def test_renamed_curvatures_keep_their_directions_and_their_units():
+    def frames(name, unit, first):
+        for atoms in silicon_set(2, first=first):
+            direction, matrix = np.eye(24)[first], hessian_of(StillingerWeber(), atoms)
+            atoms.info |= {f"n_{name}": 1, f"{name}1": matrix[first, first] / unit}
+            atoms.arrays[f"{name}1"] = direction.reshape(8, 3)
+            atoms.calc.results["forces"] = atoms.calc.results["forces"] / unit
+            atoms.info |= {"force_unit": "meV/Å"} if unit != 1 else {}
+            yield atoms
+
+    fit = IncrementalFit(trainer := GAPTrainer([PAIR], noise=Noise(hessian=0.5)))
+    fit.add(frames("hessian", 1, 0))
+    fit.add(frames("dft_hessian", 1e-3, 2))
+    true = trainer.fit([*frames("hessian", 1, 0), *frames("hessian", 1, 2)]).errors["overall"]
+    assert fit.restart().errors["overall"]["hessian"] == pytest.approx(true["hessian"], rel=1e-6)
 
 
 def test_a_saved_fit_keeps_a_sparse_hessian(tmp_path):
