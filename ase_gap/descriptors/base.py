@@ -1,7 +1,7 @@
 """The contract that every descriptor keeps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,6 +11,7 @@ from ase import Atoms
 from ase_gap._support.arrays import Bools, Floats, Ints, as_floats
 from ase_gap._support.compiled import compiled
 from ase_gap._support.elements import ANY
+from ase_gap._support.errors import warn
 from ase_gap._support.options import positive
 from ase_gap._support.spec import Spec, drop_bypassing_shortcuts
 from ase_gap.descriptors.guards import checked_instances, checked_jacobian
@@ -191,6 +192,11 @@ class Descriptor(Spec, ABC, stored_as=""):
         return False
 
     @property
+    def round_off_remedy(self) -> str:
+        """What to change, if round-off makes its vectors differ noticeably between processors."""
+        return ""
+
+    @property
     def columns(self) -> Sequence[str]:
         """The names of the integer arrays of the atoms that `find_neighbours` reads."""
         return ()
@@ -233,6 +239,15 @@ class Descriptor(Spec, ABC, stored_as=""):
     def estimate_links(self, neighbour_counts: Ints) -> Ints:
         """Estimate the links of centres with so many neighbours, to size blocks of work."""
         return neighbour_counts**2
+
+
+def warn_of_round_off(descriptors: Iterable[Descriptor]) -> None:
+    """Warn if a model on these descriptors would give other energies on another processor."""
+    for remedy in sorted({own.round_off_remedy for own in descriptors} - {""}):
+        warn(
+            "a descriptor's basis magnifies round-off, so this model's energies differ from one "
+            f"kind of processor to another. Run it only where it was fitted, or {remedy}."
+        )
 
 
 @compiled

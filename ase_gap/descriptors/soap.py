@@ -18,7 +18,7 @@ from ase_gap.descriptors.compression import Compression, Scheme
 from ase_gap.descriptors.cutoff import CosineCutoffDescriptor
 from ase_gap.descriptors.power_spectrum import Layout
 from ase_gap.descriptors.radial import RadialBasis
-from ase_gap.descriptors.soap_bases import BASES, GAUSSIANS, soap_basis
+from ase_gap.descriptors.soap_bases import BASES, GAUSSIANS, MOST_PORTABLE, soap_basis
 from ase_gap.descriptors.spectrum_descriptor import MAX_BASIS_SIZE, Environments, SpectrumDescriptor
 from ase_gap.geometry.neighbours import Neighbours
 
@@ -122,6 +122,11 @@ class SOAP(SpectrumDescriptor, CosineCutoffDescriptor, stored_as="soap"):
     @property
     def element_field(self) -> str:
         return "" if self.average else "centres"
+
+    @property
+    def round_off_remedy(self) -> str:
+        most = MOST_PORTABLE.get(self.radial_basis, self.n_max)
+        return f"fit with an n_max of {most} at most" if self.n_max > most else ""
 
     @property
     def instance_span(self) -> float:

@@ -25,6 +25,8 @@ from ase_gap.descriptors.radial import RadialBasis, scaled_bessel
 #: From the grid, R, a, n_max and l to the (points, n_max) matrix that takes v to g.
 Transform = Callable[[Floats, float, float, int, int], Floats]
 GAUSSIANS = "equispaced_gauss"
+#: With more functions than these, round-off changes a model's energies by over 1e-5 eV/atom.
+MOST_PORTABLE = {"poly": 8, "gto": 14}
 
 
 @functools.lru_cache(maxsize=16)

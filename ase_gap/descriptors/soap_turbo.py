@@ -23,6 +23,8 @@ from ase_gap.geometry.neighbours import Neighbours
 
 #: The most radial functions of each basis. More are dependent, in double precision.
 _MOST_FUNCTIONS = {"poly3": 10, "poly3gauss": 11}
+#: With more than these, round-off changes a model's energies by over 1e-5 eV/atom.
+_MOST_PORTABLE = {"poly3": 8, "poly3gauss": 9}
 _LEAST_NORM = 1e-5
 _BASES_EACH = 4
 #: The options that may have a value for each species, and what each value must be.
@@ -125,6 +127,12 @@ class SOAPTurbo(SpectrumDescriptor, stored_as="soap_turbo"):
     def own_overlap_widths(self) -> tuple[float, ...]:
         """The `overlap_widths` that make this basis orthonormal."""
         return tuple(sigma / self.cutoff for sigma in self.by_species("atom_sigma_r"))
+
+    @property
+    def round_off_remedy(self) -> str:
+        most = _MOST_PORTABLE[self.basis]
+        is_too_large = max(self.by_species("n_max")) > most
+        return f"fit with an n_max (alpha_max) of {most} at most" if is_too_large else ""
 
     @property
     def dimension(self) -> int:

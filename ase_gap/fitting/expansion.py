@@ -9,6 +9,7 @@ from ase_gap._support.spec import has_user_code
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
+from ase_gap.descriptors.base import warn_of_round_off
 from ase_gap.descriptors.blocks import instances_by_block
 from ase_gap.descriptors.guards import check_against_finite_differences, check_pull_back
 from ase_gap.formats.quip.descriptors import warn_if_numbering_matters
@@ -23,6 +24,7 @@ _FRAMES_CHECKED = 3
 
 def expand_terms(terms: Sequence[Term], elements: Sequence[str]) -> tuple[list[Term], list[int]]:
     """Return the copies, and for each the index of the term that it came from."""
+    warn_of_round_off(term.descriptor for term in terms)
     expanded, origins = [], []
     for index, term in enumerate(terms):
         with located(f"term {index} ({type(term.descriptor).__name__})"):

@@ -10,6 +10,7 @@ import h5py
 from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.text import open_lines
+from ase_gap.descriptors.base import warn_of_round_off
 from ase_gap.formats.hdf5 import read_spec, write_spec
 from ase_gap.formats.migrations.first_probes import with_first_probes_renewed
 from ase_gap.model import GAPModel
@@ -58,6 +59,7 @@ def read_model(path: PathLike) -> GAPModel:
 
 def checked(model: GAPModel) -> GAPModel:
     """Return a model that has just been read, once any user's code in it has passed its probes."""
+    warn_of_round_off(term.descriptor for level in model.levels() for term in level.terms)
     return model.with_each_gap(with_first_probes_renewed).with_each_gap(_with_code_checked)
 
 

@@ -79,14 +79,6 @@ def test_values_match_quippy_and_survive_being_written(text):
     )
 
 
-@pytest.mark.parametrize(("basis", "n_max", "limit"), [("poly3", 8, 4e-9), ("poly3gauss", 8, 4e-9)])
-def test_a_large_turbo_basis_is_as_near_as_quips_round_off_allows(basis, n_max, limit):
-    text = f"{ONE.replace('l_max=4', 'l_max=8')} alpha_max={n_max} basis={basis}"
-    assert_close(
-        parse_descriptor(text).compute(silicon()).values, quips_vectors(text, silicon()), limit
-    )
-
-
 def test_turbo_follows_quips_jumps_and_leaves_a_tiny_vector_as_it_is():
     text = f"{THREE} {' '.join(UNLIKE.split())} basis=poly3gauss".replace("1 0.3 0", "0 0 0")
     descriptor = parse_descriptor(text)

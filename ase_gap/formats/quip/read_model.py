@@ -11,6 +11,7 @@ from ase_gap._support.atomic import PathLike
 from ase_gap._support.elements import ANY, symbol
 from ase_gap._support.errors import GAPError, located, warn
 from ase_gap.baselines.total import SumPotential
+from ase_gap.descriptors.base import warn_of_round_off
 from ase_gap.formats.quip.descriptor_options import NEWEST_CHECKED_VERSION
 from ase_gap.formats.quip.read_baselines import read_glue, read_stillinger_weber, read_zbl
 from ase_gap.formats.quip.read_terms import read_term
@@ -133,6 +134,7 @@ class _Reader:
         for number, element in enumerate(found, start=1):
             with located(f"term {number}"):
                 terms.append(read_term(element, version, self.directory))
+        warn_of_round_off(term.descriptor for term in terms)
         if version <= NEWEST_CHECKED_VERSION:
             warn_of_shared_bases(shared := as_quip_runs_them([term.descriptor for term in terms]))
             terms = [replace(term, descriptor=own) for term, own in zip(terms, shared, strict=True)]
