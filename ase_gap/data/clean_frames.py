@@ -55,16 +55,16 @@ def with_standard_names(example: Example, choices: Mapping[str, Choice]) -> Atom
     atoms = detached(example.atoms)
     results = getattr(atoms.calc, "results", {})
     for source, name in [(key, own.names[0]) for key, own in choices.items() if own.is_guessed]:
-        # A list of curvatures is n_NAME, with NAME1, NAME2 and so on.
-        form = r"(n_)?{}(\d*)" if SOURCES[source].per_direction else "(){}()"
-        pattern = re.compile(form.format(re.escape(name)))
+        pattern = re.escape(name)
+        if SOURCES[source].per_direction:  # a list of curvatures is n_NAME, with NAME1 and so on
+            pattern = rf"(n_)?{pattern}\d*"
         # Under its standard name, a virial would displace the stress that was preferred to it.
         is_used = source != "virial" or example.given_stress is None
         for entries in (atoms.info, atoms.arrays, results, atoms.info.get(PENDING, {})):
-            for match in filter(None, [pattern.fullmatch(str(key)) for key in entries]):
-                value = entries.pop(match[0])
+            for old in [key for key in entries if re.fullmatch(pattern, str(key))]:
+                value = entries.pop(old)
                 if is_used:
-                    entries[match.expand(rf"\1{STANDARD_NAMES[source][0]}\2")] = value
+                    entries[old.replace(name, STANDARD_NAMES[source][0])] = value
     return atoms
 
 

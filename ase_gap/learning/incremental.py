@@ -187,8 +187,14 @@ class IncrementalFit:
         old_names, new_names = (choose_names(part, free) for part in (self._frames, new))
         if all(old_names[k].names == new_names[k].names for k in old_names.keys() & new_names):
             return [*self._frames, *new]
-        parts = (read_examples(part, keys) for part in (self._frames, new))
-        return [with_standard_names(one, choices) for own, choices in parts for one in own]
+        frames: list[Atoms] = []
+        for part, names in ((self._frames, old_names), (new, new_names)):
+            if any(choice.is_guessed for choice in names.values()):
+                examples, choices = read_examples(part, keys)
+                frames += [with_standard_names(one, choices) for one in examples]
+            else:
+                frames += part
+        return frames
 
     def _restart(self, frames: list[Atoms], names: Sequence[str] = ()) -> GAPModel:
         fit = Fit(self._trainer, frames, names)
