@@ -63,8 +63,6 @@ class PairGAP : public Pair {
   void init_style() override {
     if (!force->newton_pair) fail("it needs `newton on`, the default. Remove `newton off`.");
     if (!atom->tag_enable) fail("it needs atom IDs. Remove `atom_modify id no`.");
-    if (shared.reads_list && force->pair == this && hides_bonded_atoms())
-      fail("the model must see bonded neighbours too. Add `special_bonds lj 1 1 1`.");
     if (shared.reads_list)
       neighbor->add_request(this, NeighConst::REQ_FULL);
     else if (neighbor->exclude_setting())
@@ -75,6 +73,7 @@ class PairGAP : public Pair {
 
   void compute(int eflag, int vflag) override {
     ev_init(eflag, vflag);
+    if (shared.reads_list && neighbor->ago == 0) check_bonded_atoms();  // bonds may be made in a run
     share_atoms();
     share_box();
     if (shared.reads_list) share_list();
@@ -92,6 +91,7 @@ class PairGAP : public Pair {
   std::unique_ptr<PythonObject> python;
   std::vector<double> fence_energies;
   double fence_totals[2] = {};
+  bool has_warned_of_bonds = false;
 
   [[noreturn]] void fail(const std::string &reason) {
     error->all(FLERR, "pair_style gap: {}", reason);
@@ -154,9 +154,25 @@ class PairGAP : public Pair {
     }
   }
 
+  // Under a hybrid, the bonds may all be among the atoms of another style.
+  void check_bonded_atoms() {
+    if (atom->molecular == Atom::ATOMIC || has_warned_of_bonds) return;
+    int hidden = hides_bonded_atoms();
+    MPI_Allreduce(MPI_IN_PLACE, &hidden, 1, MPI_INT, MPI_MAX, world);
+    if (!hidden) return;
+    const char *advice = "the model must see bonded neighbours too. Add `special_bonds lj 1 1 1`.";
+    if (force->pair == this) fail(advice);
+    warn(advice);
+    has_warned_of_bonds = true;
+  }
+
+  // Atoms may still count as bonded after `delete_bonds remove`.
   bool hides_bonded_atoms() const {
+    bool any = atom->nbonds > 0;
+    if (atom->molecular == Atom::MOLECULAR)
+      for (int i = 0; i < atom->nlocal; i++) any = any || atom->nspecial[i][0] > 0;
     for (int bonds = 1; bonds <= 3; bonds++)
-      if (atom->nbonds && !force->special_lj[bonds] && !force->special_coul[bonds]) return true;
+      if (any && !force->special_lj[bonds] && !force->special_coul[bonds]) return true;
     return false;
   }
 

@@ -29,9 +29,18 @@ GOOD = "pair_style gap\npair_coeff * * model.h5 Si C\n"
 BONDED = "clear\nunits metal\natom_style bond\n" + BOX.replace(
     "2 box", "2 box bond/types 1 extra/bond/per/atom 1 extra/special/per/atom 1"
 )
-BONDED += "bond_style zero\nbond_coeff *\ncreate_bonds single/bond 1 1 2\n"
+BONDED += "bond_style zero\nbond_coeff *\n"
+BOND = "create_bonds single/bond 1 1 2\n"
 CASES = {
-    "bonds": (f"{BONDED}{GOOD}run 0", "Add `special_bonds lj 1 1 1`"),
+    "bonds": (f"{BONDED}{BOND}{GOOD}run 0", "Add `special_bonds lj 1 1 1`"),
+    "bonds made in a run": (
+        f"{BONDED}{GOOD}fix make all bond/create 2 1 2 2.5 1\nrun 4",
+        "Add `special_bonds lj 1 1 1`",
+    ),
+    "bonds deleted, but still special": (
+        f"{BONDED}{BOND}{GOOD}delete_bonds all multi remove\nrun 0",
+        "Add `special_bonds lj 1 1 1`",
+    ),
     "units": (f"clear\nunits real\n{BOX}{GOOD}", "the units are real. Use `units metal`"),
     "newton": (f"clear\nnewton off\nunits metal\n{BOX}{GOOD}run 0", "Remove `newton off`"),
     "no IDs": (START.replace("map yes", "id no") + f"{GOOD}run 0", "needs atom IDs"),
