@@ -28,10 +28,6 @@ class ASEPotential(Potential, stored_as=""):
     @abstractmethod
     def _calculator(self) -> Any: ...
 
-    @property
-    def is_local(self) -> bool:
-        return False
-
     def reach_among(self, numbers: Ints) -> float:
         return 0.0
 

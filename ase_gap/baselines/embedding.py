@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -23,6 +24,8 @@ class EmbeddingPotential(Potential, stored_as="embedding"):
     elements: Sequence[str]
     densities: tuple[Spline, ...]
     embeddings: tuple[Spline, ...]
+
+    is_local: ClassVar[Any] = True
 
     def __post_init__(self) -> None:
         self._settle(elements=tuple(map(symbol, self.elements)))

@@ -1,6 +1,7 @@
 """What potentials of the pair distance alone have in common."""
 
 from abc import abstractmethod
+from typing import Any, ClassVar
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap.geometry.neighbours import Neighbours, Structure
@@ -9,6 +10,8 @@ from ase_gap.potential import Potential, Tally
 
 class PairPotential(Potential, stored_as=""):
     """E = Σ_pairs V(r), with half of each pair's energy on each of its atoms."""
+
+    is_local: ClassVar[Any] = True
 
     @abstractmethod
     def _curve(self, first: Ints, second: Ints, r: Floats) -> tuple[Floats, Floats]:

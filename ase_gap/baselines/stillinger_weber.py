@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -90,6 +90,8 @@ class StillingerWeberPotential(Potential, stored_as="stillinger_weber"):
 
     pairs: Mapping[str, Mapping[str, float]]
     triplets: Mapping[str, Mapping[str, float]]
+
+    is_local: ClassVar[Any] = True
 
     def __post_init__(self) -> None:
         self._settle(

@@ -29,6 +29,13 @@ class SumPotential(Potential, stored_as="sum"):
     def reach_among(self, numbers: Ints) -> float:
         return max(member.reach_among(numbers) for member in self.members)
 
+    @property
+    def is_local(self) -> bool:
+        return all(member.is_local for member in self.members)
+
+    def force_range(self, numbers: Ints) -> float:
+        return max(member.force_range(numbers) for member in self.members)
+
     def add_to(self, tally: Tally, structure: Structure) -> None:
         for member in self.members:
             member.add_to(tally, structure)

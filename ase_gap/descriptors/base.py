@@ -109,6 +109,8 @@ class Descriptor(Spec, ABC, stored_as=""):
         claims = "is_local", "is_environment", "element_field"
         shortcuts = *claims, "pull_back", "spline_domain", "evaluate_spline"
         drop_bypassing_shortcuts(cls, Descriptor, ("instances", "jacobian"), shortcuts)
+        ranges = "is_local", "instance_span"
+        drop_bypassing_shortcuts(cls, Descriptor, ("instances", "find_neighbours"), ranges)
         for method, guard in (("instances", checked_instances), ("jacobian", checked_jacobian)):
             owner = next(base for base in cls.__mro__ if method in vars(base))
             if owner is cls or not issubclass(owner, Descriptor):  # its own, or a mixin's
@@ -221,8 +223,17 @@ class Descriptor(Spec, ABC, stored_as=""):
 
     @property
     def instance_span(self) -> float:
-        """How far from an atom that owns an instance the other atoms of it can be."""
-        return self.cutoff
+        """How far from an atom that owns an instance the other atoms of it can be, in Å.
+
+        Infinity stands for the whole system, which is all that can be assumed of a user's code.
+        """
+        return self.cutoff if self.is_local or self.is_built_in else np.inf
+
+    @property
+    def force_range(self) -> float:
+        """How far apart two atoms of one instance can be, in Å."""
+        # Our own instances that reach beyond a neighbour list are owned by all of their atoms.
+        return max(2 * self.neighbour_cutoff, self.instance_span * (1 if self.is_built_in else 2))
 
     def find_centres(self, neighbours: Neighbours) -> Ints:
         """Return the atoms that can have instances."""

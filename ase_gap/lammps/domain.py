@@ -13,8 +13,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_gap._support.arrays import Floats, Ints
-from ase_gap._support.errors import GAPError
-from ase_gap.lammps.rank import RankAtoms, why_indivisible
+from ase_gap.lammps.rank import RankAtoms, strained_cell
 from ase_gap.potential import Potential, Prediction, Tally
 from ase_gap.potential.base import evaluate, structure_for
 
@@ -25,13 +24,11 @@ class Domain:
     """Evaluates a potential for one rank. `halo` is how deep its ghosts must reach, in Å."""
 
     def __init__(self, potential: Potential, numbers: Ints) -> None:
-        if reason := why_indivisible(potential):
-            raise GAPError(reason)
         self._potential, reach = potential, potential.reach_among(numbers)
         terms = [term for level in potential.levels() for term in level.terms]
         #: Atoms this near to the domain's own are evaluated, and atoms within `halo` are needed.
         self._near = max([reach, *(term.descriptor.instance_span for term in terms)])
-        self.halo = max(2 * reach, self._near)
+        self.halo = potential.force_range(numbers)
 
     def evaluate(self, atoms: RankAtoms, threads: int) -> Prediction:
         """Return the share of the rank's own atoms. Its arrays have no rows for ghosts."""
@@ -40,7 +37,8 @@ class Domain:
         if len(own := present[present < atoms.n_own]):
             near, far = self._needed(atoms, present, len(own))
             kept, pbc = np.concatenate([near, far]), atoms.pbc & ~atoms.split
-            chosen = Atoms(atoms.numbers[kept], atoms.positions[kept], cell=atoms.cell, pbc=pbc)
+            cell = strained_cell(atoms.cell, atoms.ids, atoms.positions)
+            chosen = Atoms(atoms.numbers[kept], atoms.positions[kept], cell=cell, pbc=pbc)
             for name, values in atoms.columns(self._potential.columns).items():
                 chosen.arrays[name] = values[kept]
             structure = structure_for(self._potential, chosen)

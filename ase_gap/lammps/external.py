@@ -7,9 +7,9 @@ import numpy as np
 
 from ase_gap._support.arrays import Bools, Floats, Ints, as_floats
 from ase_gap._support.errors import GAPError
-from ase_gap.lammps.domain import Domain
 from ase_gap.lammps.library import abort
 from ase_gap.lammps.rank import LAMMPS_ORDER, RankAtoms
+from ase_gap.potential import Prediction
 
 FIX = "gap"
 
@@ -17,7 +17,8 @@ FIX = "gap"
 class ExternalFix:
     """Answers LAMMPS's calls for forces.
 
-    `numbers` gives each atom type's element, and `obstacle` says why a run cannot be served.
+    `evaluate` gives the share of a rank's atoms, and is called on every rank. `numbers` gives each
+    atom type's element, and `obstacle` says why a run cannot be served.
 
     Attributes
     ----------
@@ -32,13 +33,12 @@ class ExternalFix:
     def __init__(
         self,
         lammps: Any,
-        domain: Domain,
+        evaluate: Callable[[RankAtoms], Prediction],
         numbers: Ints,
-        threads: int,
         obstacle: Callable[[], str | None],
     ) -> None:
-        self._lammps, self._domain, self._numbers = lammps, domain, numbers
-        self._threads, self._obstacle, self._world = threads, obstacle, lammps.get_mpi_comm()
+        self._lammps, self._evaluate, self._numbers = lammps, evaluate, numbers
+        self._obstacle, self._world = obstacle, lammps.get_mpi_comm()
         self.energy, self.virial, self.forces = 0.0, np.zeros(6), np.empty((0, 3))
         self.calls, self.drift, self._anchors = 0, 0.0, np.empty((0, 3))
         self.fence_energy, self.leaning = 0.0, list[str]()
@@ -65,29 +65,28 @@ class ExternalFix:
             lammps.force_timeout()
 
     def _set_forces(self, n_own: int, forces: Any) -> None:
-        lammps, totals = self._lammps, np.zeros(8)
-        self.forces = np.zeros((n_own, 3))
+        lammps, found = self._lammps, self._evaluate(atoms := self._atoms(n_own))
+        assert found.virial is not None and found.virials is not None
+        self.forces = found.forces
         if n_own:
-            found = self._domain.evaluate(atoms := self._atoms(n_own), self._threads)
-            assert found.virial is not None and found.virials is not None
             self._watch_drift(atoms.positions[:n_own])
             self.leaning = self.leaning or atoms.leaning_in(found)
-            forces[:] = self.forces = found.forces
+            forces[:] = found.forces
             virials = as_floats(found.virials[:, LAMMPS_ORDER])
             lammps.numpy.fix_external_set_energy_peratom(FIX, found.energies)
             lammps.numpy.fix_external_set_virial_peratom(FIX, virials)
-            totals = np.r_[found.energy, found.fence_energy, found.virial]
-        totals = self._world.allreduce(totals)
+        totals = self._world.allreduce(np.r_[found.energy, found.fence_energy, found.virial])
         self.energy, self.fence_energy, self.virial = float(totals[0]), float(totals[1]), totals[2:]
         lammps.fix_external_set_energy_global(FIX, self.energy)
         lammps.fix_external_set_virial_global(FIX, self.virial[LAMMPS_ORDER].tolist())
 
     def _atoms(self, n_own: int) -> RankAtoms:
         count = n_own + self._lammps.extract_setting("nghost")
-        ids, types, groups, positions = (
-            self._lammps.numpy.extract_atom(name, nelem=count)[:count]
-            for name in ("id", "type", "mask", "x")
-        )
+        arrays: list[Any] = [*np.empty((3, 0), int), np.empty((0, 3))]
+        if count:  # else LAMMPS may not have allocated any
+            names = "id", "type", "mask", "x"
+            arrays = [self._lammps.numpy.extract_atom(name, nelem=count)[:count] for name in names]
+        ids, types, groups, positions = arrays
         box = *box_of(self._lammps), self._split()
         return RankAtoms(n_own, ids, self._numbers[types], groups, positions, *box)
 

@@ -9,13 +9,13 @@ from contextlib import contextmanager
 import numpy as np
 
 from ase_gap._support.arrays import Floats
-from ase_gap._support.errors import GAPError, GAPWarning, warn
+from ase_gap._support.errors import GAPError, GAPWarning
 from ase_gap.lammps.domain import Domain
 from ase_gap.lammps.listed import NeighbourList, evaluate_listed
 from ase_gap.lammps.pair_commands import Coefficients, read_coefficients, read_style
 from ase_gap.lammps.rank import LAMMPS_ORDER, NULL, RankAtoms, why_indivisible
 from ase_gap.lammps.shared import LAYOUT, Shared, view
-from ase_gap.lammps.whole import evaluate_whole
+from ase_gap.lammps.whole import GHOST_DEPTH, evaluate_whole, warn_of_idle_ranks
 from ase_gap.model.fence import leaning_atoms, warn_of_leaning
 from ase_gap.potential import Prediction
 
@@ -51,8 +51,7 @@ class PairStyle:
     def _pair_coeff(self) -> None:
         with self._passing_warnings():
             self._prepare(read_coefficients(self._words(), self._shared.n_types))
-            if self._shared.n_ranks > 1 and (reason := why_indivisible(self._potential)):
-                warn(f"more ranks will not make this run faster, since {reason}")
+            warn_of_idle_ranks(self._indivisible, self._shared.n_ranks)
         self._shared.has_warned = False
 
     def _prepare(self, coefficients: Coefficients) -> None:
@@ -62,8 +61,9 @@ class PairStyle:
         elements = self._numbers[self._numbers != NULL]
         cutoff = self._reach = potential.reach_among(elements)
         self._shared.reads_list = False
-        if why_indivisible(potential):
-            self._evaluate = self._as_a_whole
+        self._indivisible = why_indivisible(potential, elements)
+        if self._indivisible:
+            self._evaluate, cutoff = self._as_a_whole, GHOST_DEPTH
         elif potential.is_local:
             self._evaluate, self._shared.reads_list = self._from_list, True
         else:

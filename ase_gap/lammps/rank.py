@@ -16,6 +16,7 @@ from ase_gap.potential import Potential, Prediction
 LAMMPS_ORDER = [0, 1, 2, 5, 4, 3]
 #: The atomic number of an atom type that is left to another pair style.
 NULL = -1
+_ROUND_OFF = 1e-10  # Å, in the position of a ghost
 
 
 class RankAtoms(NamedTuple):
@@ -71,20 +72,48 @@ class RankAtoms(NamedTuple):
         return [f"ID {self.ids[atom]} ({symbol(self.numbers[atom])})" for atom in leaning]
 
 
-def why_indivisible(potential: Potential) -> str | None:
+def strained_cell(cell: Floats, ids: Ints, positions: Floats) -> Floats:
+    """Return the (3, 3) cell vectors by which the images of these atoms are in fact displaced.
+
+    They are those of LAMMPS's box, except within ``compute born/matrix numdiff`` and
+    ``fix numdiff/virial``. Those strain the atoms and their ghosts, and leave the box as it is.
+    """
+    _, first, which = np.unique(ids, return_index=True, return_inverse=True)
+    offsets = positions - positions[first[which]]
+    images = np.rint(offsets @ np.linalg.inv(cell))
+    misses = offsets - images @ cell
+    if np.abs(misses).max(initial=0) < _ROUND_OFF:
+        return cell
+    change = np.linalg.lstsq(images, misses, rcond=None)[0]
+    # If no strain explains the misses, then the ghosts are merely out of date.
+    return cell + change if np.abs(images @ change - misses).max() < _ROUND_OFF else cell
+
+
+def why_indivisible(potential: Potential, numbers: Ints) -> str | None:
     """Say why a potential's energy cannot be shared out among ranks, if that is so."""
-    for part in potential.walk():
+    for part in potential.plain_parts():
         if isinstance(part, ASEPotential):
             return (
                 f"the baseline {part.summary()} is an ASE calculator, which needs the whole "
                 "system. Fit over StillingerWeber, ZBL, PairTable, a GAP or a sum of those."
             )
+        if part.force_range(numbers) == np.inf:
+            return (
+                f"the baseline {part.summary()} may need the whole system. If each atom's energy "
+                "comes from its own pairs, set is_local = True in its class."
+            )
     descriptors = [term.descriptor for level in potential.levels() for term in level.terms]
-    if any(own.instance_span == np.inf for own in descriptors):
-        return "this model describes the whole system by one vector. Refit without average."
-    if any(own.depends_on_numbering for own in descriptors):
-        return (
-            "this model depends on how atoms are numbered, so it needs the whole system. Refit "
-            "with compact_clusters=F."
-        )
+    for descriptor in descriptors:
+        if descriptor.force_range == np.inf and getattr(descriptor, "average", False):
+            return "this model describes the whole system by one vector. Refit without average."
+        if descriptor.force_range == np.inf:
+            return (
+                f"{descriptor.display_name} may need the whole system. If it does not, give its "
+                "class is_local = True or an instance_span."
+            )
+        if descriptor.depends_on_numbering:
+            return (
+                "this model depends on how atoms are numbered, so it needs the whole system. Refit "
+                "with compact_clusters=F."
+            )
     return None

@@ -1,8 +1,9 @@
 """A LAMMPS instance whose forces come from a GAP, through ``fix external``."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,15 +18,19 @@ from ase_gap._support.errors import GAPError
 from ase_gap._support.options import StrictOptions, flag
 from ase_gap._support.text import text_of
 from ase_gap._support.threads import thread_count
+from ase_gap.baselines.ase_potential import ASEPotential
 from ase_gap.geometry.cell import survey
 from ase_gap.geometry.search import check_geometry
 from ase_gap.lammps.domain import Domain
 from ase_gap.lammps.external import FIX, ExternalFix, box_of
 from ase_gap.lammps.library import abort, load_lammps_and_mpi
+from ase_gap.lammps.rank import RankAtoms, why_indivisible
 from ase_gap.lammps.script import commands_in, first_word, has_jumps, included_name
 from ase_gap.lammps.state import Setup, obstacle
+from ase_gap.lammps.whole import GHOST_DEPTH, evaluate_whole, warn_of_idle_ranks
 from ase_gap.model import GAPModel
 from ase_gap.model.fence import warn_of_leaning
+from ase_gap.potential import Prediction
 
 _SKIN, _USUAL_SKIN, _VACUUM = 1.0, 2.0, 30.0  # Å
 _PICOSECOND = 1000 * units.fs
@@ -83,8 +88,8 @@ class LAMMPSSimulation(StrictOptions):
         self._elements = symbols_of(atoms.numbers)
         self._numbers = np.append(0, numbers_of(self._elements))
         threads = 1 if threads is None and everyone.size > 1 else thread_count(threads)
-        domain = Domain(model, atoms.numbers)
-        self._halo, self._one_sided_error = domain.halo, module.MPIAbortException
+        self._halo, evaluate = self._sharing(model, threads, everyone.size)
+        self._one_sided_error = module.MPIAbortException
 
         self.lammps = module.lammps(cmdargs=list(arguments))
         self._world = self.lammps.get_mpi_comm()  # of this partition alone
@@ -92,13 +97,13 @@ class LAMMPSSimulation(StrictOptions):
         # LAMMPS keeps ghosts as deep as the pair style's cutoff plus the skin, whatever the skin
         # or comm_modify later say. The latter is a floor for a user's own ``pair_style zero``.
         self._send(
-            f"""pair_style zero {domain.halo}
+            f"""pair_style zero {self._halo}
             pair_coeff * *
-            comm_modify cutoff {domain.halo + _USUAL_SKIN}
+            comm_modify cutoff {self._halo + _USUAL_SKIN}
             neighbor {_SKIN} bin
             neigh_modify every 1 delay 0 check yes binsize 5 one 50000 page 1000000"""
         )
-        self._fix = ExternalFix(self.lammps, domain, self._numbers, threads, self._obstacle)
+        self._fix = ExternalFix(self.lammps, evaluate, self._numbers, self._obstacle)
         self._fix.install()
         self._setup = Setup.of(self.lammps, self._world)
 
@@ -154,6 +159,23 @@ class LAMMPSSimulation(StrictOptions):
 
     def __exit__(self, *details: Any) -> None:
         self.close()
+
+    def _sharing(
+        self, model: GAPModel, threads: int, n_ranks: int
+    ) -> tuple[float, Callable[[RankAtoms], Prediction]]:
+        """Return how deep the ghosts must reach, and what evaluates one rank's share."""
+        if not (reason := why_indivisible(model, self._numbers[1:])):
+            domain = Domain(model, self._numbers[1:])
+            return domain.halo, partial(domain.evaluate, threads=threads)
+        if any(isinstance(part, ASEPotential) for part in model.walk()):
+            raise GAPError(reason)  # few give the per-atom stresses that the fix must always supply
+        warn_of_idle_ranks(reason, n_ranks)
+
+        def gather(rows: Floats) -> Floats:
+            return np.concatenate(self._world.allgather(rows))
+
+        wanted = "energies", "stresses"
+        return GHOST_DEPTH, lambda atoms: evaluate_whole(model, atoms, gather, wanted, threads)
 
     def _create(self, atoms: Atoms) -> None:
         """Make the box, the masses and the atoms, turned to LAMMPS's orientation."""

@@ -8,10 +8,13 @@ import numpy as np
 from ase import Atoms
 
 from ase_gap._support.arrays import Floats, as_ints
-from ase_gap._support.errors import GAPError
-from ase_gap.lammps.rank import RankAtoms
+from ase_gap._support.errors import GAPError, warn
+from ase_gap.lammps.rank import RankAtoms, strained_cell
 from ase_gap.potential import Potential, Prediction
 from ase_gap.potential.base import evaluate, structure_for
+
+#: How deep the ghosts reach, in Å. They serve only to show whether the cell is strained.
+GHOST_DEPTH = 5.0
 
 
 def evaluate_whole(
@@ -25,13 +28,15 @@ def evaluate_whole(
 
     `gather` joins the rows that all ranks give it. Atoms are numbered in the order of their IDs.
     """
+    images = gather(np.column_stack([atoms.ids, atoms.positions]))
+    cell = strained_cell(atoms.cell, as_ints(images[:, 0]), images[:, 1:])
     own = np.flatnonzero(atoms.present[: atoms.n_own])
     columns = atoms.columns(potential.columns)
     rows = gather(
         np.column_stack([atoms.ids, atoms.numbers, atoms.positions, *columns.values()])[own]
     )
     rows = rows[rows[:, 0].argsort()]
-    everything = Atoms(as_ints(rows[:, 1]), rows[:, 2:5], cell=atoms.cell, pbc=atoms.pbc)
+    everything = Atoms(as_ints(rows[:, 1]), rows[:, 2:5], cell=cell, pbc=atoms.pbc)
     everything.arrays.update(zip(columns, as_ints(rows[:, 5:].T), strict=True))
     structure = structure_for(potential, everything)
     structure.ids = as_ints(rows[:, 0])
@@ -56,3 +61,9 @@ def evaluate_whole(
         virials=own_rows(found.virials),
         fence_energies=own_rows(found.fence_energies),
     )
+
+
+def warn_of_idle_ranks(why_indivisible: str | None, n_ranks: int) -> None:
+    """Warn if several ranks are each going to do all of the work."""
+    if why_indivisible and n_ranks > 1:
+        warn(f"more ranks will not make this run faster, since {why_indivisible}")

@@ -201,7 +201,12 @@ class GAPModel(Potential, stored_as="gap"):
 
     @cached_property
     def is_local(self) -> bool:
-        return super().is_local and all(term.descriptor.is_local for term in self.terms)
+        below = all(part.is_local for part in self.below())
+        return below and all(term.descriptor.is_local for term in self.terms)
+
+    def force_range(self, numbers: Ints) -> float:
+        below = [part.force_range(numbers) for part in self.below()]
+        return max([2 * self._reach, *below, *(term.descriptor.force_range for term in self.terms)])
 
     @cached_property
     def columns(self) -> list[str]:

@@ -10,7 +10,7 @@ from ase import Atoms
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.elements import N_ELEMENTS
-from ase_gap._support.spec import Spec
+from ase_gap._support.spec import Spec, drop_bypassing_shortcuts
 from ase_gap._support.threads import map_sharing_threads, serial_blas
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.geometry.patches import PATCH_SIZE, Patch, patch_centres
@@ -27,6 +27,14 @@ class Potential(Spec, ABC, stored_as=""):
 
     #: Whether it is a GAP or a sum, and so not among the `plain_parts`.
     is_composite: ClassVar[bool] = False
+    #: Whether it is a sum over atoms of what their own pairs give. Only then may it be given a
+    #: part of a structure, such as a Patch or the atoms of one LAMMPS rank.
+    is_local: ClassVar[Any] = False
+
+    def __init_subclass__(cls, name: str | None = None, stored_as: str | None = None) -> None:
+        super().__init_subclass__(name, stored_as)
+        if not cls.is_built_in:
+            drop_bypassing_shortcuts(cls, Potential, ("add_to",), ("is_local", "force_range"))
 
     @abstractmethod
     def reach_among(self, numbers: Ints) -> float:
@@ -40,10 +48,13 @@ class Potential(Spec, ABC, stored_as=""):
     def summary(self) -> str:
         """Name it in one line."""
 
-    @property
-    def is_local(self) -> bool:
-        """Whether it is a sum over atoms of what their own pairs give, and so can take a Patch."""
-        return all(part.is_local for part in self.below())
+    def force_range(self, numbers: Ints) -> float:
+        """Return how far from an atom, in Å, another can be and still change the force on it.
+
+        Two atoms interact through a third that neighbours both, so a local potential gives twice
+        its reach. Infinity means that the range is unknown, and that it needs the whole system.
+        """
+        return 2 * self.reach_among(numbers) if self.is_local else np.inf
 
     @property
     def hides_a_gap(self) -> bool:

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import ase.io
+import far_reaching  # noqa: F401  (a model names its class)
 import numpy as np
 
 from ase_gap.lammps import LAMMPSSimulation

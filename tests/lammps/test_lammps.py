@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import ase.build
@@ -15,10 +16,10 @@ from ase_gap.baselines.adapters import as_potential
 from ase_gap.descriptors import WaterDimer
 from ase_gap.descriptors.distance_nb import Distance3b
 from ase_gap.lammps import LAMMPSSimulation
-from ase_gap.lammps.domain import Domain
 from tests.baselines.test_hierarchies import COMPILED
 from tests.descriptors.test_contracts import DESCRIPTORS
 from tests.formats.test_quip_files import CUBIC, GAUSSIAN, over, pair_model
+from tests.lammps.far_reaching import MeanField
 from tests.lammps.real_lmp import BAR, MPIEXEC, needs_lammps
 from tests.model.test_fence import fence_energy, molten
 from tests.support import (
@@ -37,7 +38,7 @@ from tests.support import (
 )
 
 NAMES = ["hierarchy", "left-handed", "slab", "tabulated", "triplets", "water", "fenced"]
-NAMES += ["compact", "dynamics"]
+NAMES += ["compact", "dynamics", "far-reaching"]
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +58,7 @@ def cases(silicon_model):
         "water": (random_model(WaterDimer(cutoff=5.5), GAUSSIAN, [water]), water.repeat((3, 1, 1))),
         "fenced": (crystal_model(), molten().repeat((2, 1, 1))),
         "compact": (compact_model(), shaken(warm_silicon(0).repeat((2, 1, 1)), 0, 0.1, 0)),
+        "far-reaching": (replace(pair_model(), baseline=MeanField()), large[1:]),
         "dynamics": (silicon_model, silicon(repeat=(4, 2, 2))),
     }
 
@@ -118,11 +120,12 @@ def test_the_example(tmp_path):
     )  # half of 600
 
 
-def test_a_baseline_that_needs_the_whole_system_is_refused():
+@needs_lammps
+def test_an_ase_baseline_is_refused():
     copper = ase.build.bulk("Cu")
     model = GAPModel(terms=(), e0={"Cu": 0}, baseline=as_potential(EMT(), [("", copper)]))
     with pytest.raises(GAPError, match="EMT is an ASE calculator"):
-        Domain(model, copper.numbers)
+        LAMMPSSimulation(model, copper)
 
 
 @needs_lammps

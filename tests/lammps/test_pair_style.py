@@ -1,5 +1,6 @@
 """Under the real ``lmp``, ``pair_style gap`` gives what the calculator does, for any model."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ase_gap.descriptors.distance_nb import Distance3b
 from tests.baselines.test_hierarchies import COMPILED
 from tests.descriptors.test_contracts import DESCRIPTORS, MODERN, numbered
 from tests.formats.test_quip_files import CUBIC, GAUSSIAN, over, pair_model
+from tests.lammps.far_reaching import MeanField, ShrinkingSOAP
 from tests.lammps.real_lmp import (
     BAR,
     assert_is_the_calculators,
@@ -83,6 +85,8 @@ def cases(silicon_model):
     over_emt = GAPModel(terms=(), e0={"Cu": 1}, baseline=as_potential(EMT(), [("", copper(0))]))
     warm = shaken(warm_silicon(0).repeat((5, 6, 6)), 0, 0.05, 0)
     own = f'pair_style gap import "{ROOT / "examples" / "own_descriptor.py"}"'
+    far = f'pair_style gap import "{ROOT / "tests" / "lammps" / "far_reaching.py"}"'
+    shrinking = ShrinkingSOAP(**DESCRIPTORS["soap"].__getstate__())
     coefficients = "\npair_coeff * * {name}.h5 {elements}"
     return {
         "hierarchy": Case(stack, large),
@@ -112,6 +116,10 @@ def cases(silicon_model):
         "own_descriptor": Case(
             random_model(Density(cutoff=3.5), GAUSSIAN), large, style=own + coefficients
         ),
+        "far_potential": Case(
+            replace(pair_model(), baseline=MeanField()), large[1:], style=far + coefficients
+        ),
+        "far_descriptor": Case(random_model(shrinking, CUBIC), large[1:], style=far + coefficients),
         "numbered": Case(by_order, large),
         "numbered_empty_rank": Case(by_order, lopsided(carbide())),
         "turbo": Case(random_model(MODERN["turbo"], CUBIC), large),
@@ -130,6 +138,7 @@ NAMES = ["hierarchy", "any_mapping", "slab", "own_images", "one_atom", "empty_ra
 NAMES += ["tabulated", "fenced", "unfenced", "compact_patches", "xml", "quip"]
 NAMES += ["triplets", "triplets_slab", "triplets_tiled", "triplets_empty_rank", "water"]
 NAMES += ["own_descriptor", "numbered", "numbered_empty_rank", "over_emt", "turbo", "average"]
+NAMES += ["far_potential", "far_descriptor"]
 
 
 @pytest.fixture(scope="module", params=[1, 2], ids=["two threads", "two ranks"])
@@ -190,24 +199,48 @@ def test_the_fence_can_be_dumped_and_halts_a_run(ranks, tmp_path):
     assert log.count("WARNING: pair_style gap: this run leans on the model's fence, at atom") == 1
 
 
-def test_forces_and_pressure_are_lammpss_own_finite_differences(tmp_path):
-    random_model(DESCRIPTORS["soap"], CUBIC).save(tmp_path / "model.h5")
-    script = header(tmp_path, "start", carbide(), ["C", "Si"])
-    script += """
-        pair_style gap
-        pair_coeff * * model.h5 C Si
-        fix forces all numdiff 1 1e-5
-        fix pressure all numdiff/virial 1 1e-6
-        dump numerical all custom 1 numerical.dump id f_forces[*]
-        dump_modify numerical sort id format float %.17g
-        fix write all ave/time 1 1 1 f_pressure[*] file pressure format " %.17g"
-    """
-    run(tmp_path, script + record("end"))
-    results = recorded(tmp_path, "end")[1]
-    assert_close(
-        np.loadtxt(tmp_path / "numerical.dump", skiprows=9)[:, 1:], results["forces"], 1e-6
-    )
-    assert_close(-np.loadtxt(tmp_path / "pressure")[1:] / BAR, results["stress"], 1e-7)
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_lammpss_own_finite_differences_are_right_for_each_way_of_sharing(cases, ranks, tmp_path):
+    systems = {
+        "listed": (random_model(DESCRIPTORS["soap"], CUBIC), carbide(), ["C", "Si"]),
+        "halo": (cases["triplets"].model, carbide(), ["C", "Si"]),
+        "whole": (cases["over_emt"].model, copper(1), ["Cu"]),
+    }
+    script = ""
+    for name, (model, atoms, elements) in systems.items():
+        model.save(tmp_path / f"{name}.h5")
+        script += header(tmp_path, name, atoms, elements)
+        script += f"""
+            pair_style gap
+            pair_coeff * * {name}.h5 {" ".join(elements)}
+            fix forces all numdiff 1 1e-5
+            fix pressure all numdiff/virial 1 1e-6
+            compute static all pressure NULL virial
+            compute born all born/matrix numdiff 1e-6 static
+            dump numerical all custom 1 {name}.forces id f_forces[*]
+            dump_modify numerical sort id format float %.17g
+            fix write all ave/time 1 1 1 f_pressure[*] c_born[1] file {name}.sums format " %.17g"
+            {record(name, stresses=False)}
+        """
+    run(tmp_path, script, ranks=ranks)
+    for name, (model, _, elements) in systems.items():
+        state, results = recorded(tmp_path, name)
+        _, *pressure, born = np.loadtxt(tmp_path / f"{name}.sums")
+        forces = np.loadtxt(tmp_path / f"{name}.forces", skiprows=9)[:, 1:]
+        assert_close(forces, results["forces"], 1e-6)
+        assert_close(-np.array(pressure) / BAR, results["stress"], 1e-7)
+        assert born == pytest.approx(born_term(atoms_of(state, elements), model), rel=1e-4)
+
+
+def born_term(atoms, model, step=1e-4):
+    """Return ∂²E/∂η² in eV, for the Lagrangian strain η along x."""
+
+    def energy(strain):
+        strained = atoms.copy()
+        strained.set_cell(atoms.cell[:] * (np.sqrt(1 + 2 * strain), 1, 1), scale_atoms=True)
+        return attach(strained, model).get_potential_energy()
+
+    return (energy(step) - 2 * energy(0) + energy(-step)) / step**2
 
 
 @pytest.mark.parametrize("name", ["hierarchy", "triplets", "numbered"])
