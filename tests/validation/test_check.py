@@ -1,6 +1,7 @@
 """`ase-gap check`, on models whose holes are known. With no seconds to spend, it is repeatable."""
 
 import re
+from dataclasses import replace
 
 import ase.io
 import numpy as np
@@ -23,6 +24,7 @@ from ase_gap.kernels import SquaredExponential
 from ase_gap.validation.probes import kinds
 from ase_gap.validation.probes.landmarks import Landmarks
 from ase_gap.validation.probes.watch import Outcome, Watch
+from ase_gap.validation.probes.wording import finding
 from ase_gap.validation.trial_calculator import TrialCalculator
 from tests.support import (
     attach,
@@ -31,6 +33,7 @@ from tests.support import (
     molecular_box,
     public_data,
     random_model,
+    shaken,
 )
 
 WATER_BOXES = [molecular_box(["H2O"] * 4, seed) for seed in range(6)]
@@ -125,6 +128,22 @@ def test_the_temperature_and_floor_of_a_thermal_run():
     )
     assert 1000 <= landmarks.hot <= 1400 and not landmarks.is_molecular
     assert landmarks.floor(atoms.numbers) == pytest.approx(-2 * 2.1683, abs=0.03)
+
+
+@pytest.mark.parametrize(("rattle", "is_hole"), [(0.01, True), (0.17, False)])
+def test_a_familiar_structure_may_lie_below_warm_data_but_not_below_a_cold_crystal(rattle, is_hole):
+    crystal = bulk("CuAu", "cesiumchloride", 3.05).repeat(2)
+    frames = [shaken(crystal, seed, rattle, 0) for seed in range(12)]
+    model = model_of(EMT(), ["Cu", "Au"])
+    landmarks = landmarks_of(model, frames)
+    sunk = attach(frames[0], model).get_potential_energy() / 16 - landmarks.floor(crystal.numbers)
+    atoms = attach(
+        frames[0], TrialCalculator(replace(model, e0=dict.fromkeys(model.e0, -sunk - 0.3)))
+    )
+    watch = Watch(landmarks, Outcome(kinds.RELAXATION, ""), atoms, move_freely=True)
+    assert watch.look(0, atoms) == is_hole and watch.outcome.novelty <= 1
+    assert watch.outcome.energies == [pytest.approx(-0.3)]
+    assert ("HOLE" if is_hole else "within the floor's own") in finding(watch.outcome)
 
 
 def test_the_floor_is_the_convex_hull():

@@ -10,7 +10,7 @@ import numpy as np
 from ase import Atoms, units
 from ase.data import covalent_radii
 
-from ase_gap._support.arrays import Ints
+from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.elements import compositions
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.threads import ordered_map
@@ -28,6 +28,9 @@ _NUDGE = 0.01  # Å
 _FEWEST_ATOMS_FOR_HEAT, _SOFTEST = 8, 0.35
 _HOTTEST, _COLDEST_RUN = 8000.0, 300.0  # K
 _SURELY_BONDED, _SURELY_APART = 1.25, 1.35  # times the summed covalent radii
+#: What a warm frame may lose by ordering, as a liquid does when it freezes:
+_LATENT_HEAT, _MOST_LATENT_HEAT = 3.0, 0.4  # times kT, and in eV per atom
+_AT_REST = 0.05  # eV/Å
 
 
 class Frame(NamedTuple):
@@ -36,7 +39,8 @@ class Frame(NamedTuple):
     Attributes
     ----------
     energy : in eV per atom.
-    temperature : in K, at which its forces would be typical.
+    temperature : in K, at which its forces would be typical. It is 0 for a few atoms.
+    latent_heat : how much more than its 3/2 kT it might lose by ordering, in eV per atom.
     """
 
     place: str
@@ -44,6 +48,7 @@ class Frame(NamedTuple):
     atoms: Atoms
     energy: float
     temperature: float
+    latent_heat: float
 
 
 class Landmarks:
@@ -78,14 +83,27 @@ class Landmarks:
         That is the lower convex hull of the frames' energies, less the 3/2 kT that the frames on
         it would lose by relaxing. It is None for a composition that no mixture of frames has.
         """
+        if (shares := self._on_the_hull(numbers)) is None:
+            return None
+        return float(shares @ [f.energy - 1.5 * units.kB * f.temperature for f in self.frames])
+
+    def latent_heat(self, numbers: Ints) -> float:
+        """Return how far a sound structure may lie below the `floor`, in eV per atom.
+
+        That is nothing if the floor rests on frames at rest, and most if it rests on a melt.
+        """
+        if (shares := self._on_the_hull(numbers)) is None:
+            return _MOST_LATENT_HEAT
+        return float(shares @ [frame.latent_heat for frame in self.frames])
+
+    def _on_the_hull(self, numbers: Ints) -> Floats | None:
+        """Return each frame's share in the mixture of lowest energy that has this composition."""
         from scipy.optimize import linprog  # slow to import
 
         fractions = compositions([numbers, *(f.atoms.numbers for f in self.frames)], self.numbers)
-        energies, temperatures = np.transpose([(f.energy, f.temperature) for f in self.frames])
+        energies = [frame.energy for frame in self.frames]
         mixture = linprog(energies, A_eq=fractions[1:].T, b_eq=fractions[0])
-        if not mixture.success or not np.isin(numbers, self.numbers).all():
-            return None
-        return float(mixture.x @ (energies - 1.5 * units.kB * temperatures))
+        return mixture.x if mixture.success and np.isin(numbers, self.numbers).all() else None
 
     def shortest(self, pair: tuple[int, int]) -> float:
         """Return the shortest distance, in Å, that the data or the covalent radii vouch for."""
@@ -135,15 +153,21 @@ def _as_frames(model: GAPModel, sample: Sequence[Example], threads: int) -> list
     energies, squares, curvatures = found.T
     typical = np.median(curvatures[curvatures > 0]) if (curvatures > 0).any() else np.inf
     temperatures = squares / np.maximum(curvatures, _SOFTEST * typical) / units.kB
+    temperatures = np.where(is_measured := curvatures != 0, temperatures.clip(0, _HOTTEST), 0)
+    latent_heats = np.where(
+        is_measured,
+        np.minimum(_LATENT_HEAT * units.kB * temperatures, _MOST_LATENT_HEAT),
+        _MOST_LATENT_HEAT * (squares > _AT_REST**2),
+    )
     return [
-        Frame(one.place, one.config_type, bare(one.atoms), energy, min(temperature, _HOTTEST))
-        for one, energy, temperature in zip(sample, energies, temperatures, strict=True)
+        Frame(one.place, one.config_type, bare(one.atoms), *values)
+        for one, *values in zip(sample, energies, temperatures, latent_heats, strict=True)
     ]
 
 
 def _measure(model: GAPModel, example: Example) -> tuple[float, float, float]:
-    """Return the energy per atom, ⟨F²⟩ and the curvature. The last two are 0 for a few atoms."""
-    atoms = example.atoms
+    """Return the energy per atom, ⟨F²⟩ and the curvature. The last is 0 for a few atoms."""
+    atoms, curvature = example.atoms, 0.0
     with located(example.place):
         here = predict(model, atoms)
     if len(atoms) >= _FEWEST_ATOMS_FOR_HEAT:
@@ -151,5 +175,5 @@ def _measure(model: GAPModel, example: Example) -> tuple[float, float, float]:
         step = nudged.positions - atoms.positions
         with suppress(GAPError):  # a molecule may have come apart
             work = np.sum((here.forces - predict(model, nudged).forces) * step)
-            return here.energy / len(atoms), float(np.mean(here.forces**2)), work / np.sum(step**2)
-    return here.energy / len(atoms), 0.0, 0.0
+            curvature = work / np.sum(step**2)
+    return here.energy / len(atoms), float(np.mean(here.forces**2)), curvature

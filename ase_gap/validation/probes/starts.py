@@ -96,7 +96,7 @@ def _diverse(landmarks: Landmarks) -> list[Frame]:
     frames = _usable(landmarks)
     fractions = compositions((frame.atoms.numbers for frame in frames), landmarks.numbers)
     energies = np.array([frame.energy for frame in frames])
-    energies -= fractions @ np.linalg.lstsq(fractions, energies)[0]
+    energies -= fractions @ np.linalg.lstsq(fractions, energies, rcond=None)[0]
     temperatures = [frame.temperature for frame in frames]
     ranks = np.argsort(np.argsort(np.array([energies, temperatures]))) / len(frames)
     kinds = np.unique([frame.config_type for frame in frames], return_inverse=True)[1]

@@ -13,8 +13,9 @@ from ase_gap.model.fence import leans
 from ase_gap.validation.probes.landmarks import Landmarks
 from ase_gap.validation.trial_calculator import prediction_of
 
-#: In eV per atom below the data's floor: a hole if the structure is novel, and a hole in any case.
-_SUSPECT_DEPTH, _CERTAIN_DEPTH = 0.1, 0.5
+#: In eV per atom: how far below the data's floor a hole begins, and how far below its start the
+#: floor of a composition that the data lack is put.
+_DEPTH, _BELOW_THE_START = 0.1, 0.5
 #: Several elements may rightly go lower: an alloy by ordering, and molecules by condensing.
 _DEPTH_FOR_MIXTURES = 0.1
 _UNKNOWN = 1.5  # the novelty beyond which the data vouch for no fall or reaction
@@ -73,6 +74,7 @@ class Watch:
     ) -> None:
         self._landmarks, self.outcome = landmarks, outcome
         self._floor = landmarks.floor(start.numbers)
+        self._latent_heat = landmarks.latent_heat(start.numbers)
         self._is_mixture = len(set(start.numbers)) > 1 or landmarks.is_molecular
         self._limits: dict[tuple[int, int], float] = {}
         self._bonds: set[tuple[int, int]] | None = None
@@ -91,7 +93,7 @@ class Watch:
         """
         outcome, found, novelty = self.outcome, prediction_of(atoms), self._landmarks.novelty(atoms)
         if self._floor is None:  # the data lack this composition, so its start must serve
-            self._floor = found.energy / len(atoms) - _CERTAIN_DEPTH
+            self._floor = found.energy / len(atoms) - _BELOW_THE_START
         height = found.energy / len(atoms) - self._floor
         outcome.progress.append(progress)
         outcome.energies.append(height)
@@ -115,7 +117,7 @@ class Watch:
         self.outcome.hole, self.outcome.doubtful = hole, self._last_sound
 
     def _fall(self, depth: float, novelty: float) -> str | None:
-        allowed = _SUSPECT_DEPTH if novelty > _UNKNOWN else _CERTAIN_DEPTH
+        allowed = _DEPTH + self._latent_heat * (novelty <= _UNKNOWN)
         if depth <= allowed + _DEPTH_FOR_MIXTURES * self._is_mixture:
             return None
         return f"the energy fell {depth:.2f} eV/atom below anything that the data suggest"

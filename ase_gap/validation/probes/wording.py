@@ -7,6 +7,8 @@ import numpy as np
 from ase_gap.validation.probes.kinds import DIMER, DYNAMICS, RELAXATION, SCALING
 from ase_gap.validation.probes.watch import Outcome
 
+_NOTICEABLE = -0.05  # eV per atom
+
 
 def heading(kind: str, temperature: float) -> str:
     return {
@@ -31,6 +33,8 @@ def finding(outcome: Outcome) -> str:
         }
         return f"HOLE{when[outcome.kind]}: {outcome.hole}."
     height = f"{outcome.energies[-1]:+.2f} eV/atom from the floor"
+    if outcome.energies[-1] < _NOTICEABLE:
+        height += ", which is within the floor's own uncertainty"
     extent = {
         DIMER: "within reach",
         SCALING: f"from {min(progress):.0%} to {max(progress):.0%} of its volume",
