@@ -1,9 +1,6 @@
 """The crystals in a data set, and what a model makes of their stiffness and their phonons."""
 
-import tempfile
-import warnings
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +8,15 @@ from ase import Atoms, units
 from ase.eos import EquationOfState
 from ase.filters import UnitCellFilter
 from ase.optimize import LBFGS
-from ase.phonons import Phonons
 from ase.stress import voigt_6_to_full_3x3_strain
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError
 from ase_gap.geometry.lattices import ask_spglib, filled_axes
 from ase_gap.geometry.shaking import bare
+from ase_gap.model import GAPModel
 from ase_gap.model.fence import leans
+from ase_gap.validation.phonons import phonons_of
 from ase_gap.validation.probes.landmarks import Frame, Landmarks
 from ase_gap.validation.probes.starts import composition_of, lowest_of_each
 from ase_gap.validation.trial_calculator import TrialCalculator, prediction_of
@@ -28,8 +26,6 @@ _SYMMETRY_TOLERANCE = 0.05  # Å
 _FIRST_CUBIC_GROUP = 195
 _STRAIN, _MOST_STEPS = 0.003, 150
 _VOLUMES, _NEAR_THE_MINIMUM = np.linspace(0.75, 1.35, 41), 0.05
-_SUPERCELL, _MOST_IN_A_SUPERCELL = 14.0, 600  # Å across, and atoms
-_THZ = 1e12 * units._hplanck / units._e  # noqa: SLF001  (in eV; ASE has no other names for these)
 _IMAGINARY = -0.1  # THz
 
 
@@ -44,6 +40,8 @@ class Crystal(NamedTuple):
     bulk_modulus, stiffness : B and the (6, 6) elastic constants with relaxed atoms, in GPa.
     path, frequencies : ASE's band path, and the (K, 3 × atoms) phonons along it in THz. Imaginary
         ones are negative.
+    softest : the lowest frequency that can be trusted, in THz.
+    is_converged : whether the phonons' supercell holds all of the force constants.
     is_fenced : whether it stands where the fence pushes on it.
     """
 
@@ -56,14 +54,14 @@ class Crystal(NamedTuple):
     stiffness: Floats
     path: Any
     frequencies: Floats
+    softest: float
+    is_converged: bool
     is_fenced: bool
 
     @property
     def is_stable(self) -> bool:
-        """Judge long waves by the elastic constants, since the supercell cannot hold them."""
-        short = np.linalg.norm(self.path.cartesian_kpts(), axis=1) > 0.5 / _SUPERCELL
-        stiff = np.linalg.eigvalsh(self.stiffness).min() > 0
-        return bool(stiff and self.frequencies[short].min(initial=0) > _IMAGINARY)
+        """Whether it resists every strain and every phonon."""
+        return bool(np.linalg.eigvalsh(self.stiffness).min() > 0 and self.softest > _IMAGINARY)
 
 
 class _Lattice(NamedTuple):
@@ -81,7 +79,7 @@ def crystals_in(landmarks: Landmarks, threads: int) -> list[Crystal]:
         with suppress(GAPError, NotImplementedError):  # a hole, or a baseline with no stress
             lattice = _lattice_of(relaxed(frame.atoms, calculator, cell_too=True, force=0.01))
             if lattice and lattice.name not in found:
-                found[lattice.name] = _studied(lattice, calculator)
+                found[lattice.name] = _studied(lattice, landmarks.model, calculator)
         if len(found) == _MOST_CRYSTALS:
             break
     return list(found.values())
@@ -135,7 +133,7 @@ def _lattice_of(atoms: Atoms) -> _Lattice | None:
     return _Lattice(name, symmetry.number >= _FIRST_CUBIC_GROUP, primitive, cell)
 
 
-def _studied(lattice: _Lattice, calculator: Any) -> Crystal:
+def _studied(lattice: _Lattice, model: GAPModel, calculator: Any) -> Crystal:
     primitive = relaxed(lattice.primitive, calculator, cell_too=True)
     cell = relaxed(lattice.conventional, calculator, cell_too=True)
     volumes, energies = _equation_of_state(primitive, calculator)
@@ -144,7 +142,8 @@ def _studied(lattice: _Lattice, calculator: Any) -> Crystal:
         bulk_modulus = EquationOfState(volumes[near], energies[near]).fit(warn=False)[2] / units.GPa
     except ValueError:  # the curve has no minimum there
         bulk_modulus = np.nan
-    path, frequencies = _phonons(primitive, calculator)
+    path = primitive.cell.bandpath(npoints=160, eps=1e-2)
+    phonons = phonons_of(primitive, calculator, model.force_range(primitive.numbers), path.kpts)
     return Crystal(
         name=lattice.name,
         is_cubic=lattice.is_cubic,
@@ -154,7 +153,9 @@ def _studied(lattice: _Lattice, calculator: Any) -> Crystal:
         bulk_modulus=bulk_modulus,
         stiffness=elastic_constants(cell, calculator),
         path=path,
-        frequencies=frequencies,
+        frequencies=phonons.frequencies,
+        softest=phonons.softest,
+        is_converged=phonons.is_converged,
         is_fenced=leans(prediction_of(cell)),
     )
 
@@ -166,17 +167,3 @@ def _equation_of_state(crystal: Atoms, calculator: Any) -> tuple[Floats, Floats]
         scaled.set_cell(crystal.cell * volume ** (1 / 3), scale_atoms=True)
         energies.append(calculator.get_potential_energy(scaled))
     return _VOLUMES * crystal.get_volume() / len(crystal), np.array(energies) / len(crystal)
-
-
-def _phonons(primitive: Atoms, calculator: Any) -> tuple[Any, Floats]:
-    repeats = np.ceil(_SUPERCELL * primitive.cell.reciprocal().lengths()).astype(int)
-    while repeats.prod() * len(primitive) > _MOST_IN_A_SUPERCELL:
-        repeats[repeats.argmax()] -= 1
-    with tempfile.TemporaryDirectory() as directory, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*use_mean_minimum_images")  # a default that may change
-        name = str(Path(directory, "phonons"))  # ASE keeps the forces in files
-        phonons = Phonons(bare(primitive), calculator, supercell=tuple(repeats), name=name)
-        phonons.run()
-        phonons.read()
-    path = primitive.cell.bandpath(npoints=160, eps=1e-2)
-    return path, phonons.band_structure(path.kpts, verbose=False) / _THZ

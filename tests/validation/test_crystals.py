@@ -5,10 +5,13 @@ import pytest
 from ase import Atoms, units
 from ase.build import bulk, fcc111
 from ase.calculators.emt import EMT
+from scipy.special import erfc
 
-from ase_gap.baselines import StillingerWeber
+from ase_gap import GAPCalculator, GAPTrainer
+from ase_gap.baselines import PairTable, StillingerWeber
+from ase_gap.validation import phonons
 from ase_gap.validation.crystals import crystals_in
-from tests.support import assert_close, attach, crystal_frames, shaken
+from tests.support import assert_close, attach, crystal_frames, label, shaken
 from tests.validation.test_check import landmarks_of, model_of
 
 
@@ -56,3 +59,58 @@ def test_slabs_vacancies_and_clusters_are_no_crystals_and_an_unstable_one_is_tol
         atoms.info["config_type"] = str(index)
     (crystal,) = crystals_of(EMT(), frames)
     assert crystal.name == "Cu (Pm-3m)" and not crystal.is_stable
+
+
+def rock_salt_frames():
+    """Born and Mayer's repulsion, with a screened Coulomb term."""
+    r = np.linspace(1, 9, 400)
+    coulomb = 14.4 * erfc(0.15 * r) / r * (1 - (r / 9) ** 4) ** 3
+    walls = {"Na-Na": 424, "Na-Cl": 1256, "Cl-Cl": 3485}
+    curves = {
+        pair: (r, wall * np.exp(-r / 0.317) + (-1 if pair == "Na-Cl" else 1) * coulomb)
+        for pair, wall in walls.items()
+    }
+    crystal = bulk("NaCl", "rocksalt", 5.64).repeat(3)
+    return [label(shaken(crystal, seed, 0.08, 0.02), PairTable(curves)) for seed in range(8)]
+
+
+def phonopys(crystal, calculator, repeats, waves):
+    phonopy = pytest.importorskip("phonopy")
+    cell = phonopy.structure.atoms.PhonopyAtoms(
+        crystal.get_chemical_symbols(),
+        cell=crystal.cell[:],
+        positions=crystal.positions,
+        masses=crystal.get_masses(),
+    )
+    peer = phonopy.Phonopy(cell, np.diag(repeats), np.eye(3), is_symmetry=False)
+    peer.generate_displacements(1e-3, is_plusminus=True)
+    peer.forces = [
+        calculator.get_forces(Atoms(one.symbols, one.positions, cell=one.cell, pbc=True))
+        for one in peer.supercells_with_displacements
+    ]
+    peer.produce_force_constants()
+    peer.run_qpoints(waves)
+    return peer.qpoints.frequencies
+
+
+def test_rock_salt_is_stable_and_has_phonopys_phonons():
+    frames = rock_salt_frames()
+    model = GAPTrainer(preset="fast").fit(frames)
+    (crystal,) = crystals_in(landmarks_of(model, frames), 1)
+    assert crystal.name == "NaCl (Fm-3m)" and crystal.is_stable and crystal.is_converged
+    primitive = Atoms("NaCl", cell=crystal.path.cell, pbc=True)
+    primitive.set_scaled_positions([(0, 0, 0), (0.5, 0.5, 0.5)])
+    expected = phonopys(primitive, GAPCalculator(model), (8, 8, 8), crystal.path.kpts)
+    assert_close(crystal.frequencies, expected, 0.005)
+
+
+@pytest.mark.parametrize("most_atoms", [3000, 30])
+def test_phonons_of_unknown_range_converge_or_say_that_they_have_not(most_atoms, monkeypatch):
+    monkeypatch.setattr(phonons, "_MOST_ATOMS", most_atoms)
+    alloy = bulk("CuAu", "cesiumchloride", 3.0)
+    alloy.set_cell([(2.8, 0, 0), (2.8, 2.8, 0), (0, 0, 3.6)])  # which is not the shortest basis
+    alloy.positions[1] = 1.4, 1.4, 1.8
+    waves = np.random.default_rng(0).uniform(-0.5, 0.5, (5, 3))
+    found = phonons.phonons_of(alloy, EMT(), np.inf, waves)
+    miss = np.abs(found.frequencies - phonopys(alloy, EMT(), (8, 8, 6), waves)).max()
+    assert found.is_converged == (miss < 0.02) == (most_atoms > 30) and found.softest > -0.01

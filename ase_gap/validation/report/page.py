@@ -25,6 +25,10 @@ from ase_gap.validation.verdict import verdict_on
 
 _WORST_FRAMES, _MOST_DIMERS = 8, 12
 
+_UNCONVERGED = (
+    "The model reaches further than the phonons' supercell, so their curves are approximate. "
+)
+
 
 def write(path: PathLike, title: str, found: Assessment, curve: bytes | None = None) -> None:
     with replacing(path) as scratch:
@@ -191,6 +195,7 @@ def _crystals(found: Assessment) -> Iterator[str]:
             f"The model relaxes it to a cell of {lengths} Å. "
             + modulus * bool(np.isfinite(crystal.bulk_modulus))
             + "That cell leans on the fence, so these figures are biased. " * crystal.is_fenced
+            + _UNCONVERGED * (not crystal.is_converged)
             + "The grey points are all the frames of this composition, whatever their structure, "
             "so none should lie below the curve near its minimum. Imaginary phonons are negative.",
         )
