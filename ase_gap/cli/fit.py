@@ -79,7 +79,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--force-scale",
         type=float,
         metavar="F0",
-        help="with --noise: widen the sigmas of frames whose forces exceed this, in eV/Å",
+        help="widen the sigmas of frames whose forces exceed this, in eV/Å "
+        "(default: their typical force, or never with --noise)",
     )
     parser.add_argument("--exact", action="store_true", help="use no sparse points (small sets)")
     parser.add_argument(
@@ -154,7 +155,7 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
     trainer = GAPTrainer(
         arguments.gap and " : ".join(arguments.gap),
         baseline=arguments.baseline and baseline_option.parse_baselines(arguments.baseline),
-        noise=Noise(**sigmas) if sigmas else None,
+        noise=Noise(**sigmas, tune=not arguments.noise) if sigmas else None,
         e0=arguments.e0,
         preset=arguments.preset,
         energy_weight=arguments.energy_weight,

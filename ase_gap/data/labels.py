@@ -42,7 +42,7 @@ class Example:
     counted : (N,) the atoms whose forces count.
     given_force : the root mean square force as it was read. Nothing is ever subtracted from it.
     weights : by kind, the weight of a label's squared error, if that is not 1. One of weight 0 is
-        not among the labels.
+        not among the labels. A student's lessons have one for each entry of the label.
     given_stress : the stress that the virial was made from, if any.
     included : (N,) the atoms whose local property counts, if it has that label.
     steps : (K, N, 3) the steps along which its K curvatures are taken, if it has those.
@@ -53,7 +53,7 @@ class Example:
     config_type: str
     labels: Mapping[str, Any]
     counted: Bools
-    weights: Mapping[str, float] = field(default_factory=dict)
+    weights: Mapping[str, Any] = field(default_factory=dict)
     given_force: float | None = None
     given_stress: Floats | None = None
     included: Bools | None = None

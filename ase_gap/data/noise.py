@@ -37,6 +37,8 @@ class Noise(Spec, stored_as="noise"):
         of its sigmas multiplied by √(1 + F² / F₀²), since hot frames are the hardest to fit.
     config_types : other sigmas for frames of some ``config_type``, as in
         ``{"liquid": {"force": 0.2}}``. Those not named stay as above. A Noise names them all.
+    tune : whether the fit finds the sigmas of energies, forces and virials itself, as it does when
+        it is given no noise. Their values here then serve only where it cannot. The rest is kept.
     """
 
     energy: float | None = 0.002
@@ -48,12 +50,15 @@ class Noise(Spec, stored_as="noise"):
     scale_by_size: bool = True
     force_scale: float | None = None
     config_types: Mapping[str, Any] = field(default_factory=dict)
+    tune: bool = field(default=False, metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
         self._settle_by(**dict.fromkeys(_FIELDS, _sigma))
-        self._settle_by(scale_by_size=flag, force_scale=optional(positive))
+        self._settle_by(scale_by_size=flag, tune=flag, force_scale=optional(positive))
         by_type = {str(name): _overrides(name, own) for name, own in self.config_types.items()}
         self._settle(config_types=freeze(by_type))
+        if self.tune and by_type:
+            raise GAPError("sigmas by config_type cannot be tuned. Give config_types or tune.")
 
     def uses(self, kind: str) -> bool:
         """Whether any frame can have a sigma under this field."""
@@ -84,20 +89,25 @@ class Target(NamedTuple):
 
 def weigh(noise: Noise, example: Example) -> Target:
     """Return the example less the labels that are switched off, with the others' sigmas."""
-    by_field = {name: getattr(noise, name) for name in _FIELDS}
-    by_field |= noise.config_types.get(example.config_type, {})
-    widening, sigmas = 1.0, {}
-    if noise.force_scale and example.given_force is not None:
-        widening = np.hypot(1, example.given_force / noise.force_scale)
-    for kind in map(KINDS.__getitem__, example.labels):
-        if sigma := by_field[kind.noise]:
-            size = np.sqrt(len(example.atoms)) if noise.scale_by_size and kind.is_total else 1
-            with located(example.place):
-                sigmas[kind.name] = _own_sigmas(example, kind, widening * sigma * size)
-            sigmas[kind.name] /= np.sqrt(example.weights.get(kind.name, 1.0))
+    sigmas = {}
+    for name in example.labels:
+        if (own := sigmas_of(noise, example, KINDS[name])) is not None:
+            sigmas[name] = own / np.sqrt(example.weights.get(name, 1.0))
     if len(sigmas) < len(example.labels):
         example = replace(example, labels={name: example.labels[name] for name in sigmas})
     return Target(example, sigmas)
+
+
+def sigmas_of(noise: Noise, example: Example, kind: LabelKind) -> Floats | None:
+    """Return a label's sigmas before any weight, or None if it is switched off in this frame."""
+    by_type = noise.config_types.get(example.config_type, {})
+    if not (sigma := by_type.get(kind.noise, getattr(noise, kind.noise))):
+        return None
+    if noise.force_scale and example.given_force is not None:
+        sigma = np.hypot(1, example.given_force / noise.force_scale) * sigma
+    size = np.sqrt(len(example.atoms)) if noise.scale_by_size and kind.is_total else 1
+    with located(example.place):
+        return _own_sigmas(example, kind, sigma * size)
 
 
 def _own_sigmas(example: Example, kind: LabelKind, default: float) -> Floats:

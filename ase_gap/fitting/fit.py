@@ -17,7 +17,7 @@ from ase_gap._support.threads import serial_blas, thread_count
 from ase_gap.baselines.adapters import as_potential
 from ase_gap.baselines.probe import probes_of
 from ase_gap.data.checks import check_labels
-from ase_gap.data.label_kinds import KINDS
+from ase_gap.data.label_kinds import KINDS, OPTIONAL_KINDS
 from ase_gap.data.noise import Noise, Target, weigh
 from ase_gap.data.plausibility import check_errors
 from ase_gap.data.scores import remainder, score
@@ -38,7 +38,7 @@ from ase_gap.fitting.fence.building import fence_for
 from ase_gap.fitting.joined_core import inside_the_data, with_core
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.linear.solving import solve, with_prior
-from ase_gap.fitting.plan import make_plan
+from ase_gap.fitting.plan import Plan, make_plan
 from ase_gap.fitting.points.choice import choose_points
 from ase_gap.fitting.report import (
     Reporter,
@@ -94,19 +94,16 @@ class Fit:
             self.workers = DaskWorkers(request.client, self.threads)
         if request.checkpoint is not None:
             check_writable(request.checkpoint)
-        keys, noise = request.label_keys(), request.noise or _usual_noise(request)
+        keys, noise = request.label_keys(), _noise_asked(request)
         self.data = read_training_set(frames, names, keys, noise, self.report, allow_bare)
         check_labels(self.data.examples, keys)
         cross_check(self.data.examples)
         self.plan = make_plan(request, self.data, self.threads)
-        self.noise = _with_energy_weight(noise, request.energy_weight, self.data)
+        self.noise = _with_energy_weight(
+            replace(noise, tune=False), request.energy_weight, self.data
+        )
         if self.plan.tunes_noise:
-            typical = request.steering.force_scale or self.data.typical_force
-            scale = float(f"{typical:.2g}") if typical and not self.data.at_rest else None
-            self.noise = replace(tuning.PROVISIONAL, force_scale=scale)
-            if request.local_property_key:
-                spread = property_moments(self.data.examples, ())[1] or 1.0
-                self.noise = Noise(local_property=float(f"{_MISSED_SHARE * spread:.2g}"))
+            self.noise = _provisional_noise(request, self.data)
         self.solution: Solution | None = None
 
     @cached_property
@@ -157,8 +154,8 @@ class Fit:
 
     def run_unfenced(self) -> GAPModel:
         """Do all of the fit but the fence, which plays no part in the rest."""
-        request, plan, report = self.request, self.plan, self.report
         checkpointer, resumed = self._resumed()
+        request, plan, report = self.request, self.plan, self.report
         if (baseline := self.baseline) is not None:
             report.say(f"Baseline: {baseline.summary()}")
         self.examples = net_of(baseline, self.data.examples, self.workers, report)
@@ -220,7 +217,7 @@ class Fit:
 
     def _channels(self, targets: Sequence[Target]) -> dict[int, FittedTerm]:
         examples = Mapped(attrgetter("example"), targets)
-        return learn_channels(self.plan.terms, examples, self.request.seed, self.report)
+        return learn_channels(self.plan.terms, examples, self.noise, self.request.seed, self.report)
 
     def _with_points(self, targets: Sequence[Target]) -> list[FittedTerm]:
         """Return the terms with their channels, if they have any to learn, and sparse points."""
@@ -275,11 +272,14 @@ class Fit:
         if not plan.tunes:
             return [1.0] * len(plan.requested), {}
         self.report.say("Tuning…")
+        given = [kind.name for kind in OPTIONAL_KINDS if not request.local_property_key]
         with threadpool_limits(self.threads, "blas"):
-            found = tuning.tune(factors, terms, plan.origins, request.jitter, bool(plan.templates))
+            found = tuning.tune(
+                factors, terms, plan.origins, request.jitter, bool(plan.templates), given
+            )
         ratios = {}
         for kind in KINDS:
-            if kind in found.sigmas:
+            if kind in found.sigmas and kind not in given:
                 before = getattr(self.noise, field := KINDS[kind].noise)
                 weight = request.energy_weight if kind == "energy" else 1.0
                 after = float(f"{before * found.sigmas[kind] / weight:.2g}")
@@ -306,23 +306,40 @@ class Fit:
 
     def _resumed(self) -> tuple[Checkpointer, Any]:
         """Return what saves this fit's progress, and any progress that it has saved before."""
-        path, plan = self.request.checkpoint, self.plan
+        path, plan, noise = self.request.checkpoint, self.plan, self.request.noise
         if (saved := checkpoint_in(path)) and plan.core and plan.templates:
             earlier = switched_core(plan.core)
             if saved.settings.matches(self._problem_over(earlier), "settings"):
                 self.baseline = earlier
+        if saved and noise and plan.tunes_noise:  # the same command once left the noise untuned
+            untuned = replace(plan, tunes_noise=False)
+            if saved.settings.matches(self._problem_over(self.baseline, untuned), "settings"):
+                self.plan, self.noise = untuned, replace(noise, tune=False)
         checkpointer = Checkpointer(path, self._problem_over(self.baseline))
         return checkpointer, saved and checkpointer.resume(saved)
 
-    def _problem_over(self, baseline: Potential | None) -> Problem:
-        request, plan = self.request, self.plan
+    def _problem_over(self, baseline: Potential | None, plan: Plan | None = None) -> Problem:
+        request, plan = self.request, plan or self.plan
         plain = [request.e0, request.seed, request.jitter, request.energy_weight, plan.tunes_noise]
         specs = [*plan.terms, *([] if baseline is None else [baseline])]
         return Problem(self._targets, [*plain, plan.templates], specs)
 
 
-def _usual_noise(request: Request) -> Noise:
-    return Noise(local_property=_PROPERTY_SIGMA if request.local_property_key else None)
+def _noise_asked(request: Request) -> Noise:
+    if request.local_property_key and request.asks_for_tuning:
+        return Noise(local_property=_PROPERTY_SIGMA)
+    return request.noise or Noise()
+
+
+def _provisional_noise(request: Request, data: TrainingSet) -> Noise:
+    """Return the noise from which the tuning starts, which keeps whatever else was given."""
+    if request.local_property_key:
+        spread = property_moments(data.examples, ())[1] or 1.0
+        return Noise(local_property=float(f"{_MISSED_SHARE * spread:.2g}"))
+    given, typical = request.noise or Noise(), request.steering.force_scale or data.typical_force
+    scale = float(f"{typical:.2g}") if typical and not data.at_rest else None
+    sigmas: Any = {name: start for name, start in tuning.PROVISIONAL.items() if given.uses(name)}
+    return replace(given, **sigmas, force_scale=given.force_scale or scale, tune=False)
 
 
 def _with_energy_weight(noise: Noise, weight: float, data: TrainingSet) -> Noise:

@@ -93,7 +93,7 @@ def make_plan(request: Request, data: TrainingSet, threads: int) -> Plan:
         baseline=baseline,
         templates=templates,
         core=core,
-        tunes_noise=request.noise is None and not data.has_own_sigmas and not request.exact,
+        tunes_noise=request.asks_for_tuning and not data.has_own_sigmas and not request.exact,
         memory=INTERPRETER_BYTES + 8 * data.n_labels**2,
     )
     if request.exact:

@@ -73,11 +73,11 @@ class Request(StrictOptions):
             as_calculator(self.baseline)
         if not isinstance(self.noise, Noise | None):
             raise GAPError(f"noise must be a Noise, such as Noise(force=0.1), not {self.noise!r}.")
-        if self.noise is not None and self.energy_weight != 1:
+        if not self.asks_for_tuning and self.energy_weight != 1:
             raise GAPError("energy_weight steers the automatic noise. Give it or noise, not both.")
         for kind in OPTIONAL_KINDS:
             # The sigma of a property, which is fitted alone, can be tuned.
-            is_tuned = kind.name == "local_property" and not (self.noise or self.exact)
+            is_tuned = kind.name == "local_property" and self.asks_for_tuning and not self.exact
             has_sigma = is_tuned or (self.noise and self.noise.uses(kind.noise))
             if getattr(self, f"{kind.name}_key") and not has_sigma:
                 raise GAPError(
@@ -100,6 +100,13 @@ class Request(StrictOptions):
                 raise GAPError(
                     f"{name} is for energies, and a property is fitted alone. Leave it out."
                 )
+
+    @property
+    def asks_for_tuning(self) -> bool:
+        """Whether any sigma is left to the fit. A property that is fitted alone has only one."""
+        if self.noise is None:
+            return True
+        return self.noise.tune and not (self.local_property_key and self.noise.local_property)
 
     @property
     def steering(self) -> Steering:

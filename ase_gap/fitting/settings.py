@@ -47,6 +47,8 @@ def settings_of(
         "seed": request.seed,
         "labels": label_names,
     }
+    if plan.tunes_noise and request.noise:
+        settings["noise_asked"] = describe(request.noise)
     if plan.templates:
         settings["gap"] = gap_string(plan.templates, terms)
     return settings
@@ -79,7 +81,8 @@ def options_of(model: GAPModel, changes: Mapping[str, Any]) -> dict[str, Any]:
         options["fence"] = None  # it had only followed from the old terms
     tuned = settings.get("noise_tuned", "gap" in settings)
     if tuned and (options["terms"] is None or changes.get("energy_weight", 1) != 1):
-        options["noise"] = None
+        asked = settings.get("noise_asked")
+        options["noise"] = asked and from_description(asked)
     if "baseline" in changes and "e0" not in changes:
         options["e0"] = _e0_over(changes["baseline"], model)
     return options | changes

@@ -8,14 +8,13 @@ evidence takes errors to be independent, and so tends to allow too flexible a mo
 Everything here works in coordinates where the prior is the identity.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from ase_gap._support.arrays import Floats
-from ase_gap.data.noise import Noise
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.linear.solving import prior_factor
 from ase_gap.fitting.running.workers import ALL_KINDS, Factors
@@ -23,7 +22,7 @@ from ase_gap.model import FittedTerm
 
 FOLDS = 4
 #: The rows are made with these sigmas, and tuning finds factors on them.
-PROVISIONAL = Noise(energy=0.005, force=0.1, virial=0.05)
+PROVISIONAL = {"energy": 0.005, "force": 0.1, "virial": 0.05}
 _ENERGY_TRIALS = 2.0 ** np.arange(-4, 2.5, 0.5)  # times the factor on the forces' sigma
 _WORTH_OF_FORCES = 3  # 1% of force error is traded for this many of energy error
 _DELTA_TRIALS = (1.0, 0.5, 0.25)
@@ -48,18 +47,19 @@ def tune(
     groups: Sequence[int],
     jitter: float | None,
     with_deltas: bool,
+    given: Collection[str] = (),
 ) -> Scales:
     """Return the best factors on the δs and the sigmas.
 
     `groups` tells which terms share their δ. The sigmas stay as they are unless the factors are
-    kept apart by kind.
+    kept apart by kind, and those of the kinds that are `given` stay in any case.
     """
     data = _Grams(factors, terms, jitter)
     group_of = np.repeat(groups, [term.size for term in terms])
     scales = Scales(np.ones(max(groups) + 1), dict.fromkeys(data.counts, 1.0))
     for _ in range(_ITERATIONS):
         try:
-            before, scales = scales, _iterate(data, group_of, scales, with_deltas)
+            before, scales = scales, _iterate(data, group_of, scales, with_deltas, given)
         except linalg.LinAlgError:  # the limit of double precision; the last step stands
             break
         changes = [
@@ -120,7 +120,9 @@ def _weighted_sum(
     return total
 
 
-def _iterate(data: _Grams, group_of: np.ndarray, scales: Scales, with_deltas: bool) -> Scales:
+def _iterate(
+    data: _Grams, group_of: np.ndarray, scales: Scales, with_deltas: bool, given: Collection[str]
+) -> Scales:
     """Take one step of MacKay's iteration. `group_of` gives each sparse point's group."""
     deltas, sigmas = scales.deltas, dict(scales.sigmas)
     cholesky, mean = _factorised(_weighted_sum(data.grams, sigmas, list(sigmas)), deltas[group_of])
@@ -134,7 +136,7 @@ def _iterate(data: _Grams, group_of: np.ndarray, scales: Scales, with_deltas: bo
 
     misfit = np.append(mean, -1)
     tied = {ALL_KINDS, "energy"} if "forces" in sigmas else {ALL_KINDS}
-    for kind in sigmas.keys() - tied:
+    for kind in sigmas.keys() - tied - set(given):
         gram = data.grams[kind]
         trace = (
             2 * np.einsum("ij,ij->", upper, gram[:-1, :-1])

@@ -142,7 +142,8 @@ class GAPModel(Potential, stored_as="gap"):
         """Return nearly the same potential on a few learnt points, which is many times faster.
 
         The new model has a fence around the `frames`, and gives no uncertainties.
-        ``errors["compaction"]`` holds the tolerance, and the differences on held-out frames.
+        ``errors["compaction"]`` holds the tolerance, the trial's differences on held-out frames,
+        and under ``"written"`` those of the model itself on all frames.
 
         Parameters
         ----------

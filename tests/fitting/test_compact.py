@@ -15,18 +15,19 @@ from ase.filters import FrechetCellFilter
 from ase.optimize import BFGS
 
 from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, GAPWarning, Noise, Term
-from ase_gap.baselines import ZBL, StillingerWeber
+from ase_gap.baselines import ZBL, PairTable, StillingerWeber
 from ase_gap.cli import main
 from ase_gap.data import spool
 from ase_gap.data.labels import read_examples
 from ase_gap.descriptors import SOAP, Distance2b
 from ase_gap.fitting.compact import batches, compaction, training
-from ase_gap.fitting.compact.teacher import Teacher
+from ase_gap.fitting.compact.lone_atoms import with_lone_atoms_exact
+from ase_gap.fitting.compact.teacher import Teacher, lesson_on
 from ase_gap.fitting.fence import sampling
 from ase_gap.geometry.packing import random_cell
 from ase_gap.geometry.shaking import bare
 from ase_gap.kernels import Polynomial, SquaredExponential
-from ase_gap.potential import predict
+from ase_gap.potential import potential_of, predict
 from ase_gap.validation.probes.hunt import hunt
 from ase_gap.validation.probes.landmarks import Landmarks
 from tests.support import (
@@ -157,7 +158,8 @@ def test_a_model_from_quip_needs_no_labels(monkeypatch):
     monkeypatch.setattr(compaction, "ladder", lambda *_: [compaction.Size((8, 6, 5, 4, 3), 32)])
     full = GAPModel.load(public_data("quip-models/atomate2_Si/gap_file.xml"))
     frames = [warm_silicon(seed) for seed in range(16)]
-    small = full.compact(frames[:12])
+    with pytest.warns(GAPWarning, match="No size came within"):  # there is only the one
+        small = full.compact(frames[:12])
     mean_force = np.abs([predict(full, atoms).forces for atoms in frames]).mean()
     assert differences(small, full, frames[12:])[1] < 0.04 * mean_force
     assert small.elements == ("Si",) and len(small.terms) == 1 and small.fence and small.joined_core
@@ -169,6 +171,46 @@ def test_an_isolated_atom_keeps_its_energy():
     small = full.compact([lone, *crystal_frames()[:8]], tolerance=0.1)
     assert_close(predict(small, lone).energy, predict(full, lone).energy, 1e-9)
     assert differences(small, full, crystal_frames()[:8])[0] < 0.001
+
+
+def test_pinning_an_isolated_atom_spares_rare_dimers():
+    dimers = [Atoms("Si2", [(0, 0, 0), (0, 0, r)]) for r in (1.9, 2.3, 3.0)]
+    frames = [Atoms("Si"), *dimers, *(shaken(bulk("Si"), seed, 0.03, 0.01) for seed in range(900))]
+    before = replace(compact_model().unfenced, baseline=None)
+    lessons = [lesson_on(before, own, own.atoms) for own in read_examples(frames, {})[0]]
+    lessons[0] = lessons[0].less({"energy": 1.0})
+    after = with_lone_atoms_exact(before, lessons)
+    assert_close(predict(after, frames[0]).energy, lessons[0].labels["energy"], 1e-9)
+    assert differences(after, before, dimers)[0] < 0.05
+    assert differences(after, before, frames[4:40])[1] < 1e-4
+
+
+def test_the_record_is_of_the_model_that_is_returned():
+    written = compact_model().errors["compaction"]["written"]
+    found = differences(compact_model(), crystal_model(), crystal_frames())
+    assert (written["energy"], written["forces"]) == pytest.approx(found)
+
+
+def test_a_frame_that_the_last_stage_ruins_is_named(hurried, monkeypatch):
+    wall = PairTable({"Si-Si": ([1.0, 1.3, 1.6, 1.9], [900, 400, 100, 0])})
+    monkeypatch.setattr(
+        compaction, "with_core", lambda model, _: replace(model, baseline=potential_of(wall))
+    )
+    frames = [*crystal_frames()[:8], Atoms("Si2", [(0, 0, 0), (0, 0, 1.8)])]
+    with pytest.warns(GAPWarning, match="far from the full model's in frame 8"):
+        crystal_model().unfenced.compact(frames, tolerance=2, seed=1)
+
+
+@pytest.mark.parametrize("key", ["config_weight", "force_sigma"])
+def test_frames_that_matter_more_are_matched_more_closely(hurried, key):
+    squeezed = [shaken(bulk("Si", "fcc", 3.8, cubic=True), seed, 0.15, 0.02) for seed in range(6)]
+    frames, found = [*squeezed, *map(bare, crystal_frames()[:12])], []
+    for weight in (1e-2, 1e2):
+        for atoms in squeezed:
+            atoms.info[key] = weight if key == "config_weight" else 0.1 / weight**0.5
+        small = crystal_model().unfenced.compact(frames, tolerance=50)
+        found.append(differences(small, crystal_model().unfenced, squeezed)[1])
+    assert found[1] < 0.6 * found[0]
 
 
 def test_every_level_is_learnt_but_baselines_and_longer_terms_stay(hurried):
@@ -221,9 +263,12 @@ def test_elements_that_the_frames_lack_are_refused_afterwards(hurried):
         predict(small, carbide())
 
 
-def test_a_tolerance_that_is_out_of_reach_gets_a_warning(hurried):
-    with pytest.warns(GAPWarning, match="No size came within 1e-05 eV/Å"):
-        crystal_model().compact(crystal_frames(), tolerance=1e-5)
+@pytest.mark.parametrize("tolerance", [1e-5, None])
+def test_a_tolerance_that_is_out_of_reach_gets_a_warning(hurried, capsys, tolerance):
+    with pytest.warns(GAPWarning, match=f"No size came within {tolerance or ''}"):
+        small = crystal_model().compact(crystal_frames(), tolerance=tolerance, verbose=True)
+    held_out = small.errors["compaction"]["forces"]
+    assert f"{held_out:.4f} eV/Å, which misses" in capsys.readouterr().out.splitlines()[-1]
 
 
 def test_a_last_training_that_goes_astray_gets_a_warning(hurried, monkeypatch):

@@ -5,18 +5,28 @@ from functools import partial
 
 import numpy as np
 import pytest
+from ase.build import bulk
+from ase.calculators.emt import EMT
+from ase.calculators.lj import LennardJones
 
-from ase_gap import GAPCalculator
+from ase_gap import GAPCalculator, GAPModel, GAPTrainer, Noise, Term
 from ase_gap.data.labels import read_examples
+from ase_gap.data.scores import remainders, score
 from ase_gap.descriptors.mixed_soap import MixedSOAP
-from ase_gap.fitting.compact.batches import Batch, sample_batch
+from ase_gap.fitting.compact.batches import Batch, Outputs, sample_batch
+from ase_gap.fitting.compact.channels import learn_channels
+from ase_gap.fitting.compact.importance import Importance
 from ase_gap.fitting.compact.optimiser import RotatedAdam
 from ase_gap.fitting.compact.sizes import ladder, smallest_within
-from ase_gap.fitting.compact.student import Outputs, Student
+from ase_gap.fitting.compact.student import Student
 from ase_gap.fitting.compact.training import loss_slopes
+from ase_gap.fitting.fit import Fit
+from ase_gap.fitting.report import Reporter
 from ase_gap.kernels import Polynomial
 from ase_gap.potential import predict
-from tests.support import assert_close, carbide, label, mixed_soap, random_model, silicon
+from tests.support import assert_close, carbide, label, mixed_soap, random_model, shaken, silicon
+
+KINDS = ("energy", "forces")
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +80,39 @@ def test_missing_and_masked_labels_pull_on_nothing(examples):
     )
     assert slopes.forces.any(axis=1).tolist() == [True, False, True, True] + [False] * 4
     assert slopes.virials[0].all() and not slopes.virials[1].any() and slopes.energies.all()
+
+
+def test_sigmas_and_weights_count_in_proportion_to_the_median_frames():
+    frames = [label(carbide(seed), LennardJones()) for seed in range(5)]
+    for atoms in frames:
+        atoms.info["energy_sigma"] = 0.02
+    frames[0].info |= {"config_weight": 9, "energy_sigma": 0.04}
+    frames[1].info["config_type"] = "hot"
+    frames[2].arrays["force_atom_sigma"] = np.array([0.1, 0.2, 0.1, 1e-9])
+    examples = read_examples(frames)[0]
+    importance = Importance(Noise(config_types={"hot": {"virial": 0.5}}, force_scale=1), examples)
+    trust = Batch.of([importance.given_to(own) for own in examples], 3.6).trust
+    assert_close(trust.energies, [1.5, 1, 1, 1, 1], 1e-12)
+    assert_close(trust.forces[:12, 0], [3] * 4 + [1] * 4 + [1, 0.5, 1, 10], 1e-12)
+    assert_close(trust.virials[:, 0], [3, 0.1, 1, 1, 1], 1e-12)
+
+
+@pytest.mark.parametrize(
+    "doubt", [{"config_weight": 1e-8}, {"force_sigma": 1e3, "energy_sigma": 1e3}]
+)
+def test_channels_are_not_learnt_from_labels_that_are_distrusted(doubt):
+    good = [label(shaken(bulk("Cu", cubic=True), n, 0.1, 0), EMT(), KINDS) for n in range(20)]
+    bad = [label(shaken(atoms, 1, 0.01, 0), LennardJones(sigma=2.4), KINDS) for atoms in good[:14]]
+    for atoms in bad:
+        atoms.info |= doubt
+    term = Term(MixedSOAP.to_be_learnt(4.5, 4, (3, 2, 1)), Polynomial(zeta=4), n_sparse=40)
+    terms = Fit(GAPTrainer([term]), good).plan.terms
+    examples = read_examples([*good[:15], *bad])[0]
+    (learnt,) = learn_channels(terms, examples, Noise(), 0, Reporter(False)).values()
+    model = GAPModel(terms=(learnt,), e0={"Cu": 0})
+    assert (
+        score(remainders(model, read_examples(good[15:])[0], 1))["overall"]["forces"]["mae"] < 0.03
+    )
 
 
 def test_a_sample_holds_even_the_rarest_element(examples):

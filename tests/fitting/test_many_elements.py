@@ -100,7 +100,7 @@ def test_forces_alone_or_energies_alone_are_enough(hurried):
     for kept in ("energy", "forces"):
         examples = [replace(own, labels={kept: own.labels[kept]}) for own in read_examples(FEW)[0]]
         fit = Fit(GAPTrainer(preset="fast"), FEW)
-        learnt = channels.learn_channels(fit.plan.terms, examples, 0, fit.report)
+        learnt = channels.learn_channels(fit.plan.terms, examples, fit.noise, 0, fit.report)
         assert sorted(learnt) == [0, 1, 2, 3]
 
 

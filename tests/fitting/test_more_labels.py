@@ -27,6 +27,7 @@ from ase_gap.potential import potential_of
 from tests.formats.test_quip_files import SOAP_TERM, labelled, pair_model
 from tests.support import (
     PAIR,
+    PAIR_STRING,
     assert_close,
     assert_same_predictions,
     attach,
@@ -120,6 +121,31 @@ def test_hessians_on_the_command_line(tmp_path, monkeypatch, capsys):
     printed = capsys.readouterr()
     assert printed.out.count("curvature (eV/Å²)") == 2 and "hessian" not in printed.err
     assert GAPTrainer.from_model(GAPModel.load("m.h5")).noise.hessian == 0.1
+
+
+@pytest.mark.parametrize(
+    ("option", "field"), [("--hessian-noise", "hessian"), ("--force-scale", "force_scale")]
+)
+def test_one_option_leaves_the_other_sigmas_to_be_tuned(tmp_path, monkeypatch, option, field):
+    monkeypatch.chdir(tmp_path)
+    frames = (
+        labelled()
+        if field == "force_scale"
+        else [with_curvatures(a, pair_model()) for a in labelled()]
+    )
+    ase.io.write("train.xyz", frames)
+    fit = ["fit", "train.xyz", "-o", "m.h5", "--gap", PAIR_STRING, "--e0", "0", option, "0.125"]
+    assert main(fit) == 0
+    model = GAPModel.load("m.h5")
+    noise = GAPTrainer.from_model(model).noise
+    assert getattr(noise, field) == 0.125 and model.settings["noise_tuned"]
+    assert noise.force not in (None, Noise.force) and not noise.tune
+    assert GAPTrainer.from_model(model, energy_weight=2).noise == Noise(**{field: 0.125}, tune=True)
+
+    # A fit that was begun untuned goes on so.
+    assert main([*fit, "--checkpoint", "c.h5", "--noise", "0.002", "0.1", "0.05"]) == 0
+    assert main([*fit, "--checkpoint", "c.h5"]) == 0
+    assert GAPTrainer.from_model(GAPModel.load("m.h5")).noise == Noise(**{field: 0.125})
 
 
 @pytest.mark.parametrize(

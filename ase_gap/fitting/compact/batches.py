@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.random import Generator
@@ -17,6 +17,14 @@ from ase_gap.geometry.neighbours import Neighbours
 _ATOMS_IN_A_SAMPLE, _FRAMES_EACH = 3000, 5
 
 
+class Outputs(NamedTuple):
+    """The (B,) energies, (N, 3) forces and (B, 6) virials of a batch, or values for each."""
+
+    energies: Floats
+    forces: Floats
+    virials: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Batch:
     """B frames with N atoms in all, and their labels. A label that a frame lacks is NaN.
@@ -26,6 +34,7 @@ class Batch:
     near : the neighbours of all the atoms, numbered from frame to frame.
     sizes, frames : (B,) the atoms in each frame, and (N,) the frame of each atom.
     energies, forces, virials : (B,), (N, 3) and (B, 6).
+    trust : the root of each label's weight, by which its error is multiplied.
     """
 
     near: Neighbours
@@ -34,6 +43,7 @@ class Batch:
     energies: Floats
     forces: Floats
     virials: Floats
+    trust: Outputs
 
     @classmethod
     def of(cls, examples: Sequence[Example], cutoff: float) -> Self:
@@ -42,6 +52,10 @@ class Batch:
             own = example.labels.get("forces", np.full(3, np.nan))
             forces.append(np.where(example.counted[:, None], own, np.nan))
         sizes = np.array([len(example.atoms) for example in examples])
+
+        def trust(name: str) -> list[Floats]:
+            return [np.full(e.shape_of(name), np.sqrt(e.weights.get(name, 1.0))) for e in examples]
+
         return cls(
             near=_joined([example.neighbours(cutoff) for example in examples]),
             sizes=sizes,
@@ -49,6 +63,11 @@ class Batch:
             energies=np.array([example.labels.get("energy", np.nan) for example in examples]),
             forces=np.concatenate(forces),
             virials=np.array([example.labels.get("virial", [np.nan] * 6) for example in examples]),
+            trust=Outputs(
+                np.array(trust("energy")),
+                np.concatenate(trust("forces")),
+                np.array(trust("virial")),
+            ),
         )
 
     def by_frame(self, values: Floats) -> Floats:

@@ -16,9 +16,11 @@ from ase_gap._support.errors import GAPError
 from ase_gap._support.threads import serial_blas
 from ase_gap.data.holdout import held_out
 from ase_gap.data.labels import Example
+from ase_gap.data.noise import Noise
 from ase_gap.data.spool import Mapped
 from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.fitting.compact.batches import sample_batch
+from ase_gap.fitting.compact.importance import Importance
 from ase_gap.fitting.compact.student import Student
 from ase_gap.fitting.compact.training import steps_for, train
 from ase_gap.fitting.report import Reporter
@@ -55,11 +57,12 @@ def steps_to_learn(descriptor: MixedSOAP, n_atoms: float, n_frames: int) -> int:
 
 
 def learn_channels(
-    terms: Sequence[Term], lessons: Sequence[Example], seed: int, report: Reporter
+    terms: Sequence[Term], examples: Sequence[Example], noise: Noise, seed: int, report: Reporter
 ) -> dict[int, FittedTerm]:
     """Return the small models' terms, by the index of the one among `terms` that each is for."""
     learnt: dict[int, FittedTerm] = {}
     for blank in unlearnt(terms):
+        lessons = Mapped(Importance(noise, examples).given_to, examples)
         rng = np.random.default_rng(seed)
         steps = steps_to_learn(blank, sum(len(own.atoms) for own in lessons), len(lessons))
         with serial_blas():

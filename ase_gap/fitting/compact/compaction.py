@@ -1,6 +1,6 @@
 """One compaction, stage by stage: lessons, the search for a size, the last training, the fence."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from operator import attrgetter
@@ -30,6 +30,7 @@ from ase_gap.fitting.compact.sizes import Size, ladder, smallest_within
 from ase_gap.fitting.compact.student import Student
 from ase_gap.fitting.compact.teacher import Differences, Teacher
 from ase_gap.fitting.compact.training import steps_for, train
+from ase_gap.fitting.compact.verdict import judged
 from ase_gap.fitting.fence.building import fence_for
 from ase_gap.fitting.joined_core import inside_the_data, with_core
 from ase_gap.fitting.report import Reporter
@@ -85,12 +86,11 @@ class Compaction:
             # A very accurate model takes longer to match than any trial lasts.
             effort = np.clip(trial.forces / tolerance, 1, _MOST_EFFORT)
             self._train(student, lessons, effort * _LAST_TRAINING, "finishing")
-            last = self._differences(student, checks)
-            if last.as_force > max(trial.as_force, tolerance):
-                warn(f"the last training went astray, and differs by {last}. Try another seed.")
-            learnt = with_lone_atoms_exact(student.model(self.teacher.learnt.e0), lessons)
-            record = {"tolerance": tolerance, "energy": trial.energy, "forces": trial.forces}
-            model = self._finished(learnt, record)
+            model = self._finished(self._model_of(student, lessons))
+            allowed = max(trial.as_force, tolerance)
+            written = judged(model, self.model, self.examples, allowed, self.threads)
+        record = {"tolerance": tolerance, **trial._asdict(), "written": written}
+        model = replace(model, errors={**model.errors, "compaction": record})
         if self.report.verbose:
             self.report.say(
                 summary.before_and_after(self.model, model, self.examples, self.threads)
@@ -142,7 +142,8 @@ class Compaction:
             rng = np.random.default_rng(self.seed)
             student = Student(replace(blank, species=self.elements), size.points, sample, rng)
             self._train(student, lessons, _TRIAL, "trying")
-            tried[size] = student, (found := self._differences(student, checks))
+            found = Differences.of(self._model_of(student, lessons), checks)
+            tried[size] = student, found
             self.report.say(f"  {size}: {found}")
             return found.as_force / tolerance
 
@@ -153,12 +154,12 @@ class Compaction:
         sizes = ladder(l_max, _N_MAX * len(self.elements), most)
         student, found = tried[size := smallest_within(sizes, excess)]
         if found.as_force > tolerance:
-            (warn if self.tolerance else self.report.say)(summary.out_of_reach(tolerance, found))
+            warn(summary.out_of_reach(tolerance, found))
         self.report.say(f"Chose {size}.")
         return student, found
 
-    def _differences(self, student: Student, checks: Sequence[Example]) -> Differences:
-        return Differences.of(student.model(self.teacher.learnt.e0), checks)
+    def _model_of(self, student: Student, lessons: Sequence[Example]) -> GAPModel:
+        return with_lone_atoms_exact(student.model(self.teacher.learnt.e0), lessons)
 
     def _train(
         self, student: Student, lessons: Sequence[Example], length: Floats, title: str
@@ -166,7 +167,7 @@ class Compaction:
         steps = steps_for(self._atoms_per_lesson * len(lessons), len(lessons), *length)
         train(student, lessons, steps, np.random.default_rng(self.seed), self.report, title)
 
-    def _finished(self, learnt: GAPModel, record: Mapping[str, Any]) -> GAPModel:
+    def _finished(self, learnt: GAPModel) -> GAPModel:
         """Add what was not learnt, a core, the errors and a fence."""
         teacher, examples = self.teacher, self.examples
         settings = {name: value for name, value in self.model.settings.items() if name != "core"}
@@ -184,7 +185,7 @@ class Compaction:
         errors = score(remainders(model, examples, self.threads)) if labelled else {}
         self.report.say("Building the fence…")
         fence = fence_for(learnt, examples, errors or self.model.errors, self.threads)
-        return replace(model, fence=fence, errors={**errors, "compaction": record})
+        return replace(model, fence=fence, errors=errors)
 
 
 def _inside_the_fence(

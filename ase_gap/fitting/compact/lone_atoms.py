@@ -2,18 +2,18 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import islice
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 
+from ase_gap._support.arrays import Floats
 from ase_gap.data.labels import Example
 from ase_gap.data.spreads import is_isolated_atom
 from ase_gap.fitting.fence.sampling import vectors_of
 from ase_gap.model import FittedTerm, GAPModel
 
-_FRAMES, _RIDGE = 60, 1e-6
+_RIDGE = 1e-6
 
 
 def with_lone_atoms_exact(model: GAPModel, lessons: Sequence[Example]) -> GAPModel:
@@ -22,23 +22,28 @@ def with_lone_atoms_exact(model: GAPModel, lessons: Sequence[Example]) -> GAPMod
     terms = dict(zip(model.elements, model.terms, strict=True))
     lone = {own.atoms.symbols[0]: own for own in lessons if is_isolated_atom(own.atoms, cutoff)}
     for element, lesson in lone.items():
-        order = np.random.default_rng(0).permutation(len(lessons)).tolist()
-        frames = (lessons[index].atoms for index in order)
-        bound = (own for own in frames if element in own.symbols and len(own) > 1)
+        frames = (own.atoms for own in lessons if element in own.atoms.symbols)
         energy = lesson.labels["energy"] - model.e0[element]
-        terms[element] = _pinned(terms[element], lesson.atoms, energy, islice(bound, _FRAMES))
+        terms[element] = _pinned(terms[element], lesson.atoms, energy, frames)
     return replace(model, terms=tuple(terms.values()))
 
 
-def _pinned(term: Any, lone: Atoms, energy: float, others: Iterable[Atoms]) -> FittedTerm:
-    """The new point's dot product is 1 for the lone atom, and as small as can be in the others."""
-    x = np.concatenate([vectors_of([term.descriptor], atoms)[0] for atoms in (lone, *others)])
-    moments = x.T @ x
+def _pinned(term: Any, lone: Atoms, energy: float, frames: Iterable[Atoms]) -> FittedTerm:
+    """The new point's dot product is 1 for the lone atom, and as small as can be in the frames.
+
+    All frames count, since in a rare one that a sample missed it could be of any size.
+    """
+
+    def vectors(atoms: Atoms) -> Floats:
+        return vectors_of([term.descriptor], atoms)[0]
+
+    moments: Any = sum(x.T @ x for x in map(vectors, frames))
     moments += _RIDGE * moments.diagonal().mean() * np.eye(len(moments))
+    x = vectors(lone)
     point = np.linalg.solve(moments, x[0])
     return replace(
         term,
         sparse_points=np.vstack([term.sparse_points, point / (point @ x[0])]),
         sparse_weights=np.append(term.sparse_weights, 1),
-        coefficients=np.append(term.coefficients, energy - term.local_energy(x[:1])[0]),
+        coefficients=np.append(term.coefficients, energy - term.local_energy(x)[0]),
     )

@@ -17,7 +17,7 @@ from ase_gap._support.elements import type_table
 from ase_gap.descriptors.blocks import instances_by_block
 from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.descriptors.spectrum_descriptor import Environments
-from ase_gap.fitting.compact.batches import Batch
+from ase_gap.fitting.compact.batches import Batch, Outputs
 from ase_gap.geometry.chain_rule import spread_gradient
 from ase_gap.geometry.neighbours import Neighbours
 from ase_gap.kernels import Polynomial
@@ -49,14 +49,6 @@ class Parameters(NamedTuple):
     constants: Floats
 
 
-class Outputs(NamedTuple):
-    """The (B,) energies, (N, 3) forces and (B, 6) virials of a batch, or a gradient in them."""
-
-    energies: Floats
-    forces: Floats
-    virials: Floats
-
-
 class _Pass(NamedTuple):
     """The student's work on some atoms, in the order of their elements."""
 
@@ -77,8 +69,10 @@ class Student:
     """
 
     def __init__(self, descriptor: MixedSOAP, n_points: int, sample: Batch, rng: Generator) -> None:
-        forces = sample.forces[np.isfinite(sample.forces)]
-        self.force_scale = max(np.sqrt(np.sum(forces**2) / max(len(forces), 1)), _LEAST_FORCE)
+        known = np.isfinite(sample.forces)
+        weights = sample.trust.forces[known] ** 2
+        mean_square = np.sum(weights * sample.forces[known] ** 2) / (weights.sum() or 1)
+        self.force_scale = max(np.sqrt(mean_square), _LEAST_FORCE)
         self.cutoff, self._sample = descriptor.cutoff, sample
         self.elements = elements = list(descriptor.species or ())
         self._types, channels = type_table(elements), np.array(descriptor.channels)
@@ -230,5 +224,6 @@ def _mean_energies(sample: Batch, types: Ints, n_elements: int) -> Floats:
     """Return the (S, 1) constants that best explain the frames' energies per atom."""
     known = np.isfinite(sample.energies)
     shares = sample.by_frame(np.eye(n_elements)[types]) / sample.sizes[:, None]
+    trust = sample.trust.energies[known, None]
     per_atom = (sample.energies / sample.sizes)[known, None]
-    return as_floats(np.linalg.lstsq(shares[known], per_atom, rcond=None)[0])
+    return as_floats(np.linalg.lstsq(trust * shares[known], trust * per_atom, rcond=None)[0])

@@ -9,8 +9,8 @@ import numpy as np
 from ase_gap.data.label_kinds import KINDS
 from ase_gap.data.labels import Example
 from ase_gap.data.scores import remainders, score
-from ase_gap.data.spool import Mapped, spread_over
-from ase_gap.fitting.compact.teacher import Differences, lesson_on
+from ase_gap.data.spool import spread_over
+from ase_gap.fitting.compact.teacher import Differences
 from ase_gap.fitting.report import aligned
 from ase_gap.geometry.shaking import grown
 from ase_gap.model import GAPModel
@@ -38,10 +38,19 @@ def out_of_reach(tolerance: float, best: Differences) -> str:
 
 def record_line(record: Mapping[str, Any]) -> str:
     """Describe what a compact model's ``errors["compaction"]`` holds."""
-    return (
-        f"Compacted to a tolerance of {record['tolerance']:g} eV/Å. On held-out frames its trial "
-        f"differed from the full model by {Differences(record['energy'], record['forces'])}."
+    tolerance, trial = record["tolerance"], Differences(record["energy"], record["forces"])
+    verdict = ", which misses the tolerance" * (trial.as_force > tolerance)
+    line = (
+        f"Compacted to a tolerance of {tolerance:g} eV/Å. On held-out frames its trial differed "
+        f"from the full model by {trial}{verdict}."
     )
+    if written := record.get("written"):  # older files have none
+        line += (
+            f" On the frames that it learnt from, the finished model differs by "
+            f"{Differences(written['energy'], written['forces'])} "
+            f"(force RMS {written['forces_rmse']:.4f} eV/Å)."
+        )
+    return line
 
 
 def before_and_after(
@@ -56,10 +65,9 @@ def before_and_after(
         [f"µs per atom, for {n_atoms} atoms on one thread", *(f"{cost:.1f}" for cost in costs)],
         *error_rows("these frames", models, frames, threads),
     ]
-    apart = Differences.of(compact, Mapped(lambda own: lesson_on(full, own, own.atoms), frames))
     return (
-        f"{aligned(rows)}\nThe compact model is {costs[0] / costs[1]:.1f} times as fast, and on "
-        f"these frames differs by {apart}."
+        f"{aligned(rows)}\nThe compact model is {costs[0] / costs[1]:.1f} times as fast.\n"
+        f"{record_line(compact.errors['compaction'])}"
     )
 
 

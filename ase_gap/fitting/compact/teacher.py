@@ -2,20 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from ase import Atoms
 
 from ase_gap._support.errors import GAPError
+from ase_gap._support.spec import from_description
 from ase_gap._support.threads import ordered_map
 from ase_gap.baselines.core import JoinedCore
 from ase_gap.baselines.total import SumPotential
 from ase_gap.data.labels import Example
+from ase_gap.data.noise import Noise
 from ase_gap.data.scores import prediction_for, remainders, score
 from ase_gap.descriptors import Descriptor
 from ase_gap.descriptors.distance_nb import Distance3b
 from ase_gap.descriptors.spectrum_descriptor import SpectrumDescriptor
+from ase_gap.fitting.compact.importance import Importance
 from ase_gap.geometry.shaking import bare, shaken, with_room_to_move
 from ase_gap.model import GAPModel, ModelTerm
 from ase_gap.potential import Potential
@@ -23,6 +26,7 @@ from ase_gap.potential import Potential
 _SHAKES = 0.02, 0.06  # the least and the most, as shares of a bond
 _STRAIN = 0.01
 _ENERGY_PER_FORCE = 0.15  # Å
+_LEAST_WEIGHT = 0.01  # the fence will enclose every frame, so each must be learnt somewhat
 
 
 class Differences(NamedTuple):
@@ -55,6 +59,7 @@ class Teacher:
     kept, baseline : the other terms, and what lies below all levels.
     soaps : the descriptors of its SOAP terms.
     wants_core : whether it has the automatic core, or no baseline that could keep atoms apart.
+    noise : that of its fit, which tells how much each frame matters.
     """
 
     learnt: GAPModel
@@ -62,6 +67,7 @@ class Teacher:
     baseline: Potential | None
     soaps: Sequence[SpectrumDescriptor]
     wants_core: bool
+    noise: Noise
 
     @classmethod
     def of(cls, model: GAPModel) -> Self:
@@ -79,7 +85,9 @@ class Teacher:
             fence=model.fence,
         )
         kept = [term for term in terms if term not in within]
-        return cls(learnt, kept, sum_of(others), soaps, bool(cores) or not others)
+        noise: Any = model.settings.get("noise")
+        noise = from_description(noise) if noise else Noise()
+        return cls(learnt, kept, sum_of(others), soaps, bool(cores) or not others, noise)
 
     @property
     def cutoff(self) -> float:
@@ -104,7 +112,13 @@ class Teacher:
                     copy.positions += copy.positions @ strain
                     yield example, shaken(copy, bond * rng.uniform(*_SHAKES), rng)
 
-        return ordered_map(lambda pair: lesson_on(self.learnt, *pair), frames(), threads)
+        def lesson(pair: tuple[Example, Atoms]) -> Example:
+            weights = importance.of(pair[0])
+            weights["forces"] = np.resize(weights["forces"], (len(pair[1]), 3))  # for a supercell
+            return replace(lesson_on(self.learnt, *pair), weights=weights)
+
+        importance = Importance(self.noise, examples, _LEAST_WEIGHT)
+        return ordered_map(lesson, frames(), threads)
 
 
 def _lies_within(descriptor: Descriptor, cutoff: float) -> bool:

@@ -9,9 +9,9 @@ from numpy.random import Generator
 from ase_gap._support.arrays import Floats
 from ase_gap._support.threads import serial_blas
 from ase_gap.data.labels import Example
-from ase_gap.fitting.compact.batches import Batch, endless_batches
+from ase_gap.fitting.compact.batches import Batch, Outputs, endless_batches
 from ase_gap.fitting.compact.optimiser import RotatedAdam
-from ase_gap.fitting.compact.student import Outputs, Student
+from ase_gap.fitting.compact.student import Student
 from ase_gap.fitting.report import Reporter
 
 _ATOMS_IN_A_BATCH = 250
@@ -67,23 +67,25 @@ def loss_slopes(batch: Batch, scale: float, progress: float, outputs: Outputs) -
     can outweigh the rest. As in a fit, frames count for less where their forces are large. The
     energies gain weight with the `progress`, from 0 to 1, since long steps only shake them.
     """
-    sizes = batch.sizes[:, None]
+    sizes, trust = batch.sizes[:, None], batch.trust
     squares = batch.by_frame(np.nan_to_num(batch.forces) ** 2).mean(axis=1, keepdims=True) / sizes
     weights = 1 / np.sqrt(1 + squares / scale**2)
-    misses = np.linalg.norm(outputs.forces - batch.forces, axis=1)
-    width = np.nanmean(np.append(misses, 0.01 * scale))
-    energies = _slopes((outputs.energies - batch.energies)[:, None] / sizes, _ENERGY_WIDTH * width)
+    misses = outputs.forces - batch.forces
+    width = np.nanmean(np.append(np.linalg.norm(trust.forces * misses, axis=1), 0.01 * scale))
+    per_atom = (outputs.energies - batch.energies)[:, None] / sizes
+    energies = _slopes(per_atom, trust.energies[:, None], _ENERGY_WIDTH * width)
     energy_weight = np.interp(progress**2, (0, 1), _ENERGY_WEIGHTS)
     energies *= energy_weight * np.maximum(1, _SMALL_FRAME / sizes)
-    virials = _slopes((outputs.virials - batch.virials) / sizes, _VIRIAL_WIDTH * width)
+    per_atom = (outputs.virials - batch.virials) / sizes
+    virials = _slopes(per_atom, trust.virials, _VIRIAL_WIDTH * width)
     return Outputs(
         energies=(weights * energies)[:, 0],
-        forces=weights[batch.frames] * _slopes(outputs.forces - batch.forces, width),
+        forces=weights[batch.frames] * _slopes(misses, trust.forces, width),
         virials=_VIRIAL_WEIGHT * weights * virials,
     )
 
 
-def _slopes(errors: Floats, width: float) -> Floats:
-    """Return the gradient of √(|error|² + width²) for each row, and zero for a missing label."""
-    errors = np.where(np.isnan(errors), 0, errors)
-    return errors / np.sqrt(np.sum(errors**2, axis=1, keepdims=True) + width**2)
+def _slopes(errors: Floats, trust: Floats, width: float) -> Floats:
+    """Return the gradient of √(|trust × error|² + width²) by row, and 0 for a missing label."""
+    errors = np.where(np.isnan(errors), 0, trust * errors)
+    return trust * errors / np.sqrt(np.sum(errors**2, axis=1, keepdims=True) + width**2)
