@@ -23,18 +23,24 @@ _LONGEST_SAVE = 3600  # seconds
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that takes the place of `path` once the block has succeeded."""
     target = Path(path).resolve()
-    with _scratch_beside(target) as scratch:
-        try:
-            yield scratch
-            with scratch.open("rb+") as written:
-                os.fsync(written.fileno())
-            if target.exists():
-                shutil.copymode(target, scratch)
-            scratch.replace(target)
-        except OSError as error:
-            if error.filename in (None, str(scratch), scratch):
-                error.filename = str(target)  # any earlier file of that name is still whole
-            raise
+    with _scratch_beside(target) as scratch, naming(target, scratch):
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            shutil.copymode(target, scratch)
+        scratch.replace(target)
+
+
+@contextmanager
+def naming(path: Path, scratch: Path | None = None) -> Iterator[None]:
+    """Make a failed write name its file, as the system's error does not, and not its `scratch`."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename in (None, str(scratch), scratch):
+            error.filename = str(path)
+        raise
 
 
 def check_writable(path: PathLike) -> None:

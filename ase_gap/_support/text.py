@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ase_gap._support.arrays import Floats
-from ase_gap._support.atomic import PathLike
+from ase_gap._support.atomic import PathLike, naming
 from ase_gap._support.errors import GAPError, located
 
 #: Comments and quotes. A spreadsheet's #DIV/0! is no comment.
@@ -61,7 +61,7 @@ def plain_copy(name: str) -> Iterator[str]:
         return
     with tempfile.TemporaryDirectory() as scratch:
         copy = Path(scratch, re.sub(r"\.(gz|xz|bz2)$", "", Path(name).name))
-        with copy.open("w", encoding="utf-8") as stream:
+        with naming(copy), copy.open("w", encoding="utf-8") as stream:
             stream.writelines(lines_of(name))
         yield str(copy)
 

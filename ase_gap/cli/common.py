@@ -14,11 +14,13 @@ from ase_gap._support.errors import GAPError
 from ase_gap._support.options import non_negative, positive
 from ase_gap.data import clean_frames
 from ase_gap.data.label_kinds import SOURCES, USUAL_SOURCES
+from ase_gap.data.label_names import keys_as_fitted
 from ase_gap.data.labels import Example, read_examples
 from ase_gap.data.readers.frames import named_frames
 from ase_gap.data.readers.options import ReadOptions
 from ase_gap.data.spool import Spool
 from ase_gap.fitting.trainer import GAPTrainer
+from ase_gap.model import GAPModel
 
 PROBE_SECONDS = 60.0
 _KEY_HELP = {
@@ -104,7 +106,9 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
         help="leave out the steps of VASP and Quantum ESPRESSO that did not converge",
     )
     group.add_argument(
-        "--elements", metavar="A,B", help="those of types 0, 1, …, as for MTP's .cfg"
+        "--elements",
+        metavar="A,B",
+        help="those of the atom types, as for a LAMMPS dump or MTP's .cfg",
     )
     group.add_argument("--cell", metavar="A,B,C", help="of a CP2K run: 3, 6 or 9 numbers")
     group.add_argument("--format", help="any format of ASE or dpdata (default: by the content)")
@@ -134,10 +138,12 @@ def read_files(
     return found, names
 
 
-def read_labelled(paths: Iterable[str], arguments: argparse.Namespace) -> Sequence[Example]:
+def read_labelled(
+    paths: Iterable[str], arguments: argparse.Namespace, model: GAPModel
+) -> Sequence[Example]:
     """Return the frames of all files with the labels that can be scored, if they have any."""
     frames, names = read_files(paths, arguments, without_predictions)
-    return read_examples(frames, given_or_usual_keys(arguments), names)[0]
+    return read_examples(frames, given_or_usual_keys(arguments, model), names)[0]
 
 
 def check_output(output: str, inputs: Iterable[str | None]) -> None:
@@ -164,11 +170,10 @@ def without_predictions(atoms: Atoms) -> Atoms:
     return atoms
 
 
-def given_or_usual_keys(arguments: argparse.Namespace) -> dict[str, str | None]:
+def given_or_usual_keys(arguments: argparse.Namespace, model: GAPModel) -> dict[str, str | None]:
     """Return the labels to read for scoring: the usual ones, and any that an option names."""
-    return {
-        kind: key for kind, key in label_keys(arguments).items() if key or kind in USUAL_SOURCES
-    }
+    keys = {own: key for own, key in label_keys(arguments).items() if key or own in USUAL_SOURCES}
+    return keys_as_fitted(keys, model.settings)
 
 
 def check_xyz_output(output: str, inputs: Iterable[str]) -> None:

@@ -46,10 +46,10 @@ def add_tolerance(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     common.check_output(arguments.output, [arguments.model, *arguments.train, arguments.test])
     full, report = GAPModel.load(arguments.model), Reporter(not arguments.quiet)
-    examples = common.read_labelled(arguments.train, arguments)
+    examples = common.read_labelled(arguments.train, arguments, full)
     test: Sequence[Example] = ()
     if arguments.test:
-        test = common.read_labelled([arguments.test], arguments)
+        test = common.read_labelled([arguments.test], arguments, full)
         check_labelled(test, common.label_keys(arguments))
     compaction = Compaction(
         full, examples, arguments.tolerance, arguments.seed, arguments.threads, report.verbose

@@ -7,6 +7,7 @@ from ase_gap._support.errors import GAPError
 from ase_gap.cli import common
 from ase_gap.data.clean_frames import clean_frame
 from ase_gap.data.label_kinds import USUAL_SOURCES
+from ase_gap.data.label_names import NOT_FREE
 from ase_gap.data.labels import read_examples
 from ase_gap.data.readers.formats import format_of
 from ase_gap.data.readers.options import ReadOptions
@@ -76,6 +77,7 @@ def _convert_frames(arguments: argparse.Namespace) -> None:
     frames, names = common.read_files(arguments.inputs, arguments, common.without_predictions)
     given = common.label_keys(arguments)
     keys = {kind: given[kind] for kind in USUAL_SOURCES}
+    keys["energy"] = keys["energy"] or NOT_FREE  # both energies are written, and a fit chooses
     examples, choices = read_examples(frames, keys, names)
     print(label_table(examples, choices, keys))
     cross_check(examples)

@@ -54,7 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
     if model.local_property:
         _evaluate_property(model, frames, names, arguments)
         return
-    keys = common.given_or_usual_keys(arguments)
+    keys = common.given_or_usual_keys(arguments, model)
     examples, choices = read_examples(frames, keys, names)
     threads = thread_count(arguments.threads)
     predictions = predictions_for(model, ["stress", *deviations], examples, threads)

@@ -32,7 +32,7 @@ def run(arguments: argparse.Namespace) -> None:
     common.check_output(arguments.output, [arguments.model, *arguments.data])
     model = GAPModel.load(arguments.model)
     model.require_energy()
-    examples = common.read_labelled(arguments.data, arguments)
+    examples = common.read_labelled(arguments.data, arguments, model)
     check_labelled(examples, USUAL_SOURCES)
     title = f"{Path(arguments.model).name} on {', '.join(Path(x).name for x in arguments.data)}"
     print(f"Scoring the model, and probing it for about {arguments.seconds:g} s…", flush=True)

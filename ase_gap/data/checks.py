@@ -9,6 +9,7 @@ from ase import Atoms
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.elements import compositions
 from ase_gap._support.errors import abridge, warn
+from ase_gap.data.electronic_states import warn_of_mixed_states
 from ase_gap.data.labels import Example
 from ase_gap.data.unused import warn_of_unused
 
@@ -38,6 +39,7 @@ def check_labels(examples: Sequence[Example], kinds: Collection[str]) -> None:
             energies[index] = example.atoms.numbers, example.labels["energy"]
 
     warn_of_unused(examples, kinds)
+    warn_of_mixed_states(examples)
     if drifting:
         warn(
             f"the forces do not sum to zero in {abridge(drifting, 3)}. Constraints may have zeroed "

@@ -62,7 +62,10 @@ def convert(atoms: Atoms, stated: Mapping[str, Unit]) -> set[str]:
     overruled = {
         name for name in stated.keys() & declared if not _is_like(stated[name], declared[name])
     }
-    if units := completed({**declared, **{k: stated[k] for k in stated if k not in overruled}}):
+    known = declared | {name: stated[name] for name in stated if name not in overruled}
+    if "energy" in declared:  # a virial is an energy
+        known.setdefault("virial", Unit(abs(declared["energy"].size)))
+    if units := completed(known):
         _scale_lengths(atoms, units.get("length", Unit(1.0)).size)
     if units or by_name:
         _scale_labels(atoms, units, by_name)

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,11 @@ _LOOSE_BYSTANDER = re.compile(r"fermi|kinetic|cutoff|sigma|weight|unit|peratom|e
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+")
 #: How well a name fits a label: as it stands, with a prefix or a suffix, or in any other way.
 _STANDARD, _AFFIXED, _LOOSE = 1, 2, 3
+FREE_ENERGY = "free_energy"
+#: As the key for the energy: find its name as usual, but do not prefer a free energy to it.
+NOT_FREE = ""
+#: In eV per atom, how far smearing sets the free energy apart: in the median frame, and in any.
+_USUAL_ENTROPY, _MOST_ENTROPY = 0.05, 0.25
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,7 @@ class Choice:
     names: tuple[str, ...]
     passed_over: tuple[str, ...]
     rank: int  # 0 if named by the user, 1 if standard, 2 if prefixed or suffixed, 3 if only alike
+    doubt: str = ""  # what the user should be told of it
 
     @property
     def is_guessed(self) -> bool:
@@ -71,12 +78,16 @@ def candidates(atoms: Atoms, source: str) -> set[str]:
 
 
 def choose_names(frames: Sequence[Atoms], keys: Mapping[str, str | None]) -> dict[str, Choice]:
-    """Take the user's key, else the standard name, else the one name that fits best."""
-    chosen = {}
+    """Take the user's key, else the standard name, else the one name that fits best.
+
+    Under smearing the forces are those of the free energy, so that goes before a plain energy.
+    """
+    chosen, gaps = {}, list[float]()
     seen: dict[str, set[str]] = {source: set() for source in keys}
     for atoms in frames:
         for source in keys:
             seen[source] |= candidates(atoms, source)
+        gaps += _entropy_per_atom(atoms)
     for source, key in keys.items():
         ranks = {name: _rank_of(name, source) or _LOOSE for name in sorted(seen[source])}
         rank = min(ranks.values(), default=0)
@@ -92,7 +103,46 @@ def choose_names(frames: Sequence[Atoms], keys: Mapping[str, str | None]) -> dic
                 )
             continue
         chosen[source] = Choice(tuple(names), tuple(sorted(ranks.keys() - {*names})), rank)
+        if source == "energy" and key is None and rank == _STANDARD and any(gaps):
+            chosen[source] = _with_free_energy(chosen[source], gaps)
     return chosen
+
+
+def keys_as_fitted(
+    keys: Mapping[str, str | None], settings: Mapping[str, Any]
+) -> dict[str, str | None]:
+    """Return the keys that read the kind of energy which a model with these settings learnt."""
+    fitted = settings.get("labels", {}).get("energy", [FREE_ENERGY])
+    is_open = keys.get("energy", NOT_FREE) is None and FREE_ENERGY not in fitted
+    return {**keys, "energy": NOT_FREE} if is_open else dict(keys)
+
+
+def passed_over_free_energy(frames: Sequence[Atoms], settings: Mapping[str, Any]) -> bool:
+    """Whether a model with these settings passed over the free energy of its own frames."""
+    is_plain = keys_as_fitted({"energy": None}, settings)["energy"] == NOT_FREE
+    return is_plain and any(gap for atoms in frames for gap in _entropy_per_atom(atoms))
+
+
+def _entropy_per_atom(atoms: Atoms) -> list[float]:
+    """Return how far apart its two energies are, if it has both. A lone atom's may be far apart."""
+    entries = {key: value for _, own in places(atoms, "energy") for key, value in own.items()}
+    both: Any = entries.get("energy"), entries.get(FREE_ENERGY)
+    if len(atoms) == 0 or not all(isinstance(own, Real) for own in both):
+        return []
+    gap = round(abs(float(both[0] - both[1])) / len(atoms), 8)
+    return [gap / 10 if len(atoms) == 1 else gap]
+
+
+def _with_free_energy(choice: Choice, gaps: Sequence[float]) -> Choice:
+    if np.median(gaps) <= _USUAL_ENTROPY and max(gaps) <= _MOST_ENTROPY:
+        others = tuple(name for name in choice.passed_over if name != FREE_ENERGY)
+        return Choice((FREE_ENERGY, *choice.names), others, choice.rank)
+    doubt = (
+        f"'energy' and 'free_energy' are up to {max(gaps):.2g} eV/atom apart, which is much for "
+        "smearing. 'energy' is used. Name the one that the forces belong to with energy_key= "
+        "(--energy-key)."
+    )
+    return replace(choice, doubt=doubt)
 
 
 @lru_cache(maxsize=4096)

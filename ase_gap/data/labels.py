@@ -17,6 +17,7 @@ from ase_gap.data.frame_keys import respellings, weight_of
 from ase_gap.data.hessians import read_curvatures
 from ase_gap.data.label_kinds import KINDS, SOURCES, STANDARD_NAMES, USUAL_SOURCES
 from ase_gap.data.label_names import (
+    FREE_ENERGY,
     Choice,
     candidates,
     choose_names,
@@ -259,9 +260,13 @@ def _mask(atoms: Atoms, name: str, default: bool, meaning: str) -> Bools:
 
 
 def _label(atoms: Atoms, kind: str, choice: Choice, counted: Bools) -> Floats | None:
-    found = []
+    found, names = [], choice.names
+    if FREE_ENERGY in names and any(
+        own.get(FREE_ENERGY) is not None for _, own in places(atoms, kind)
+    ):
+        names = (FREE_ENERGY,)
     for where, entries in places(atoms, kind):
-        for name in choice.names:
+        for name in names:
             if entries.get(name) is not None:
                 if where == "the calculator":
                     _check_fresh(atoms)
@@ -312,6 +317,8 @@ def voigt(tensor: Floats) -> Floats:
 
 def _warn_of_passed_over(examples: Sequence[Example], choices: dict[str, Choice]) -> None:
     for kind, choice in choices.items():
+        if choice.doubt:
+            warn(choice.doubt)
         if not choice.passed_over or choice.rank == 0:
             continue
         missed = [
@@ -330,7 +337,7 @@ def _warn_of_passed_over(examples: Sequence[Example], choices: dict[str, Choice]
 
 def _warn_of_mixed_sources(choices: dict[str, Choice]) -> None:
     """Warn where labels come from two calculations, as REF_energy and plain forces would."""
-    affixes = {_affix(kind, choice.names[0]): choice.names[0] for kind, choice in choices.items()}
+    affixes = {_affix(kind, choice.names[-1]): choice.names[-1] for kind, choice in choices.items()}
     for kind, choice in choices.items():
         for name in choice.passed_over if choice.rank > 0 else ():
             if partner := affixes.get(_affix(kind, name)):

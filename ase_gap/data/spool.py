@@ -40,12 +40,14 @@ class Spool(Sequence[Item]):
         try:
             self._file = self._file or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
             data = pickle.dumps(item, pickle.HIGHEST_PROTOCOL)
-            if self._file.write(data) != len(data):
-                raise OSError(0, "the disk is full")
+            rest = data
+            while rest:  # after a short write, the next one tells why
+                rest = rest[self._file.write(rest) :]
         except OSError as error:
             raise GAPError(
-                f"cannot keep the frames in a temporary file: {error.strerror}. Set TMPDIR to a "
-                "directory with about as much room as the training files take."
+                f"cannot keep the frames in a temporary file in {tempfile.gettempdir()}: "
+                f"{error.strerror}. Set TMPDIR to a directory with about as much room as the "
+                "training files take."
             ) from error
         self._ends.append(self._ends[-1] + len(data))
 

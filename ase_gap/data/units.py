@@ -82,6 +82,7 @@ def parse_unit(quantity: str, text: str) -> Unit:
     sign, spelling = -1 if spelling[:1] == "-" else 1, spelling.removeprefix("-")
     if re.fullmatch(r"au|atomic([ _]units?)?", spelling):
         return Unit(sign * units.Hartree**energy * units.Bohr**length)
+    spelling = re.sub(r"^au(?=\s*/)", "hartree", spelling)  # below the line it is a length
     size, powers = _product(spelling)
     excess = (powers[1] - length) / 3
     allowed = (-1, 0, 1) if quantity in ("stress", "virial") else (0,)

@@ -18,6 +18,7 @@ from ase_gap.baselines.adapters import as_potential
 from ase_gap.baselines.probe import probes_of
 from ase_gap.data.checks import check_labels
 from ase_gap.data.label_kinds import KINDS, OPTIONAL_KINDS
+from ase_gap.data.label_names import FREE_ENERGY, NOT_FREE
 from ase_gap.data.noise import Noise, Target, weigh
 from ase_gap.data.plausibility import check_errors
 from ase_gap.data.scores import remainder, score
@@ -96,6 +97,7 @@ class Fit:
             check_writable(request.checkpoint)
         keys, noise = request.label_keys(), _noise_asked(request)
         self.data = read_training_set(frames, names, keys, noise, self.report, allow_bare)
+        self._read_again = partial(read_training_set, frames, names, allow_bare=allow_bare)
         check_labels(self.data.examples, keys)
         cross_check(self.data.examples)
         self.plan = make_plan(request, self.data, self.threads)
@@ -305,16 +307,27 @@ class Fit:
             )
 
     def _resumed(self) -> tuple[Checkpointer, Any]:
-        """Return what saves this fit's progress, and any progress that it has saved before."""
+        """Return what saves this fit's progress, and any progress that it has saved before.
+
+        A fit that an earlier release began goes on with the choices that were made then.
+        """
         path, plan, noise = self.request.checkpoint, self.plan, self.request.noise
         if (saved := checkpoint_in(path)) and plan.core and plan.templates:
             earlier = switched_core(plan.core)
             if saved.settings.matches(self._problem_over(earlier), "settings"):
                 self.baseline = earlier
-        if saved and noise and plan.tunes_noise:  # the same command once left the noise untuned
+        if saved and noise and plan.tunes_noise:
             untuned = replace(plan, tunes_noise=False)
             if saved.settings.matches(self._problem_over(self.baseline, untuned), "settings"):
                 self.plan, self.noise = untuned, replace(noise, tune=False)
+        has_choice = FREE_ENERGY in self.data.label_names.get("energy", ())[:-1]
+        if (
+            saved
+            and has_choice
+            and not saved.data.matches(self._problem_over(self.baseline), "data")
+        ):
+            keys = self.request.label_keys() | {"energy": NOT_FREE}
+            self.data = self._read_again(keys, self.noise, Reporter(False))
         checkpointer = Checkpointer(path, self._problem_over(self.baseline))
         return checkpointer, saved and checkpointer.resume(saved)
 

@@ -13,7 +13,7 @@ from ase_gap._support.threads import serial_blas, thread_count
 from ase_gap.data.checks import geometry_key
 from ase_gap.data.clean_frames import with_standard_names
 from ase_gap.data.conversion import detached
-from ase_gap.data.label_names import choose_names
+from ase_gap.data.label_names import NOT_FREE, choose_names, passed_over_free_energy
 from ase_gap.data.labels import Example, as_frames, read_examples
 from ase_gap.data.noise import Noise, weigh
 from ase_gap.data.plausibility import check_errors
@@ -154,8 +154,11 @@ class IncrementalFit:
             )
         with located(str(path)):
             model = checked(saved.model).with_baseline(baseline)
-        fit = cls(GAPTrainer(**saved.request.keywords(model.baseline), threads=threads))
-        fit._frames, fit.n_restarts = unpacked(saved.frames), saved.n_restarts
+        options, frames = saved.request.keywords(model.baseline), unpacked(saved.frames)
+        if options["energy_key"] is None and passed_over_free_energy(frames, model.settings):
+            options["energy_key"] = NOT_FREE
+        fit = cls(GAPTrainer(**options, threads=threads))
+        fit._frames, fit.n_restarts = frames, saved.n_restarts
         fit._fixed, fit._factor, fit._errors = saved.basis, saved.factor.restored(), model.errors
         fit._novelty = _Novelty(cast(Sequence[FittedTerm], model.terms), fit._trainer.jitter)
         is_whole = fit.n_frames == saved.basis.n_frames  # else the errors are those of fewer frames

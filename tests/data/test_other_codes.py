@@ -256,7 +256,7 @@ def test_what_mtp_and_n2p2_do_not_say(read):
 
 
 def cp2k(steps, second):
-    frame = "  2\n i = {0:8}, time = {0:10.3f}, E = {1:20.10f}\n H 0 0 0\n H {2} 0 0\n"
+    frame = "  2\n i = {0:8}, E = {1:20.10f}\n H -{2} 0 0\n H {2} 0 0\n"
     return "".join(frame.format(step, -1 - step / 100, second * (1 + step / 10)) for step in steps)
 
 

@@ -1,7 +1,7 @@
 """Which steps of a DFT run are labels, and which of those did not converge."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,6 +14,10 @@ TOTAL = "!    total energy"
 _OTHER_RESULTS = "End of self-consistent calculation", "Magnetic moment per site"
 _SCF_THRESHOLD = r"(?<!force )(?<!energy )(?<!press )convergence threshold\s*="
 _PREDICTED = "{} steps are predictions of VASP's own potential, not DFT"
+_NO_GROUND_STATE = "{} steps have no energy or forces, as in a GW or optical calculation"
+_UNPRINTED = "with NWRITE = 0 there are no positions or forces for {} steps"
+_ENERGY = "FREE ENERGIE OF THE ION-ELECTRON SYSTEM"
+_ENERGY_LINES = 5
 
 
 class Steps(NamedTuple):
@@ -23,11 +27,15 @@ class Steps(NamedTuple):
     ----------
     unconverged : by the index of a frame, how its calculation fell short.
     note : a clause on the steps that give no frame, if there are any.
+    stress_fault : why the stresses are no labels, if they are not.
+    pressures : for each frame, the P in kbar of any PV that its energy includes.
     """
 
     lines: list[str]
     unconverged: dict[int, str]
     note: str = ""
+    stress_fault: str = ""
+    pressures: Sequence[float] = ()
 
 
 def _numbers(pattern: str, lines: Iterable[str]) -> list[float]:
@@ -54,36 +62,84 @@ class _Limits(NamedTuple):
         return ""
 
 
+def _notes(counts: dict[str, int]) -> str:
+    return ", and ".join(note.format(count) for note, count in counts.items() if count)
+
+
+def stress_fault_of(isif: Sequence[float]) -> str:
+    """Say what is wrong with VASP's stress under the last of these ISIFs, if anything is."""
+    return "with ISIF = 1 VASP gets only its trace right" * (list(isif[-1:]) == [1])
+
+
 def of_vasprun(lines: list[str]) -> Steps:
-    """A step with no electronic iterations was predicted by VASP's own potential."""
+    """A step with forces but no electronic iterations was predicted by VASP's own potential."""
     starts, ends = _holding(lines, "<calculation>"), _holding(lines, "</calculation>")
     head = lines[: starts[0]] if starts else []
     limits = _Limits(_numbers('name="NELM"\\s*>', head), _numbers('name="EDIFF"\\s*>', head))
-    kept, reasons, predicted = list(lines), [], 0
+    pressure = sum(_numbers('name="PSTRESS"\\s*>', head)[-1:])
+    kept = [*map(_mended_setting, head), *lines[len(head) :]]
+    reasons, pressures, skipped = [], [], dict.fromkeys((_PREDICTED, _NO_GROUND_STATE), 0)
     for start, end in zip(starts, ends, strict=False):
-        cycles = "".join(lines[start : end + 1]).split("<scstep>")[1:]
+        cycles = (text := "".join(lines[start : end + 1])).split("<scstep>")[1:]
         if not cycles and start < end:
-            kept[start : end + 1], predicted = ["\n"] * (end + 1 - start), predicted + 1
+            kept[start : end + 1] = ["\n"] * (end + 1 - start)
+            skipped[_PREDICTED if 'name="forces"' in text else _NO_GROUND_STATE] += 1
             continue
         energies = _numbers('name="e_fr_energy"\\s*>', cycles[-2:])
         reasons.append(limits.shortfall(len(cycles), [b - a for a, b in pairwise(energies)]))
-    return Steps(kept, dict(enumerate(reasons)), _PREDICTED.format(predicted) * bool(predicted))
+        # The step's energy is an enthalpy, unless it is simply that of its last iteration.
+        last = _numbers('name="e_fr_energy"\\s*>', text.split("</scstep>")[-1:])
+        pressures.append(0.0 if last == energies[-1:] else pressure)
+    fault = stress_fault_of(_numbers('name="ISIF"\\s*>', head))
+    return Steps(kept, dict(enumerate(reasons)), _notes(skipped), fault, pressures)
+
+
+def _mended_setting(line: str) -> str:
+    """Hide PSTRESS, which only some releases of ASE heed, and mend the names that VASP cuts."""
+    line = re.sub(r'<i[^>]*name="PSTRESS"[^>]*>[^<]*</i>', "", line)
+    return line.replace("<c>r </c>", "<c>Zr</c>").replace("<c>X </c>", "<c>Xe</c>")
 
 
 def of_outcar(lines: list[str]) -> Steps:
     """VASP 5 prints "EDIFF is reached" regardless, so the iterations are counted."""
     kept, predicted = _without_predictions(lines)
-    ends = _holding(kept, "FREE ENERGIE OF THE ION-ELECTRON SYSTEM")
+    _mend_force_tables(kept)
+    ends = _holding(kept, _ENERGY)
     head = kept[: ends[0]] if ends else []
     limits = _Limits(_numbers(r"\bNELM\s*=", head), _numbers(r"\bEDIFF\s*=", head))
-    reasons = []
-    for step in (kept[start:end] for start, end in pairwise([0, *ends])):
+    reasons, unprinted, is_terse = [], 0, _numbers(r"\bNWRITE\s*=", head)[-1:] == [0]
+    for start, end in pairwise([0, *ends]):
+        step = kept[start:end]
+        if is_terse and not _holding(step, "TOTAL-FORCE"):
+            for index in (end, *(start + own for own in _holding(step, "in kB "))):
+                kept[index] = "\n"
+            unprinted += 1
+            continue
         cycles = [line for line in step if "Iteration" in line]
         iterations = max([len(cycles), *map(int, _numbers(r"Iteration[^(]*\(", cycles))])
         changes = _numbers(r"order\) *:", (line for line in step if "total energy-change" in line))
         admitted = "stopped at NELM" * bool(_holding(step, "EDIFF was not reached"))
         reasons.append(limits.shortfall(iterations, changes) or admitted)
-    return Steps(kept, dict(enumerate(reasons)), _PREDICTED.format(predicted) * bool(predicted))
+    note = _notes({_PREDICTED: predicted, _UNPRINTED: unprinted})
+    fault = stress_fault_of(_numbers(r"\bISIF\s*=", head))
+    return Steps(kept, dict(enumerate(reasons)), note, fault)
+
+
+def _mend_force_tables(lines: list[str]) -> None:
+    """Bring the tables of forces to the form and the place in which ASE expects them."""
+    tables, energies = _holding(lines, "TOTAL-FORCE"), _holding(lines, _ENERGY)
+    # VASP 4 prints each energy before its forces.
+    early = len(tables) == len(energies) and all(map(int.__lt__, energies, tables))
+    for number, table in enumerate(tables):
+        rules = (n for n in range(table + 2, len(lines)) if lines[n].lstrip().startswith("--"))
+        end = next(rules, table)
+        if "w/o" in lines[table].partition("TOTAL-FORCE")[2]:  # a column without dispersion
+            rows = (line.replace("|", " ").split()[:6] for line in lines[table + 2 : end])
+            lines[table + 2 : end] = [" ".join(row) + "\n" for row in rows]
+            lines[table] = f" POSITION{'TOTAL-FORCE':>50}\n"
+        if early and end > table:
+            block = lines[energies[number] : end + 1]
+            lines[energies[number] : end + 1] = block[_ENERGY_LINES:] + block[:_ENERGY_LINES]
 
 
 def _without_predictions(lines: list[str]) -> tuple[list[str], int]:

@@ -4,12 +4,14 @@ import itertools
 import os
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from ase_gap._support.errors import GAPError
 from ase_gap._support.text import open_lines
 from ase_gap.data.readers import cp2k, dft_outputs
 from ase_gap.data.readers.ase_formats import ase_format_of, ase_frames, is_ase_format
+from ase_gap.data.readers.lammps_files import lammps_frames
 from ase_gap.data.readers.ml_ab import ml_ab_frames
 from ase_gap.data.readers.mtp import mtp_frames
 from ase_gap.data.readers.n2p2 import n2p2_frames
@@ -20,8 +22,8 @@ from ase_gap.data.readers.xyz import xyz_frames
 _KNOWN = (
     "These are known by their content: extended XYZ; ASE's .traj, .db and .json; VASP's OUTCAR, "
     "vasprun.xml and ML_AB; the output of Quantum ESPRESSO; CP2K's -pos- and -frc- files; n2p2's "
-    "input.data; MTP's .cfg; folders of DeePMD and ABACUS. Name any other format of ASE or dpdata "
-    "with --format, or format= in read_frames."
+    "input.data; MTP's .cfg; LAMMPS's dumps; folders of DeePMD and ABACUS. Name any other format "
+    "of ASE or dpdata with --format, or format= in read_frames."
 )
 _XYZ_NAME = re.compile(r"\.(ext)?xyz(\.(gz|xz|bz2))?$", re.IGNORECASE)
 _BINARY = {b"- of UlmASE-Trajectory": "traj", b"SQLite format 3": "db", b"\x89HDF": "deepmd/hdf5"}
@@ -51,6 +53,11 @@ _FORMATS = {
     "vasp-mlab": Format(ml_ab_frames, r"(?i)^\s*The\s+number\s+of\s+configurations\s*$", True),
     "mtp": Format(mtp_frames, r"(?i)^\s*BEGIN_CFG\b"),
     "n2p2": Format(n2p2_frames, r"(?i)^\s*begin\b.*\n(\s*(#|comment\b).*\n)*\s*(lattice|atom)\s"),
+    "lammps-dump-text": Format(
+        partial(lammps_frames, "lammps-dump-text"), r"\AITEM: (TIMESTEP|TIME|UNITS)\s*$"
+    ),
+    "lammps-dump-binary": Format(partial(lammps_frames, "lammps-dump-binary")),
+    "lammps-data": Format(partial(lammps_frames, "lammps-data")),
     "folder": Format(folder_frames),
 }
 _OTHER_NAMES = {"xyz": "extxyz", "runnerdata": "n2p2"}

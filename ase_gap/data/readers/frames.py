@@ -40,7 +40,7 @@ def read_frames(
         or a dictionary. The quantities are energy, length, force, stress and virial, and a minus
         turns the sign. Where both the energy's and the length's are given, the rest follow.
     skip_unconverged : leave out the steps of VASP and Quantum ESPRESSO that did not converge.
-    elements : those of types 0, 1, …, for formats that do not name them, such as MTP's.
+    elements : those of the atom types in order, for files that do not name them.
     cell : that of a CP2K run with no .cell file, as 3, 6 or 9 numbers.
     format : the name of any format of ASE or dpdata, if it is not recognised.
     """

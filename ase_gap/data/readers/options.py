@@ -40,15 +40,15 @@ class ReadOptions:
             flag("skip_unconverged", skip_unconverged),
         )
 
-    def element_of(self, index: int) -> str:
-        """Return the element of an atom type that is counted from 0."""
-        if not 0 <= index < len(self.elements):
+    def element_of(self, index: int, first: int = 0) -> str:
+        """Return the element of an atom type, where types are counted from `first`."""
+        if not 0 <= index - first < len(self.elements):
             known = f"only {len(self.elements)} elements are" if self.elements else "no element is"
             raise GAPError(
-                f"it has atoms of type {index}, but {known} given. List those of types 0, 1, … "
-                "with --elements Cu,Au, or elements= in read_frames."
+                f"it has atoms of type {index}, but {known} given. List those of types {first}, "
+                f"{first + 1}, … with --elements Cu,Au, or elements= in read_frames."
             )
-        return self.elements[index]
+        return self.elements[index - first]
 
 
 def _cell(given: Any) -> Cell:

@@ -17,6 +17,8 @@ from ase_gap.data.readers.records import labelled
 from ase_gap.data.readers.xyz_header import parse_header
 
 _PLAIN_COLUMNS = "species:S:1:pos:R:3"
+_WITH_FORCES = f"{_PLAIN_COLUMNS}:forces:R:3"
+_BARE_NUMBER = re.compile(r"\s*[-+]?\d*\.\d+([eEdD][-+]?\d+)?\s*")
 _LABEL_COLUMN = re.compile(r"force|energ|^pos$", re.IGNORECASE)
 _LOGICAL = {"t": "T", "true": "T", "1": "T", "f": "F", "false": "F", "0": "F"}
 _CANONICAL_COLUMNS = {"species": "species", "pos": "pos", "positions": "pos"}
@@ -25,13 +27,21 @@ _CANONICAL_COLUMNS = {"species": "species", "pos": "pos", "positions": "pos"}
 HeaderParser = Callable[[str], dict[str, Any]]
 
 
-def xyz_frames(name: str, header: HeaderParser = parse_header) -> Generator[Atoms, None, None]:
+def xyz_frames(
+    name: str, header: HeaderParser = parse_header, respell: Callable[[str], str] | None = None
+) -> Generator[Atoms, None, None]:
+    """Yield the frames. A dialect has its own `header`, and may `respell` each atom's line."""
     with open_lines(name) as lines:
-        yield from _frames(name, enumerate(lines, start=1), header)
+        yield from _frames(name, enumerate(lines, start=1), header, respell)
 
 
-def _frames(name: str, lines: Iterator[tuple[int, str]], header: HeaderParser) -> Iterator[Atoms]:
-    index = 0
+def _frames(
+    name: str,
+    lines: Iterator[tuple[int, str]],
+    header: HeaderParser,
+    respell: Callable[[str], str] | None,
+) -> Iterator[Atoms]:
+    index, guessed = 0, False
     for number, first in lines:
         if not first.strip(" \t\n\x1a\xa0"):
             continue
@@ -43,11 +53,26 @@ def _frames(name: str, lines: Iterator[tuple[int, str]], header: HeaderParser) -
                 )
             count = int(first)
             body = [line for _, (_, line) in zip(range(count + 1), lines, strict=False)]
+            if respell:
+                body[1:] = map(respell, body[1:])
+            if _is_bare_energy_and_forces(body):
+                body[0], guessed = f"Properties={_WITH_FORCES} energy={body[0].strip()}\n", True
             atoms = _frame(count, body, number, header)
         if not body[-1].endswith("\n"):
             warn(f"{name}: the last line has no newline, so its last number may be cut short.")
         yield atoms
         index += 1
+    if guessed:
+        warn(
+            f"{name} does not name its columns. The number above the atoms is taken for the "
+            "energy, and the last three columns for the forces. Such files are often in "
+            "kcal/mol, which --units energy=kcal/mol,length=angstrom converts."
+        )
+
+
+def _is_bare_energy_and_forces(body: list[str]) -> bool:
+    """Whether a frame has one real number for its comment and seven columns, as sGDML's have."""
+    return len(body) > 1 and bool(_BARE_NUMBER.fullmatch(body[0])) and len(body[1].split()) == 7
 
 
 def _frame(count: int, body: list[str], first_line: int, header: HeaderParser) -> Atoms:
@@ -57,6 +82,11 @@ def _frame(count: int, body: list[str], first_line: int, header: HeaderParser) -
     with located(f"line {first_line + 1}"):
         info = header(body[0].strip())
         columns = _columns(info.get("Properties", _PLAIN_COLUMNS))
+        if "Properties" not in info and count and (width := len("".join(body[1:2]).split())) > 4:
+            raise GAPError(
+                f"the atoms have {width} columns, but this line does not say what they hold. For "
+                f"positions and forces, add Properties={_WITH_FORCES} to it."
+            )
     info["Properties"] = ":".join(f"{name}:{kind}:{width}" for name, kind, width in columns)
     kinds = "".join(kind * width for _, kind, width in columns)
     if (

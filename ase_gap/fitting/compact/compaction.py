@@ -18,6 +18,8 @@ from ase_gap._support.spec import has_user_code
 from ase_gap._support.threads import map_sharing_threads, serial_blas, thread_count
 from ase_gap.baselines.probe import probes_of
 from ase_gap.data.holdout import held_out
+from ase_gap.data.label_kinds import USUAL_SOURCES
+from ase_gap.data.label_names import keys_as_fitted
 from ase_gap.data.labels import Example, as_frames, read_examples
 from ase_gap.data.scores import prediction_for, remainders, score
 from ase_gap.data.spool import Mapped, Spool, spread_over, subset
@@ -216,7 +218,7 @@ def compact(model: GAPModel, frames: Iterable[Atoms], **options: Any) -> GAPMode
     named = model.settings.get("labels", {})
     recorded = {kind: names[0] for kind, names in named.items() if len(names) == 1}
     # Where the labels are ambiguous, the fit's own choice is tried.
-    for keys in (None, recorded, {}):
+    for keys in (keys_as_fitted(dict.fromkeys(USUAL_SOURCES), model.settings), recorded, {}):
         try:
             examples = read_examples(listed, keys)[0]
         except GAPError:

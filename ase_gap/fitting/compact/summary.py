@@ -46,7 +46,7 @@ def record_line(record: Mapping[str, Any]) -> str:
     )
     if written := record.get("written"):  # older files have none
         line += (
-            f" On the frames that it learnt from, the finished model differs by "
+            f"\nOn the frames that it learnt from, the finished model differs by "
             f"{Differences(written['energy'], written['forces'])} "
             f"(force RMS {written['forces_rmse']:.4f} eV/Å)."
         )

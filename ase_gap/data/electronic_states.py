@@ -1,0 +1,48 @@
+"""Warn of frames whose charge or spin differs, since a model sees only elements and positions."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from numbers import Real
+
+from ase import Atoms
+
+from ase_gap._support.errors import abridge, warn
+from ase_gap.data.label_names import words_of
+from ase_gap.data.labels import Example
+
+_CHARGE = re.compile(r"(ref_)?((total|tot|net)_?)?charge")
+_SPIN = re.compile(r"(ref_)?((total|tot)_?)?(spin|(spin_?)?mult(iplicity)?)")
+
+
+def warn_of_mixed_states(examples: Iterable[Example]) -> None:
+    """Warn of different charges, and of different spins for one formula.
+
+    A frame that gives no charge is neutral. Spins are expected to differ from formula to formula.
+    """
+    charges: dict[float, str] = {}
+    spins: dict[tuple[str, str], dict[float, str]] = defaultdict(dict)
+    charge_key = ""
+    for example in examples:
+        key, charge = next(_stated(example.atoms, _CHARGE), (charge_key, 0.0))
+        charge_key = key
+        charges.setdefault(charge, example.place)
+        for key, spin in _stated(example.atoms, _SPIN):
+            spins[key, example.atoms.get_chemical_formula()].setdefault(spin, example.place)
+    found = [(charge_key, charges), *((key, own) for (key, _), own in spins.items())]
+    if varying := {key: places for key, places in found if len(places) > 1}:
+        listed = (
+            f"{key} is " + abridge([f"{value:g} in {place}" for value, place in places.items()], 3)
+            for key, places in varying.items()
+        )
+        warn(
+            f"the frames are in different electronic states: {'; '.join(listed)}. The model sees "
+            "only elements and positions, so it averages over states that those do not tell "
+            "apart. Fit one model for each state, unless the atoms themselves imply it."
+        )
+
+
+def _stated(atoms: Atoms, name: re.Pattern[str]) -> Iterator[tuple[str, float]]:
+    for key, value in atoms.info.items():
+        if isinstance(value, Real) and name.fullmatch("_".join(words_of(str(key)))):
+            yield key, round(float(value), 2) + 0.0
