@@ -21,7 +21,7 @@ from processes import print_table
 from properties import MATERIALS, TEMPERATURE, force_error, melt_of, static_properties
 
 from ase_gap import GAPCalculator, GAPTrainer, GAPWarning
-from ase_gap.baselines.ase_potential import labels_from
+from ase_gap.baselines.asking import labels_from
 from ase_gap.data.labels import read_examples
 from ase_gap.data.readers.records import labelled
 from ase_gap.fitting.automatic import automatic_terms, survey

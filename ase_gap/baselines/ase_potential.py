@@ -2,7 +2,7 @@
 
 import threading
 from abc import abstractmethod
-from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.errors import GAPError
+from ase_gap.baselines.asking import energy_and_forces, stress_of
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.potential import Potential, Tally
 
@@ -51,7 +52,7 @@ class ASEPotential(Potential, stored_as=""):
         """Return the calculator's results, and note in `unavailable` why any others are missing."""
         optional: dict[str, Any] = {
             "stresses": atoms.get_stresses,
-            "stress": atoms.get_stress,
+            "stress": partial(stress_of, atoms),
             "energies": atoms.get_potential_energies,
         }
         found: dict[str, Any] = {}
@@ -65,8 +66,7 @@ class ASEPotential(Potential, stored_as=""):
                     found[name] = getter()
                 except (PropertyNotImplementedError, AttributeError):
                     unavailable[name] = f"the baseline {self.summary()} does not implement {name}"
-            found["forces"] = atoms.get_forces()
-            found["energy"] = consistent_energy(atoms)
+            found |= energy_and_forces(atoms)
         except Exception as error:
             if atoms.calc is None and isinstance(error, GAPError):
                 raise
@@ -77,24 +77,6 @@ class ASEPotential(Potential, stored_as=""):
                 f"({type(error).__name__}: {error}). Use one that covers this structure."
             ) from error
         return found
-
-
-def consistent_energy(atoms: Atoms) -> float:
-    """Return the energy whose gradient the forces are, if the calculator tells the two apart."""
-    try:
-        return atoms.get_potential_energy(force_consistent=True)
-    except (PropertyNotImplementedError, TypeError):
-        return atoms.get_potential_energy()
-
-
-def labels_from(calculator: Any, atoms: Atoms, with_stress: bool = True) -> dict[str, Any]:
-    """Return a calculator's energy, forces and, if it has one for these atoms, stress."""
-    asked, results = atoms.copy(), dict[str, Any]()
-    asked.constraints, asked.calc = [], calculator
-    # The stress comes first, since what works it out has the rest too, and not the reverse.
-    with suppress(PropertyNotImplementedError):
-        results |= {"stress": asked.get_stress()} if with_stress and asked.pbc.all() else {}
-    return results | {"forces": asked.get_forces(), "energy": consistent_energy(asked)}
 
 
 def _boxed(atoms: Atoms) -> Atoms:

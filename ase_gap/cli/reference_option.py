@@ -12,7 +12,7 @@ from ase import Atoms
 from ase_gap._support.errors import GAPError, suggest
 from ase_gap.cli.baseline_option import parse_baselines
 from ase_gap.fitting.joined_core import AUTOMATIC_CORE
-from ase_gap.learning.active.reference import new_calculator
+from ase_gap.learning.active.reference import FAULTS, in_words, takes_atoms
 
 HELP = (
     "what labels the structures: a name or file as for --baseline, such as emt, or "
@@ -25,8 +25,8 @@ def parse_reference(text: str) -> Any:
     """Return a function that makes the calculator, and that can be sent to another process."""
     if found := re.fullmatch(r"(.+\.py):(\w*)", text):
         path = Path(found[1]).resolve()
-        _function_in(path, found[2])
-        return functools.partial(_from_file, path, found[2])
+        maker = _for_atoms if takes_atoms(_function_in(path, found[2])) else _for_all
+        return functools.partial(maker, path, found[2])
     if text.endswith(".py"):
         raise GAPError(f"--reference: name the function too, as in {text}:calculator.")
     _by_name(text)
@@ -39,8 +39,12 @@ def _by_name(text: str) -> Any:
     return calculators
 
 
-def _from_file(path: Path, name: str, atoms: Atoms) -> Any:
-    return new_calculator(_function_in(path, name), atoms)
+def _for_atoms(path: Path, name: str, atoms: Atoms) -> Any:
+    return _function_in(path, name)(atoms)
+
+
+def _for_all(path: Path, name: str) -> Any:
+    return _function_in(path, name)()
 
 
 @functools.cache
@@ -53,10 +57,8 @@ def _function_in(path: Path, name: str) -> Any:
     sys.path.insert(0, str(path.parent))
     try:
         spec.loader.exec_module(module)
-    except Exception as error:
-        raise GAPError(
-            f"--reference: {path} failed with {type(error).__name__}: {error}. Mend it."
-        ) from error
+    except FAULTS as error:
+        raise GAPError(f"--reference: {path} failed with {in_words(error)}. Mend it.") from error
     functions = {key: own for key, own in vars(module).items() if callable(own)}
     if name not in functions:
         raise GAPError(f"--reference: {path} has no function {name!r}. {suggest(name, functions)}")

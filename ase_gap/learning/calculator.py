@@ -13,7 +13,7 @@ from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import positive
 from ase_gap.baselines.adapters import as_calculator
-from ase_gap.baselines.ase_potential import labels_from
+from ase_gap.baselines.asking import labels_from
 from ase_gap.calculator import GAPCalculator
 from ase_gap.data.labels import read_examples
 from ase_gap.fitting.trainer import GAPTrainer
@@ -23,6 +23,7 @@ from ase_gap.learning.experience import Experience
 from ase_gap.learning.incremental import IncrementalFit
 from ase_gap.learning.journal import Journal
 from ase_gap.model import GAPModel
+from ase_gap.potential import DEVIATIONS
 from ase_gap.potential.calculator import CalculatorWithExtras
 
 _EARLY_CAUTION = 4
@@ -99,7 +100,7 @@ class LearningCalculator(CalculatorWithExtras):
         if surrogate is None or not set(atoms.symbols) <= set(surrogate.model.elements):
             return {}
         surrogate.get_forces(atoms)
-        return dict(surrogate.results)
+        return {**surrogate.results, **{name: surrogate.results[name] for name in DEVIATIONS}}
 
     def _trusts(self, guess: dict[str, Any]) -> bool:
         if self._surrogate is None or not guess or not self._experience.covers(guess["forces"]):

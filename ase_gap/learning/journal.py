@@ -6,11 +6,12 @@ import os
 import re
 import time
 from codecs import BOM_UTF8
+from collections.abc import Callable
 from pathlib import Path
 
 from ase import Atoms
 
-from ase_gap._support.atomic import PathLike
+from ase_gap._support.atomic import PathLike, naming
 from ase_gap._support.errors import GAPError, warn
 from ase_gap._support.locks import lock
 from ase_gap.data.readers.frames import read_frames
@@ -38,9 +39,13 @@ class Journal:
                 f"cannot write {path}: {error.strerror}. Choose another path."
             ) from error
 
-    def recover(self) -> list[Atoms]:
-        """Return the frames so far. One that a kill cut short is moved to a file beside it."""
-        with self.path.open("rb+") as stream:
+    def recover(self, could_be_cut: Callable[[int, bytes], bool] | None = None) -> list[Atoms]:
+        """Return the frames so far. One that a kill cut short is moved to a file beside it.
+
+        Other damage is an error, and the file stays as it is. `could_be_cut` may tell the two apart
+        by the last frame's count and header.
+        """
+        with naming(self.path), self.path.open("rb+") as stream:
             lock(stream)
             data = stream.read()
             if not all(word.isdigit() for word in data.removeprefix(BOM_UTF8).split(None, 1)[:1]):
@@ -49,13 +54,19 @@ class Journal:
                     "holds your frames, save it as UTF-8 text."
                 )
             ends = _frame_ends(data)
-            if data[ends[-1] :].strip():
+            tail = data[ends[-1] :].removeprefix(BOM_UTF8).lstrip().splitlines(keepends=True)
+            if _lacks_only_its_newline(tail):
+                stream.write(b"\n")
+                stream.flush()
+                ends.append(len(data) + 1)
+            elif tail and _is_cut_short(tail, could_be_cut):
                 aside = self.path.with_name(f"{self.path.name}.incomplete")
-                with aside.open("ab") as kept:
+                with naming(aside), aside.open("ab") as kept:
                     kept.write(data[ends[-1] :] + b"\n")
                 stream.truncate(ends[-1])
+                data = data[: ends[-1]]
                 warn(f"the last frame of {self.path} was cut short, and has been moved to {aside}.")
-            frames = read_frames(self.path) if data[: ends[-1]].strip() else []
+            frames = read_frames(self.path) if data.removeprefix(BOM_UTF8).strip() else []
         while frames and self._is_from_a_faster_rank(frames[-1]):
             frames.pop()
         self._unseen = ends[min(len(frames), len(ends) - 1)]
@@ -70,7 +81,7 @@ class Journal:
             atoms.info[_STAMP] = time.time()
         ase.io.write(text, atoms, format="extxyz", parallel=False)
         data = text.getvalue().encode()
-        with self.path.open("ab+", buffering=0) as stream:
+        with naming(self.path), self.path.open("ab+", buffering=0) as stream:
             lock(stream)
             stream.seek(self._unseen)
             if shared and (span := _span_of_same_structure(unseen := stream.read(), data)):
@@ -111,6 +122,24 @@ def _write_whole(stream: io.FileIO, data: bytes) -> None:
         stream.truncate(before)
         raise
     os.fsync(stream.fileno())
+
+
+def _lacks_only_its_newline(lines: list[bytes]) -> bool:
+    """Whether these are all the lines of a frame, and its last number has all of its digits."""
+    if len(lines) < 3 or len(lines) != int(lines[0]) + 2:
+        return False
+    width = sum(map(int, re.findall(rb":[RISL]:(\d+)", lines[1]))) or 4
+    last, before = lines[-1].rstrip(), lines[-2].rstrip() if lines[3:] else b".00000000"
+    decimals = [len(re.sub(rb".*?(\.\d*)?$", rb"\1", own, count=1)) for own in (last, before)]
+    is_whole = decimals[0] >= decimals[1] if decimals[1] else len(last) >= len(before)
+    return len(last.split()) == width and is_whole
+
+
+def _is_cut_short(lines: list[bytes], could_be_cut: Callable[[int, bytes], bool] | None) -> bool:
+    """Whether these lines are the start of one frame, and not a frame with too large a count."""
+    if any(line.strip().isdigit() for line in lines[2:]):
+        return False
+    return not (could_be_cut and lines[2:]) or could_be_cut(int(lines[0]), lines[1])
 
 
 def _frame_ends(data: bytes) -> list[int]:

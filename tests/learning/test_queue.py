@@ -11,6 +11,7 @@ from ase.calculators.emt import EMT
 from ase_gap import GAPError, GAPModel, GAPTrainer, GAPWarning, read_frames
 from ase_gap.cli import main
 from ase_gap.fitting.report import Reporter
+from ase_gap.geometry.shaking import bare
 from ase_gap.learning.active.final_fit import fit_all
 from tests.learning.small_runs import run
 from tests.support import PAIR_STRING, copper, label
@@ -98,3 +99,52 @@ def test_a_folder_that_an_editor_has_saved_keeps_its_labels(hasty, tmp_path, mar
     assert len(run(tmp_path, None, outputs[3:4]).frames) == 4
     energies = [atoms.get_potential_energy() for atoms in read_frames(folder / "labelled.xyz")]
     assert energies == pytest.approx([atoms.get_potential_energy() for atoms in outputs[:4]])
+
+
+def test_sheared_copies_of_an_answered_crystal_are_data(tmp_path):
+    asked = run(tmp_path, None).to_label
+    crystal = next(atoms for atoms in asked if atoms.info["config_type"] == "perfect")
+    run(tmp_path, None, [as_a_code_returns(crystal)])
+    sheared = [bare(crystal) for _ in range(3)]
+    for atoms, shear in zip(sheared, (0.002, 0.005, 0.01), strict=True):
+        strain = np.eye(3) + shear * np.eye(3, k=1)
+        atoms.set_cell(atoms.cell @ strain, scale_atoms=True)
+    frames = run(tmp_path, None, [label(atoms, EMT()) for atoms in sheared]).frames
+    assert ["learn_call" in atoms.info for atoms in frames] == [True, False, False, False]
+
+
+@pytest.mark.parametrize("is_output", [True, False])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_correction_holds_even_if_the_old_labels_are_given_again(tmp_path, is_output, order):
+    asked = run(tmp_path, None).to_label[3]
+    right, wrong = (
+        as_a_code_returns(asked) if is_output else label(copper(0), EMT()) for _ in "ab"
+    )
+    wrong.calc.results["energy"] += 0.01
+    run(tmp_path, None, [wrong])
+    with pytest.warns(GAPWarning, match="there are new labels for"):
+        run(tmp_path, None, [wrong, right][::order])
+    result = run(tmp_path, None, [wrong, right][::order])
+    for frames, given in (
+        (result.frames, right),
+        (read_frames(result.folder / "replaced.xyz"), wrong),
+    ):
+        assert [own.get_potential_energy() for own in frames] == [given.get_potential_energy()]
+
+
+def test_an_edit_unlabels_no_frame_and_a_kill_only_the_last(tmp_path):
+    outputs = [as_a_code_returns(atoms) for atoms in run(tmp_path, None).to_label[1:5]]
+    path = run(tmp_path, None, outputs).folder / "labelled.xyz"
+    whole = path.read_text()
+    path.write_text(whole.rstrip())
+    assert len(run(tmp_path, None).frames) == 4 and path.read_text() == whole
+    lines = whole.splitlines(keepends=True)
+    for frame, start in enumerate(n for n, line in enumerate(lines) if line.strip().isdigit()):
+        path.write_text(edited := "".join([*lines[:start], "900\n", *lines[start + 1 :]]))
+        with pytest.raises(GAPError, match=f"labelled.xyz: frame {frame}"):
+            run(tmp_path, None)
+        assert path.read_text() == edited
+    for cut in (2, 17, len(lines[-1])):
+        path.write_text(whole[:-cut])
+        with pytest.warns(GAPWarning, match="cut short"):
+            assert len(run(tmp_path, None).frames) == 3

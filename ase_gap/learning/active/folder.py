@@ -18,6 +18,7 @@ from ase_gap.learning.journal import Journal
 
 #: Keys in a frame's info: the number of its call and of its round, and why that call failed.
 CALL, ROUND, FAILURE = "learn_call", "learn_round", "failure"
+REPLACED = "replaced.xyz"
 _VERSION, _LONGEST_REASON = 1, 300
 
 
@@ -32,6 +33,7 @@ class Folder:
     asked : the structures of all rounds, in the order of their calls.
     labelled : the frames to fit, which are the sound answers and the user's own data.
     failed : by the number of its call, each structure that gave no sound answer.
+    replaced : the labelled frames that gave way to later outputs.
     notes : JSON data, which `save_notes` writes.
     """
 
@@ -43,7 +45,8 @@ class Folder:
         self.save_notes()
         self.asked = [atoms for own in self._round_files() for atoms in read_frames(own)]
         self.reread()
-        failures = Journal(path / "failed.xyz").recover()
+        failures = self._recovered("failed.xyz")
+        self.replaced = self._recovered(REPLACED) if (path / REPLACED).exists() else []
         self.failed = {atoms.info[CALL]: atoms for atoms in failures}
         for atoms in self.labelled:  # a kill came while it was moved, so it is judged again
             self.failed.pop(atoms.info.get(CALL), None)
@@ -89,7 +92,16 @@ class Folder:
 
     def reread(self) -> None:
         """Take the labels as the file has rounded them, so that a resumed run fits the same."""
-        self.labelled = Journal(self.path / "labelled.xyz").recover()
+        self.labelled = self._recovered("labelled.xyz")
+
+    def _recovered(self, name: str) -> list[Atoms]:
+        def could_be_cut(count: int, header: bytes) -> bool:
+            """Tell a frame that a kill cut short from one that an edit gave a wrong count."""
+            call = re.search(rf"\b{CALL}=(\d+)".encode(), header)
+            sizes = (len(own) for own in self.asked if call and own.info[CALL] == int(call[1]))
+            return count in sizes or (not call and name == REPLACED)  # data are written whole
+
+        return Journal(self.path / name).recover(could_be_cut)
 
     def save_notes(self) -> None:
         with replacing(self.path / "notes.json") as scratch:
@@ -106,8 +118,20 @@ class Folder:
     def add_answer(self, frame: Atoms) -> None:
         Journal(self.path / "labelled.xyz").append(frame)
         self.labelled.append(frame)
-        if self.failed.pop(frame.info[CALL], None) is not None:
+        if (failed := self.failed.pop(frame.info[CALL], None)) is not None:
+            if failed.calc is not None:
+                self._set_aside(failed)
             write_xyz(self.path / "failed.xyz", self.failed.values())
+
+    def replace(self, old: Atoms, new: Atoms) -> None:
+        """Set a frame aside. If it is among the labelled ones, the new one takes its place."""
+        self._set_aside(old)
+        self.labelled = [new if atoms is old else atoms for atoms in self.labelled]
+        write_xyz(self.path / "labelled.xyz", self.labelled)
+
+    def _set_aside(self, frame: Atoms) -> None:
+        Journal(self.path / REPLACED).append(frame)
+        self.replaced.append(frame)
 
     def add_data(self, frames: Iterable[Atoms]) -> None:
         """Keep labelled frames that no call asked for."""

@@ -1,7 +1,7 @@
 """Get the waiting structures labelled, by the reference or from a queue's outputs."""
 
 from collections.abc import Sequence
-from contextlib import closing
+from functools import partial
 
 import numpy as np
 from ase import Atoms
@@ -39,26 +39,36 @@ def call_reference(
         record_failure(atoms.copy(), "the run was killed twice during this call", folder, report)
     left = [atoms for atoms in structures if atoms.info[CALL] not in folder.failed]
     try:
-        with closing(reference.answers(left, on_start)) as answers:
-            for atoms, answer in report.progress(answers, len(left), "labelling"):
-                record(labelled(atoms.copy(), **answer.results), answer.failed, folder, report)
-                if len(folder.failed) >= _FAILURES_OF_A_SETUP:
-                    _check_setup(folder)
-    except KeyboardInterrupt:  # that is no fault of the call
-        folder.notes["attempts"] = {}
+        for atoms, answer in report.progress(
+            reference.answers(left, on_start), len(left), "labelling"
+        ):
+            record(labelled(atoms.copy(), **answer.results), answer.failed, folder, report)
+            if len(folder.failed) >= _FAILURES_OF_A_SETUP:
+                _check_setup(folder)
+    except (GAPError, KeyboardInterrupt):
+        folder.notes["attempts"] = {}  # that is no fault of the call
         folder.save_notes()
+        _keep_last_answers(reference, folder, report)
         raise
     _check_setup(folder)
 
 
+def _keep_last_answers(reference: Reference, folder: Folder, report: Reporter) -> None:
+    """Record what the calls that are under way still give, since they have been paid for."""
+    folder.reread()  # the stop may have come in the midst of a record
+    answered = {atoms.info[CALL] for atoms in folder.answered}
+    on_wait = partial(report.say, "Waiting for the calls that are running, to keep their answers…")
+    for atoms, answer in reference.last_answers(on_wait):
+        frame = labelled(atoms.copy(), **answer.results)
+        if atoms.info[CALL] not in answered and not plain_fault(frame):
+            folder.add_answer(frame)
+
+
 def take_outputs(outputs: Sequence[Atoms], folder: Folder, report: Reporter) -> None:
-    """Record a queue's outputs. Once half of a round is back, the rest count as failed."""
+    """Record a queue's new outputs. Once half of a round is back, the rest count as failed."""
     before = len(folder.waiting)
     for frame in outputs:
-        call, fault = frame.info[CALL], plain_fault(frame)
-        is_open = all(atoms.info[CALL] != call for atoms in folder.answered)
-        if is_open and not (fault and call in folder.failed):
-            record(frame, fault, folder, report)
+        record(frame, None, folder, report)
     waiting = folder.waiting
     in_round = sum(atoms.info[ROUND] == folder.n_rounds for atoms in folder.asked)
     if 0 < len(waiting) < before and 2 * len(waiting) <= in_round:

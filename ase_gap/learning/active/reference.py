@@ -2,9 +2,11 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, as_completed
-from contextlib import suppress
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, as_completed, wait
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,10 +15,14 @@ from ase import Atoms
 
 from ase_gap._support.errors import GAPError
 from ase_gap.baselines.adapters import as_calculator, description_of
-from ase_gap.baselines.ase_potential import labels_from
+from ase_gap.baselines.asking import calculators_in, labels_from
 from ase_gap.learning.active.folder import CALL
 
 _WITHOUT_STRESS = ("isolated", "dimer")  # the stress of an empty box is only noise
+#: What a user's code may fail with. A script that ends in ``sys.exit`` must not end the run.
+FAULTS = Exception, SystemExit
+
+_this_worker = threading.local()
 
 
 class Answer(NamedTuple):
@@ -41,92 +47,146 @@ class Reference:
             raise GAPError(
                 f"executor must be one of concurrent.futures or a Dask client, not {executor!r}."
             )
-        self._source, self._executor, self._folder = source, executor, folder.resolve()
+        self._executor, self._folder = executor, folder.resolve()
+        self._supply = _Supply(source, executor is not None, uuid.uuid4().hex)
+        self._kept: dict[str, Any] = {}
+        self._running: dict[Future[Answer], Atoms] = {}
+        self._description = ""
 
     def description(self, atoms: Atoms) -> str:
-        """Say which calculator these atoms would get. That runs any function, but no call."""
+        """Say which calculator these atoms get. That runs any function, but no call."""
+        kept = {} if self._executor else self._kept
         try:
-            return description_of(_calculator_for(self._source, atoms, bool(self._executor)))
+            self._description = self._description or description_of(self._supply.get(atoms, kept))
         except GAPError:
             raise
-        except Exception as error:
+        except FAULTS as error:
             raise GAPError(
-                f"the reference's function failed with {_in_words(error)}. Mend it."
+                f"the reference's function failed with {in_words(error)}. Mend it."
             ) from error
+        return self._description
 
     def answers(
         self, structures: Sequence[Atoms], on_start: Callable[[Atoms], None]
-    ) -> Generator[tuple[Atoms, Answer], None, None]:
+    ) -> Iterator[tuple[Atoms, Answer]]:
         """Yield each structure with its answer, as soon as that is there.
 
-        `on_start` is told of each call that is about to run in this very process.
+        `on_start` is told of each call that is about to run in this very process. Whoever stops
+        early must go through `last_answers`.
         """
         if self._executor is None:
             for atoms in structures:
                 on_start(atoms)
-                yield atoms, _call(self._source, atoms, None)
+                yield atoms, _call(self._supply, atoms, None, self._kept)
             return
-        futures = {}
+        # A pool of processes would start what lies in its queue even after that is cancelled.
+        width = getattr(self._executor, "_max_workers", len(structures))
+        waiting = list(reversed(structures))
         try:
-            for atoms in structures:
-                folder = self._folder / f"call_{atoms.info[CALL]:04d}"
-                futures[self._executor.submit(_call, self._source, atoms, folder)] = atoms
-            broken = None
-            for future in as_completed(futures):
-                if (error := future.exception()) is None:
-                    yield futures[future], future.result()
-                broken = broken or error
-        except BrokenExecutor as error:
-            broken = error
-        finally:
-            for future in futures:
-                future.cancel()
-        if broken:
+            while waiting or self._running:
+                while waiting and len(self._running) < width:
+                    folder = self._folder / f"call_{(atoms := waiting.pop()).info[CALL]:04d}"
+                    self._running[self._executor.submit(_call, self._supply, atoms, folder)] = atoms
+                for future in wait(self._running, return_when=FIRST_COMPLETED).done:
+                    yield self._running[future], future.result()
+                    del self._running[future]
+        except Exception as error:
             raise GAPError(
-                f"the executor could not run a call ({_in_words(broken)}). All answers so far are "
+                f"the executor could not run a call ({in_words(error)}). All answers so far are "
                 "kept. Give other processes a function that they can import, and if a call kills "
                 "its worker, run once with no executor to get past it."
-            ) from broken
+            ) from error
+
+    def last_answers(self, on_wait: Callable[[], None]) -> Iterator[tuple[Atoms, Answer]]:
+        """Start no more calls, and yield the answers of those that have begun and succeed.
+
+        One that fails now has probably been interrupted, so it is left to be made again.
+        """
+        begun = {future: atoms for future, atoms in self._running.items() if not future.cancel()}
+        self._running = {}
+        if not all(future.done() for future in begun):
+            on_wait()
+        for future in as_completed(begun):
+            if future.exception() is None and not future.result().failed:
+                yield begun[future], future.result()
 
 
-def _call(source: Any, atoms: Atoms, folder: Path | None) -> Answer:
+class _Supply(NamedTuple):
+    """Where calculators come from. `run` tells this run's from others that a worker has served."""
+
+    source: Any
+    side_by_side: bool
+    run: str
+
+    def get(self, atoms: Atoms, kept: dict[str, Any]) -> Any:
+        """Return a calculator. That of a function which needs no atoms is `kept` for reuse."""
+        if not _is_function(self.source):
+            return _copy_of(self.source) if self.side_by_side else self.source
+        if takes_atoms(self.source):
+            return _checked(self.source(atoms))
+        if self.run not in kept:
+            kept.clear()
+            kept[self.run] = _checked(self.source())
+        return kept[self.run]
+
+
+def _call(
+    supply: _Supply, atoms: Atoms, folder: Path | None, kept: dict[str, Any] | None = None
+) -> Answer:
     """Label one structure. A `folder` means that other calls may be running too."""
-    calculator, plain = None, atoms.copy()
+    calculator, plain, kept = None, atoms.copy(), vars(_this_worker) if kept is None else kept
     try:
-        calculator = _calculator_for(source, plain, folder is not None)
-        if folder is not None and hasattr(calculator, "directory"):
-            own = Path(calculator.directory)
-            calculator.directory = folder if own == Path() else own / folder.name
-        found = labels_from(calculator, plain, atoms.info["config_type"] not in _WITHOUT_STRESS)
+        calculator = supply.get(plain, kept)
+        with _working_in(folder, calculator):
+            found = labels_from(calculator, plain, atoms.info["config_type"] not in _WITHOUT_STRESS)
         return Answer({name: np.array(value, float)[()] for name, value in found.items()})
-    except Exception as error:
-        with suppress(Exception):
-            calculator.reset()  # type: ignore[union-attr]  # or it may keep a half-made state
-        return Answer({}, _in_words(error))
+    except FAULTS as error:
+        kept.clear()
+        for own in calculators_in(calculator):
+            with suppress(Exception):
+                own.reset()  # or it may keep a half-made state
+        return Answer({}, in_words(error))
+
+
+@contextmanager
+def _working_in(folder: Path | None, calculator: Any) -> Iterator[None]:
+    """Give a call its own directory, in the calculator and in all that it sums or wraps."""
+    if folder is None:
+        yield
+        return
+    every = calculators_in(calculator)
+    before = [(own, own.directory) for own in every if getattr(own, "directory", None) is not None]
+    try:
+        for own, directory in before:
+            with suppress(*[AttributeError] * bool(before[1:])):  # it may only show its member's
+                own.directory = (
+                    folder if Path(directory) == Path() else Path(directory, folder.name)
+                )
+        yield
     finally:
-        if folder is not None:
-            with suppress(OSError):
-                folder.rmdir()  # if the calculator made it, and wrote nothing
+        for own, directory in before:
+            with suppress(AttributeError):
+                own.directory = directory
+        with suppress(OSError):
+            folder.rmdir()  # if the calculator made it, and wrote nothing
 
 
-def new_calculator(function: Callable[..., Any], atoms: Atoms) -> Any:
-    """Call a user's function, with the atoms if it needs an argument."""
+def takes_atoms(function: Callable[..., Any]) -> bool:
+    """Whether a user's function needs an argument."""
     try:
         inspect.signature(function).bind()
     except TypeError:
-        return _checked(function(atoms))
-    return _checked(function())
+        return True
+    return False
 
 
-def _calculator_for(source: Any, atoms: Atoms, must_be_new: bool) -> Any:
-    if _is_function(source):
-        return new_calculator(source, atoms)
+def _copy_of(calculator: Any) -> Any:
     try:
-        return copy.deepcopy(source) if must_be_new else source
+        return copy.deepcopy(calculator)
     except Exception as error:
         raise GAPError(
             f"calls that run side by side need a calculator each, and this one cannot be copied "
-            f"({_in_words(error)}). Give a function that returns a new one."
+            f"({in_words(error)}). Give a function that returns a new one."
         ) from error
 
 
@@ -144,5 +204,7 @@ def _checked(calculator: Any) -> Any:
         ) from None
 
 
-def _in_words(error: BaseException) -> str:
+def in_words(error: BaseException) -> str:
+    if isinstance(error, SystemExit):
+        return f"a call of sys.exit({error.code!r})"
     return f"{type(error).__name__}: {error}".rstrip(": .")

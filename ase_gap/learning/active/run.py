@@ -17,6 +17,7 @@ from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.formats.model_files import names_xml
 from ase_gap.learning.active import labelling
+from ase_gap.learning.active.corrections import after_corrections
 from ase_gap.learning.active.final_fit import fit_all
 from ase_gap.learning.active.folder import Folder
 from ase_gap.learning.active.intake import sorted_out
@@ -108,10 +109,10 @@ def learn(
         keys = {kind: getattr(trainer, f"{kind}_key") for kind in USUAL_SOURCES}
         given = sorted_out(frames, names, keys, folder)
         starts = starts_of(given.starts, [*folder.labelled, *given.data], folder, max_atoms)
-        if given.data:
-            report.say(f"Taking in {len(given.data)} labelled frames.")
-            folder.add_data(given.data)
-        labelling.take_outputs(given.outputs, folder, report)
+        if data := after_corrections(given.data, folder):
+            report.say(f"Taking in {len(data)} labelled frames.")
+            folder.add_data(data)
+        labelling.take_outputs(after_corrections(given.outputs, folder), folder, report)
         labelling.check_comparison(folder)
         # All frames in the folder have the standard names.
         no_keys: dict[str, Any] = {f"{kind}_key": None for kind in keys}

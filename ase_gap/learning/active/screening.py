@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from ase import Atoms
+from ase.data import covalent_radii
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError
@@ -25,6 +26,8 @@ from ase_gap.potential import DEVIATIONS
 
 _STRONGEST_FORCE, _LARGEST_VIRIAL = 1e3, 1e3  # eV/Å, and eV per atom
 _LARGEST_NET_FORCE = 0.3
+_BOND = 1.2  # times the summed covalent radii
+_LOPSIDED = 0.01  # a sum of unit vectors, each weighted by how far its bond is within that length
 _FURTHEST_ENERGY = 15.0  # eV per atom from the rest; no cohesive energy is so large
 #: A frame is suspect if a fit misses its labels by more than all of these: a least error in eV per
 #: atom or eV/Å, a multiple of the median frame's error, and a share of the label's own size.
@@ -52,7 +55,20 @@ def plain_fault(frame: Atoms) -> str | None:
         return f"the answer has a virial of {sizes['virial']:.1e} eV/atom"
     if net_force(example) > _LARGEST_NET_FORCE:
         return "the answer's forces are far from summing to zero"
+    if sizes.get("forces") == 0 and _is_lopsided(example):
+        return "the atoms' positions, which have no symmetry, contradict its forces of exactly zero"
     return None
+
+
+def _is_lopsided(example: Example) -> bool:
+    """Whether some atom's bonds point more one way than another, so that a force must act."""
+    atoms = example.atoms
+    radii = covalent_radii[atoms.numbers]
+    near = example.neighbours(2 * _BOND * radii.max())
+    reach = _BOND * (radii[near.centre] + radii[near.neighbour])
+    pulls = near.vectors * (np.maximum(1 - near.distances / reach, 0) / near.distances)[:, None]
+    np.add.at(sums := np.zeros((len(atoms), 3)), near.centre, pulls)
+    return bool(np.abs(sums).max() > _LOPSIDED)
 
 
 def fit_without_nonsense(
