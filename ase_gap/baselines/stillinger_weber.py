@@ -1,7 +1,7 @@
 """The Stillinger-Weber potential."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -11,7 +11,7 @@ import numpy as np
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.atomic import PathLike
 from ase_gap._support.compiled import compiled
-from ase_gap._support.elements import check_known, symbol, type_table
+from ase_gap._support.elements import check_known, symbol, symbols_of, type_table
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.options import finite, freeze, positive
 from ase_gap.baselines.lammps_sw import read_lammps_sw
@@ -71,7 +71,9 @@ class StillingerWeber(PotentialCalculator):
         triplets : for each "centre-A-B", one of epsilon, lambda, gamma and cos_theta0.
         """
         calculator = cls.__new__(cls)
-        PotentialCalculator.__init__(calculator, StillingerWeberPotential(pairs, triplets))
+        potential = StillingerWeberPotential(pairs, triplets)
+        potential.check_combinations(potential.elements)
+        PotentialCalculator.__init__(calculator, potential)
         return calculator
 
     @classmethod
@@ -85,7 +87,8 @@ class StillingerWeber(PotentialCalculator):
 class StillingerWeberPotential(Potential, stored_as="stillinger_weber"):
     """The potential behind `StillingerWeber`.
 
-    Its parameters are kept under "A-B" for pairs, and under "centre-A-B" for triplets.
+    Its parameters are kept under "A-B" for pairs, and under "centre-A-B" for triplets. QUIP's
+    files may lack some, and then a structure whose elements would need them is refused.
     """
 
     pairs: Mapping[str, Mapping[str, float]]
@@ -98,7 +101,6 @@ class StillingerWeberPotential(Potential, stored_as="stillinger_weber"):
             pairs=_checked(self.pairs, _PAIR_KEYS, 2),
             triplets=_checked(self.triplets, _TRIPLET_KEYS, 3),
         )
-        self._tables  # noqa: B018  (raises if a combination is missing)
 
     def summary(self) -> str:
         return f"StillingerWeber({' '.join(self.elements)})"
@@ -125,6 +127,18 @@ class StillingerWeberPotential(Potential, stored_as="stillinger_weber"):
 
     def check_elements(self, numbers: Ints) -> None:
         check_known(numbers, self._tables[0], "this StillingerWeber", self.elements)
+        if self._has_gaps:
+            self.check_combinations(symbols_of(numbers))
+
+    @cached_property
+    def _has_gaps(self) -> bool:
+        return any(np.isnan(table).any() for table in self._tables[1:])
+
+    def check_combinations(self, elements: Sequence[str]) -> None:
+        """Raise unless there are parameters for every pair and triplet of these elements."""
+        for entries, size in ((self.pairs, 2), (self.triplets, 3)):
+            for key in (key for key in _keys(elements, size) if key not in entries):
+                raise GAPError(f"Stillinger-Weber has no parameters for {key}. Add them.")
 
     def add_to(self, tally: Tally, structure: Structure) -> None:
         by_number, pairs, triplets = self._tables
@@ -157,13 +171,14 @@ def _checked(entries: Mapping[str, Mapping[str, float]], keys: tuple[str, ...], 
     return freeze(checked)
 
 
-def _table(entries: Mapping[str, Mapping[str, float]], elements: list[str], size: int) -> Floats:
-    rows = []
+def _keys(elements: Sequence[str], size: int) -> Iterator[str]:
     for names in itertools.product(elements, repeat=size):
-        key = "-".join([*names[:-2], *sorted(names[-2:])])
-        if key not in entries:
-            raise GAPError(f"Stillinger-Weber has no parameters for {key}. Add them.")
-        rows.append(list(entries[key].values()))
+        yield "-".join([*names[:-2], *sorted(names[-2:])])
+
+
+def _table(entries: Mapping[str, Mapping[str, float]], elements: list[str], size: int) -> Floats:
+    missing = dict.fromkeys(next(iter(entries.values())), np.nan)
+    rows = [list(entries.get(key, missing).values()) for key in _keys(elements, size)]
     return np.array(rows).reshape(*[len(elements)] * size, -1)
 
 

@@ -13,7 +13,8 @@ from ase import Atoms
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ase_gap import GAPCalculator, GAPError, GAPModel, read_frames
+from ase_gap import GAPCalculator, GAPError, GAPModel, GAPWarning, read_frames
+from ase_gap.baselines import StillingerWeber
 from ase_gap.cli import main
 from ase_gap.cli.demo.clusters import sample_clusters
 from ase_gap.cli.quip.command_line import joined
@@ -21,6 +22,7 @@ from ase_gap.cli.quip.gap_fit_options import parse_gap_fit
 from ase_gap.descriptors import Angle3b
 from ase_gap.formats.quip.gap_string import parse_descriptor
 from ase_gap.formats.quip.syntax import split_options
+from ase_gap.quippy import Potential
 from tests.baselines.test_hierarchies import COMPILED
 from tests.formats.test_quip_files import SOAP_TERM, labelled, over, pair_model
 from tests.support import (
@@ -30,6 +32,7 @@ from tests.support import (
     carbide,
     gap_fit,
     quippy_calculator,
+    silicon,
 )
 
 PAIR = "distance_2b cutoff=4 covariance_type=ard_se theta_uniform=1 delta=1 n_sparse=6"
@@ -274,3 +277,40 @@ def test_links_run_as_quips_programs_and_replace_nothing(run):
     Path("taken/quip").write_text("QUIP's")
     assert "may be QUIP's own" in run("links taken", status=1).err
     assert [path.read_text() for path in Path("taken").iterdir()] == ["QUIP's"]
+
+
+def test_habits_that_quip_allows(run):
+    frames = ase.io.read("train.xyz", ":")
+    for atoms in frames:  # true virials, under the other name
+        atoms.calc.results["stress"] *= -atoms.get_volume()
+    ase.io.write("virials.xyz", frames)
+    run(f"{LINE} gp_file=plain.xml")
+    line = LINE.replace("train", "virials").replace("cutoff", "distance_2b cutoff")
+    assert "disagree" not in run(f"{line} virial_parameter_name=stress gp_file=o.xml").err
+    assert_same_predictions(GAPModel.load("o.xml"), GAPModel.load("plain.xml"), carbide(), 1e-6)
+
+    line = "quip atoms_filename=train.xyz param_filename=o.xml E F"
+    assert run(f"{line} output_file=out.txt").out == ""
+    assert Path("out.txt").read_text() == run(line).out
+    assert "also an input" in run(f"{line} output_file=train.xyz", 1).err
+
+
+def test_compress_soap_leaves_it_to_the_mode():
+    turbo = """soap_turbo rcut_hard=4 rcut_soft=3.5 l_max=2 alpha_max={4} atom_sigma_r={0.5}
+        atom_sigma_t={0.5} n_species=1 species_Z={29} compress_mode=trivial"""
+    with pytest.warns(GAPWarning, match="compress_soap=T is ignored"):
+        assert parse_descriptor(f"{turbo} compress_soap=T") == parse_descriptor(turbo)
+
+
+def test_stillinger_weber_needs_only_the_pairs_of_the_structure(tmp_path):
+    element = """<per_type_data type="{0}" atomic_num="{1}"/>
+    <per_pair_data atnum_i="{1}" atnum_j="{1}" AA="7" BB="0.6" p="4" q="0" a="1.8"
+        sigma="2" eps="2"/>
+    <per_triplet_data atnum_c="{1}" atnum_j="{1}" atnum_k="{1}" lambda="21" gamma="1.2" eps="2"/>"""
+    both = element.format(1, 14) + element.format(2, 6)
+    (path := tmp_path / "sw.xml").write_text(f'<SW_params n_types="2" label="x">{both}</SW_params>')
+    ours = Potential("IP SW", param_filename=path)
+    alone = StillingerWeber(epsilon=2, sigma=2, A=7, B=0.6)
+    assert_close(ours.get_forces(silicon()), alone.get_forces(silicon()), 1e-12)
+    with pytest.raises(GAPError, match="no parameters for C-Si"):
+        ours.get_forces(carbide())

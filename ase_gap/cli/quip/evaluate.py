@@ -6,14 +6,17 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from typing import Any
+from contextlib import contextmanager
+from typing import Any, TextIO
 
 import numpy as np
 from ase import Atoms, units
 from ase.stress import voigt_6_to_full_3x3_stress
 
+from ase_gap._support.atomic import replacing
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.threads import thread_count
+from ase_gap.cli.common import check_output
 from ase_gap.cli.quip.command_line import joined
 from ase_gap.data.readers.frames import read_frames
 from ase_gap.formats.model_files import read_any_potential
@@ -44,6 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
     wanted = {flag for flag in "EFVL" if options.take(flag, to_logical, False)}
     descriptor = options.take("descriptor_str", Descriptor, None)
     real_format = options.take("real_format", _real_format, "%16.8f")
+    output = options.take("output_file", str, "stdout")
     options.take("verbosity", str, None)
     calc_args = options.take("calc_args", str, "")
     options.refuse_the_rest()
@@ -51,11 +55,23 @@ def run(arguments: argparse.Namespace) -> None:
         raise GAPError("nothing to calculate. Add E, F, V or descriptor_str={…}.")
 
     asked = CalcArgs(calc_args, read_any_potential(parameters, init_args)) if wanted else None
-    for index, atoms in enumerate(_frames(source)):
-        with located(f"{source}, frame {index}"):
-            lines = [] if asked is None else list(_evaluate(asked, atoms, wanted))
-            lines += [] if descriptor is None else _describe(descriptor, atoms)
-        print(*lines, *(f"AT {line}" for line in _as_xyz(atoms, real_format)), sep="\n")
+    with _opened(output, [source, parameters]) as stream:
+        for index, atoms in enumerate(_frames(source)):
+            with located(f"{source}, frame {index}"):
+                lines = [] if asked is None else list(_evaluate(asked, atoms, wanted))
+                lines += [] if descriptor is None else _describe(descriptor, atoms)
+            lines += [f"AT {line}" for line in _as_xyz(atoms, real_format)]
+            print(*lines, sep="\n", file=stream)
+
+
+@contextmanager
+def _opened(output: str, inputs: list[str]) -> Iterator[TextIO]:
+    if output in ("stdout", "-"):
+        yield sys.stdout
+        return
+    check_output(output, inputs)
+    with replacing(output) as scratch, scratch.open("w", encoding="utf-8") as stream:
+        yield stream
 
 
 def _real_format(text: str) -> str:

@@ -36,7 +36,10 @@ class DataNames:
         def name(kind: str) -> str:
             return (prefix + options.take(f"{kind}_parameter_name", str, kind)).lower()
 
+        spellings: dict[str, tuple[str, ...]]
         spellings = {kind: (name(kind),) for kind in _NAMED.split()}
+        if spellings["stress"] == spellings["virial"] == (f"{prefix}stress".lower(),):
+            spellings["stress"] = ()  # the user says that this key holds the virial
         force, suffix = spellings.pop("force")[0], name("sigma")
         found: dict[str, tuple[str, ...]] = {
             key: (key.replace("sigma", suffix),) for key in OWN_SIGMAS
@@ -95,7 +98,7 @@ def standardised(
         option = "force" if kind == "forces" else kind
         warn(
             f"{abridge(sorted(unused[kind]))} is not fitted, since {option}_parameter_name is "
-            f"{names.spellings[kind][0]!r}."
+            f"{''.join(names.spellings[kind][:1]) or 'none'!r}."
         )
 
 

@@ -93,6 +93,7 @@ def parse_descriptor(text: str) -> Descriptor:
 
 def _name_and_options(text: str) -> tuple[str, Options]:
     (name, _), *given = split_options(text) or [("", None)]
+    given = [(key, value) for key, value in given if (key.lower(), value) != (name.lower(), None)]
     return name, Options(given, _ALIASES)
 
 

@@ -57,6 +57,7 @@ def read_soap_turbo(options: Options, context: Context) -> Descriptor:
     index = options.take("central_index", to_integer, 1)
     l_max, sizes = options.take("l_max", to_integer), by_species["n_max"]
     compression = options.take("compress_mode", str, "none")
+    options.ignore(["compress_soap"], "compress_mode or compress_file decides, as in QUIP.")
     if (name := options.take("compress_file", str, "")) not in ("", "None", "none"):
         compression = _read_compression(name, context, sizes, l_max)
     turbo = SOAPTurbo(
