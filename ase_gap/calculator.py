@@ -4,8 +4,10 @@ import os
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import PropertyNotImplementedError
+from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError
@@ -14,22 +16,7 @@ from ase_gap._support.threads import thread_count
 from ase_gap.model import GAPModel
 from ase_gap.model.fence import warn_if_leaning
 from ase_gap.potential import DEVIATIONS, PotentialCalculator, Prediction
-
-
-class _Results(dict[str, Any]):
-    """Results in which ``fence_energy`` reads as zero if it is not listed.
-
-    ASE's SinglePointCalculator refuses that name, so a model with no fence does not list it, and
-    ``SinglePointCalculator(atoms, **results)`` works for it.
-    """
-
-    def __missing__(self, name: str) -> float:
-        if name != "fence_energy":
-            raise KeyError(name)
-        return 0.0
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (dict(self),)  # so that pickles need no private name
+from ase_gap.potential.results import Results
 
 
 class GAPCalculator(PotentialCalculator):
@@ -38,6 +25,10 @@ class GAPCalculator(PotentialCalculator):
     ``results["fence_energy"]`` is how much of the energy the model's fence gives, in eV. The
     calculator warns once if a structure leans on the fence. A model of a per-atom property gives
     that as ``get_property(its name, atoms)``, and also as `energies`.
+
+    Results that ASE has no name for are read by their names, and are left out of ``**results``.
+    `snapshot` keeps them with a frame. `parameters` holds the file's name as ``model``, and a
+    ``model_hash``. ASE's databases record them.
 
     Parameters
     ----------
@@ -51,7 +42,7 @@ class GAPCalculator(PotentialCalculator):
     """
 
     implemented_properties = [*PotentialCalculator.implemented_properties, "fence_energy"]
-    _lists_fence = _has_warned = False
+    _has_warned = False
 
     def __init__(
         self,
@@ -69,9 +60,8 @@ class GAPCalculator(PotentialCalculator):
         else:
             raise GAPError(f"GAPCalculator takes a GAPModel or a path, not {type(model).__name__}.")
         super().__init__(ready if flag("fence", fence) else ready.unfenced, thread_count(threads))
-        self._lists_fence = bool(ready.fence)
-        if not isinstance(model, GAPModel):
-            self.parameters["model"] = os.path.basename(model)
+        name = ready.summary() if isinstance(model, GAPModel) else os.path.basename(model)
+        self.parameters.update(model=name, model_hash=self.model.digest)
         if ready.local_property:
             self.implemented_properties = [*self.implemented_properties, ready.local_property]
         if flag("uncertainty", uncertainty):
@@ -85,17 +75,28 @@ class GAPCalculator(PotentialCalculator):
         assert isinstance(self._potential, GAPModel)
         return self._potential
 
+    def snapshot(self, atoms: Atoms) -> Atoms:
+        """Return a copy of the atoms with all of their results, for ``ase.io.write``.
+
+        ASE's own are in its SinglePointCalculator. Of the others, those for each atom are among its
+        arrays, and the rest are in its `info`.
+        """
+        self.get_property(self.model.local_property or "energy", atoms)
+        frame, results = atoms.copy(), Results(self.results)
+        frame.calc = SinglePointCalculator(frame, **results)
+        for name, value in results.extras.items():
+            (frame.arrays if np.ndim(value) else frame.info)[name] = np.copy(value)[()]
+        return frame
+
     def _add_extras(self, prediction: Prediction, atoms: Atoms, wanted: Collection[str]) -> None:
-        self.results = _Results(self.results)
         if name := self.model.local_property:
-            self.results = {name: prediction.energies, "energies": prediction.energies}
-            for other in set(wanted) - self.results.keys():
+            self.results = Results({name: prediction.energies, "energies": prediction.energies})
+            for other in set(wanted) - {name, "energies"}:
                 raise PropertyNotImplementedError(
                     f"this model gives only {name!r}, and no {other}."
                 )
             return
-        if self._lists_fence or "fence_energy" in wanted:
-            self.results["fence_energy"] = prediction.fence_energy
+        self.results = Results({**self.results, "fence_energy": prediction.fence_energy})
         self._has_warned = self._has_warned or warn_if_leaning(prediction, atoms)
 
     def _get_name(self) -> str:

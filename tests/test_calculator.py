@@ -3,6 +3,7 @@
 import copy
 import multiprocessing
 import pickle
+from dataclasses import replace
 
 import ase.db
 import ase.io
@@ -11,6 +12,7 @@ import pytest
 from ase import Atoms, units
 from ase.build import bulk
 from ase.calculators.calculator import PropertyNotImplementedError
+from ase.calculators.singlepoint import SinglePointCalculator
 from ase.filters import FrechetCellFilter
 from ase.md import VelocityVerlet
 from ase.mep import NEB
@@ -20,7 +22,16 @@ from threadpoolctl import threadpool_info
 from ase_gap import GAPCalculator, GAPError
 from ase_gap._support.threads import thread_count
 from ase_gap.cli.demo.clusters import thermalise
-from tests.support import assert_close, assert_same_predictions, attach, carbide, silicon
+from ase_gap.potential import DEVIATIONS
+from tests.support import (
+    assert_close,
+    assert_same_predictions,
+    attach,
+    carbide,
+    crystal_model,
+    silicon,
+    warm_silicon,
+)
 
 
 def test_nve_conserves_energy_to_second_order(silicon_model):
@@ -63,7 +74,7 @@ def test_results_survive_ases_formats(silicon_model, tmp_path, name):
     assert_close(stored.get_stress(), atoms.get_stress(), 1e-12)
     if name == "run.db":
         row = ase.db.connect(tmp_path / name).get(1)
-        assert (row.calculator, row.calculator_parameters) == ("gap", {"model": "model.h5"})
+        assert (row.calculator, row.calculator_parameters["model"]) == ("gap", "model.h5")
 
 
 def test_pickle_and_deepcopy_outlive_the_file(silicon_model, tmp_path):
@@ -148,3 +159,35 @@ def test_threads_change_no_bit_even_in_a_forked_child(silicon_model):
 def test_the_thread_count_follows_the_environment(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "7,2")
     assert (thread_count(None), thread_count(3)) == (7, 3)
+
+
+@pytest.mark.parametrize("options", [{}, {"fence": False}, {"uncertainty": True}])
+def test_results_go_into_a_single_point_and_a_snapshot_keeps_the_rest(options, tmp_path):
+    atoms = warm_silicon(0)
+    atoms.calc = calculator = GAPCalculator(crystal_model(), **options)
+    energy, results = atoms.get_potential_energy(), calculator.results
+    extras = ["fence_energy", *DEVIATIONS * ("uncertainty" in options)]
+    for own in (results, results.copy()):
+        assert SinglePointCalculator(atoms, **own).get_potential_energy() == energy
+    for own in (results, results.copy(), copy.deepcopy(results)):
+        assert all(name in own and own.get(name) is own[name] for name in extras)
+
+    ase.io.write(tmp_path / "frames.xyz", calculator.snapshot(atoms))
+    frame = ase.io.read(tmp_path / "frames.xyz")
+    assert_close(frame.get_forces(), results["forces"], 1e-8)
+    for name in extras:
+        assert_close((frame.info | frame.arrays)[name], results[name], 1e-8)
+
+
+def test_a_database_records_which_model_it_was(tmp_path):
+    (model := crystal_model()).save(tmp_path / "si.h5", uncertainty=False)
+    other = replace(model, e0={"Si": model.e0["Si"] + 1e-9})
+    database = ase.db.connect(tmp_path / "runs.db")
+    for own, fence in ((tmp_path / "si.h5", True), (model, True), (model, False), (other, True)):
+        atoms = warm_silicon(0)
+        atoms.calc = GAPCalculator(own, fence=fence)
+        atoms.get_forces()
+        database.write(atoms)
+    found = [row.calculator_parameters for row in database.select()]
+    hashes = [own["model_hash"] for own in found]
+    assert found[0]["model"] == "si.h5" and hashes[0] == hashes[1] and len(set(hashes)) == 3

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import os
 import platform
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -14,11 +15,12 @@ from ase_gap._support.errors import GAPError
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 _OWN_GROUPS, _GROUPS_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_OWN_PAGES = Path("/proc/self/statm")
 
 
 @functools.cache
 def memory_limit() -> float:
-    """Return the bytes of the machine or, if less, of the container or batch job.
+    """Return the bytes of the machine or, if less, of the container, the batch job or `ulimit`.
 
     It is infinity if none of them is known.
     """
@@ -28,7 +30,21 @@ def memory_limit() -> float:
     for path in _limit_files():
         with suppress(ValueError, OSError):
             limits.append(int(path.read_text()))
-    return min(limits)
+    return min([*limits, *_process_limits()])
+
+
+def _process_limits() -> Iterator[float]:
+    """Yield what ``ulimit -v`` and ``-d`` leave, since they also count what is only reserved."""
+    if sys.platform != "linux":  # others do not enforce them
+        return
+    import resource
+
+    total = resident = data = 0
+    with suppress(ValueError, OSError):
+        total, resident, _, _, _, data, _ = map(int, _OWN_PAGES.read_text().split())
+    for kind, counted in ((resource.RLIMIT_AS, total), (resource.RLIMIT_DATA, data)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            yield limit - max(counted - resident, 0) * resource.getpagesize()
 
 
 def _limit_files() -> Iterator[Path]:

@@ -1,8 +1,10 @@
 """Objects whose constructor arguments are their whole description."""
 
 import dataclasses
+import hashlib
 import inspect
-from collections.abc import Iterator, Mapping, Sequence
+import json
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -121,6 +123,19 @@ def encode(spec: Spec | tuple[Spec, ...]) -> Node:
         else:
             node.parameters[entry.name] = freeze(value)
     return node
+
+
+def digest_of(spec: Spec, ignoring: Collection[str] = ()) -> str:
+    """Return 16 hexadecimal digits of a hash of all its fields but some, at any depth."""
+    digest, waiting = hashlib.sha256(), [encode(spec)]
+    while waiting:
+        node = waiting.pop()
+        plain = {name: value for name, value in node.parameters.items() if name not in ignoring}
+        digest.update(json.dumps([node.type_name, plain], sort_keys=True, default=repr).encode())
+        for name in sorted(node.arrays):
+            digest.update(node.arrays[name].astype("<f8").tobytes())
+        waiting += [node.children[name] for name in sorted(node.children) if name not in ignoring]
+    return digest.hexdigest()[:16]
 
 
 def decode(node: Node) -> Any:

@@ -21,6 +21,8 @@ from ase_gap._support.options import whole
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_this_thread = threading.local()
+
 
 def thread_count(threads: int | None) -> int:
     """Return `threads`, else OMP_NUM_THREADS, else the cores this process may use."""
@@ -39,10 +41,10 @@ def ordered_map(
 ) -> Iterator[Result]:
     """Yield `work(item)` in order, running only a few items ahead to bound memory.
 
-    Items start in order, so an item may wait for an earlier one. `work` must not itself
-    map over more than one thread.
+    Items start in order, so an item may wait for an earlier one. Where `work` itself maps,
+    as a GAP does that is another's baseline, it keeps to its own thread, or all might be waiting.
     """
-    if threads == 1:
+    if threads == 1 or getattr(_this_thread, "is_pooled", False):
         yield from map(work, items)
         return
     pool = _pool(threads, os.getpid())
@@ -70,7 +72,7 @@ def map_sharing_threads(
 @functools.cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     # Keyed by process, because a forked child inherits the pool but not its threads.
-    return ThreadPoolExecutor(threads, thread_name_prefix="ase_gap")
+    return ThreadPoolExecutor(threads, "ase_gap", setattr, (_this_thread, "is_pooled", True))
 
 
 class _BlasLimit:

@@ -1,6 +1,7 @@
 """The ``ase-gap`` command: one module per subcommand, holding only parsing and printing."""
 
 import argparse
+import errno
 import gc
 import io
 import os
@@ -53,6 +54,12 @@ _COMMANDS = {
 }
 
 
+_REMEDIES = {
+    errno.EFBIG: " Raise the limit on the size of a file (ulimit -f), or write elsewhere.",
+    errno.ENOSPC: " Make room, or write elsewhere.",
+}
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -69,12 +76,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         except GAPError as error:
             return _fail(str(error))
         except OSError as error:
-            return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+            return _fail(_in_words(error))
         except MemoryError:
             return _fail("out of memory. Use fewer sparse points, a smaller basis or fewer atoms.")
         except KeyboardInterrupt:
             print("\nase-gap: interrupted", file=sys.stderr)
             return 130
+
+
+def _in_words(error: OSError) -> str:
+    remedy = _REMEDIES.get(error.errno or 0, "")
+    # Our own files are named where they are written.
+    name = error.filename or ("the standard output or a temporary file" if remedy else "")
+    return f"{name}: {error.strerror}.{remedy}" if name else str(error)
 
 
 def script() -> int:

@@ -31,6 +31,7 @@ from ase_gap.lammps.whole import GHOST_DEPTH, evaluate_whole, warn_of_idle_ranks
 from ase_gap.model import GAPModel
 from ase_gap.model.fence import warn_of_leaning
 from ase_gap.potential import Prediction
+from ase_gap.potential.results import Results
 
 _SKIN, _USUAL_SKIN, _VACUUM = 1.0, 2.0, 30.0  # Å
 _PICOSECOND = 1000 * units.fs
@@ -147,7 +148,9 @@ class LAMMPSSimulation(StrictOptions):
         energy = self._fix.energy
         atoms.calc = SinglePointCalculator(atoms, energy=energy, forces=forces, stress=stress)
         if self._is_fenced:
-            atoms.calc.results["fence_energy"] = self._fix.fence_energy
+            atoms.calc.results = Results(
+                {**atoms.calc.results, "fence_energy": self._fix.fence_energy}
+            )
         return atoms
 
     def close(self) -> None:

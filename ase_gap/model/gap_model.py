@@ -13,7 +13,7 @@ from ase_gap._support.atomic import PathLike
 from ase_gap._support.elements import by_atomic_number, check_known, symbol, type_table
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.options import finite, freeze, positive
-from ase_gap._support.spec import OPTIONAL
+from ase_gap._support.spec import OPTIONAL, digest_of
 from ase_gap.baselines.adapters import ForeignCalculator, is_stored_as
 from ase_gap.baselines.core import JoinedCore
 from ase_gap.baselines.probe import ModelProbe, Probe
@@ -84,6 +84,11 @@ class GAPModel(Potential, stored_as="gap"):
     def elements(self) -> tuple[str, ...]:
         """The elements that the model describes."""
         return tuple(self.e0)
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of all that decides its energies, which stays the same when it is saved."""
+        return digest_of(self, ignoring=("settings", "errors", "posterior"))
 
     @property
     def local_property(self) -> str | None:

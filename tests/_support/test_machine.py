@@ -7,12 +7,15 @@ import sys
 import tracemalloc
 from dataclasses import replace
 
+import ase.io
 import numpy as np
 import pytest
+from ase.build import bulk
 
-from ase_gap import GAPTrainer, Noise
+from ase_gap import GAPTrainer, Noise, read_frames
 from ase_gap._support import memory
 from ase_gap.baselines import StillingerWeber
+from ase_gap.cli import main
 from ase_gap.descriptors import Distance2b
 from ase_gap.fitting.fit import Fit
 from ase_gap.fitting.linear import lapack
@@ -115,3 +118,31 @@ def test_the_memory_estimate_covers_what_a_fit_allocates(case, tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < fit.plan.memory - INTERPRETER_BYTES < 4 * peak
+
+
+def run_python(code, *arguments, limit=""):
+    words = ["sh", "-c", f'{limit or ":"}; exec "$@"', "sh", sys.executable, "-c", code, *arguments]
+    return subprocess.run(words, capture_output=True, text=True, timeout=120, check=False)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="others do not enforce it")
+@pytest.mark.parametrize("option", ["-v", "-d"])
+def test_a_ulimit_is_a_limit_on_memory(option):
+    code = "from ase_gap._support.memory import memory_limit; print(memory_limit())"
+    assert 1e9 < float(run_python(code, limit=f"ulimit {option} 4000000").stdout) <= 4.096e9
+
+
+def test_a_file_that_grows_too_large_is_named(tmp_path):
+    ase.io.write(start := tmp_path / "start.xyz", bulk("Cu"))
+    code = "import sys; from ase_gap.cli import main; sys.exit(main())"
+    words = ["learn", start, "--temperature", "9", "--budget", "40", "-o", tmp_path / "m.h5"]
+    assert main(list(map(str, words))) == 0
+    ended = run_python(code, *words, "--reference", "emt", limit="ulimit -f 4")
+    assert "labelled.xyz: File too large. Raise the limit" in ended.stderr
+    assert read_frames(tmp_path / "m-learning" / "labelled.xyz")
+
+
+def test_work_in_the_pool_may_itself_map_over_threads():
+    code = """from ase_gap._support.threads import ordered_map
+print(list(ordered_map(lambda n: sum(ordered_map(abs, range(n), 2)), range(6), 2)))"""
+    assert run_python(code).stdout == "[0, 0, 1, 3, 6, 10]\n"
