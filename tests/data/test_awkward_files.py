@@ -132,6 +132,8 @@ def test_a_dump_has_the_elements_that_are_given_and_no_energy(read):
     assert str(read(named)[0].symbols) == "OCu"
     (real,) = read(f"ITEM: UNITS\nreal\n{DUMP}", elements="Cu,Au")
     assert real.get_forces()[0, 0] == pytest.approx(0.0433641, 1e-5)
+    with pytest.raises(GAPError, match="2 frames begin, but only 1|damaged"):
+        read(DUMP + DUMP.replace("ITEM: ATOMS", "ITEM:\xa0ATOMS"), elements="Cu,Au")
     with pytest.raises(GAPError, match="LAMMPS's si units"):
         read(f"ITEM: UNITS\nsi\n{DUMP}", elements="Cu,Au")
 

@@ -22,10 +22,11 @@ _HEAD_LINES = 200
 
 def lammps_frames(kind: str, name: str, options: ReadOptions) -> Iterator[Atoms]:
     """Yield the frames with their true elements, and with no energy, since none is in the file."""
-    head = ""
+    head, n_boxes, index = "", 0, -1
     if kind != "lammps-dump-binary":
         with open_lines(name) as lines:
             head = "".join(itertools.islice(lines, _HEAD_LINES))
+            n_boxes = head.count("BOUNDS") + sum("BOUNDS" in line for line in lines)
     style = match[1] if (match := re.search(r"^ITEM: UNITS\s+(\S+)", head, re.M)) else "metal"
     if style not in _UNITS and not options.units:
         raise GAPError(
@@ -43,3 +44,5 @@ def lammps_frames(kind: str, name: str, options: ReadOptions) -> Iterator[Atoms]
             atoms.calc.results.pop("energy", None)
         atoms.info |= _UNITS.get(style, {})
         yield atoms
+    if kind == "lammps-dump-text" and n_boxes > index + 1:  # ASE passes over what it does not know
+        raise GAPError(f"{n_boxes} frames begin, but only {index + 1} can be read. Mend its ITEMs.")
