@@ -82,7 +82,7 @@ class GAPCalculator(PotentialCalculator):
         arrays, and the rest are in its `info`.
         """
         self.get_property(self.model.local_property or "energy", atoms)
-        frame, results = atoms.copy(), Results(self.results)
+        frame, results = atoms.copy(), Results(self.results, **getattr(self.results, "extras", {}))
         frame.calc = SinglePointCalculator(frame, **results)
         for name, value in results.extras.items():
             (frame.arrays if np.ndim(value) else frame.info)[name] = np.copy(value)[()]
@@ -96,7 +96,7 @@ class GAPCalculator(PotentialCalculator):
                     f"this model gives only {name!r}, and no {other}."
                 )
             return
-        self.results = Results({**self.results, "fence_energy": prediction.fence_energy})
+        self.results = Results(self.results, fence_energy=prediction.fence_energy)
         self._has_warned = self._has_warned or warn_if_leaning(prediction, atoms)
 
     def _get_name(self) -> str:

@@ -25,10 +25,11 @@ from ase_gap.baselines.asking import labels_from
 from ase_gap.data.labels import read_examples
 from ase_gap.data.readers.records import labelled
 from ase_gap.fitting.automatic import automatic_terms, survey
+from ase_gap.fitting.fit import Fit
+from ase_gap.geometry.sameness import Lookalikes
 from ase_gap.geometry.shaking import bare
 from ase_gap.learning import learn
-from ase_gap.learning.active.final_fit import SteeredTrainer
-from ase_gap.learning.active.intake import Lookalikes
+from ase_gap.learning.active.final_fit import for_wide_range
 from ase_gap.learning.active.material import Material
 from ase_gap.learning.active.proposals import seeds
 from ase_gap.learning.active.run import MAX_ATOMS
@@ -98,7 +99,7 @@ def compare(name, sizes, seed):
         pool = choose(start, reference(), max(sizes), np.random.default_rng(seed))
         frames = [labelled(atoms, **labels_from(reference(), atoms)) for atoms in pool]
         for size in sizes:
-            model = SteeredTrainer.like(trainer, reach=reach).fit(frames[:size])
+            model = Fit(for_wide_range(trainer, frames), frames[:size], cutoff_factor=reach).run()
             print(
                 f"| {' | '.join([title, str(size), *cells_for(model, start, true, melt)])} |",
                 flush=True,

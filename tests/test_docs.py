@@ -89,11 +89,3 @@ def test_the_tutorial_prints_and_draws_what_it_shows(tmp_path, monkeypatch, caps
         assert found == pytest.approx(stated, rel=0.3), figure
     pictures = {path.name for path in tmp_path.glob("*.png")}
     assert pictures == set(re.findall(r"\((\w+\.png)\)", TUTORIAL.read_text()))
-
-
-def test_every_example_is_run_by_a_test():
-    tests = "".join(path.read_text() for path in ROOT.glob("tests/**/*.py"))
-    examples = {path.name for path in ROOT.glob("examples/*.py")} - {
-        "copper.py"
-    }  # others import it
-    assert [name for name in examples if f'"{name}"' not in tests] == []

@@ -1,4 +1,4 @@
-"""What a newcomer runs: the demo from a built wheel, and the examples."""
+"""What a newcomer runs: the demo from a built wheel."""
 
 import os
 import re
@@ -7,23 +7,9 @@ import subprocess
 import sys
 import zipfile
 
-import ase.io
 import pytest
 
-from ase_gap import GAPModel
-from ase_gap.baselines import StillingerWeber
-from ase_gap.baselines.adapters import as_potential
-from tests.support import ROOT, public_data, silicon_set
-
-#: For each example, a figure that it prints and the range in which that must lie.
-EXAMPLES = {
-    "fit_over_baseline.py": (r"over Stillinger-Weber: ([\d.]+)", 0, 0.02),
-    "molecular_dynamics.py": (r"drifted by ([\d.]+)", 0, 0.5),
-    "on_the_fly.py": (r"called on ([\d.]+)% .*\n.*liquid: 0\.0[0-4]", 0, 5),
-    "own_descriptor.py": (r"with the density: ([\d.]+)", 0, 0.01),
-    "own_kernel.py": (r"Force RMSE: ([\d.]+)", 0, 0.1),
-    "relax_cell.py": (r"lattice constant ([\d.]+)", 3.58, 3.60),
-}
+from tests.support import ROOT
 
 
 def run(directory, *arguments, **environment):
@@ -57,40 +43,6 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     assert float(re.search(r"within ([\d.]+) meV", printed)[1]) < 1
     for figure in ("pair_term.png", "angle_term.png"):
         assert (tmp_path / "gap-demo" / figure).read_bytes().startswith(b"\x89PNG")
-
-
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_example(name, tmp_path):
-    pattern, low, high = EXAMPLES[name]
-    assert low <= float(re.search(pattern, run(tmp_path, ROOT / "examples" / name))[1]) <= high
-
-
-def test_the_silicon_example_finds_stillinger_webers_constants(tmp_path):
-    GAPModel(terms=(), e0={"Si": 0}, baseline=as_potential(StillingerWeber(), ())).save(
-        tmp_path / "sw.h5"
-    )
-    printed = run(
-        tmp_path, ROOT / "examples" / "silicon_properties.py", "sw.h5", "--picoseconds", 1
-    )
-    # Cowley, Phys. Rev. Lett. 60, 2379 (1988), gives 151.4, 76.4 and 56.4 GPa.
-    assert "Lattice constant 5.431 Å\nC11 151, C12 76, C44 56 GPa" in printed
-    assert float(re.search(r"closest pair ([\d.]+)", printed)[1]) > 1.8
-
-
-def test_the_learning_curves_fall(tmp_path):
-    ase.io.write(tmp_path / "train.xyz", silicon_set(12))
-    ase.io.write(tmp_path / "test.xyz", silicon_set(3, first=50))
-    script = ROOT / "examples" / "learning_curves.py"
-    printed = run(tmp_path, script, "train.xyz", "test.xyz", "--sizes", 2, 12)
-    few, many, *over_the_truth = map(float, re.findall(r"([\d.]+) eV/Å", printed))
-    assert few > many > 10 * max(over_the_truth) and len(over_the_truth) == 4
-    assert (tmp_path / "learning_curves.png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_water_dimers_bind_a_hexamer(tmp_path):
-    files = (public_data(f"water_dimer_{part}.xyz") for part in ("train", "test"))
-    printed = run(tmp_path, ROOT / "examples" / "water_dimers.py", *files, "--n-sparse", 300)
-    assert -2 < float(re.search(r"hexamer: (\S+)", printed)[1]) < -1.2  # six hydrogen bonds
 
 
 def test_it_runs_where_no_compile_cache_can_be_written(tmp_path):

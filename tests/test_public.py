@@ -5,24 +5,25 @@ import pkgutil
 import re
 
 import ase_gap
-from ase_gap import quippy
 from ase_gap._support import spec
-from tests.support import ROOT
+from tests.public_surface import exported, promised_members, recorded, surface
 
 
-def test_the_promised_names_are_exported_and_have_their_members():
-    page = (ROOT / "docs" / "architecture.md").read_text()
-    exported = {}
-    for package in ("", ".descriptors", ".kernels", ".baselines", ".learning", ".lammps"):
-        module = importlib.import_module(f"ase_gap{package}")
-        exported |= {name: getattr(module, name) for name in module.__all__}
-    exported |= {f"quippy.{name}": getattr(quippy, name) for name in quippy.__all__}
-    rows = re.findall(r"^\| `([\w.]+)` \| (`.*`) \|$", page.partition("## Rooms")[0], re.MULTILINE)
-    assert len(rows) >= 8
-    for name, members in rows:
-        known = {*dir(exported[name]), *getattr(exported[name], "__dataclass_fields__", ())}
-        known |= set(re.findall(r"\w+", exported[name].__doc__))  # attributes of instances
-        assert set(re.findall(r"`(\w+)`", members)) <= known, name
+def test_the_promised_members_exist():
+    assert len(table := promised_members()) >= 8
+    for name, members in table.items():
+        kind = exported()[name]
+        known = {*dir(kind), *getattr(kind, "__dataclass_fields__", ())}
+        known |= set(re.findall(r"\w+", kind.__doc__))  # attributes of instances
+        assert set(members) <= known, name
+
+
+def test_no_released_signature_or_flag_has_changed():
+    assert sorted(recorded() - surface()) == []
+
+
+def test_every_addition_is_recorded():
+    assert sorted(surface() - recorded()) == [], "run python -m tests.public_surface"
 
 
 def test_no_class_of_the_package_is_taken_for_a_users():

@@ -15,6 +15,7 @@ from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.errors import GAPError
 from ase_gap.baselines.asking import energy_and_forces, stress_of
 from ase_gap.geometry.neighbours import Structure
+from ase_gap.geometry.ranges import Range
 from ase_gap.potential import Potential, Tally
 
 _VACUUM = 30.0
@@ -31,6 +32,12 @@ class ASEPotential(Potential, stored_as=""):
 
     def reach_among(self, numbers: Ints) -> float:
         return 0.0
+
+    def range_among(self, numbers: Ints) -> Range:
+        return Range.whole_system(
+            f"the baseline {self.summary()} is an ASE calculator, which needs the whole system. "
+            "Fit over StillingerWeber, ZBL, PairTable, a GAP or a sum of those."
+        )
 
     def add_to(self, tally: Tally, structure: Structure) -> None:
         if len(structure.atoms) == 0:

@@ -23,8 +23,8 @@ def stress_of(atoms: Atoms) -> Any:
     """Return the stress, or raise PropertyNotImplementedError if there is no true one."""
     stress = _unless_blank(atoms.get_stress, atoms.calc)
     # With ISIF = 1, VASP gets only the trace right.
-    settings = (getattr(own, "int_params", {}) for own in calculators_in(atoms.calc))
-    if stress is None or any(own.get("isif") == 1 for own in settings):
+    settings = (getattr(member, "int_params", {}) for member in calculators_in(atoms.calc))
+    if stress is None or any(member.get("isif") == 1 for member in settings):
         raise PropertyNotImplementedError("this calculation gives no stress")
     return stress
 
@@ -37,11 +37,11 @@ def energy_and_forces(atoms: Atoms) -> dict[str, Any]:
         energy = atoms.get_potential_energy(force_consistent=True)
     except (PropertyNotImplementedError, TypeError):
         energy = atoms.get_potential_energy()
-    for own in calculators_in(atoms.calc):  # ASE's Vasp raises no error of its own
-        converged = getattr(own, "converged", None)
-        if isinstance(converged, bool | np.bool_) and not converged and _results_of(own):
+    for member in calculators_in(atoms.calc):  # ASE's Vasp raises no error of its own
+        converged = getattr(member, "converged", None)
+        if isinstance(converged, bool | np.bool_) and not converged and _results_of(member):
             raise CalculationFailed(
-                f"{type(own).__name__} did not converge. Allow it more iterations, and have it "
+                f"{type(member).__name__} did not converge. Allow it more iterations, and have it "
                 "move no atoms (for VASP, nsw=0)"
             )
     return {"forces": forces, "energy": energy}
@@ -51,15 +51,15 @@ def calculators_in(calculator: Any) -> Iterator[Any]:
     """Yield a calculator, and once each all that it sums or wraps, at any depth."""
     waiting, seen = [calculator], set()
     while waiting:
-        if id(own := waiting.pop()) in seen:
+        if id(found := waiting.pop()) in seen:
             continue
-        seen.add(id(own))
-        if isinstance(own, list | tuple | dict):
-            members = own.values() if isinstance(own, dict) else own
+        seen.add(id(found))
+        if isinstance(found, list | tuple | dict):
+            members = found.values() if isinstance(found, dict) else found
             waiting += filter(_is_calculator, members)
-        elif _is_calculator(own) or hasattr(type(own), "get_properties"):  # as ASE's Mixer has
-            yield from [own] * _is_calculator(own)
-            held = getattr(own, "__dict__", {}).values()
+        elif _is_calculator(found) or hasattr(type(found), "get_properties"):  # as ASE's Mixer has
+            yield from [found] * _is_calculator(found)
+            held = getattr(found, "__dict__", {}).values()
             waiting += (member for member in held if not isinstance(member, Atoms))
 
 
@@ -81,7 +81,7 @@ def _unless_blank(getter: Callable[[], Any], calculator: Any) -> Any:
         return getter()
     except (AssertionError, AttributeError, TypeError):
         every = map(_results_of, calculators_in(calculator))
-        blanks = [(own, name) for own in every for name in own if own[name] is None]
+        blanks = [(stored, name) for stored in every for name in stored if stored[name] is None]
         if not blanks:
             raise
     for results, name in blanks:

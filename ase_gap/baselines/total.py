@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from ase_gap._support.arrays import Ints
 from ase_gap._support.errors import GAPError
 from ase_gap.geometry.neighbours import Structure
+from ase_gap.geometry.ranges import Range
 from ase_gap.potential import Potential, Tally
 
 
@@ -33,8 +34,8 @@ class SumPotential(Potential, stored_as="sum"):
     def is_local(self) -> bool:
         return all(member.is_local for member in self.members)
 
-    def force_range(self, numbers: Ints) -> float:
-        return max(member.force_range(numbers) for member in self.members)
+    def range_among(self, numbers: Ints) -> Range:
+        return Range.of_sum(member.range_among(numbers) for member in self.members)
 
     def add_to(self, tally: Tally, structure: Structure) -> None:
         for member in self.members:

@@ -3,7 +3,6 @@
 import argparse
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from ase import Atoms
@@ -16,12 +15,10 @@ from ase_gap.cli import baseline_option, common
 from ase_gap.cli.compact import add_tolerance
 from ase_gap.cli.model_output import check_fits_xml, rescuing
 from ase_gap.data.checks import check_held_out
-from ase_gap.data.holdout import held_out
 from ase_gap.data.label_kinds import OPTIONAL_KINDS
 from ase_gap.data.labels import Example, check_labelled, read_examples
 from ase_gap.data.noise import Noise
 from ase_gap.data.scores import remainders, score
-from ase_gap.data.spool import kept_like
 from ase_gap.fitting.automatic import PRESETS
 from ase_gap.fitting.compact.compaction import Compaction
 from ase_gap.fitting.compact.teacher import soaps_among
@@ -162,6 +159,7 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
         exact=arguments.exact,
         uncertainty=not arguments.no_uncertainty,
         fence=arguments.fence,
+        validate=arguments.validate,
         checkpoint=arguments.checkpoint,
         client=client,
         jitter=arguments.jitter,
@@ -172,10 +170,6 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
     )
     frames, names = common.read_files(arguments.train, arguments, common.without_predictions)
     report, threads = Reporter(not arguments.quiet), thread_count(arguments.threads)
-    validation: Sequence[Example] = ()
-    if arguments.validate is not None:
-        frames, names, validation = _split(frames, names, arguments.validate, trainer)
-        report.say(f"{len(validation)} frames are held out of the fit, to score it on.")
     test = arguments.test and _read_test_set(arguments, trainer, frames)
 
     fit = Fit(trainer, frames, names)
@@ -196,10 +190,6 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
     if arguments.compact:
         model = _compacted(model, fit, arguments)
     with rescuing(model, arguments.output):
-        if validation:
-            errors = score(remainders(model, validation, threads))
-            model = replace(model, errors={**model.errors, "validation": errors})
-            report.say(errors_in_brief("the held-out frames", errors, validation))
         model.save(arguments.output)
     report.say(f"Wrote {arguments.output}")
     if test:
@@ -213,24 +203,8 @@ def _compacted(full: GAPModel, fit: Fit, arguments: argparse.Namespace) -> GAPMo
             full.save(arguments.output)
         fit.report.say("Compacting…")
         options = arguments.tolerance, arguments.seed, arguments.threads, not arguments.quiet
-        model = Compaction(full, fit.data.examples, *options).run()
-    return model.unfenced if arguments.fence is False else model
-
-
-def _split(
-    frames: Sequence[Atoms], names: Sequence[str], fraction: float, trainer: GAPTrainer
-) -> tuple[Sequence[Atoms], list[str], Sequence[Example]]:
-    """Return the frames to fit and their names, and the rest with their labels."""
-    keys = trainer.label_keys()
-    examples, _ = read_examples(frames, keys, names)  # all, so that both parts have the same labels
-    check_labelled(examples, keys)
-    aside = held_out(frames, fraction, trainer.seed)
-    kept = sorted(set(range(len(frames))) - set(aside))
-    return (
-        kept_like(frames, (frames[index] for index in kept)),
-        [names[index] for index in kept],
-        kept_like(frames, (examples[index] for index in aside)),
-    )
+        compaction = Compaction(full, fit.data.examples, *options)
+        return compaction.run(fit.held_out, fenced=arguments.fence is not False)
 
 
 def _read_test_set(

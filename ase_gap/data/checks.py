@@ -1,6 +1,5 @@
 """Warnings about labels that can be fitted, but are probably wrong."""
 
-import hashlib
 from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
@@ -12,17 +11,11 @@ from ase_gap._support.errors import abridge, warn
 from ase_gap.data.electronic_states import warn_of_mixed_states
 from ase_gap.data.labels import Example
 from ase_gap.data.unused import warn_of_unused
+from ase_gap.geometry.sameness import geometry_key
 
 _NET_FORCE = 0.02  # eV/Å per √atom, and as a share of the typical force
 _SAME_ENERGY, _SAME_FORCE = 1e-3, 1e-2  # eV per atom, eV/Å
 _FAR, _FAR_AT_LEAST = 5.0, 2.0  # times the span of all the others, and eV per atom
-
-
-def geometry_key(atoms: Atoms) -> bytes:
-    """Return a hash that two frames share if their atoms and cells agree to 1e-5 Å."""
-    lengths = np.concatenate([atoms.positions, atoms.cell.array * atoms.pbc[:, None]])
-    rounded = np.rint(1e5 * lengths).astype(np.int64).tobytes() + atoms.numbers.tobytes()
-    return hashlib.blake2b(rounded, digest_size=12).digest()
 
 
 def check_labels(examples: Sequence[Example], kinds: Collection[str]) -> None:

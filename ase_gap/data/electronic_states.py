@@ -29,7 +29,7 @@ def warn_of_mixed_states(examples: Iterable[Example]) -> None:
         charges.setdefault(charge, example.place)
         for key, spin in _stated(example.atoms, _SPIN):
             spins[key, example.atoms.get_chemical_formula()].setdefault(spin, example.place)
-    found = [(charge_key, charges), *((key, own) for (key, _), own in spins.items())]
+    found = [(charge_key, charges), *((key, states) for (key, _), states in spins.items())]
     if varying := {key: places for key, places in found if len(places) > 1}:
         listed = (
             f"{key} is " + abridge([f"{value:g} in {place}" for value, place in places.items()], 3)

@@ -1,15 +1,16 @@
 """Set frames aside from a training set, to score the fit on."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from ase import Atoms
 
 from ase_gap._support.errors import GAPError
-from ase_gap.data.checks import geometry_key
-from ase_gap.data.labels import DEFAULT_CONFIG_TYPE
+from ase_gap.data.labels import DEFAULT_CONFIG_TYPE, Example, check_labelled, read_examples
+from ase_gap.data.spool import kept_like
 from ase_gap.data.spreads import is_isolated_atom
+from ase_gap.geometry.sameness import geometry_key
 
 
 def held_out(frames: Sequence[Atoms], fraction: float, seed: int) -> list[int]:
@@ -37,5 +38,26 @@ def held_out(frames: Sequence[Atoms], fraction: float, seed: int) -> list[int]:
             left.subtract(elements[key])
             chosen += copies[key]
     if not chosen:
-        raise GAPError("there are too few distinct frames to hold any out. Leave out --validate.")
+        raise GAPError(
+            "there are too few distinct frames to hold any out. Leave out validate= (--validate)."
+        )
     return sorted(chosen)
+
+
+def split_off(
+    frames: Sequence[Atoms],
+    names: Sequence[str] | None,
+    keys: Mapping[str, str | None],
+    fraction: float,
+    seed: int,
+) -> tuple[Sequence[Atoms], list[str], Sequence[Example]]:
+    """Return the frames to fit and their names, and the `held_out` ones with their labels."""
+    examples, _ = read_examples(frames, keys, names)  # all, so that both parts have the same labels
+    check_labelled(examples, keys)
+    aside = held_out(frames, fraction, seed)
+    kept = sorted(set(range(len(frames))) - set(aside))
+    return (
+        kept_like(frames, (frames[index] for index in kept)),
+        [names[index] if names else f"frame {index}" for index in kept],
+        kept_like(frames, (examples[index] for index in aside)),
+    )

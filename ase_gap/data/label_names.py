@@ -125,9 +125,9 @@ def passed_over_free_energy(frames: Sequence[Atoms], settings: Mapping[str, Any]
 
 def _entropy_per_atom(atoms: Atoms) -> list[float]:
     """Return how far apart its two energies are, if it has both. A lone atom's may be far apart."""
-    entries = {key: value for _, own in places(atoms, "energy") for key, value in own.items()}
+    entries = {key: value for _, stored in places(atoms, "energy") for key, value in stored.items()}
     both: Any = entries.get("energy"), entries.get(FREE_ENERGY)
-    if len(atoms) == 0 or not all(isinstance(own, Real) for own in both):
+    if len(atoms) == 0 or not all(isinstance(stored, Real) for stored in both):
         return []
     gap = round(abs(float(both[0] - both[1])) / len(atoms), 8)
     return [gap / 10 if len(atoms) == 1 else gap]

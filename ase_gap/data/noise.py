@@ -55,14 +55,18 @@ class Noise(Spec, stored_as="noise"):
     def __post_init__(self) -> None:
         self._settle_by(**dict.fromkeys(_FIELDS, _sigma))
         self._settle_by(scale_by_size=flag, tune=flag, force_scale=optional(positive))
-        by_type = {str(name): _overrides(name, own) for name, own in self.config_types.items()}
+        by_type = {
+            str(name): _overrides(name, sigmas) for name, sigmas in self.config_types.items()
+        }
         self._settle(config_types=freeze(by_type))
         if self.tune and by_type:
             raise GAPError("sigmas by config_type cannot be tuned. Give config_types or tune.")
 
     def uses(self, kind: str) -> bool:
         """Whether any frame can have a sigma under this field."""
-        return any((getattr(self, kind), *(own.get(kind) for own in self.config_types.values())))
+        return any(
+            (getattr(self, kind), *(sigmas.get(kind) for sigmas in self.config_types.values()))
+        )
 
 
 def _sigma(kind: str, value: Any) -> float | None:
@@ -91,8 +95,8 @@ def weigh(noise: Noise, example: Example) -> Target:
     """Return the example less the labels that are switched off, with the others' sigmas."""
     sigmas = {}
     for name in example.labels:
-        if (own := sigmas_of(noise, example, KINDS[name])) is not None:
-            sigmas[name] = own / np.sqrt(example.weights.get(name, 1.0))
+        if (unweighted := sigmas_of(noise, example, KINDS[name])) is not None:
+            sigmas[name] = unweighted / np.sqrt(example.weights.get(name, 1.0))
     if len(sigmas) < len(example.labels):
         example = replace(example, labels={name: example.labels[name] for name in sigmas})
     return Target(example, sigmas)
@@ -121,10 +125,10 @@ def _own_sigmas(example: Example, kind: LabelKind, default: float) -> Floats:
         if key.endswith("component_sigma"):
             whole_tensor = kind.components == (6,) and np.size(entries[key]) != 6
             shape = (3, 3) if whole_tensor else kind.shape(len(atoms))
-        own = finite_array(key, np.ravel(entries[key]), int(np.prod(shape))).reshape(shape)
-        if not ((own[example.counted] if by_atom else own) > 0).all():
+        given = finite_array(key, np.ravel(entries[key]), int(np.prod(shape))).reshape(shape)
+        if not ((given[example.counted] if by_atom else given) > 0).all():
             raise GAPError(
                 f"{key} must be greater than zero. To leave a force out, use force_mask."
             )
-        sigmas = own if by_atom or own.ndim < 2 else voigt(own)
+        sigmas = given if by_atom or given.ndim < 2 else voigt(given)
     return np.full(example.shape_of(kind.name), sigmas)

@@ -18,6 +18,7 @@ from ase_gap.descriptors.guards import checked_instances, checked_jacobian
 from ase_gap.descriptors.vectors import Derivatives, Vectors
 from ase_gap.geometry.chain_rule import spread_by_instance
 from ase_gap.geometry.neighbours import Neighbours, Structure
+from ase_gap.geometry.ranges import Range
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -101,11 +102,15 @@ class Descriptor(Spec, ABC, stored_as=""):
     #: A method (grid, neighbours, first, last) that gives the energies of the atoms from `first`
     #: up to `last` and ∂E/∂(their pair vectors), for a spline ε, without listing the instances.
     evaluate_spline: ClassVar[Any] = None
+    #: The layers that give its vectors within a site model, if it has them.
+    site_layers: ClassVar[Any] = ()
 
     def __init_subclass__(cls, name: str | None = None, stored_as: str | None = None) -> None:
         super().__init_subclass__(name, stored_as)
         if cls.is_built_in:
             return
+        essentials = "instances", "jacobian", "pull_back", "find_centres"
+        drop_bypassing_shortcuts(cls, Descriptor, essentials, ("site_layers",))
         claims = "is_local", "is_environment", "element_field"
         shortcuts = *claims, "pull_back", "spline_domain", "evaluate_spline"
         drop_bypassing_shortcuts(cls, Descriptor, ("instances", "jacobian"), shortcuts)
@@ -230,10 +235,26 @@ class Descriptor(Spec, ABC, stored_as=""):
         return self.cutoff if self.is_local or self.is_built_in else np.inf
 
     @property
-    def force_range(self) -> float:
-        """How far apart two atoms of one instance can be, in Å."""
+    def energy_range(self) -> Range:
+        """How far the energy of a term on it reaches, from `is_local` and `instance_span`."""
+        if self.depends_on_numbering:
+            return Range.whole_system(
+                "this model depends on how atoms are numbered, so it needs the whole system. Refit "
+                "with compact_clusters=F."
+            )
+        if self.instance_span == np.inf:
+            return Range.whole_system(self._why_whole)
+        span = max(self.neighbour_cutoff, self.instance_span)
         # Our own instances that reach beyond a neighbour list are owned by all of their atoms.
-        return max(2 * self.neighbour_cutoff, self.instance_span * (1 if self.is_built_in else 2))
+        halo = max(2 * self.neighbour_cutoff, span * (1 if self.is_built_in else 2))
+        return Range(bool(self.is_local), span, halo)
+
+    @property
+    def _why_whole(self) -> str:
+        return (
+            f"{self.display_name} may need the whole system. If it does not, give its class "
+            "is_local = True or an instance_span."
+        )
 
     def find_centres(self, neighbours: Neighbours) -> Ints:
         """Return the atoms that can have instances."""

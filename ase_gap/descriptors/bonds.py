@@ -1,12 +1,13 @@
 """The bonds that SOAP sees, with their weights, laid out for its compiled kernels."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.compiled import compiled, inlined
 from ase_gap._support.compiled.lanes import WIDTH, load
+from ase_gap._support.compiled.layers import Sites
 from ase_gap.descriptors.cutoff import cosine_cutoff
 from ase_gap.descriptors.harmonics import Vector
 from ase_gap.geometry.neighbours import PairArrays
@@ -40,6 +41,30 @@ class Bonds(NamedTuple):
     sets: Ints  # (L,)
     weights: Floats  # (L,) W(r)
     weight_slopes: Floats  # (L,) W′(r)
+
+
+class BondLayer(NamedTuple):
+    """The first layer of a site model, from a neighbour list to the `Bonds` of some sites.
+
+    A bond's vector is its pair's, so the pull-back only says which pairs those were.
+    """
+
+    routes: Routes
+    weighting: Weighting
+
+    @property
+    def parameters(self) -> dict[str, Floats]:
+        return {}
+
+    def forward(self, sites: Sites, near: PairArrays) -> tuple[Bonds, Ints]:
+        pairs, bonds = bonds_around(self.routes, self.weighting, near, sites.centres)
+        return bonds, pairs
+
+    def pull_back(self, sites: Sites, pairs: Ints, by_vector: Floats) -> tuple[Ints, Floats]:
+        return pairs, by_vector
+
+    def add_gradient(self, sites: Sites, saved: Any, by_vector: Floats, out: Floats) -> None:
+        """Add nothing, since it has no parameters."""
 
 
 @compiled

@@ -22,10 +22,10 @@ from ase_gap._support.compiled.lanes import (
     store,
     transpose,
 )
+from ase_gap._support.compiled.layers import Sites
 from ase_gap.descriptors.bonds import (
+    BondLayer,
     Bonds,
-    Routes,
-    Weighting,
     bonds_around,
     directions_from,
     end_of_run,
@@ -37,39 +37,61 @@ from ase_gap.geometry.neighbours import PairArrays
 _BONDS_AT_ONCE = 4 * WIDTH
 
 
-class Expansion(NamedTuple):
-    """How a SOAP turns neighbours into coefficients.
+class DensityLayer(NamedTuple):
+    """The layer from `Bonds` to the coefficients of the neighbour density around each site:
+
+        C_alm = c_a δ_l0 + Σ_j W(r_j) g_al(r_j) Y_lm(r̂_j)
+
+    Its parameters are the table of the radial functions g, and the centre's own share c.
 
     Attributes
     ----------
-    recurrence : that of the harmonics.
-    own : by atomic number, the l = 0 coefficients of the centre's own Gaussian.
+    recurrence : that of the harmonics Y.
+    centre : c, with a row for each atomic number.
     n_columns : the length of the coefficients' last axis, in whole lanes.
     """
 
     table: RadialTable
     recurrence: Floats
-    routes: Routes
-    weighting: Weighting
-    own: Floats
+    centre: Floats
     n_columns: int
 
+    @property
+    def parameters(self) -> dict[str, Floats]:
+        return {"radial": self.table.polynomials, "centre": self.centre}
+
+    def forward(self, sites: Sites, bonds: Bonds) -> tuple[Floats, Bonds]:
+        return coefficients_of(self, bonds, np.full(len(sites.centres), sites.number)), bonds
+
+    def pull_back(self, sites: Sites, bonds: Bonds, by_coefficient: Floats) -> Floats:
+        return by_bond_vector(self, bonds, by_coefficient)
+
+    def add_gradient(self, sites: Sites, bonds: Bonds, by_coefficient: Floats, out: Floats) -> None:
+        radial = self.table.polynomials
+        _add_table_gradient(self, bonds, by_coefficient, out[: radial.size].reshape(radial.shape))
+        by_centre = out[radial.size :].reshape(self.centre.shape)[sites.number]
+        for i in range(len(by_coefficient)):
+            for column in range(len(by_centre)):
+                by_centre[column] += by_coefficient[i, 0, column]
+
 
 @compiled
-def around(expansion: Expansion, near: PairArrays, centres: Ints) -> tuple[Ints, Bonds, Floats]:
-    """Return the pairs that these centres see, the same as bonds, and the coefficients."""
-    pairs, bonds = bonds_around(expansion.routes, expansion.weighting, near, centres)
-    return pairs, bonds, coefficients_of(expansion, bonds, near.numbers, centres)
+def around(
+    first: BondLayer, layer: DensityLayer, near: PairArrays, centres: Ints
+) -> tuple[Ints, Bonds, Floats]:
+    """Return the pairs of some centres of any elements, their bonds, and their coefficients."""
+    pairs, bonds = bonds_around(first.routes, first.weighting, near, centres)
+    return pairs, bonds, coefficients_of(layer, bonds, near.numbers[centres])
 
 
 @compiled
-def coefficients_of(expansion: Expansion, bonds: Bonds, numbers: Ints, centres: Ints) -> Floats:
-    """Return the coefficients of some centres, among atoms of these numbers, from their bonds."""
-    coefficients = np.zeros((len(centres), len(expansion.recurrence) ** 2, expansion.n_columns))
-    for i, centre in enumerate(centres):
-        for column, value in enumerate(expansion.own[numbers[centre]]):
+def coefficients_of(layer: DensityLayer, bonds: Bonds, numbers: Ints) -> Floats:
+    """Return the coefficients of centres that have these bonds and these atomic numbers."""
+    coefficients = np.zeros((len(numbers), len(layer.recurrence) ** 2, layer.n_columns))
+    for i, number in enumerate(numbers):
+        for column, value in enumerate(layer.centre[number]):
             coefficients[i, 0, column] = value
-    _expand(expansion.table, expansion.recurrence, bonds, coefficients)
+    _expand(layer.table, layer.recurrence, bonds, coefficients)
     return coefficients
 
 
@@ -122,9 +144,9 @@ def _expand(table: RadialTable, recurrence: Floats, bonds: Bonds, coefficients: 
 
 
 @compiled
-def pull_back(expansion: Expansion, bonds: Bonds, by_coefficient: Floats) -> Floats:
+def by_bond_vector(layer: DensityLayer, bonds: Bonds, by_coefficient: Floats) -> Floats:
     """Turn ∂E/∂C into ∂E/∂(bond vector), (L, 3), forming no Jacobian. Each lane is one bond."""
-    table, recurrence = expansion.table, expansion.recurrence
+    table, recurrence = layer.table, layer.recurrence
     n_functions = table.polynomials.shape[3]
     radial, by_bond = np.zeros((2, WIDTH, n_functions)), np.empty((2, n_functions, WIDTH))
     harmonics = np.empty((4, len(recurrence) ** 2, WIDTH))
@@ -181,11 +203,11 @@ def _with_harmonic(
 
 
 @compiled
-def add_table_gradient(
-    expansion: Expansion, bonds: Bonds, by_coefficient: Floats, out: Floats
+def _add_table_gradient(
+    layer: DensityLayer, bonds: Bonds, by_coefficient: Floats, out: Floats
 ) -> None:
     """Add ∂E/∂(the table's polynomials) to `out`, which has their shape, so as to learn them."""
-    table, recurrence = expansion.table, expansion.recurrence
+    table, recurrence = layer.table, layer.recurrence
     n_functions = table.polynomials.shape[3]
     by_bond, radial = np.zeros((1, n_functions, WIDTH)), np.empty((1, WIDTH, n_functions))
     harmonics = np.empty((1, len(recurrence) ** 2, WIDTH))

@@ -1,23 +1,22 @@
 """SOAP on a few learnt channels, which mix its elements and its radial functions."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.arrays import Floats
+from ase_gap._support.compiled.layers import Layer
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import finite_array, positive, whole
 from ase_gap._support.spec import same_spec
-from ase_gap.descriptors import density
 from ase_gap.descriptors import power_spectrum as spectrum
 from ase_gap.descriptors.channels import Channels, mixed
 from ase_gap.descriptors.soap import SOAP
 from ase_gap.descriptors.soap_bases import soap_basis
-from ase_gap.descriptors.spectrum_descriptor import Environments
 
 MAX_CHANNELS = 64
 
@@ -89,23 +88,24 @@ class MixedSOAP(SOAP, stored_as="mixed_soap"):
     def dimension(self) -> int:
         return 1 + sum(n * (n + 1) // 2 for n in self.channels)
 
+    @property
+    def site_layers(self) -> Sequence[Layer]:
+        return *self.first_layers, spectrum.InvariantLayer(self.layout, self.covariance_sigma0)
+
     def with_mixing(self, mixing: Floats) -> Self:
         """Return it with other values in its mixing. That is quick, since nothing is checked."""
         other = object.__new__(type(self))
         vars(other).update(vars(self), mixing=mixing)
-        vars(other).pop("expansion", None)
+        vars(other).pop("first_layers", None)
         return other
 
-    def mixing_gradient(self, parts: Sequence[tuple[Ints, Environments, Floats]]) -> Floats:
-        """Return ∂E/∂U from the atomic numbers, instances and ∂E/∂x of some sets of centres."""
-        table, basis = self.expansion.table, self.radial_functions
-        by_table, by_mixing = np.zeros_like(table.polynomials), np.zeros(self._mixing.shape)
-        for numbers, instances, by_value in parts:
-            by_coefficient = self._by_coefficient(instances, by_value)
-            density.add_table_gradient(self.expansion, instances.bonds, by_coefficient, by_table)
-            by_own = self._centre_weights[numbers].T @ by_coefficient[:, 0, : self.channels[0]]
-            by_mixing[..., : self.channels[0]] += basis.centre[:, None] * by_own[:, None]
-        by_table = by_table.reshape(len(by_mixing), -1, by_table.shape[-1])
+    def mixing_gradient(self, by_parameter: Mapping[str, Floats]) -> Floats:
+        """Return ∂E/∂U from the gradients in its layers' parameters, which are linear in U."""
+        table, basis = self.first_layers[1].table, self.radial_functions
+        by_mixing = np.zeros(self._mixing.shape)
+        by_centre = self._centre_weights.T @ by_parameter["centre"]
+        by_mixing[..., : self.channels[0]] = basis.centre[:, None] * by_centre[:, None]
+        by_table = by_parameter["radial"].reshape(len(by_mixing), -1, table.polynomials.shape[-1])
         for l, functions in enumerate(map(slice, table.starts, table.starts[1:])):
             primitives = basis.polynomials[:, :, l].reshape(-1, self.n_max)
             by_mixing[..., functions] += primitives.T @ by_table[..., functions]
@@ -119,10 +119,10 @@ class MixedSOAP(SOAP, stored_as="mixed_soap"):
         forms[:, layout.degree, layout.first, layout.second] = points[:, :-1] * layout.scale
         wide = plain.layout
         unmixed = np.tile(points[:, -1:], plain.dimension)
-        for l, own in enumerate(np.split(self._mixing, np.cumsum(self.channels)[:-1], axis=2)):
-            own = own.reshape(-1, count := self.channels[l])
+        for l, mixing in enumerate(np.split(self._mixing, np.cumsum(self.channels)[:-1], axis=2)):
+            mixing = mixing.reshape(-1, count := self.channels[l])
             for form, point in zip(forms[:, l, :count, :count], unmixed, strict=True):
-                full, at = own @ form @ own.T, np.flatnonzero(wide.degree == l)
+                full, at = mixing @ form @ mixing.T, np.flatnonzero(wide.degree == l)
                 a, b = wide.first[at], wide.second[at]
                 point[at] = (full[a, b] + full[b, a] * (a != b)) / wide.scale[at]
         return plain, unmixed

@@ -8,6 +8,7 @@ import numpy as np
 from ase_gap._support.arrays import Floats, Ints, as_ints
 from ase_gap._support.compiled import compiled, inlined
 from ase_gap._support.compiled.lanes import WIDTH, add_to, full, leading, load, repeated, store
+from ase_gap._support.compiled.layers import Sites
 from ase_gap.descriptors.bonds import Bonds, directions_from
 from ase_gap.descriptors.density import fill_radial
 from ase_gap.descriptors.harmonics import across, fill_harmonics
@@ -57,6 +58,31 @@ class Layout(NamedTuple):
     def is_sparse(self) -> bool:
         """Whether it takes so few of the products of two columns that each is best made alone."""
         return bool(_SPARSE_BELOW * len(self.scale) < self.widths @ self.widths)
+
+
+class InvariantLayer(NamedTuple):
+    """The layer from density coefficients to (I, D) vectors x that no rotation changes.
+
+    They are the power spectrum that the `layout` describes, followed by one `constant`.
+    """
+
+    layout: Layout
+    constant: float
+
+    @property
+    def parameters(self) -> dict[str, Floats]:
+        return {}
+
+    def forward(self, sites: Sites, coefficients: Floats) -> tuple[Floats, Floats]:
+        x = np.full((len(coefficients), len(self.layout.scale) + 1), self.constant)
+        power_spectrum(self.layout, coefficients, x)
+        return x, coefficients
+
+    def pull_back(self, sites: Sites, coefficients: Floats, by_x: Floats) -> Floats:
+        return by_coefficient(self.layout, coefficients, by_x)
+
+    def add_gradient(self, sites: Sites, saved: Floats, by_x: Floats, out: Floats) -> None:
+        """Add nothing, since it has no parameters."""
 
 
 @compiled

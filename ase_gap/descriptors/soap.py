@@ -133,6 +133,11 @@ class SOAP(SpectrumDescriptor, CosineCutoffDescriptor, stored_as="soap"):
         return np.inf if self.average else self.cutoff
 
     @property
+    def _why_whole(self) -> str:
+        averaged = "this model describes the whole system by one vector. Refit without average."
+        return averaged if self.average else super()._why_whole
+
+    @property
     def dimension(self) -> int:
         densities, n = len(self._species), self.n_max
         if self.compression:

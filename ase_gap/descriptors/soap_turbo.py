@@ -146,12 +146,10 @@ class SOAPTurbo(SpectrumDescriptor, stored_as="soap_turbo"):
         return [replace(self, centres=(name,), species=species) for name in described]
 
     def densities(self, neighbours: Neighbours, centres: Ints) -> tuple[Ints, Bonds, Floats]:
-        expansion, centres = self.expansion, as_ints(centres)
-        pairs, bonds = bonds_around(
-            expansion.routes, expansion.weighting, neighbours.arrays, centres
-        )
+        (first, layer), centres = self.first_layers, as_ints(centres)
+        pairs, bonds = bonds_around(first.routes, first.weighting, neighbours.arrays, centres)
         _weigh_and_switch(self.cutoff, self._by_density, bonds)
-        return pairs, bonds, density.coefficients_of(expansion, bonds, neighbours.numbers, centres)
+        return pairs, bonds, density.coefficients_of(layer, bonds, neighbours.numbers[centres])
 
     def _spectra(self, coefficients: Floats) -> Floats:
         return self._projected(super()._spectra(coefficients))

@@ -16,7 +16,7 @@ from ase_gap._support.options import whole
 from ase_gap.descriptors import density
 from ase_gap.descriptors import power_spectrum as spectrum
 from ase_gap.descriptors.base import Instances, Jacobian
-from ase_gap.descriptors.bonds import Bonds, Weighting
+from ase_gap.descriptors.bonds import BondLayer, Bonds, Weighting
 from ase_gap.descriptors.channels import Channels
 from ase_gap.descriptors.harmonics import recurrence_table
 from ase_gap.descriptors.one_per_atom import AtomDescriptor
@@ -89,7 +89,7 @@ class SpectrumDescriptor(AtomDescriptor, stored_as=""):
 
     def densities(self, neighbours: Neighbours, centres: Ints) -> tuple[Ints, Bonds, Floats]:
         """Return the pairs that these centres see, the same as bonds, and the coefficients C."""
-        return density.around(self.expansion, neighbours.arrays, as_ints(centres))
+        return density.around(*self.first_layers, neighbours.arrays, as_ints(centres))
 
     def _environments(
         self, owners: Ints, pairs: Ints, bonds: Bonds, coefficients: Floats
@@ -127,7 +127,8 @@ class SpectrumDescriptor(AtomDescriptor, stored_as=""):
         count = len(self.layout.scale)
         values = np.empty((len(instances.pairs), 3, count + len(self._constants)))
         values[:, :, count:] = 0
-        tables = self.expansion.table, self.expansion.recurrence, self.layout
+        layer = self.first_layers[1]
+        tables = layer.table, layer.recurrence, self.layout
         spectrum.spectrum_jacobian(*tables, instances.bonds, instances.coefficients, values)
         return values
 
@@ -136,7 +137,7 @@ class SpectrumDescriptor(AtomDescriptor, stored_as=""):
     ) -> Floats:
         assert isinstance(instances, Environments)
         by_coefficient = self._by_coefficient(instances, by_value)
-        return density.pull_back(self.expansion, instances.bonds, by_coefficient)
+        return density.by_bond_vector(self.first_layers[1], instances.bonds, by_coefficient)
 
     def _by_coefficient(self, instances: Environments, by_value: Floats) -> Floats:
         """Turn ∂E/∂x into ∂E/∂C."""
@@ -155,15 +156,13 @@ class SpectrumDescriptor(AtomDescriptor, stored_as=""):
             spectrum.through_normalisation(units, per_norm, self._width, offsets, rows)
 
     @cached_property
-    def expansion(self) -> density.Expansion:
-        """All that compiled code needs to make the coefficients."""
+    def first_layers(self) -> tuple[BondLayer, density.DensityLayer]:
+        """The layers from a neighbour list to the density coefficients."""
         table, routes, centres = self._channels
-        return density.Expansion(
+        return BondLayer(routes, self._weighting), density.DensityLayer(
             table=table,
             recurrence=recurrence_table(self.l_max),
-            routes=routes,
-            weighting=self._weighting,
-            own=as_floats(self._centre_weights @ centres),
+            centre=as_floats(self._centre_weights @ centres),
             # There is room for the last density's whole lanes.
             n_columns=padded(int(routes.used.max()) + padded(int(np.diff(table.starts).max()))),
         )

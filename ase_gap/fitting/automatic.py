@@ -26,12 +26,20 @@ _POINTS_BY_DIMENSION = {1: 24, 2: 100, 3: 300}
 
 
 class Preset(NamedTuple):
-    """The size of a model. Its fit is to take about `operations` of floating-point work."""
+    """The size of an automatic model.
+
+    Attributes
+    ----------
+    dimension : about how many components its SOAP has for one element.
+    points : the least and the most sparse points, over all elements.
+    operations : about how many floating-point operations its fit may take.
+    channels : how many there are for each l, where the elements are mixed.
+    """
 
     dimension: int
-    points: tuple[int, int]  # the least and the most, over all elements
+    points: tuple[int, int]
     operations: float
-    channels: tuple[int, ...]  # of each l, where the elements are mixed
+    channels: tuple[int, ...]
 
 
 PRESETS = {
@@ -129,23 +137,37 @@ def plain_environments(examples: Sequence[Example], elements: Sequence[str]) -> 
 def with_counts(
     requested: Sequence[Term], elements: Sequence[str], data: TrainingSet, preset: str
 ) -> list[Term]:
-    """Give the terms that lack one as many sparse points as the data and the preset afford."""
+    """Give an `n_sparse` to each term that lacks one, as large as the data and the preset afford.
+
+    Short vectors get a fixed number. For the others, a fit with M points takes a M + b M²
+    operations, for the rows and for their QR decomposition, and M is chosen to meet the preset's
+    `operations`.
+    """
     terms = list(requested)
     copies = [term.descriptor.for_elements(elements) for term in terms]
-    rich = [own for term, own in zip(terms, copies, strict=True) if term.max_points is None]
-    rich = [own for own in rich if own[0].dimension not in _POINTS_BY_DIMENSION]
+    rich = [
+        variants for term, variants in zip(terms, copies, strict=True) if term.max_points is None
+    ]
+    rich = [variants for variants in rich if variants[0].dimension not in _POINTS_BY_DIMENSION]
     each = 0
     if rich:
         # The work is a M for the rows, where only one copy acts on each atom, and b M² for QR.
-        links = _links_per_atom(data, max(own[0].neighbour_cutoff for own in rich))
-        a = 6 * data.n_atoms * links * np.mean([own[0].dimension / len(own) for own in rich])
+        links = _links_per_atom(data, max(variants[0].neighbour_cutoff for variants in rich))
+        a = (
+            6
+            * data.n_atoms
+            * links
+            * np.mean([variants[0].dimension / len(variants) for variants in rich])
+        )
         b, chosen = 2 * data.n_labels, PRESETS[preset]
         affordable = (np.sqrt(a * a + 4 * b * chosen.operations) - a) / (2 * b)
         total = min(np.clip(affordable, *chosen.points), max(data.n_labels / 2, 100))
         each = max(10, 10 * round(total / sum(map(len, rich)) / 10))
-    for index, (term, own) in enumerate(zip(terms, copies, strict=True)):
+    for index, (term, variants) in enumerate(zip(terms, copies, strict=True)):
         if term.max_points is None:
-            terms[index] = replace(term, n_sparse=_POINTS_BY_DIMENSION.get(own[0].dimension, each))
+            terms[index] = replace(
+                term, n_sparse=_POINTS_BY_DIMENSION.get(variants[0].dimension, each)
+            )
     return terms
 
 
@@ -155,10 +177,11 @@ def _links_per_atom(data: TrainingSet, cutoff: float) -> float:
 
 
 def core_cutoffs(found: Survey, elements: Sequence[str]) -> dict[str, float]:
-    """Place each pair's wall where its data end, or nearer for a pair that the data keep apart.
+    """Return for each pair "A-B" the distance in Å within which the repulsive core acts.
 
-    Two solutes that never met may well become neighbours, so a wall stays within the sum of their
-    covalent radii. Small atoms get more room than that, or they would find a hole before the wall.
+    That wall stands where the pair's distances in the data end. Two solutes that never met may well
+    become neighbours, so it is also within the sum of their covalent radii. Small atoms get 2.2 Å
+    instead, or they would fall into a hole before they reached the wall.
     """
     cutoffs = {}
     for pair in combinations_with_replacement(elements, 2):

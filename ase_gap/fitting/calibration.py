@@ -1,8 +1,9 @@
-"""The posterior of a fit, calibrated on training frames that are left out one at a time.
+"""Calibrate a fit's standard deviations by leave-one-out cross-validation over its frames.
 
-Leaving a frame out needs no refit. With Z its weighted rows, whitened by the posterior factor,
-and r their residuals, the residuals without it are (1 - Z Zᵀ)⁻¹ r, and the covariance of the
-coefficients grows by a matching correction.
+Leaving a frame out needs no refit. Let A be the frame's rows divided by their σ, and R the
+triangular factor of the posterior precision. With Z = A R⁻¹ and the residuals r, the residuals of a
+fit without that frame are (1 - Z Zᵀ)⁻¹ r. The covariance of the coefficients grows by a matching
+correction. The deviations that a model states are then scaled to cover those residuals.
 """
 
 from collections.abc import Sequence
@@ -39,10 +40,15 @@ _ENOUGH_FRAMES, _FRAMES_SHAKEN = 20, 5
 
 
 class _LeftOut(NamedTuple):
-    """What a fit without one frame says of that frame's labels, row by row.
+    """What a fit without one frame predicts for that frame's R labels.
 
-    `variances` are the exact posterior's, and `proxies` are what stands in for them at run time.
-    `ratios` holds variance / proxy for the forces when the frame is left in.
+    Attributes
+    ----------
+    errors : (R,) the leave-one-out residuals, in the units of the labels.
+    variances : (R,) the exact posterior variances of the predictions.
+    proxies : (R,) the cheap estimates that replace those variances when the model runs.
+    kinds : (R,) the name of each row's kind of label.
+    ratios : variance / proxy for each force component, with the frame left in the fit.
     """
 
     errors: Floats
@@ -67,10 +73,11 @@ def posterior_of(
     workers: Workers,
     learnt: bool = False,
 ) -> Posterior:
-    """Calibrate on frames that have about so many `rows`.
+    """Return the posterior, calibrated on frames that hold about so many `rows` of labels.
 
-    Points that were `learnt` represent far more than the prior expects of them, so the exact
-    posterior is then no lower limit.
+    `modes` are the `sharing_modes`. The stated variances are normally no smaller than the exact
+    posterior's. That limit is dropped if the sparse points were `learnt`, because such points
+    represent the energy far better than the prior expects of points drawn from the data.
     """
     sample = _sample(targets, rows)
     found = list(workers.map(partial(_leave_out, factor, terms, modes), sample))
@@ -100,9 +107,12 @@ def posterior_of(
 def sharing_modes(
     factor: Factor, terms: Sequence[FittedTerm], targets: Sequence[Target], threads: int
 ) -> Floats:
-    """Return the (M, K) directions in which the training atoms' energies are least determined.
+    """Return the (M, K) patterns in which the data least fix how atoms share an energy.
 
-    They are orthonormal where the posterior is white.
+    Only total energies are labelled, so the energy of a single atom is partly arbitrary. Let φ_i be
+    the (M,) features of atom i, and R the triangular factor of the posterior precision. The columns
+    are the K leading principal components of the vectors φ_i R⁻¹ over some training atoms. They are
+    orthonormal, and live in the coordinates R α, in which the posterior covariance is the identity.
     """
     frames = [target.example.atoms for target in spread_over(targets, 40)]
     frames = spread_over(
@@ -120,7 +130,12 @@ def sharing_modes(
 
 
 def sketches_of(factor: Factor, modes: Floats) -> Floats:
-    """Return R⁻¹ Ξ without and with the modes. Ξ Ξᵀ is 1 on average or, for few points, exactly."""
+    """Return two (M, W) matrices S whose products S Sᵀ estimate the posterior covariance.
+
+    Each is R⁻¹ Ξ, where Ξ holds W columns of random signs, scaled so that Ξ Ξᵀ is the identity on
+    average. With no more than W sparse points, Ξ is the identity itself. The first matrix is for
+    single atoms, and has the `modes` projected out of Ξ. The second is for total energies.
+    """
     if len(modes) <= SKETCH_WIDTH:
         draws = np.eye(len(modes))
     else:
@@ -132,6 +147,7 @@ def sketches_of(factor: Factor, modes: Floats) -> Floats:
 def _variances_of(
     terms: Sequence[FittedTerm], atoms: Atoms, sketch: Floats | None = None
 ) -> tuple[Structure, AtomVariances]:
+    """Return the searched structure, and the variances of its atoms' energies."""
     structure = Structure(atoms, reach_of(terms))
     of_atoms = AtomVariances(terms, sketch, len(atoms))
     add_terms(in_groups(terms), Tally(len(atoms), (), 1), structure, of_atoms)
@@ -220,9 +236,11 @@ def _leave_out(
 def _calibrated(
     errors: Floats, proxies: Floats, least_gain: float, may_lower: bool
 ) -> tuple[float, float]:
-    """Return the floor and gain that cover the errors, and among those explain them best.
+    """Return the floor and gain for which σ = √(floor² + gain² × proxy) suits these errors.
 
-    The likelihood is Laplace's, since a few large errors should not decide.
+    For each trial floor, the gain is set so that 95.5% of the errors lie within 2σ. The trial with
+    the greatest likelihood wins. The errors are taken to follow Laplace's distribution, so that a
+    few large ones do not decide. `least_gain` is a lower limit on gain², which `may_lower` relaxes.
     """
     if len(errors) == 0 or not proxies.any():
         return float(np.sqrt(np.sum(errors**2) / max(len(errors), 1))), float(np.sqrt(least_gain))

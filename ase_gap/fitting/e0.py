@@ -70,7 +70,11 @@ def resolve_e0(
     totals = ((one, one.labels.get("energy", one.labels.get("energies"))) for one in examples)
     labelled = kept_like(
         examples,
-        (replace(one, labels={"energy": np.sum(own)}) for one, own in totals if own is not None),
+        (
+            replace(one, labels={"energy": np.sum(total)})
+            for one, total in totals
+            if total is not None
+        ),
     )
     if not labelled:
         if e0 is not None:
@@ -125,9 +129,9 @@ def _isolated(labelled: Sequence[Example], reach: float) -> dict[str, float]:
         atoms = example.atoms
         if not is_isolated_atom(atoms, reach):
             continue
-        own = float(example.labels["energy"])
-        energy, place = found.setdefault(atoms.symbols[0], (own, example.place))
-        if abs(energy - own) > _SAME_ENERGY:
+        labelled_energy = float(example.labels["energy"])
+        energy, place = found.setdefault(atoms.symbols[0], (labelled_energy, example.place))
+        if abs(energy - labelled_energy) > _SAME_ENERGY:
             raise GAPError(
                 f"{place} and {example.place} are both an isolated {atoms.symbols[0]} atom, but "
                 "their energies differ. Remove one, or give e0."

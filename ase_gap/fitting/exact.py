@@ -48,8 +48,8 @@ def fit_exact(
     def fill(block: tuple[int, int]) -> None:
         row, column = block
         for kernel, parts in zip(kernels, observed, strict=True):
-            own = matrix[edges[row] : edges[row + 1], edges[column] : edges[column + 1]]
-            own += covariance(kernel, parts[row], parts[column])
+            tile = matrix[edges[row] : edges[row + 1], edges[column] : edges[column + 1]]
+            tile += covariance(kernel, parts[row], parts[column])
 
     blocks = [(row, column) for row in range(len(groups)) for column in range(row + 1)]
     for _ in report.progress(ordered_map(fill, blocks, threads), len(blocks), "fitting"):
@@ -67,7 +67,7 @@ def fit_exact(
 
 
 def covariance(kernel: Kernel, first: Functionals, second: Functionals) -> Floats:
-    """Return ⟨t t′⟩ for two sets of labels: energies or their derivatives, in any mixture."""
+    """Return the prior covariance of two sets of labels: energies or their derivatives."""
     out = np.zeros((first.n_rows, second.n_rows))
     per_point = max(len(second.points), second.n_rows * second.entries.shape[1])
     step = 1 + _DOUBLES_AT_ONCE // per_point
@@ -79,18 +79,21 @@ def covariance(kernel: Kernel, first: Functionals, second: Functionals) -> Float
 
 
 def observe(descriptor: Descriptor, examples: Sequence[Example]) -> Functionals:
-    """Express the labels of some frames, in row order, through the term's local energy."""
+    """Return the labels of some frames, in row order, as linear functionals of the local energy.
+
+    A label is a sum Σ (a ε(x) + b · ∇ε(x)) over instances x, and each pair (a, b) is one entry.
+    """
     points, owners, rows, entries = [], [], [], []
     n_points = n_rows = 0
     for example in examples:
         with located(example.place):
             parts = [_observe_frame(descriptor, example), *_observe_curvatures(descriptor, example)]
-        for own_points, own_owners, own_rows, own_entries in parts:
-            points.append(own_points)
-            owners.append(own_owners + n_points)
-            rows.append(own_rows + n_rows)
-            entries.append(own_entries)
-            n_points += len(own_points)
+        for part_points, part_owners, part_rows, part_entries in parts:
+            points.append(part_points)
+            owners.append(part_owners + n_points)
+            rows.append(part_rows + n_rows)
+            entries.append(part_entries)
+            n_points += len(part_points)
         n_rows += example.n_rows
     offsets = np.searchsorted(np.concatenate(owners), np.arange(n_points + 1))
     counted = descriptor.multiplicity * np.concatenate(entries)
@@ -101,13 +104,13 @@ def _observe_curvatures(descriptor: Descriptor, example: Example) -> Iterator[_O
     """Express each curvature through the forces of its two displaced frames."""
     if "hessian" not in example.labels or example.steps is None:
         return
-    own_rows = np.flatnonzero(example.row_kinds() == "hessian")
+    part_rows = np.flatnonzero(example.row_kinds() == "hessian")
     counted = np.ones_like(example.counted)
     for index, moved, weights in displaced(example.atoms, example.steps):
         frame = Example(moved, example.place, example.config_type, {"forces": weights}, counted)
         points, owners, rows, entries = _observe_frame(descriptor, frame)
         weighted = weights.reshape(-1, 1)[rows] * entries
-        yield points, owners, np.full_like(rows, own_rows[index]), weighted
+        yield points, owners, np.full_like(rows, part_rows[index]), weighted
 
 
 def _observe_frame(descriptor: Descriptor, example: Example) -> _Observed:

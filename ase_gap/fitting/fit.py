@@ -17,14 +17,15 @@ from ase_gap._support.threads import serial_blas, thread_count
 from ase_gap.baselines.adapters import as_potential
 from ase_gap.baselines.probe import probes_of
 from ase_gap.data.checks import check_labels
+from ase_gap.data.holdout import split_off
 from ase_gap.data.label_kinds import KINDS, OPTIONAL_KINDS
 from ase_gap.data.label_names import FREE_ENERGY, NOT_FREE
+from ase_gap.data.labels import Example
 from ase_gap.data.noise import Noise, Target, weigh
 from ase_gap.data.plausibility import check_errors
 from ase_gap.data.scores import remainder, score
 from ase_gap.data.spool import Mapped, subset
 from ase_gap.fitting import tuning
-from ase_gap.fitting.accumulate import accumulate, combined
 from ase_gap.fitting.calibration import posterior_of, rows_left_out, sharing_modes
 from ase_gap.fitting.compact.channels import (
     learn_channels,
@@ -35,8 +36,7 @@ from ase_gap.fitting.compact.channels import (
 from ase_gap.fitting.cross_check.check import cross_check
 from ase_gap.fitting.e0 import property_moments, resolve_e0, without_isolated_atoms
 from ase_gap.fitting.exact import fit_exact
-from ase_gap.fitting.fence.building import fence_for
-from ase_gap.fitting.joined_core import inside_the_data, with_core
+from ase_gap.fitting.finishing import finish, validation_on
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.linear.solving import solve, with_prior
 from ase_gap.fitting.plan import Plan, make_plan
@@ -50,6 +50,7 @@ from ase_gap.fitting.report import (
     term_table,
 )
 from ase_gap.fitting.request import Request
+from ase_gap.fitting.running.accumulation import accumulate, combined
 from ase_gap.fitting.running.checkpoint import Checkpointer, checkpoint_in
 from ase_gap.fitting.running.dask_workers import DaskWorkers
 from ase_gap.fitting.running.fingerprint import Problem
@@ -68,7 +69,14 @@ _PROPERTY_SIGMA = 0.001  # QUIP's, for frames without their own where others hav
 
 @dataclass
 class Solution:
-    """What a sparse fit leaves behind, and all that adding frames to it needs."""
+    """What a sparse fit leaves behind, which is all that adding frames to it needs.
+
+    Attributes
+    ----------
+    terms : the terms with their sparse points.
+    factor : R, where RᵀR is the posterior precision of the coefficients.
+    modes : the (M, K) `sharing_modes`, if the fit gives uncertainties.
+    """
 
     terms: Sequence[FittedTerm]
     factor: Factor
@@ -78,7 +86,9 @@ class Solution:
 class Fit:
     """One fit. Making it reads the labels and plans the work, and `run` does that work.
 
-    So whatever cannot be done is refused before any time is spent.
+    So whatever cannot be done is refused before any time is spent. `names` are what messages call
+    the frames, `allow_bare` admits frames with no labels, and `cutoff_factor` scales an automatic
+    cutoff.
     """
 
     def __init__(
@@ -87,6 +97,7 @@ class Fit:
         frames: Sequence[Atoms],
         names: Sequence[str] | None = None,
         allow_bare: bool = False,
+        cutoff_factor: float = 1.0,
     ) -> None:
         self.request, self.report = request, Reporter(request.verbose)
         self.threads = thread_count(request.threads)
@@ -96,11 +107,17 @@ class Fit:
         if request.checkpoint is not None:
             check_writable(request.checkpoint)
         keys, noise = request.label_keys(), _noise_asked(request)
+        self.held_out: Sequence[Example] = ()
+        if request.validate is not None:
+            frames, names, self.held_out = split_off(
+                frames, names, keys, request.validate, request.seed
+            )
+            self.report.say(f"{len(self.held_out)} frames are held out of the fit, to score it on.")
         self.data = read_training_set(frames, names, keys, noise, self.report, allow_bare)
         self._read_again = partial(read_training_set, frames, names, allow_bare=allow_bare)
         check_labels(self.data.examples, keys)
         cross_check(self.data.examples)
-        self.plan = make_plan(request, self.data, self.threads)
+        self.plan = make_plan(request, self.data, self.threads, cutoff_factor)
         self.noise = _with_energy_weight(
             replace(noise, tune=False), request.energy_weight, self.data
         )
@@ -143,19 +160,23 @@ class Fit:
         lines.append(f"Estimated time: {in_words(seconds)}, on {where}.")
         return "\n".join([*lines, f"Estimated peak memory: {plan.memory / 1e9:.2f} GB."])
 
-    def run(self) -> GAPModel:
-        """Do the fit, and return its model."""
-        model = self.run_unfenced()
-        if self.request.wants_fence:
-            self.report.say("Building the fence…")
-            fence = fence_for(model, self.data.examples, model.errors, self.threads)
-            model = replace(model, fence=fence)
-        if self.plan.tunes:
+    def run(self, *, fenced: bool = True) -> GAPModel:
+        """Do the fit, and return its model. A caller may put off the fence."""
+        model = finish(
+            self._regression(),
+            self.data.examples,
+            self.threads,
+            walls=self.plan.core,
+            fence=fenced and self.request.wants_fence,
+            measurements=validation_on(self.held_out, self.report, self.threads),
+            report=self.report,
+        )
+        if self.plan.tunes and fenced:
             self.report.say(f"These options repeat the fit:\n  {chosen_options(model.settings)}")
         return model
 
-    def run_unfenced(self) -> GAPModel:
-        """Do all of the fit but the fence, which plays no part in the rest."""
+    def _regression(self) -> GAPModel:
+        """Return the Gaussian process over its baseline, with no core and no fence as yet."""
         checkpointer, resumed = self._resumed()
         request, plan, report = self.request, self.plan, self.report
         if (baseline := self.baseline) is not None:
@@ -174,7 +195,7 @@ class Fit:
         else:
             targets = targets_of(self.examples, self.noise, e0)
             delta_factors = self._solve(targets, checkpointer, resumed)
-            model = self._finished(e0)
+            model = self._calibrated(e0)
         if report.verbose:
             report.say(errors_in_brief("the training set", model.errors, self.data.examples))
         check_errors(model.errors, score(self.data.examples))
@@ -182,15 +203,12 @@ class Fit:
             request, plan, delta_factors, self.noise, e0_method, self.data.label_names
         )
         settings |= {"local_property": self.property_name} if self.property_name else {}
-        own = any(map(has_user_code, plan.terms))
-        model = model.probed_on(probes_of(model, self._named_frames) if own else ())
-        model = replace(model, baseline=baseline, settings=settings)
-        if plan.core:
-            model = with_core(model, inside_the_data(plan.core, self.data.examples))
-        return model
+        needs_probes = any(map(has_user_code, plan.terms))
+        model = model.probed_on(probes_of(model, self._named_frames) if needs_probes else ())
+        return replace(model, baseline=baseline, settings=settings)
 
-    def _finished(self, e0: Mapping[str, float]) -> GAPModel:
-        """Solve for the coefficients, and calibrate on `examples`."""
+    def _calibrated(self, e0: Mapping[str, float]) -> GAPModel:
+        """Solve for the coefficients, calibrate the standard deviations, and score the result."""
         assert self.solution is not None
         targets, factor = targets_of(self.examples, self.noise, e0), self.solution.factor
         with serial_blas():
@@ -234,7 +252,7 @@ class Fit:
     def _solve(
         self, targets: Sequence[Target], checkpointer: Checkpointer, resumed: Any
     ) -> list[float]:
-        """Make the posterior factor. Return the ratio by which each requested δ was tuned."""
+        """Make the posterior's triangular factor. Return the factor by which each δ was tuned."""
         request, plan, report = self.request, self.plan, self.report
         with serial_blas():
             if resumed is None:
@@ -349,7 +367,7 @@ def _provisional_noise(request: Request, data: TrainingSet) -> Noise:
     if request.local_property_key:
         spread = property_moments(data.examples, ())[1] or 1.0
         return Noise(local_property=float(f"{_MISSED_SHARE * spread:.2g}"))
-    given, typical = request.noise or Noise(), request.steering.force_scale or data.typical_force
+    given, typical = request.noise or Noise(), data.typical_force
     scale = float(f"{typical:.2g}") if typical and not data.at_rest else None
     sigmas: Any = {name: start for name, start in tuning.PROVISIONAL.items() if given.uses(name)}
     return replace(given, **sigmas, force_scale=given.force_scale or scale, tune=False)
@@ -362,9 +380,9 @@ def _with_energy_weight(noise: Noise, weight: float, data: TrainingSet) -> Noise
     with_energy = [example.atoms.info for example in data.examples if "energy" in example.labels]
     if not with_energy:
         warn("energy_weight has no effect, since no frame has an energy.")
-    if own := sum("energy_sigma" in info for info in with_energy):
+    if n_overridden := sum("energy_sigma" in info for info in with_energy):
         warn(
-            f"energy_weight does not apply to the {own} frames that have their own energy_sigma. "
-            "Scale those sigmas yourself, or remove them."
+            f"energy_weight does not apply to the {n_overridden} frames that have their own "
+            "energy_sigma. Scale those sigmas yourself, or remove them."
         )
     return replace(noise, energy=noise.energy / weight)

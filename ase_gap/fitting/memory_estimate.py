@@ -1,4 +1,4 @@
-"""The peak memory of a sparse fit, which is that of its hungriest stage.
+"""Estimate the peak memory of a sparse fit, as the largest need of any of its stages.
 
 Sizes here are counted in doubles. M is the number of sparse points of all terms.
 """
@@ -14,8 +14,8 @@ from ase_gap.descriptors.blocks import estimate_instances
 from ase_gap.fitting.fence.sampling import doubles_held
 from ase_gap.fitting.points.candidates import expected_pool
 from ase_gap.fitting.points.methods import round_size
+from ase_gap.fitting.running.workers import FOLDS
 from ase_gap.fitting.training_set import TrainingSet
-from ase_gap.fitting.tuning import FOLDS
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.model import Term
 from ase_gap.model.evaluation import reach_of

@@ -30,13 +30,16 @@ _LEAST_DELTA = 0.01  # of a property, so that the jitter stays small beside δ²
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """The decisions that need no labels.
+    """What a fit has decided before it evaluates any descriptor on all of the frames.
 
     Attributes
     ----------
-    requested, terms, origins : the terms, their copies by element, and which each copies.
+    requested : the terms as they were given or chosen.
+    terms, origins : their copies for each combination of elements, and the index that each copies.
     sizes : how many sparse points each copy can get.
-    templates, core : the automatic terms in QUIP's syntax and the core's walls, if chosen.
+    templates : the automatic terms in QUIP's syntax, if the terms were chosen.
+    core : by pair of elements, where the repulsive core begins in Å, if there is to be one.
+    tunes_noise : whether the sigmas are still to be tuned.
     memory : the estimated peak, in bytes.
     """
 
@@ -56,7 +59,9 @@ class Plan:
         return self.tunes_noise or bool(self.templates)
 
 
-def make_plan(request: Request, data: TrainingSet, threads: int) -> Plan:
+def make_plan(
+    request: Request, data: TrainingSet, threads: int, cutoff_factor: float = 1.0
+) -> Plan:
     """Choose what was left open, and refuse a fit that would not fit in memory."""
     by_weight = sorted(data.elements, key=atomic_numbers.__getitem__)
     requested: Any = request.terms
@@ -71,7 +76,7 @@ def make_plan(request: Request, data: TrainingSet, threads: int) -> Plan:
         if mixed and (saved := checkpoint_in(request.checkpoint)):
             mixed = not keeps_elements_apart(saved.terms)
         templates = automatic.automatic_terms(
-            found, len(elements), request.preset, mixed, request.steering.reach
+            found, len(elements), request.preset, mixed, cutoff_factor
         )
         delta = 1.0
         if request.local_property_key:

@@ -119,8 +119,8 @@ def error_cells(errors: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
     for name, group in (*errors["config_types"].items(), ("overall", errors["overall"])):
         rows.append([plain(name), str(group["frames"])])
         for kind, measure in product(kinds, ("mae", "rmse")):
-            own = group.get(kind.name)
-            rows[-1].append(f"{own[measure] * kind.scale:.{kind.digits}f}" if own else "-")
+            found = group.get(kind.name)
+            rows[-1].append(f"{found[measure] * kind.scale:.{kind.digits}f}" if found else "-")
     return [kind.heading for kind in kinds], rows
 
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError, warn
-from ase_gap._support.options import StrictOptions, flag, one_of, optional, positive, whole
+from ase_gap._support.options import StrictOptions, finite, flag, one_of, optional, positive, whole
 from ase_gap._support.threads import thread_count
 from ase_gap.baselines.adapters import as_calculator
 from ase_gap.data.label_kinds import KINDS, OPTIONAL_KINDS, SOURCES
@@ -16,19 +16,6 @@ from ase_gap.fitting.e0 import E0, check_e0
 from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.formats.quip.gap_string import parse_terms
 from ase_gap.model import Term
-
-
-class Steering(NamedTuple):
-    """How the package's own callers may change the automatic choices.
-
-    Attributes
-    ----------
-    reach : a factor on the cutoff.
-    force_scale : F₀ of the noise in eV/Å, in place of the data's typical force.
-    """
-
-    reach: float = 1.0
-    force_scale: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +41,7 @@ class Request(StrictOptions):
     energies_key: str | None = None
     hessian_key: str | None = None
     local_property_key: str | None = None
+    validate: float | None = None
     checkpoint: PathLike | None = None
     client: Any = None
     threads: int | None = None
@@ -66,7 +54,9 @@ class Request(StrictOptions):
             preset=one_of("preset", self.preset, tuple(PRESETS)),
             seed=whole("seed", self.seed, 0),
         )
-        self._settle_by(energy_weight=positive, jitter=optional(positive))
+        self._settle_by(
+            energy_weight=positive, jitter=optional(positive), validate=optional(finite)
+        )
         self._settle_by(fence=optional(flag), exact=flag, uncertainty=flag, verbose=flag)
         thread_count(self.threads)
         if self.baseline not in (None, AUTOMATIC_CORE):
@@ -107,10 +97,6 @@ class Request(StrictOptions):
         if self.noise is None:
             return True
         return self.noise.tune and not (self.local_property_key and self.noise.local_property)
-
-    @property
-    def steering(self) -> Steering:
-        return Steering()
 
     @property
     def is_automatic_potential(self) -> bool:

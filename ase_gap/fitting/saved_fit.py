@@ -20,8 +20,9 @@ from ase_gap.fitting.running.checkpoint import SavedFactor
 from ase_gap.model import GAPModel, Term
 from ase_gap.potential import Potential, PotentialCalculator
 
-#: The options that belong to one run on one machine, or that a SavedRequest holds as objects.
-_NOT_PLAIN = ("checkpoint", "client", "threads", "verbose", "terms", "noise", "baseline", "e0")
+_OF_ONE_RUN = "checkpoint", "client", "threads", "verbose", "validate"
+#: The options that are not saved, or that a SavedRequest holds as objects.
+_NOT_PLAIN = (*_OF_ONE_RUN, "terms", "noise", "baseline", "e0")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -108,7 +109,10 @@ def unpacked(data: np.ndarray) -> list[Atoms]:
     frames = []
     for record in json.loads(data.tobytes()):
         arrays, info, results = (
-            {key: np.array(own) if is_array else own for key, (is_array, own) in record[n].items()}
+            {
+                key: np.array(entry) if is_array else entry
+                for key, (is_array, entry) in record[n].items()
+            }
             for n in ("arrays", "info", "results")
         )
         atoms = Atoms(arrays["numbers"], cell=record["cell"], pbc=record["pbc"], info=info)
@@ -125,7 +129,7 @@ def _plain_entries(entries: Mapping[Any, Any]) -> Iterable[tuple[str, Any]]:
     for key, value in entries.items():
         value = value.toarray() if sparse.issparse(value) else value  # as a Hessian may be
         try:
-            plain = json.loads(json.dumps(value, default=lambda own: own.tolist()))
+            plain = json.loads(json.dumps(value, default=lambda array: array.tolist()))
         except (AttributeError, TypeError, ValueError):
             continue
         if isinstance(key, str):

@@ -69,7 +69,7 @@ def fit_seconds(
             rows = on_all_frames(lambda one: weighted_rows(terms, [one]))
             seconds += _PASSES_TO_CHOOSE * describing + rows * (1 + again / n_rows)
             operations = _operations(plan, [term.size for term in terms], n_rows, again, n_atoms)
-        learning = sum(steps_to_learn(own, n_atoms, len(targets)) for own in unlearnt(plan.terms))
+        learning = sum(steps_to_learn(soap, n_atoms, len(targets)) for soap in unlearnt(plan.terms))
         learning *= _EVALUATIONS_IN_A_STEP * evaluating / n_atoms
         seconds += operations / (_FACTORISATION_RATE * _operations_per_second())
     return _START_UP + learning + seconds / threads**_GAIN_FROM_THREADS
@@ -85,7 +85,7 @@ def in_words(seconds: float) -> str:
 def _operations(
     plan: Plan, sizes: Sequence[int], n_rows: float, n_calibrated: float, n_atoms: float
 ) -> float:
-    """Count those of choosing the points, folding in the rows, tuning and calibrating."""
+    """Count the floating-point operations of choosing points, QR, tuning and calibration."""
     total, choosing = float(sum(sizes)), 0.0
     for term, size in zip(plan.terms, sizes, strict=True):
         dimension = term.descriptor.dimension
@@ -102,14 +102,14 @@ def _exact_covariance(terms: Sequence[FittedTerm], sample: Sequence[Target], n_a
     observed = [observe(term.descriptor, [first]) for term in terms]
 
     def with_first(target: Target) -> None:
-        for term, own in zip(terms, observed, strict=True):
-            covariance(term.kernel, own, observe(term.descriptor, [target.example]))
+        for term, functionals in zip(terms, observed, strict=True):
+            covariance(term.kernel, functionals, observe(term.descriptor, [target.example]))
 
     return _seconds_per_atom(with_first, sample) * n_atoms**2 / len(first.atoms) / 2
 
 
 def _stand_in(term: Term, size: int, sample: Sequence[Target], n_atoms: float) -> FittedTerm:
-    """Return a term on vectors of the sample, of this size if all the frames have so many."""
+    """Return a term of the planned size on vectors of the sample, by which to time the work."""
     vectors, found, atoms = np.ones((1, term.descriptor.dimension)), 0, 0
     for example, _ in sample:
         blocks = describe_frame([term.descriptor], example)[1][0]

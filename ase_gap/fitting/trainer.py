@@ -41,6 +41,8 @@ class GAPTrainer(Request):
     hessian_key : the same for Hessians or curvatures, which ``Noise(hessian=…)`` switches on.
     local_property_key : the name of a per-atom number, such as "charges". The model then gives
         that and no energy, and all other labels are left alone.
+    validate : the share of the frames to leave out of the fit, such as 0.1. The finished model is
+        scored on them, and ``errors["validation"]`` holds the result.
     checkpoint : a file in which progress is kept, and from which the same fit resumes.
     client : a ``dask.distributed.Client``, over whose workers the frames are spread.
     threads : by default OMP_NUM_THREADS, else the cores that this process may use.

@@ -65,7 +65,7 @@ def read_training_set(
         check_labelled(examples, keys)
     numbers: dict[int, None] = {}
     forces = []
-    config_types, n_atoms, largest, n_labels, own = set(), 0, examples[0], 0, False
+    config_types, n_atoms, largest, n_labels, has_sigmas = set(), 0, examples[0], 0, False
     in_use = Mapped(lambda example: weigh(noise, example).example, examples)
     for example in in_use:
         atoms = example.atoms
@@ -74,7 +74,9 @@ def read_training_set(
         n_atoms, n_labels = n_atoms + len(atoms), n_labels + example.n_rows
         forces += [] if example.given_force is None else [example.given_force]
         largest = example if len(atoms) > len(largest.atoms) else largest
-        own = own or any(key in atoms.info or key in atoms.arrays for key in OWN_SIGMAS)
+        has_sigmas = has_sigmas or any(
+            key in atoms.info or key in atoms.arrays for key in OWN_SIGMAS
+        )
     for name in sorted(noise.config_types.keys() - config_types):
         advice = suggest(name, config_types)
         warn(f"the noise names the config_type {name!r}, which no frame has. {advice}")
@@ -87,7 +89,14 @@ def read_training_set(
     typical = float(np.sqrt(np.mean(np.square(forces)))) if forces else None
     label_names = {kind: choice.names for kind, choice in choices.items()}
     return TrainingSet(
-        examples, tuple(map(symbol, numbers)), label_names, n_atoms, largest, n_labels, typical, own
+        examples,
+        tuple(map(symbol, numbers)),
+        label_names,
+        n_atoms,
+        largest,
+        n_labels,
+        typical,
+        has_sigmas,
     )
 
 
@@ -112,7 +121,9 @@ def targets_of(
     constants = by_atomic_number(e0, 0.0)
 
     def target(example: Example) -> Target:
-        own = constants[example.atoms.numbers]
-        return weigh(noise, example.less({"energy": own.sum(), **dict.fromkeys(ATOMS_SHARES, own)}))
+        atom_e0 = constants[example.atoms.numbers]
+        return weigh(
+            noise, example.less({"energy": atom_e0.sum(), **dict.fromkeys(ATOMS_SHARES, atom_e0)})
+        )
 
     return Mapped(target, examples)

@@ -1,11 +1,15 @@
-"""Each term's δ and the noise, from the factors of the data, with no new work on descriptors.
+"""Choose the hyperparameters: each term's energy scale δ, and each kind of label's noise σ.
 
-The δs and the noise of forces and virials maximise the evidence, by MacKay's iteration.
-Evidence would give up on the energies, which the many correlated force rows outvote. So their
-noise is chosen by cross-validation over whole frames, along with a common factor on the δs:
-evidence takes errors to be independent, and so tends to allow too flexible a model.
+The δs and the σs of forces and virials maximise the marginal likelihood, which is the probability
+of the labels with the coefficients integrated out (also called the evidence). MacKay's fixed-point
+iteration finds them.
 
-Everything here works in coordinates where the prior is the identity.
+The marginal likelihood takes all errors to be independent. So it lets the many correlated force
+components outvote the energies, and it allows too flexible a model. The σ of the energies, and one
+common factor on the δs, are therefore chosen by four-fold cross-validation over whole frames.
+
+All of this works on the triangular factors of the data, and evaluates no descriptor again. The
+coefficients are transformed so that their prior covariance is the identity.
 """
 
 from collections.abc import Collection, Sequence
@@ -17,10 +21,9 @@ from scipy import linalg
 from ase_gap._support.arrays import Floats
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.linear.solving import prior_factor
-from ase_gap.fitting.running.workers import ALL_KINDS, Factors
+from ase_gap.fitting.running.workers import ALL_KINDS, FOLDS, Factors
 from ase_gap.model import FittedTerm
 
-FOLDS = 4
 #: The rows are made with these sigmas, and tuning finds factors on them.
 PROVISIONAL = {"energy": 0.005, "force": 0.1, "virial": 0.05}
 _ENERGY_TRIALS = 2.0 ** np.arange(-4, 2.5, 0.5)  # times the factor on the forces' sigma
@@ -59,7 +62,10 @@ def tune(
     scales = Scales(np.ones(max(groups) + 1), dict.fromkeys(data.counts, 1.0))
     for _ in range(_ITERATIONS):
         try:
-            before, scales = scales, _iterate(data, group_of, scales, with_deltas, given)
+            before, scales = (
+                scales,
+                _marginal_likelihood_step(data, group_of, scales, with_deltas, given),
+            )
         except linalg.LinAlgError:  # the limit of double precision; the last step stands
             break
         changes = [
@@ -77,7 +83,10 @@ def tune(
 
 
 class _Grams:
-    """The data as one Gram matrix for each kind of label, where the prior is the identity."""
+    """The data as one Gram matrix GᵀG, (M + 1, M + 1), for each kind of label.
+
+    G = [A U⁻¹, y] holds the weighted rows A and labels y, and UᵀU is the prior precision.
+    """
 
     def __init__(self, factors: Factors, terms: Sequence[FittedTerm], jitter: float | None) -> None:
         self.factors = {key: factor for key, factor in factors.items() if factor.count}
@@ -98,8 +107,10 @@ class _Grams:
         """Return [A U⁻¹ y], where UᵀU is the prior precision."""
         rows, start = factor.dense()[:, :-1], 0
         for upper in self.priors:
-            own = slice(start, start := start + len(upper))
-            rows[:, own] = linalg.blas.dtrsm(1.0, upper, rows[:, own], side=1, overwrite_b=True)
+            columns = slice(start, start := start + len(upper))
+            rows[:, columns] = linalg.blas.dtrsm(
+                1.0, upper, rows[:, columns], side=1, overwrite_b=True
+            )
         return rows
 
 
@@ -120,10 +131,16 @@ def _weighted_sum(
     return total
 
 
-def _iterate(
+def _marginal_likelihood_step(
     data: _Grams, group_of: np.ndarray, scales: Scales, with_deltas: bool, given: Collection[str]
 ) -> Scales:
-    """Take one step of MacKay's iteration. `group_of` gives each sparse point's group."""
+    """Take one step of MacKay's iteration towards the greatest marginal likelihood.
+
+    With the posterior mean m and covariance C, the data determine γ = Σ (1 - C_ss / δ²) of a
+    group's coefficients, and its new δ² is Σ m_s² / γ. A kind's new σ² is its sum of squared
+    residuals, over its number of labels less those that the fit uses up. `group_of`, (M,), gives
+    each point's group.
+    """
     deltas, sigmas = scales.deltas, dict(scales.sigmas)
     cholesky, mean = _factorised(_weighted_sum(data.grams, sigmas, list(sigmas)), deltas[group_of])
     upper = np.triu(linalg.lapack.dpotri(cholesky[0], overwrite_c=True)[0])
@@ -152,11 +169,15 @@ def _iterate(
 def _cross_validated(
     data: _Grams, deltas: Floats, shrinks: Sequence[float], sigmas: dict[str, float]
 ) -> tuple[float, float]:
-    """Return the best of the factors on all δs, and the best factor on the energies' sigma."""
+    """Return the factors on all δs and on the energies' σ that predict held-out folds best.
+
+    `shrinks` are the factors to try on the δs. The cost is the logarithm of the energy error plus
+    three times that of the force error.
+    """
     trials = sigmas["forces"] * _ENERGY_TRIALS
     energy_errors, force_squares = np.zeros((2, len(shrinks), len(trials)))
     energies = {
-        fold: data.rows(own) for (kind, fold), own in data.factors.items() if kind == "energy"
+        fold: data.rows(factor) for (kind, fold), factor in data.factors.items() if kind == "energy"
     }
     for fold, held_energies in energies.items():
         gram, held_forces = _without_fold(data, sigmas, fold)
@@ -195,7 +216,11 @@ def _without_fold(data: _Grams, sigmas: dict[str, float], fold: int) -> tuple[Fl
 
 
 def _with_energies(gram: Floats, deltas: Floats, energies: Floats, trials: Floats) -> Floats:
-    """Return (α, -1) for each trial sigma. Energies enter in the dual form, which is small."""
+    """Return the (M + 1, T) columns (α, -1) that solve the fit for T trial σs of the energies.
+
+    `gram` holds all other labels. The few `energies` are added to its solution by the Woodbury
+    identity, so that one eigendecomposition serves every trial.
+    """
     cholesky, mean = _factorised(gram, deltas)
     design, labels = energies[:, :-1], energies[:, -1]
     response = linalg.cho_solve(cholesky, design.T, check_finite=False)

@@ -133,7 +133,9 @@ class Kernel(Spec, ABC, stored_as=""):
     def __init_subclass__(cls, name: str | None = None, stored_as: str | None = None) -> None:
         super().__init_subclass__(name, stored_as)
         if not cls.is_built_in:
+            shortcuts: tuple[str, ...]
             shortcuts = "basis", "diagonal", "paired", "prior_draws", "covariances", "split_scale"
+            shortcuts += ("dot_product_form",)
             drop_bypassing_shortcuts(cls, Kernel, ("matrix", "gradient"), shortcuts)
 
     def __call__(self, x: Any, y: Any) -> Floats:
@@ -167,6 +169,11 @@ class Kernel(Spec, ABC, stored_as=""):
         for i in range(len(x)):
             values[i], gradients[i] = self.matrix(x[i], y[i])[0], self.gradient(x[i], y[i])[0]
         return values, gradients
+
+    @property
+    def dot_product_form(self) -> tuple[float, float, float] | None:
+        """The numbers (a, b, ζ), if the kernel is k(x, y) = a (x · y + b)^ζ."""
+        return None
 
     def prior_draws(self, points: Floats) -> PriorDraws | None:
         """Return functions drawn from the prior, if cheap ones exist, to sharpen uncertainties."""

@@ -1,14 +1,17 @@
-"""The polynomial kernel."""
+"""The polynomial kernel, and the read-out that it makes for a site model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from ase_gap._support.arrays import Floats, Ints, as_floats
+from ase_gap._support.arrays import Floats, Ints, as_floats, as_ints
 from ase_gap._support.compiled import compiled
-from ase_gap._support.compiled.packed import PackedMatrix
+from ase_gap._support.compiled.lanes import padded
+from ase_gap._support.compiled.layers import Sites
+from ase_gap._support.compiled.packed import PackedMatrix, multiply, panels_of
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import finite, non_negative, positive
 from ase_gap.kernels.base import AtomSums, Basis, Tangents, share_out
@@ -42,6 +45,10 @@ class Polynomial(ElementaryKernel, stored_as="polynomial"):
 
     def _fast_basis(self, points: Floats) -> Basis:
         return _PolynomialBasis(self, as_floats(points))
+
+    @property
+    def dot_product_form(self) -> tuple[float, float, float]:
+        return self.delta**2, self.sigma0**2, self.zeta
 
     def prior_draws(self, points: Floats) -> PriorDraws | None:
         return PriorDraws(self, points) if len(points) and self.zeta in range(1, 9) else None
@@ -83,8 +90,7 @@ class _PolynomialBasis(Basis):
         return *self._from_dots(dots, coefficients), covered
 
     def _from_dots(self, work: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
-        kernel = self.kernel
-        sums = sum_and_slopes(work, kernel.delta**2, kernel.sigma0**2, kernel.zeta, coefficients)
+        sums = _sum_and_slopes(work, *self.kernel.dot_product_form, coefficients)
         return sums, self._packed[1].times(work)
 
     @cached_property
@@ -110,6 +116,81 @@ class _PolynomialBasis(Basis):
         slopes = np.empty_like(values)
         _to_values(values, kernel.delta**2, kernel.sigma0**2, kernel.zeta, slopes)
         return values, slopes
+
+
+class PolynomialSum(NamedTuple):
+    """The function ε(x) = Σ_m h_m a (s_m · x + b)^ζ, in eV.
+
+    Attributes
+    ----------
+    form : the numbers (a, b, ζ).
+    points, heights : the (M, D) vectors s_m, and their (M,) factors h_m.
+    """
+
+    form: tuple[float, float, float]
+    points: Floats
+    heights: Floats
+
+
+class PolynomialReadOut(NamedTuple):
+    """The layer from (I, D) invariants x to (I, 1) energies, with a `PolynomialSum` by element.
+
+    Its parameters are the points. Each array has a row for each of the S sums, and those with
+    fewer points than the longest are filled up with zeros.
+
+    Attributes
+    ----------
+    copy_for : by atomic number, the row that serves it.
+    to_dots, from_dots : the points as panels, for multiplying by their transpose and by themselves.
+    """
+
+    copy_for: Ints
+    forms: Floats
+    points: Floats
+    heights: Floats
+    to_dots: Floats
+    from_dots: Floats
+
+    @classmethod
+    def of(cls, sums: Sequence[PolynomialSum], copy_for: Ints) -> Self:
+        count, dimension = max(one.points.shape for one in sums)
+        points, heights = (
+            np.zeros((len(sums), count, dimension)),
+            np.zeros((len(sums), padded(count))),
+        )
+        for copy, one in enumerate(sums):
+            points[copy, : len(one.points)], heights[copy, : len(one.points)] = one[1:]
+        forms = as_floats([one.form for one in sums])
+        panels = panels_of(list(points.swapaxes(1, 2))), panels_of(list(points))
+        return cls(as_ints(copy_for), forms, points, heights, *panels)
+
+    @property
+    def parameters(self) -> dict[str, Floats]:
+        return {"points": self.points}
+
+    def forward(self, sites: Sites, x: Floats) -> tuple[Floats, Any]:
+        copy = self.copy_for[sites.number]
+        slopes, (scale, offset, zeta) = multiply(x, self.to_dots[copy]), self.forms[copy]
+        energies = _sum_and_slopes(slopes, scale, offset, zeta, self.heights[copy])
+        return energies.reshape(-1, 1), (x, slopes)
+
+    def pull_back(self, sites: Sites, saved: Any, by_energy: Floats) -> Floats:
+        by_x = multiply(saved[1], self.from_dots[self.copy_for[sites.number]])
+        for i in range(len(by_x)):
+            factor = by_energy[i, 0]
+            if factor != 1:
+                for d in range(by_x.shape[1]):
+                    by_x[i, d] *= factor
+        return by_x
+
+    def add_gradient(self, sites: Sites, saved: Any, by_energy: Floats, out: Floats) -> None:
+        (x, slopes), by_points = saved, out.reshape(self.points.shape)[self.copy_for[sites.number]]
+        for m in range(len(by_points)):
+            row = by_points[m]
+            for i in range(len(x)):
+                factor = by_energy[i, 0] * slopes[i, m]
+                for d in range(len(row)):
+                    row[d] += factor * x[i, d]
 
 
 @compiled
@@ -138,7 +219,7 @@ def _to_values(dots: Floats, variance: float, offset: float, zeta: float, slopes
 
 
 @compiled
-def sum_and_slopes(
+def _sum_and_slopes(
     dots: Floats, variance: float, offset: float, zeta: float, coefficients: Floats
 ) -> Floats:
     """Return Σ coefficient × k, and overwrite the dot products with coefficient × dk/d(dot)."""

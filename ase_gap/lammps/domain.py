@@ -24,11 +24,9 @@ class Domain:
     """Evaluates a potential for one rank. `halo` is how deep its ghosts must reach, in Å."""
 
     def __init__(self, potential: Potential, numbers: Ints) -> None:
-        self._potential, reach = potential, potential.reach_among(numbers)
-        terms = [term for level in potential.levels() for term in level.terms]
+        self._potential, extent = potential, potential.range_among(numbers)
         #: Atoms this near to the domain's own are evaluated, and atoms within `halo` are needed.
-        self._near = max([reach, *(term.descriptor.instance_span for term in terms)])
-        self.halo = potential.force_range(numbers)
+        self._near, self.halo = extent.span, extent.halo
 
     def evaluate(self, atoms: RankAtoms, threads: int) -> Prediction:
         """Return the share of the rank's own atoms. Its arrays have no rows for ghosts."""

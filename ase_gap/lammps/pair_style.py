@@ -13,7 +13,7 @@ from ase_gap._support.errors import GAPError, GAPWarning
 from ase_gap.lammps.domain import Domain
 from ase_gap.lammps.listed import NeighbourList, evaluate_listed
 from ase_gap.lammps.pair_commands import Coefficients, read_coefficients, read_style
-from ase_gap.lammps.rank import LAMMPS_ORDER, NULL, RankAtoms, why_indivisible
+from ase_gap.lammps.rank import LAMMPS_ORDER, NULL, RankAtoms
 from ase_gap.lammps.shared import LAYOUT, Shared, view
 from ase_gap.lammps.whole import GHOST_DEPTH, evaluate_whole, warn_of_idle_ranks
 from ase_gap.model.fence import leaning_atoms, warn_of_leaning
@@ -61,10 +61,11 @@ class PairStyle:
         elements = self._numbers[self._numbers != NULL]
         cutoff = self._reach = potential.reach_among(elements)
         self._shared.reads_list = False
-        self._indivisible = why_indivisible(potential, elements)
+        extent = potential.range_among(elements)
+        self._indivisible = extent.why_whole
         if self._indivisible:
             self._evaluate, cutoff = self._as_a_whole, GHOST_DEPTH
-        elif potential.is_local:
+        elif extent.is_local:
             self._evaluate, self._shared.reads_list = self._from_list, True
         else:
             self._domain = Domain(self._potential, elements)

@@ -8,9 +8,8 @@ import numpy as np
 from ase_gap._support.arrays import Bools, Floats, Ints
 from ase_gap._support.elements import symbol
 from ase_gap._support.errors import GAPError
-from ase_gap.baselines.ase_potential import ASEPotential
 from ase_gap.model.fence import leaning_atoms
-from ase_gap.potential import Potential, Prediction
+from ase_gap.potential import Prediction
 
 #: From Voigt's order to LAMMPS's xx yy zz xy xz yz. The reordering is its own inverse.
 LAMMPS_ORDER = [0, 1, 2, 5, 4, 3]
@@ -87,33 +86,3 @@ def strained_cell(cell: Floats, ids: Ints, positions: Floats) -> Floats:
     change = np.linalg.lstsq(images, misses, rcond=None)[0]
     # If no strain explains the misses, then the ghosts are merely out of date.
     return cell + change if np.abs(images @ change - misses).max() < _ROUND_OFF else cell
-
-
-def why_indivisible(potential: Potential, numbers: Ints) -> str | None:
-    """Say why a potential's energy cannot be shared out among ranks, if that is so."""
-    for part in potential.plain_parts():
-        if isinstance(part, ASEPotential):
-            return (
-                f"the baseline {part.summary()} is an ASE calculator, which needs the whole "
-                "system. Fit over StillingerWeber, ZBL, PairTable, a GAP or a sum of those."
-            )
-        if part.force_range(numbers) == np.inf:
-            return (
-                f"the baseline {part.summary()} may need the whole system. If each atom's energy "
-                "comes from its own pairs, set is_local = True in its class."
-            )
-    descriptors = [term.descriptor for level in potential.levels() for term in level.terms]
-    for descriptor in descriptors:
-        if descriptor.force_range == np.inf and getattr(descriptor, "average", False):
-            return "this model describes the whole system by one vector. Refit without average."
-        if descriptor.force_range == np.inf:
-            return (
-                f"{descriptor.display_name} may need the whole system. If it does not, give its "
-                "class is_local = True or an instance_span."
-            )
-        if descriptor.depends_on_numbering:
-            return (
-                "this model depends on how atoms are numbered, so it needs the whole system. Refit "
-                "with compact_clusters=F."
-            )
-    return None

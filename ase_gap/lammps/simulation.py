@@ -24,7 +24,7 @@ from ase_gap.geometry.search import check_geometry
 from ase_gap.lammps.domain import Domain
 from ase_gap.lammps.external import FIX, ExternalFix, box_of
 from ase_gap.lammps.library import abort, load_lammps_and_mpi
-from ase_gap.lammps.rank import RankAtoms, why_indivisible
+from ase_gap.lammps.rank import RankAtoms
 from ase_gap.lammps.script import commands_in, first_word, has_jumps, included_name
 from ase_gap.lammps.state import Setup, obstacle
 from ase_gap.lammps.whole import GHOST_DEPTH, evaluate_whole, warn_of_idle_ranks
@@ -148,9 +148,7 @@ class LAMMPSSimulation(StrictOptions):
         energy = self._fix.energy
         atoms.calc = SinglePointCalculator(atoms, energy=energy, forces=forces, stress=stress)
         if self._is_fenced:
-            atoms.calc.results = Results(
-                {**atoms.calc.results, "fence_energy": self._fix.fence_energy}
-            )
+            atoms.calc.results = Results(atoms.calc.results, fence_energy=self._fix.fence_energy)
         return atoms
 
     def close(self) -> None:
@@ -167,7 +165,7 @@ class LAMMPSSimulation(StrictOptions):
         self, model: GAPModel, threads: int, n_ranks: int
     ) -> tuple[float, Callable[[RankAtoms], Prediction]]:
         """Return how deep the ghosts must reach, and what evaluates one rank's share."""
-        if not (reason := why_indivisible(model, self._numbers[1:])):
+        if not (reason := model.range_among(self._numbers[1:]).why_whole):
             domain = Domain(model, self._numbers[1:])
             return domain.halo, partial(domain.evaluate, threads=threads)
         if any(isinstance(part, ASEPotential) for part in model.walk()):

@@ -1,4 +1,4 @@
-"""A calculator that learns its reference while it runs."""
+"""On-the-fly active learning: a calculator that learns its reference while it runs."""
 
 from collections.abc import Sequence
 from typing import Any

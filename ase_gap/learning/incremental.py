@@ -10,7 +10,6 @@ from ase import Atoms
 from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.threads import serial_blas, thread_count
-from ase_gap.data.checks import geometry_key
 from ase_gap.data.clean_frames import with_standard_names
 from ase_gap.data.conversion import detached
 from ase_gap.data.label_names import NOT_FREE, choose_names, passed_over_free_energy
@@ -20,9 +19,9 @@ from ase_gap.data.plausibility import check_errors
 from ase_gap.data.scores import remainders, score
 from ase_gap.data.spool import spread_over
 from ase_gap.fitting.calibration import sketches_of
-from ase_gap.fitting.fence.building import fence_for, novelty_in_thresholds
+from ase_gap.fitting.fence.building import novelty_in_thresholds
+from ase_gap.fitting.finishing import finish
 from ase_gap.fitting.fit import Fit
-from ase_gap.fitting.joined_core import inside_the_data, with_core
 from ase_gap.fitting.linear.solving import prior_factor, solve
 from ase_gap.fitting.points.choice import describe_frame
 from ase_gap.fitting.report import Reporter
@@ -33,6 +32,7 @@ from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.fitting.training_set import net_of, read_training_set, targets_of
 from ase_gap.formats.hdf5 import read_spec, write_spec
 from ase_gap.formats.model_files import checked
+from ase_gap.geometry.sameness import geometry_key
 from ase_gap.model import BoundingFence, FenceTerm, FittedTerm, GAPModel
 
 _TOLERATED_NOVELTY = 3.0  # relative to the frames from which the points were chosen
@@ -49,7 +49,7 @@ class IncrementalFit:
 
     Parameters
     ----------
-    trainer : by default ``GAPTrainer()``. It must be sparse, and have no checkpoint.
+    trainer : by default ``GAPTrainer()``. It must be sparse, with no checkpoint or validation.
 
     Attributes
     ----------
@@ -62,14 +62,17 @@ class IncrementalFit:
             not isinstance(self._trainer, GAPTrainer)
             or self._trainer.exact
             or self._trainer.checkpoint
+            or self._trainer.validate
         ):
             raise GAPError(
-                "frames can be added only with a GAPTrainer, sparse and with no checkpoint."
+                "frames can be added only with a GAPTrainer, sparse and with no checkpoint or "
+                "validation."
             )
         self.unfenced: GAPModel | None = None  # the latest model without its fence
         self._fenced: GAPModel | None = None
         self._fence: tuple[FenceTerm, ...] = ()
         self.n_restarts = 0
+        self.cutoff_factor = 1.0  # on an automatic cutoff
         self._frames: list[Atoms] = []
         self._threads = thread_count(self._trainer.threads)
 
@@ -84,10 +87,14 @@ class IncrementalFit:
         if self.unfenced is None or not self._trainer.wants_fence:
             return self.unfenced
         if self._fenced is None:
-            if not self._fence:
-                examples = read_examples(self._frames, {})[0]
-                self._fence = fence_for(self.unfenced, examples, self._errors, self._threads)
-            self._fenced = replace(self.unfenced, fence=self._fence)
+            self._fenced = finish(
+                self.unfenced,
+                () if self._fence else read_examples(self._frames, {})[0],
+                self._threads,
+                fence=self._fence or True,
+                fenced_part=replace(self.unfenced, errors=self._errors),
+            )
+            self._fence = self._fenced.fence
         return self._fenced
 
     def add(self, frames: Iterable[Atoms]) -> GAPModel:
@@ -111,7 +118,9 @@ class IncrementalFit:
         frames = self._with_one_name_each([detached(atoms) for atoms in new])
         if self._points_suffice(data.examples, data.elements):
             self.unfenced, self._fenced = self._extend(data.examples), None
-            if any(isinstance(own, BoundingFence) for own in self._fence):  # it holds the old terms
+            if any(
+                isinstance(part, BoundingFence) for part in self._fence
+            ):  # it holds the old terms
                 self._fence = ()
             if self._fence and any(novelty_in_thresholds(self._fence, one) > 1 for one in new):
                 self._fence = ()
@@ -163,13 +172,13 @@ class IncrementalFit:
         fit._novelty = _Novelty(cast(Sequence[FittedTerm], model.terms), fit._trainer.jitter)
         is_whole = fit.n_frames == saved.basis.n_frames  # else the errors are those of fewer frames
         fit._coreless = model if is_whole else replace(model, errors={})
-        fit.unfenced = _with_its_core(fit._coreless, ())
+        fit.unfenced = finish(fit._coreless, (), 1, walls=model.settings.get("core"))
         return fit
 
     @classmethod
     def after(cls, fit: Fit, model: GAPModel) -> Self:
         """Go on from a fit that has been run, and has given this model."""
-        going_on = cls(cast(GAPTrainer, replace(fit.request, checkpoint=None)))
+        going_on = cls(cast(GAPTrainer, replace(fit.request, checkpoint=None, validate=None)))
         going_on._adopt(fit, replace(model, fence=()))
         going_on._frames = [detached(example.atoms) for example in fit.data.examples]
         going_on._fence = model.fence
@@ -200,8 +209,8 @@ class IncrementalFit:
         return frames
 
     def _restart(self, frames: list[Atoms], names: Sequence[str] = ()) -> GAPModel:
-        fit = Fit(self._trainer, frames, names)
-        self._adopt(fit, model := fit.run_unfenced())
+        fit = Fit(self._trainer, frames, names, cutoff_factor=self.cutoff_factor)
+        self._adopt(fit, model := fit.run(fenced=False))
         return model
 
     def _adopt(self, fit: Fit, model: GAPModel) -> None:
@@ -249,17 +258,11 @@ class IncrementalFit:
             terms = solve(factor, terms)
         # Scoring would go through all of the old frames again.
         coreless = model.with_terms(terms, posterior=posterior, errors={})
-        model = _with_its_core(coreless, examples)
+        model = finish(coreless, examples, self._threads, walls=coreless.settings.get("core"))
         in_use = [weigh(fixed.noise, example).example for example in examples]
         check_errors(score(remainders(model, in_use, self._threads)), score(in_use))
         self._factor, self._coreless = factor, replace(coreless, settings=model.settings)
         return model
-
-
-def _with_its_core(model: GAPModel, new: Sequence[Example]) -> GAPModel:
-    """Give a model the core that its settings name, if any, with walls inside the `new` frames."""
-    walls = model.settings.get("core")
-    return with_core(model, inside_the_data(walls, new)) if walls else model
 
 
 class _Novelty:

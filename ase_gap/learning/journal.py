@@ -7,15 +7,21 @@ import re
 import time
 from codecs import BOM_UTF8
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from ase import Atoms
+from ase.parallel import world
 
 from ase_gap._support.atomic import PathLike, naming
 from ase_gap._support.errors import GAPError, warn
 from ase_gap._support.locks import lock
 from ase_gap.data.readers.frames import read_frames
-from ase_gap.learning.ranks import is_one_of_many_ranks, process_start
+from ase_gap.geometry.sameness import geometry_key
+
+_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_IMPORTED = time.time()
 
 _STAMP = "learnt_at"
 #: By path, the stamp of the last frame that this process added to each journal, or found there.
@@ -76,7 +82,7 @@ class Journal:
         """Add a frame, unless another rank has just added the same structure."""
         import ase.io  # slow to import
 
-        shared, text = is_one_of_many_ranks(), io.StringIO()
+        shared, text = _is_one_of_many_ranks(), io.StringIO()
         if shared:
             atoms.info[_STAMP] = time.time()
         ase.io.write(text, atoms, format="extxyz", parallel=False)
@@ -96,17 +102,21 @@ class Journal:
 
     def _is_from_a_faster_rank(self, frame: Atoms) -> bool:
         """Whether another rank has run ahead to a frame that this one is about to meet."""
-        if _STAMP not in frame.info or not is_one_of_many_ranks():
+        if _STAMP not in frame.info or not _is_one_of_many_ranks():
             return False
-        return bool(frame.info[_STAMP] > _CAUGHT_UP.get(self.path, process_start()))
+        return bool(frame.info[_STAMP] > _CAUGHT_UP.get(self.path, _process_start()))
 
 
 def _span_of_same_structure(frames: bytes, frame: bytes) -> slice | None:
     """Return where the first of `frames` that has the atoms and cell of `frame` lies."""
 
-    def structure(text: bytes) -> list[object]:
-        _, header, *rows = text.strip().splitlines()
-        return [re.findall(rb'Lattice="[^"]*"', header), *(row.split()[:4] for row in rows)]
+    import ase.io  # slow to import
+
+    def structure(text: bytes) -> bytes:
+        atoms: Any = ase.io.read(
+            io.StringIO(text.decode().strip()), format="extxyz", parallel=False
+        )
+        return geometry_key(atoms)
 
     wanted = structure(frame)
     spans = itertools.starmap(slice, itertools.pairwise(_frame_ends(frames)))
@@ -130,7 +140,7 @@ def _lacks_only_its_newline(lines: list[bytes]) -> bool:
         return False
     width = sum(map(int, re.findall(rb":[RISL]:(\d+)", lines[1]))) or 4
     last, before = lines[-1].rstrip(), lines[-2].rstrip() if lines[3:] else b".00000000"
-    decimals = [len(re.sub(rb".*?(\.\d*)?$", rb"\1", own, count=1)) for own in (last, before)]
+    decimals = [len(re.sub(rb".*?(\.\d*)?$", rb"\1", row, count=1)) for row in (last, before)]
     is_whole = decimals[0] >= decimals[1] if decimals[1] else len(last) >= len(before)
     return len(last.split()) == width and is_whole
 
@@ -155,3 +165,16 @@ def _frame_ends(data: bytes) -> list[int]:
             break
         ends += [positions[line]] if count else []
     return ends
+
+
+def _is_one_of_many_ranks() -> bool:
+    return any(os.environ.get(name, "1") != "1" for name in _SIZE_VARIABLES) or world.size > 1
+
+
+def _process_start() -> float:
+    """Return when this process began, as `time.time` counts. Only Linux tells it exactly."""
+    with suppress(OSError, AttributeError):
+        ticks = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[19])
+        age = time.clock_gettime(time.CLOCK_BOOTTIME) - ticks / os.sysconf("SC_CLK_TCK")
+        return time.time() - age
+    return _IMPORTED - time.process_time()

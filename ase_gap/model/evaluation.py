@@ -14,8 +14,8 @@ from ase_gap.descriptors import Descriptor, Instances
 from ase_gap.descriptors.blocks import blocks_of
 from ase_gap.geometry.neighbours import Neighbours, Structure
 from ase_gap.model.fence import FenceTerm
-from ase_gap.model.fused import FusedTerms, evaluate_fused, fuse
 from ase_gap.model.posterior import AtomVariances, VarianceShare
+from ase_gap.model.site_model import ENERGY, FENCE, SiteModel
 from ase_gap.model.term_request import Term
 from ase_gap.model.terms import ModelTerm
 from ase_gap.potential import Tally
@@ -23,7 +23,7 @@ from ase_gap.potential import Tally
 # About 64 SOAP environments a block: enough for GEMM, and few enough for the cache.
 _BLOCK_BUDGET = 700_000
 _OVERHEAD_PER_LINK = 20
-_FUSED_BLOCK = 256  # atoms; it holds next to nothing, and is split only for threads to share
+_SITE_BLOCK = 256  # atoms; it holds next to nothing, and is split only for threads to share
 _PAIRS_PER_SPLINE_BLOCK = 8000
 
 
@@ -48,12 +48,17 @@ class BlockResult(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TermGroup:
-    """Terms that are evaluated together: one, or the copies of one for all elements.
+    """Terms that are evaluated together: a single one, or the copies of one for all elements.
 
-    The copies' instances are found and pulled back in one pass, where each on its own would go
-    over all of the pairs again. `table` says which copy takes an instance, by the `types` of its
-    atoms, and `descriptor` is theirs with no element singled out. `fence` has one term for each
-    copy or none, and so shares their descriptor's work. A group may also be a fence alone.
+    The copies' instances are found and pulled back in one pass, where each copy alone would go over
+    all of the pairs again. A group runs as a `SiteModel` if all of its parts have layers.
+
+    Attributes
+    ----------
+    descriptor : that of the copies, with no element singled out.
+    types : by atomic number, the index of an element among the model's.
+    table : by the types of an instance's atoms, the index of the copy that takes it.
+    fence : one term for each copy, or none. A group may also be a fence with no terms.
     """
 
     descriptor: Descriptor
@@ -74,8 +79,8 @@ class TermGroup:
             centres = neighbours.numbers.argsort(kind="stable")
         if n_evaluated < len(neighbours.numbers):
             centres = centres[centres < n_evaluated]
-        if self._fused:
-            return [centres[at : at + _FUSED_BLOCK] for at in range(0, len(centres), _FUSED_BLOCK)]
+        if self._site_model:
+            return [centres[at : at + _SITE_BLOCK] for at in range(0, len(centres), _SITE_BLOCK)]
         per_link = self.descriptor.dimension + _OVERHEAD_PER_LINK
         return blocks_of(self.descriptor, neighbours, centres, _BLOCK_BUDGET, per_link)
 
@@ -88,11 +93,11 @@ class TermGroup:
             energies, gradient = self.descriptor.evaluate_spline(spline, neighbours, first, last)
             run = slice(neighbours.offsets[first], neighbours.offsets[last])
             return BlockResult(centres[:, None], energies, run, gradient)
-        if self._fused is None or variances is not None:
+        if self._site_model is None or variances is not None:
             return self._by_instances(neighbours, centres, variances)
-        energies, pairs, gradient, left = evaluate_fused(self._fused, neighbours.arrays, centres)
-        found = BlockResult(centres[:, None], energies, pairs, gradient)
-        return _joined(found, self._by_instances(neighbours, left, None)) if len(left) else found
+        outputs, pairs, gradient = self._site_model.evaluate(neighbours, centres)
+        of_fence = outputs[FENCE] if np.count_nonzero(outputs[FENCE]) else None
+        return BlockResult(centres[:, None], outputs[ENERGY], pairs, gradient, (), of_fence)
 
     def _by_instances(
         self, neighbours: Neighbours, centres: Ints, variances: AtomVariances | None
@@ -103,16 +108,18 @@ class TermGroup:
         blank: Any = np.empty if self.terms else np.zeros
         local, by_value, shares = blank(len(x)), blank(x.shape), []
         fenced = np.zeros(len(x) if self.fence else 0)
-        for copy, own in self._split(neighbours, found):
-            vectors = x[own]
+        for copy, taken in self._split(neighbours, found):
+            vectors = x[taken]
             if self.terms and variances is None:
-                local[own], by_value[own] = self.terms[copy].local_energy(vectors)
+                local[taken], by_value[taken] = self.terms[copy].local_energy(vectors)
             elif self.terms and variances is not None:
-                instances = vectors, weights[own], found.owners[own]
-                local[own], by_value[own], share = variances.observe(self.terms[copy], *instances)
+                instances = vectors, weights[taken], found.owners[taken]
+                local[taken], by_value[taken], share = variances.observe(
+                    self.terms[copy], *instances
+                )
                 shares.append(share)
             if self.fence and (beyond := self.fence[copy].beyond(vectors)):
-                outside = np.arange(len(x))[own][beyond.indices]
+                outside = np.arange(len(x))[taken][beyond.indices]
                 fenced[outside] = beyond.energies
                 local[outside] += beyond.energies
                 by_value[outside] += beyond.gradients
@@ -122,12 +129,12 @@ class TermGroup:
         return BlockResult(found.owners, weights * local, found.pairs, gradient, shares, of_fence)
 
     @cached_property
-    def _fused(self) -> FusedTerms | None:
-        return fuse(self.descriptor, self.terms, self.fence)
+    def _site_model(self) -> SiteModel | None:
+        return SiteModel.of(self.descriptor, self.terms, self.fence)
 
     @cached_property
     def _is_direct(self) -> bool:
-        """Whether the descriptor goes from bonds to gradients itself, listing no instances."""
+        """Whether it is a spline that the descriptor evaluates without listing instances."""
         has_spline = bool(self.terms) and self.terms[0].spline is not None
         return has_spline and self.descriptor.evaluate_spline is not None
 
@@ -147,24 +154,14 @@ class TermGroup:
                 start += count
 
 
-def _joined(fused: BlockResult, rest: BlockResult) -> BlockResult:
-    """Return the result of a fused block with that of the centres which it left out."""
-    of_fence = rest.fence_energies
-    if of_fence is not None:
-        of_fence = np.append(np.zeros(len(fused.energies)), of_fence)
-    both: Any = zip(fused[:4], rest[:4], strict=True)
-    owners, energies, pairs, gradient = (np.concatenate(parts) for parts in both)
-    return BlockResult(owners, energies, pairs, gradient, (), of_fence)
-
-
 def in_groups(terms: Sequence[ModelTerm], elements: Sequence[str] = ()) -> list[TermGroup]:
-    """Group those terms that between them take each instance among `elements` exactly once."""
+    """Group the terms that differ only by element, and together take each instance just once."""
     copies: dict[object, list[ModelTerm]] = {}
     for index, term in enumerate(terms):
-        own = term.descriptor
-        lifted: dict[str, Any] = {own.element_field: None}
-        joins = elements and own.element_field and term.spline is None
-        copies.setdefault(replace(own, **lifted) if joins else index, []).append(term)
+        descriptor = term.descriptor
+        lifted: dict[str, Any] = {descriptor.element_field: None}
+        joins = elements and descriptor.element_field and term.spline is None
+        copies.setdefault(replace(descriptor, **lifted) if joins else index, []).append(term)
     groups, numbers = [], numbers_of(elements)
     for common, members in copies.items():
         named = {name for member in members for name in member.descriptor.named_elements}

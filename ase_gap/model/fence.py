@@ -1,4 +1,8 @@
-"""The fence: an energy that is zero among the data, and rises where the model knows nothing."""
+"""The fence: an energy that is zero among the data, and rises where the model extrapolates.
+
+Extrapolation is measured by an environment's *novelty* s, its distance from the training
+environments. An atom *leans* on the fence if that gives it a noticeable energy.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -72,7 +76,13 @@ def novelty_from(offsets: Floats, along: Floats) -> Floats:
 
 
 class Beyond(NamedTuple):
-    """The `indices` of the vectors outside a fence, with their energies and their gradients."""
+    """What a fence adds for the K vectors on which it acts.
+
+    Attributes
+    ----------
+    indices : (K,) which of the given vectors they are.
+    energies, gradients : (K,) in eV, and (K, D) with respect to the vectors.
+    """
 
     indices: Ints
     energies: Floats
@@ -132,24 +142,45 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
         novelty = self.ellipsoid.novelty(x)
         if len(outside := (novelty > self.threshold).nonzero()[0]) == 0:
             return None
-        energies, slopes = self._ramps(novelty[outside])
+        energies, slopes = _ramps_of_each(self.ramp_shape, novelty[outside])
         directions = self.ellipsoid.novelty_gradient(x[outside], novelty[outside])
         return Beyond(outside, energies, slopes[:, None] * directions)
 
-    def _ramps(self, novelty: Floats) -> tuple[Floats, Floats]:
-        """Return the energy of both ramps, and its derivative."""
-        near = ramp(novelty - self.threshold, self.threshold)
-        far = ramp(novelty - self.far_start, self.far_width)
-        energies, slopes = self.slope * near + self.far_slope * far
-        above = np.maximum(energies / self.knee, 1)
-        return energies / above + self.knee * np.log(above), slopes / above
+    def bounds(self, term: ModelTerm) -> bool:
+        """Whether it also keeps this term's energy within bounds, as a `BoundingFence` does."""
+        return False
+
+    @cached_property
+    def ramp_shape(self) -> Floats:
+        """The six numbers that `ramps` takes."""
+        near, far = (self.threshold, self.slope), (self.far_start, self.far_width, self.far_slope)
+        return np.array([*near, *far, self.knee])
 
 
-def ramp(excess: Floats, width: float) -> Floats:
-    """Return the values and the derivatives, (2, I), of a ramp of slope 1."""
-    excess = np.maximum(excess, 0)
+@compiled
+def _ramps_of_each(shape: Floats, novelty: Floats) -> tuple[Floats, Floats]:
+    energies, slopes = np.empty_like(novelty), np.empty_like(novelty)
+    for i in range(len(novelty)):
+        energies[i], slopes[i] = ramps(shape, novelty[i])
+    return energies, slopes
+
+
+@compiled
+def ramps(shape: Floats, novelty: float) -> tuple[float, float]:
+    """Return the energy in eV of both ramps of a `FenceTerm`, and its derivative in the novelty."""
+    threshold, slope, far_start, far_width, far_slope, knee = shape
+    near, far = ramp(novelty - threshold, threshold), ramp(novelty - far_start, far_width)
+    energy = slope * near[0] + far_slope * far[0]
+    above = max(energy / knee, 1.0)
+    return energy / above + knee * np.log(above), (slope * near[1] + far_slope * far[1]) / above
+
+
+@compiled
+def ramp(excess: float, width: float) -> tuple[float, float]:
+    """Return √(u² + width²) - width, where u = max(excess, 0), and its derivative in u."""
+    excess = max(excess, 0.0)
     root = np.hypot(excess, width)
-    return np.array([root - width, excess / root])
+    return root - width, excess / root
 
 
 def leaning_atoms(fence_energies: Floats | None) -> Ints:

@@ -13,6 +13,7 @@ from ase_gap._support.options import finite_array
 from ase_gap.descriptors import Descriptor
 from ase_gap.geometry.patches import renumber
 from ase_gap.kernels.base import AtomSums, Basis, Kernel
+from ase_gap.kernels.polynomial import PolynomialSum
 from ase_gap.kernels.prior_draws import PriorDraws
 from ase_gap.model.terms import KernelTerm
 
@@ -78,6 +79,11 @@ class FittedTerm(KernelTerm, stored_as="fitted_term"):
         return self
 
     @property
+    def polynomial(self) -> PolynomialSum | None:
+        form = self.kernel.dot_product_form
+        return PolynomialSum(form, self.sparse_points, self.heights) if form and self.size else None
+
+    @property
     def known_vectors(self) -> Floats:
         return self.sparse_points
 
@@ -89,9 +95,11 @@ class FittedTerm(KernelTerm, stored_as="fitted_term"):
     def observe(
         self, x: Floats, weights: Floats, owners: Ints, n_atoms: int
     ) -> tuple[Floats, Floats, Observation]:
-        """Return what `local_energy` does, and from the same kernel values an Observation.
+        """Return what `local_energy` does, and an Observation made from the same kernel values.
 
-        Its unexplained variance is an estimate of `unexplained`, at a cost of M and not M².
+        `x`, (I, D), has the cutoff `weights`, (I,), and belongs to the atoms `owners`, (I, K). The
+        unexplained variance is an estimate of `unexplained`, which takes M operations for an
+        instance and not M².
         """
         owners = np.array(owners, dtype=np.int64, order="C")
         atoms = renumber(np.arange(0), owners.ravel(), n_atoms)
@@ -140,5 +148,5 @@ class FittedTerm(KernelTerm, stored_as="fitted_term"):
 
     @cached_property
     def heights(self) -> Floats:
-        """The factor on each kernel function in `local_energy`."""
+        """The (M,) factors multiplicity × α_s c_s on the kernel functions, in 1/eV."""
         return as_floats(self.descriptor.multiplicity * self.coefficients * self.sparse_weights)

@@ -10,7 +10,7 @@ from ase import Atoms
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.atomic import PathLike
-from ase_gap._support.elements import by_atomic_number, check_known, symbol, type_table
+from ase_gap._support.elements import by_atomic_number, check_known, numbers_of, symbol, type_table
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.options import finite, freeze, positive
 from ase_gap._support.spec import OPTIONAL, digest_of
@@ -18,6 +18,7 @@ from ase_gap.baselines.adapters import ForeignCalculator, is_stored_as
 from ase_gap.baselines.core import JoinedCore
 from ase_gap.baselines.probe import ModelProbe, Probe
 from ase_gap.geometry.neighbours import Structure
+from ase_gap.geometry.ranges import Range
 from ase_gap.model.bounding_fence import check_bounds
 from ase_gap.model.evaluation import TermGroup, add_terms, in_groups, reach_of, with_fence
 from ase_gap.model.fence import FenceTerm
@@ -207,17 +208,17 @@ class GAPModel(Potential, stored_as="gap"):
 
     @cached_property
     def is_local(self) -> bool:
-        below = all(part.is_local for part in self.below())
-        return below and all(term.descriptor.is_local for term in self.terms)
+        return self.range_among(numbers_of(self.elements)).is_local
 
-    def force_range(self, numbers: Ints) -> float:
-        below = [part.force_range(numbers) for part in self.below()]
-        return max([2 * self._reach, *below, *(term.descriptor.force_range for term in self.terms)])
+    def range_among(self, numbers: Ints) -> Range:
+        below = [part.range_among(numbers) for part in self.below()]
+        of_terms = [term.descriptor.energy_range for term in self.terms]
+        return Range.of_sum([*below, *of_terms, Range.local(self._reach)])
 
     @cached_property
     def columns(self) -> list[str]:
-        own = (name for term in self.terms for name in term.descriptor.columns)
-        return sorted({*super().columns, *own})
+        of_terms = (name for term in self.terms for name in term.descriptor.columns)
+        return sorted({*super().columns, *of_terms})
 
     def below(self) -> tuple[Potential, ...]:
         return () if self.baseline is None else (self.baseline,)
@@ -273,7 +274,7 @@ class GAPModel(Potential, stored_as="gap"):
             self.baseline.add_to(tally, structure)
 
     def _guesswork(self, tally: Tally, structure: Structure) -> Prediction:
-        """Return what the core and the fence give, which no data support."""
+        """Return the energy and forces of the core and the fence, which rest on no data."""
         guess = Tally(len(structure.numbers), (), tally.threads)
         if self.joined_core is not None:
             self.joined_core.add_to(guess, structure)
@@ -311,14 +312,22 @@ class GAPModel(Potential, stored_as="gap"):
         check_known(numbers, self._types, "the model", self.elements)
 
     def probed_on(self, probes: Sequence[Probe]) -> Self:
-        """Return the model with a record of what its terms give for these probes' structures."""
-        own = replace(self, baseline=None, fence=())
-        return replace(self, probes=tuple(ModelProbe.of(own, probe.atoms) for probe in probes))
+        """Return the model with a record of its terms' energies for the probes' structures.
+
+        A file holds no code of the user's. The record shows on loading whether that code has
+        changed.
+        """
+        terms_alone = replace(self, baseline=None, fence=())
+        return replace(
+            self, probes=tuple(ModelProbe.of(terms_alone, probe.atoms) for probe in probes)
+        )
 
     def probe_mismatch(self, *slack: float) -> str | None:
         """Say how the terms differ from what the probes recorded, if they do."""
-        own = replace(self, baseline=None, fence=())
-        return next(filter(None, (probe.mismatch(own, *slack) for probe in self.probes)), None)
+        terms_alone = replace(self, baseline=None, fence=())
+        return next(
+            filter(None, (probe.mismatch(terms_alone, *slack) for probe in self.probes)), None
+        )
 
     def with_terms(self, terms: Sequence[ModelTerm], **changes: Any) -> Self:
         """Derive a model with other terms. Its probes follow, or its file would not load."""

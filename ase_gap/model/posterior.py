@@ -1,15 +1,16 @@
 """Standard deviations from the posterior of a sparse GP, at less than the cost of a step.
 
-Atom i's energy is φ_i · α. With Σ the posterior covariance of α, its variance is
-v_i = φ_iᵀ Σ φ_i plus the prior variance that the sparse points cannot represent. A sketch S
-with S Sᵀ ≈ Σ gives the first part in O(M) work.
+Atom i's energy is φ_i · α, where φ_i holds what each of the M sparse points gives it. With Σ the
+posterior covariance of the coefficients α, its variance v_i is φ_iᵀ Σ φ_i, plus the prior variance
+that the sparse points cannot represent. A *sketch* is a thin (M, R) matrix S with S Sᵀ ≈ Σ, which
+gives the first part as |φ_i S|² in M × R operations and not M².
 
-No label says how a total energy is shared among atoms, and that freedom would swamp v_i. So
-for single atoms the posterior is conditioned on the leading patterns in which the training
-atoms' energies can vary. The total energy's variance is the plain posterior's.
+No label says how a total energy is shared among atoms, and that freedom would swamp v_i. So for
+single atoms, the leading patterns of that sharing are projected out of Σ. The variance of the total
+energy is the plain posterior's.
 
-The exact variance of a force would cost as much as its row in the fit. It is taken from the v
-of the atoms that exert the force, on a scale that the fit calibrates.
+The exact variance of a force would cost as much as its row in the fit. It is estimated from the v
+of the atoms that exert the force, on a scale that the fit calibrates by cross-validation.
 """
 
 from collections.abc import Iterable, Sequence
@@ -73,13 +74,16 @@ class Posterior(Spec, stored_as="posterior"):
 
 
 def widened_by(guess: Prediction, deviations: dict[str, Floats]) -> dict[str, Floats]:
-    """Add to the deviations the whole of a contribution that no data support."""
+    """Add to each deviation, in quadrature, the size of a contribution that no data support."""
     sizes = zip(DEVIATIONS, (guess.energy, guess.energies, guess.forces), strict=True)
     return {name: np.hypot(deviations[name], np.asarray(size)) for name, size in sizes}
 
 
 class VarianceShare(NamedTuple):
-    """What one term, with these `columns` among all sparse points, adds for one block."""
+    """What one term adds to the `AtomVariances` for one block of atoms.
+
+    `columns` are the term's places among the M sparse points of all terms.
+    """
 
     columns: slice
     seen: Observation
@@ -88,13 +92,13 @@ class VarianceShare(NamedTuple):
 
 
 class AtomVariances:
-    """Sums, over the terms of a model, what each atom's energy may be off by.
+    """The variances of the atoms' energies, summed over a model's terms as they are evaluated.
 
     Attributes
     ----------
-    samples : (N, R) φ_i S, which with no sketch is φ_i itself.
-    totals : (M,) Σ φ_i.
-    unexplained : (N,) the variance beyond the reach of the sparse points, in eV².
+    samples : (N, R) φ_i S in eV, whose squared length is the variance. With no sketch it is φ_i.
+    totals : (M,) Σ_i φ_i, the features of the total energy.
+    unexplained : (N,) the prior variance that the sparse points cannot represent, in eV².
     """
 
     def __init__(self, terms: Sequence[ModelTerm], sketch: Floats | None, n_atoms: int) -> None:
@@ -109,19 +113,23 @@ class AtomVariances:
     ) -> tuple[Floats, Floats, VarianceShare]:
         """Return the term's `local_energy` and its share, which is for `add` to take in."""
         local, gradient, seen = term.sparse.observe(x, weights, owners, len(self.samples))
-        own = self._columns[term]
-        samples = seen.features if self._sketch is None else seen.features @ self._sketch[own]
-        return local, gradient, VarianceShare(own, seen, samples, seen.features.sum(axis=0))
+        columns = self._columns[term]
+        samples = seen.features if self._sketch is None else seen.features @ self._sketch[columns]
+        return local, gradient, VarianceShare(columns, seen, samples, seen.features.sum(axis=0))
 
     def add(self, shares: Iterable[VarianceShare]) -> None:
-        for own, seen, samples, totals in shares:
-            self.samples[seen.atoms, own if self._sketch is None else slice(None)] += samples
-            self.totals[own] += totals
+        for columns, seen, samples, totals in shares:
+            self.samples[seen.atoms, columns if self._sketch is None else slice(None)] += samples
+            self.totals[columns] += totals
             self.unexplained[seen.atoms] += seen.unexplained
 
 
 def force_variances(near: Neighbours, reach: float, local: Floats) -> Floats:
-    """Average v_i + v_j over each atom's bonds, favouring short ones and their directions."""
+    """Return (N, 3) averages of v_i + v_j over each atom's bonds, for (N,) variances v in eV².
+
+    A bond of length r has the weight (1 - r / reach)⁴. For each axis its v_i + v_j is multiplied by
+    1/2 + 3/2 cos²θ, where θ is the angle between the two, since bonds push mostly along themselves.
+    """
     return _along_bonds(
         near.offsets, near.neighbour, near.vectors, near.distances, reach, as_floats(local)
     )

@@ -66,7 +66,7 @@ def _tabulate_level(model: "GAPModel", tolerance: float) -> "GAPModel":
 def _refined(
     term: KernelTerm, domain: SplineDomain, model: "GAPModel", trials: list[Atoms], target: float
 ) -> SplineTerm:
-    """Return the first of ever finer splines whose forces on the trials meet the target."""
+    """Refine a term's spline until its forces on the trial structures meet the target, in eV/Å."""
     descriptor, low, high = term.descriptor, domain.low, domain.high
 
     def local(points: Floats) -> Floats:

@@ -10,6 +10,7 @@ from ase_gap._support.grid import Grid
 from ase_gap._support.spec import Spec
 from ase_gap.descriptors import Descriptor
 from ase_gap.kernels import Kernel
+from ase_gap.kernels.polynomial import PolynomialSum
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,6 +40,11 @@ class ModelTerm(Spec, ABC, stored_as=""):
     @property
     def sparse(self) -> Any:
         """The same function as a `FittedTerm`, if it is one. Uncertainties and XML need that."""
+        return None
+
+    @property
+    def polynomial(self) -> PolynomialSum | None:
+        """The same function as a sum of powers of dot products, if it is one, for a site model."""
         return None
 
     @property

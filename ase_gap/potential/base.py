@@ -14,6 +14,7 @@ from ase_gap._support.spec import Spec, drop_bypassing_shortcuts
 from ase_gap._support.threads import map_sharing_threads, serial_blas
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.geometry.patches import PATCH_SIZE, Patch, patch_centres
+from ase_gap.geometry.ranges import Range
 from ase_gap.potential.tally import DEVIATIONS, Prediction, Tally
 
 _ATOMIC_NUMBERS = np.arange(N_ELEMENTS)
@@ -27,14 +28,14 @@ class Potential(Spec, ABC, stored_as=""):
 
     #: Whether it is a GAP or a sum, and so not among the `plain_parts`.
     is_composite: ClassVar[bool] = False
-    #: Whether it is a sum over atoms of what their own pairs give. Only then may it be given a
-    #: part of a structure, such as a Patch or the atoms of one LAMMPS rank.
+    #: Whether it is a sum over atoms of what their own pairs give. This is the short way to
+    #: declare its range; callers ask `range_among`.
     is_local: ClassVar[Any] = False
 
     def __init_subclass__(cls, name: str | None = None, stored_as: str | None = None) -> None:
         super().__init_subclass__(name, stored_as)
         if not cls.is_built_in:
-            drop_bypassing_shortcuts(cls, Potential, ("add_to",), ("is_local", "force_range"))
+            drop_bypassing_shortcuts(cls, Potential, ("add_to",), ("is_local", "range_among"))
 
     @abstractmethod
     def reach_among(self, numbers: Ints) -> float:
@@ -48,13 +49,17 @@ class Potential(Spec, ABC, stored_as=""):
     def summary(self) -> str:
         """Name it in one line."""
 
-    def force_range(self, numbers: Ints) -> float:
-        """Return how far from an atom, in Å, another can be and still change the force on it.
+    def range_among(self, numbers: Ints) -> Range:
+        """Return whether, among such atoms, it is local, needs a halo, or needs the whole system.
 
-        Two atoms interact through a third that neighbours both, so a local potential gives twice
-        its reach. Infinity means that the range is unknown, and that it needs the whole system.
+        Patches, the threads that share them, LAMMPS's ranks and the phonons' supercell go by this.
         """
-        return 2 * self.reach_among(numbers) if self.is_local else np.inf
+        if self.is_local:
+            return Range.local(self.reach_among(numbers))
+        return Range.whole_system(
+            f"the baseline {self.summary()} may need the whole system. If each atom's energy comes "
+            "from its own pairs, set is_local = True in its class."
+        )
 
     @property
     def hides_a_gap(self) -> bool:
@@ -143,8 +148,10 @@ def add_patches(
 
     def of_patch(centres: Ints, own_threads: int) -> tuple[Ints, Prediction]:
         patch = Patch(structure, centres)
-        potential.add_to(own := Tally(len(patch.members), tally.wanted, own_threads), patch)
-        return patch.members, own.unchecked()
+        potential.add_to(
+            partial_sums := Tally(len(patch.members), tally.wanted, own_threads), patch
+        )
+        return patch.members, partial_sums.unchecked()
 
     for found in map_sharing_threads(of_patch, patches, tally.threads):
         tally.add_prediction(*found)
@@ -154,7 +161,7 @@ def _suits_patches(potential: Potential, structure: Structure, wanted: Collectio
     return (
         structure.n_evaluated > PATCH_SIZE
         and structure.reach > 0
-        and potential.is_local
+        and potential.range_among(structure.numbers).is_local
         and not any(name in wanted for name in DEVIATIONS)  # they mix neighbouring centres
     )
 
@@ -163,7 +170,7 @@ def dimer_curve(potential: Potential, numbers: Sequence[int], r: Floats) -> tupl
     """Return the energy of two lone atoms at each of the distances r, and their repulsion."""
     positions = np.zeros((len(r), 2, 3))
     positions[:, 1, 0] = r
-    if not potential.is_local:
+    if not potential.range_among(np.array(numbers)).is_local:
         each = [predict(potential, Atoms(numbers, dimer)) for dimer in positions]
         return np.array([one.energy for one in each]), np.array([one.forces[1, 0] for one in each])
     # All the dimers go in one structure, out of each other's reach.

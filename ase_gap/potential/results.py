@@ -5,6 +5,8 @@ from typing import Any
 
 from ase.calculators.calculator import all_properties
 
+_KNOWN_TO_ASE = frozenset(all_properties)
+
 
 class Results(dict[str, Any]):
     """Results whose `extras` are found by name, but are passed over when all are gone through.
@@ -13,10 +15,11 @@ class Results(dict[str, Any]):
     ``**calculator.results``.
     """
 
-    def __init__(self, results: Mapping[str, Any]) -> None:
-        super().__init__({name: results[name] for name in results if name in all_properties})
-        self.extras: dict[str, Any] = dict(getattr(results, "extras", {}))
-        self.extras |= {name: results[name] for name in results if name not in all_properties}
+    def __init__(self, results: Mapping[str, Any], /, **extras: Any) -> None:
+        super().__init__(results)
+        self.extras = extras
+        for name in self.keys() - _KNOWN_TO_ASE:
+            extras[name] = super().pop(name)
 
     def __missing__(self, name: str) -> Any:
         return self.extras[name]
@@ -38,7 +41,7 @@ class Results(dict[str, Any]):
         self.extras.clear()
 
     def copy(self) -> "Results":
-        return Results(self)
+        return Results(self, **self.extras)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, ({**self, **self.extras},)  # so that pickles need no private name

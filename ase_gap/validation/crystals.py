@@ -143,7 +143,9 @@ def _studied(lattice: _Lattice, model: GAPModel, calculator: Any) -> Crystal:
     except ValueError:  # the curve has no minimum there
         bulk_modulus = np.nan
     path = primitive.cell.bandpath(npoints=160, eps=1e-2)
-    phonons = phonons_of(primitive, calculator, model.force_range(primitive.numbers), path.kpts)
+    phonons = phonons_of(
+        primitive, calculator, model.range_among(primitive.numbers).halo, path.kpts
+    )
     return Crystal(
         name=lattice.name,
         is_cubic=lattice.is_cubic,

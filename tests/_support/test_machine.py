@@ -1,9 +1,11 @@
 """What depends on the machine: its memory limit, its LAPACK and the cache of compiled code."""
 
 import ctypes
+import io
 import os
 import subprocess
 import sys
+import tokenize
 import tracemalloc
 from dataclasses import replace
 
@@ -14,6 +16,8 @@ from ase.build import bulk
 
 from ase_gap import GAPTrainer, Noise, read_frames
 from ase_gap._support import memory
+from ase_gap._support.compiled.cache import without_prose
+from ase_gap._support.sources import sources
 from ase_gap.baselines import StillingerWeber
 from ase_gap.cli import main
 from ase_gap.descriptors import Distance2b
@@ -95,6 +99,24 @@ def test_a_full_disk_or_a_damaged_cache_only_costs_a_compilation(tmp_path):
         (path,) = tmp_path.rglob(pattern)
         path.write_bytes(path.read_bytes()[:40])
         assert [run_kernel(tmp_path), run_kernel(tmp_path)] == [0, 1]
+
+
+@pytest.mark.parametrize(
+    "change", ["Dispatcher.enable_caching = None", "FunctionCache.__init_subclass__ = None"]
+)
+def test_kernels_run_if_numbas_private_classes_change(change, tmp_path):
+    before = "from numba.core.dispatcher import Dispatcher, FunctionCache\n" + change
+    assert [run_kernel(tmp_path, before) for _ in range(2)] == [0, "Function" in change]
+
+
+def test_the_cache_is_keyed_on_all_code_and_no_prose():
+    def code_of(source):
+        tokens = tokenize.generate_tokens(io.StringIO(source.decode()).readline)
+        return [one.string for one in tokens if one.string.strip()]
+
+    for source in (source for source in sources() if b"_support.compiled" in source):
+        code = [word for word in code_of(source) if not word.startswith(("#", '"""'))]
+        assert code_of(without_prose(source)) == code
 
 
 def test_each_kind_of_processor_has_cache_files_of_its_own(tmp_path):

@@ -34,19 +34,6 @@ def test_its_vectors_are_the_spectrum_of_the_mixed_densities():
     assert_close(found.values, np.column_stack([*expected, np.ones(len(atoms))]), 1e-12)
 
 
-def test_the_gradient_in_the_mixing_matches_finite_differences():
-    descriptor, atoms, rng = mixed_soap(), carbide(), np.random.default_rng(0)
-    found = instances_of(descriptor, atoms)[1]
-    by_value, step = rng.normal(size=found.values.shape), rng.normal(size=descriptor.mixing.shape)
-
-    def energy(amount):
-        moved = descriptor.with_mixing(descriptor.mixing + amount * step)
-        return np.sum(by_value * instances_of(moved, atoms)[1].values)
-
-    gradient = descriptor.mixing_gradient([(atoms.numbers, found, by_value)])
-    assert_close(np.sum(gradient * step), (energy(1e-6) - energy(-1e-6)) / 2e-6, 1e-7)
-
-
 def test_quippy_runs_it_as_a_plain_soap(tmp_path):
     model = random_model(mixed_soap(), Polynomial(zeta=4, sigma0=0.3))
     model.save(tmp_path / "gap.xml")

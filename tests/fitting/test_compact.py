@@ -20,6 +20,7 @@ from ase_gap.cli import main
 from ase_gap.data import spool
 from ase_gap.data.labels import read_examples
 from ase_gap.descriptors import SOAP, Distance2b
+from ase_gap.fitting import finishing
 from ase_gap.fitting.compact import batches, compaction, training
 from ase_gap.fitting.compact.lone_atoms import with_lone_atoms_exact
 from ase_gap.fitting.compact.teacher import Teacher, lesson_on
@@ -194,7 +195,7 @@ def test_the_record_is_of_the_model_that_is_returned():
 def test_a_frame_that_the_last_stage_ruins_is_named(hurried, monkeypatch):
     wall = PairTable({"Si-Si": ([1.0, 1.3, 1.6, 1.9], [900, 400, 100, 0])})
     monkeypatch.setattr(
-        compaction, "with_core", lambda model, _: replace(model, baseline=potential_of(wall))
+        finishing, "with_core", lambda model, _: replace(model, baseline=potential_of(wall))
     )
     frames = [*crystal_frames()[:8], Atoms("Si2", [(0, 0, 0), (0, 0, 1.8)])]
     with pytest.warns(GAPWarning, match="far from the full model's in frame 8"):

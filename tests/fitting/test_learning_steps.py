@@ -35,16 +35,16 @@ def examples():
     return read_examples([label(atoms, truth) for atoms in (carbide(1), silicon(), carbide(2))])[0]
 
 
-def student_for(examples):
+def student_for(examples, zeta):
     blank = replace(MixedSOAP.to_be_learnt(3.6, 4, (3, 2, 1)), species=["C", "Si"])
     rng = np.random.default_rng(0)
-    student = Student(blank, 4, sample_batch(examples, 3.6, rng), rng)
+    student = Student(blank, 4, sample_batch(examples, 3.6, rng), rng, zeta)
     student.parameters.points[:] *= 10
     return student
 
 
 def outputs_of(student, examples):
-    """Predict through the ordinary model, which shares no code for that with the student."""
+    """Predict through the model that the student becomes."""
     found = [predict(student.model({"C": -1, "Si": 2}), example.atoms) for example in examples]
     return Outputs(
         np.array([one.energy for one in found]),
@@ -53,10 +53,11 @@ def outputs_of(student, examples):
     )
 
 
+@pytest.mark.parametrize("zeta", [3, 4])
 @pytest.mark.parametrize("kind", range(3), ids=Outputs._fields)
 @pytest.mark.parametrize("part", range(3), ids=["mixing", "points", "constants"])
-def test_the_gradient_of_a_loss_matches_finite_differences(examples, kind, part):
-    student, rng, seen = student_for(examples), np.random.default_rng(1), []
+def test_the_gradient_of_a_loss_matches_finite_differences(examples, kind, part, zeta):
+    student, rng, seen = student_for(examples, zeta), np.random.default_rng(1), []
     expected = outputs_of(student, examples)
     slopes = Outputs(*(rng.normal(size=own.shape) * (n == kind) for n, own in enumerate(expected)))
     gradient = student.loss_gradient(Batch.of(examples, 3.6), lambda o: seen.append(o) or slopes)

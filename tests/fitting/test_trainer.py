@@ -3,13 +3,25 @@
 import copy
 import tracemalloc
 
+import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from ase_gap import GAPCalculator, GAPError, GAPTrainer, GAPWarning, Noise, Term, read_frames
+from ase_gap import (
+    GAPCalculator,
+    GAPError,
+    GAPModel,
+    GAPTrainer,
+    GAPWarning,
+    Noise,
+    Term,
+    read_frames,
+)
 from ase_gap.baselines import StillingerWeber
+from ase_gap.cli import main
+from ase_gap.data.holdout import held_out
 from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import remainders, score
 from ase_gap.descriptors import SOAP, Angle3b, Distance2b
@@ -17,6 +29,7 @@ from ase_gap.fitting.linear.factor import Factor
 from ase_gap.kernels import Polynomial, SquaredExponential
 from tests.support import (
     PAIR,
+    PAIR_STRING,
     assert_close,
     assert_same_predictions,
     attach,
@@ -289,3 +302,32 @@ def test_bad_options_are_refused(build, message):
 def test_impossible_fits_name_the_remedy(frames, term, message):
     with pytest.raises(GAPError, match=message):
         GAPTrainer([term], jitter=1e-8).fit(frames)
+
+
+def test_validation_in_python_is_that_of_the_command(frames, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ase.io.write("train.xyz", frames)
+    frames = read_frames("train.xyz")
+    model = GAPTrainer(PAIR_STRING, validate=0.25, fence=True).fit(frames)
+    assert (
+        main(
+            [
+                "fit",
+                "train.xyz",
+                "-o",
+                "m.h5",
+                "--gap",
+                PAIR_STRING,
+                "--validate",
+                "0.25",
+                "--fence",
+            ]
+        )
+        == 0
+    )
+    assert GAPModel.load("m.h5").errors == model.errors
+    aside = [frames[index] for index in held_out(frames, 0.25, 0)]
+    misses = [GAPCalculator(model).get_forces(atoms) - atoms.get_forces() for atoms in aside]
+    found = model.errors["validation"]["overall"]["forces"]["mae"]
+    assert found == pytest.approx(np.abs(np.concatenate(misses)).mean())
+    assert model.errors["overall"]["frames"] == len(frames) - len(aside)

@@ -1,4 +1,4 @@
-"""The fence of a mixed SOAP, and the fused step that hands its atoms on."""
+"""The fence of a mixed SOAP, in the site model and on the general path."""
 
 from dataclasses import replace
 from itertools import product
@@ -11,7 +11,8 @@ from ase_gap import GAPCalculator, GAPError, GAPModel
 from ase_gap.fitting.fence.enclosure import enclosing
 from ase_gap.fitting.fence.sampling import vectors_of
 from ase_gap.kernels import Polynomial
-from ase_gap.model import BoundingFence, evaluation
+from ase_gap.model import BoundingFence
+from ase_gap.model.site_model import SiteModel
 from ase_gap.potential import predict
 from tests.support import (
     assert_close,
@@ -70,16 +71,16 @@ def test_its_forces_match_finite_differences(case):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_fused_step_gives_what_the_general_path_does(case, monkeypatch):
+def test_the_site_model_gives_what_the_general_path_does(case, monkeypatch):
     model, large = fenced(case), ATOMS.repeat((3, 3, 2))
-    fused = predict(model, large, ["stresses"], threads=2)
-    assert model._groups[0]._fused is not None
-    monkeypatch.setattr(evaluation, "fuse", lambda *group: None)
+    chained = predict(model, large, ["stresses"], threads=2)
+    assert model._groups[0]._site_model is not None
+    monkeypatch.setattr(SiteModel, "of", lambda *group: None)
     general = predict(replace(model), large, ["stresses"])
     for name in ("energies", "forces", "virials"):
-        assert_close(getattr(fused, name), getattr(general, name), 1e-10)
-    assert_close(fused.fence_energy, general.fence_energy, 1e-9)
-    assert_close(fused.energy - predict(model.unfenced, large).energy, fused.fence_energy, 1e-8)
+        assert_close(getattr(chained, name), getattr(general, name), 1e-10)
+    assert_close(chained.fence_energy, general.fence_energy, 1e-9)
+    assert_close(chained.energy - predict(model.unfenced, large).energy, chained.fence_energy, 1e-8)
 
 
 def test_no_vector_however_far_out_gets_a_deep_or_a_huge_energy():
@@ -106,7 +107,7 @@ def test_it_is_saved_and_shown_as_one_part(tmp_path):
     assert_same_predictions(GAPCalculator(model, fence=False), replace(model, fence=()), carbide())
 
 
-def test_a_fence_for_other_coefficients_is_refused():
+def test_a_fence_for_other_coefficients_is_rechained():
     model = fenced("inside")
     with pytest.raises(GAPError, match="bounds another term"):
         model.with_terms([replace(t, coefficients=2 * t.coefficients) for t in model.terms])

@@ -34,7 +34,7 @@ def test_a_users_potential_sees_all_of_a_large_structure(large):
     above = GAPModel(terms=(), e0={"C": 0, "Si": 0}, baseline=MeanField())
     for potential in (MeanField(), above, SumPotential((MeanField(),))):
         assert_close(predict(potential, large).energy, expected, 1e-9)
-        assert potential.force_range(NUMBERS) == np.inf
+        assert potential.range_among(NUMBERS).halo == np.inf
     assert_close(dimer_curve(MeanField(), (6, 14), np.array([1.0, 2.0]))[0], [0.5, 0.5], 0)
 
 
@@ -42,8 +42,8 @@ def test_a_users_potential_sees_all_of_a_large_structure(large):
 def test_a_users_descriptor_does_not_inherit_a_range(kind):
     model = random_model(SOAP(**SMALL), CUBIC)
     own = replace(model, terms=[replace(term, descriptor=kind(**SMALL)) for term in model.terms])
-    assert model.is_local and model.force_range(NUMBERS) == 6
-    assert not own.is_local and own.force_range(NUMBERS) == np.inf
+    assert model.is_local and model.range_among(NUMBERS).halo == 6
+    assert not own.is_local and own.range_among(NUMBERS).halo == np.inf
 
 
 def test_a_subclass_that_adds_to_a_local_potential_is_not_local():
@@ -63,7 +63,7 @@ def test_a_declared_range_is_taken():
     class TwoShells(Density):
         instance_span = 7.0
 
-    assert random_model(TwoShells(cutoff=3.5), GAUSSIAN).force_range(NUMBERS) == 14
+    assert random_model(TwoShells(cutoff=3.5), GAUSSIAN).range_among(NUMBERS).halo == 14
 
 
 def test_the_built_in_baselines_are_local():

@@ -1,17 +1,16 @@
 """The decorator behind every compiled kernel."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
 
-from ase_gap._support.compiled.cache import ForgivingCache, cache_tag
+from ase_gap._support.compiled.cache import cache_tag, enable_caching
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered and fused, but NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {
+OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc"},
@@ -35,7 +34,6 @@ def inlined(function: Function) -> Function:
 
 def _jit(function: Any, **options: Any) -> Any:
     function.__qualname__ += f"_{cache_tag()}"  # numba names its cache files after this
-    kernel = numba.njit(**_OPTIONS | options)(function)
-    with suppress(RuntimeError):  # no cache directory is writable
-        kernel._cache = ForgivingCache(function)  # noqa: SLF001  (numba has no other hook)
+    kernel = numba.njit(**OPTIONS | options)(function)
+    enable_caching(kernel)
     return kernel

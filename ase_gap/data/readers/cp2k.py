@@ -51,7 +51,7 @@ class _Beside:
             if len(found) == counts[key]:
                 self._by_frame.append(found[seen[key]])
             else:
-                agree = all(np.array_equal(own, found[0]) for own in found)
+                agree = all(np.array_equal(copy, found[0]) for copy in found)
                 self._by_frame.append(found[0] if agree and len(found) > counts[key] else None)
             seen[key] += 1
 
@@ -128,8 +128,8 @@ class _Run:
         if not self.cells.copies:
             return self._options.cell
         if (cell := self.cells[index]) is None:
-            cell, *others = (own for copies in self.cells.copies.values() for own in copies)
-            if not others or any((own != cell).any() for own in others):
+            cell, *others = (other for copies in self.cells.copies.values() for other in copies)
+            if not others or any((other != cell).any() for other in others):
                 raise GAPError(
                     f"the .cell file does not have step {self._steps[index].number} as often as "
                     "the positions do. Print the two equally often, and keep restarts apart."
@@ -171,7 +171,7 @@ class _Run:
         if not (path := _partner(self._path, role)) or not path.is_file():
             return _Beside(self._steps, ())
         with located(path.name):
-            rows = ((step, np.c_[own.numbers, own.positions]) for step, own in _steps(path))
+            rows = ((step, np.c_[frame.numbers, frame.positions]) for step, frame in _steps(path))
             return _Beside(self._steps, rows)
 
     def _table(self, suffix: str, width: int) -> tuple[_Beside, str]:
@@ -185,7 +185,7 @@ class _Run:
                 raise GAPError(
                     f"each line needs the step, the time and {width} numbers. Copy it again."
                 )
-            named = {own for line in lines for own in re.findall(r"[Ax]x\s*\[(.*?)\]", line)}
+            named = {unit for line in lines for unit in re.findall(r"[Ax]x\s*\[(.*?)\]", line)}
             if len(named) > 1:
                 raise GAPError(f"it has the units {abridge(sorted(named))}. Keep the runs apart.")
         return _Beside(numbers, ((int(row[0]), row[2 : 2 + width]) for row in table)), "".join(

@@ -38,7 +38,7 @@ def lammps_frames(kind: str, name: str, options: ReadOptions) -> Iterator[Atoms]
         if not is_named or (options.elements and "type" in atoms.arrays):
             types = atoms.arrays.get("type", atoms.numbers).tolist()  # ASE takes type 1 for H
             with located(f"frame {index}"):
-                atoms.symbols = [options.element_of(own, first=1) for own in types]
+                atoms.symbols = [options.element_of(atom_type, first=1) for atom_type in types]
         if atoms.calc is not None:
             atoms.calc.atoms = atoms.copy()
             atoms.calc.results.pop("energy", None)

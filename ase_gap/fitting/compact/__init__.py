@@ -1,1 +1,1 @@
-"""Learning a few channels and points in place of many, by gradient descent."""
+"""Distillation: train a small, fast site model (the student) to imitate a model (the teacher)."""

@@ -1,4 +1,4 @@
-"""Several labelled frames as one, for a step of learning."""
+"""Several labelled frames joined into one mini-batch, for a step of gradient descent."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -49,8 +49,8 @@ class Batch:
     def of(cls, examples: Sequence[Example], cutoff: float) -> Self:
         forces = []
         for example in examples:
-            own = example.labels.get("forces", np.full(3, np.nan))
-            forces.append(np.where(example.counted[:, None], own, np.nan))
+            given = example.labels.get("forces", np.full(3, np.nan))
+            forces.append(np.where(example.counted[:, None], given, np.nan))
         sizes = np.array([len(example.atoms) for example in examples])
 
         def trust(name: str) -> list[Floats]:
@@ -110,10 +110,10 @@ def sample_batch(examples: Sequence[Example], cutoff: float, rng: Generator) -> 
 
 def _joined(lists: Sequence[Neighbours]) -> Neighbours:
     def joined(name: str, starts: Sequence[int] | None = None) -> np.ndarray:
-        parts = [getattr(own, name) for own in lists]
+        parts = [getattr(near, name) for near in lists]
         return np.concatenate(parts if starts is None else list(map(np.add, parts, starts)))
 
-    first_atoms = np.cumsum([0, *(len(own.numbers) for own in lists)]).tolist()
+    first_atoms = np.cumsum([0, *(len(near.numbers) for near in lists)]).tolist()
     return Neighbours(
         numbers=joined("numbers"),
         offsets=np.append(0, np.cumsum(joined("counts"))),

@@ -1,7 +1,7 @@
 """Learn the channels of a mixed SOAP from the labels, before a fit chooses its sparse points.
 
-A small model is learnt for the purpose. The fit takes over its descriptor and its few points, and
-is an ordinary sparse GP from then on.
+A small site model is trained by gradient descent for the purpose. The fit takes over its descriptor
+and its few points, and is an ordinary sparse Gaussian process from then on.
 """
 
 from collections.abc import Mapping, Sequence
@@ -34,16 +34,17 @@ _POINTS, _PASSES, _STEPS_FOR_A_CHANNEL = 32, 80, 50
 def unlearnt(terms: Sequence[Term]) -> list[MixedSOAP]:
     """Return the distinct mixed SOAPs that have no mixing yet, each for all of its centres."""
     mixed = (term.descriptor for term in terms if isinstance(term.descriptor, MixedSOAP))
-    return list(dict.fromkeys(replace(own, centres=None) for own in mixed if own.mixing is None))
+    return list(dict.fromkeys(replace(soap, centres=None) for soap in mixed if soap.mixing is None))
 
 
 def seen_and_unseen(
     terms: Sequence[Term], examples: Sequence[Example], seed: int
 ) -> tuple[list[int], list[int]]:
-    """Return the frames that give the channels and the sparse points, and the others.
+    """Split the frames' indices into those that train the channels, and 15% that are held out.
 
-    Both flatter a fit on the frames that they come from, so only the others can calibrate its
-    deviations. There are none unless all terms have channels to learn.
+    Channels and sparse points adapt to the frames that they come from, so a fit's errors on those
+    frames are too small even under cross-validation. Only the held-out frames can calibrate its
+    standard deviations. None is held out unless every term has channels to learn.
     """
     unseen = []
     if all(unlearnt([term]) for term in terms):
@@ -53,25 +54,26 @@ def seen_and_unseen(
 
 
 def steps_to_learn(descriptor: MixedSOAP, n_atoms: float, n_frames: int) -> int:
+    """Return how many steps of gradient descent its channels get on so much data."""
     return steps_for(n_atoms, n_frames, _PASSES, _STEPS_FOR_A_CHANNEL * sum(descriptor.channels))
 
 
 def learn_channels(
     terms: Sequence[Term], examples: Sequence[Example], noise: Noise, seed: int, report: Reporter
 ) -> dict[int, FittedTerm]:
-    """Return the small models' terms, by the index of the one among `terms` that each is for."""
+    """Train a small model for each mixed SOAP. Return its terms by their index in `terms`."""
     learnt: dict[int, FittedTerm] = {}
     for blank in unlearnt(terms):
         lessons = Mapped(Importance(noise, examples).given_to, examples)
         rng = np.random.default_rng(seed)
-        steps = steps_to_learn(blank, sum(len(own.atoms) for own in lessons), len(lessons))
+        steps = steps_to_learn(blank, sum(len(entry.atoms) for entry in lessons), len(lessons))
         with serial_blas():
             student = Student(blank, _POINTS, sample_batch(lessons, blank.cutoff, rng), rng)
             train(student, lessons, steps, rng, report, "channels", _DECAY)
             small: Any = student.model(dict.fromkeys(student.elements, 0.0))
-        for own in small.terms:
-            copy = replace(blank, centres=own.descriptor.centres)
-            learnt |= {index: own for index, term in enumerate(terms) if term.descriptor == copy}
+        for entry in small.terms:
+            copy = replace(blank, centres=entry.descriptor.centres)
+            learnt |= {index: entry for index, term in enumerate(terms) if term.descriptor == copy}
     return learnt
 
 
@@ -88,10 +90,12 @@ def with_learnt_points(
 ) -> list[FittedTerm]:
     """Put the learnt points in place of some chosen ones, since a few do the work of hundreds."""
     terms = list(terms)
-    for index, own in learnt.items():
-        if (chosen := terms[index]).size > own.size:
+    for index, student_term in learnt.items():
+        if (chosen := terms[index]).size > student_term.size:
             points = np.array(chosen.sparse_points)
-            lengths = np.linalg.norm(own.sparse_points, axis=1, keepdims=True)
-            points[np.arange(own.size) * len(points) // own.size] = own.sparse_points / lengths
+            lengths = np.linalg.norm(student_term.sparse_points, axis=1, keepdims=True)
+            points[np.arange(student_term.size) * len(points) // student_term.size] = (
+                student_term.sparse_points / lengths
+            )
             terms[index] = replace(chosen, sparse_points=points)
     return terms

@@ -1,4 +1,9 @@
-"""One compaction, stage by stage: lessons, the search for a size, the last training, the fence."""
+"""One distillation of a full model into a compact one.
+
+The teacher labels the frames and shaken copies of them; each labelled structure is a *lesson*.
+Students of several sizes are trained briefly and compared with the teacher on held-out lessons. The
+smallest that is within the tolerance is trained for longer on all of them, and is finished.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -17,7 +22,7 @@ from ase_gap._support.options import positive, whole
 from ase_gap._support.spec import has_user_code
 from ase_gap._support.threads import map_sharing_threads, serial_blas, thread_count
 from ase_gap.baselines.probe import probes_of
-from ase_gap.data.holdout import held_out
+from ase_gap.data import holdout
 from ase_gap.data.label_kinds import USUAL_SOURCES
 from ase_gap.data.label_names import keys_as_fitted
 from ase_gap.data.labels import Example, as_frames, read_examples
@@ -32,9 +37,8 @@ from ase_gap.fitting.compact.sizes import Size, ladder, smallest_within
 from ase_gap.fitting.compact.student import Student
 from ase_gap.fitting.compact.teacher import Differences, Teacher
 from ase_gap.fitting.compact.training import steps_for, train
-from ase_gap.fitting.compact.verdict import judged
-from ase_gap.fitting.fence.building import fence_for
-from ase_gap.fitting.joined_core import inside_the_data, with_core
+from ase_gap.fitting.compact.verdict import compare_with_teacher
+from ase_gap.fitting.finishing import Measurement, finish, validation_on
 from ase_gap.fitting.report import Reporter
 from ase_gap.model import GAPModel
 from ase_gap.model.fence import leans
@@ -78,8 +82,8 @@ class Compaction:
         """Raise if the compact model is going to refuse some of these atoms."""
         check_known(numbers, type_table(self.elements), "the compact model", self.elements)
 
-    def run(self) -> GAPModel:
-        """Do the compaction, and return its model."""
+    def run(self, held_out: Sequence[Example] = (), fenced: bool = True) -> GAPModel:
+        """Do the compaction, and return its model, which is scored on any `held_out` frames."""
         with serial_blas():
             lessons, kept, checks = self._lessons()
             tolerance = self.tolerance or self._default_tolerance(checks)
@@ -88,11 +92,11 @@ class Compaction:
             # A very accurate model takes longer to match than any trial lasts.
             effort = np.clip(trial.forces / tolerance, 1, _MOST_EFFORT)
             self._train(student, lessons, effort * _LAST_TRAINING, "finishing")
-            model = self._finished(self._model_of(student, lessons))
-            allowed = max(trial.as_force, tolerance)
-            written = judged(model, self.model, self.examples, allowed, self.threads)
-        record = {"tolerance": tolerance, **trial._asdict(), "written": written}
-        model = replace(model, errors={**model.errors, "compaction": record})
+            measurements: list[Measurement] = [
+                partial(self._record, tolerance, trial),
+                *validation_on(held_out, self.report, self.threads),
+            ]
+            model = self._finished(self._model_of(student, lessons), fenced, measurements)
         if self.report.verbose:
             self.report.say(
                 summary.before_and_after(self.model, model, self.examples, self.threads)
@@ -100,7 +104,7 @@ class Compaction:
         return model
 
     def _lessons(self) -> tuple[Sequence[Example], Sequence[Example], Sequence[Example]]:
-        """Return all the lessons, those that the search learns from, and those that judge it."""
+        """Return all the lessons, then the search's training set, and then its validation set."""
         frames = Mapped(attrgetter("atoms"), self.examples)
         n_atoms = sum(map(len, frames))
         each = 1 + int(np.clip(_ATOMS_IN_LESSONS // n_atoms, 1, _MOST_COPIES))
@@ -111,7 +115,7 @@ class Compaction:
         self._atoms_per_lesson = sum(len(lesson.atoms) for lesson in lessons) / len(lessons)
         frame_of, copy_of = np.divmod(np.arange(len(lessons)), each)
         try:
-            aside = np.isin(frame_of, held_out(frames, _HELD_OUT, self.seed))
+            aside = np.isin(frame_of, holdout.held_out(frames, _HELD_OUT, self.seed))
             judging = aside & (copy_of < 2)  # a copy too, since a perfect crystal has no forces
         except GAPError:  # too few frames, so some copies must do
             aside = judging = copy_of == each - 1
@@ -119,9 +123,11 @@ class Compaction:
         return lessons, subset(lessons, np.flatnonzero(~aside)), subset(lessons, checks)
 
     def _default_tolerance(self, checks: Sequence[Example]) -> float:
-        """Return about half of the model's own force error, which adds a few percent to that.
+        """Return 0.55 of the full model's mean force error, in eV/Å.
 
-        If the error is not known, it is taken to be what most fits to DFT have beside their forces.
+        Independent errors add in squares, so a difference of that size raises the error by about a
+        tenth at most. If the error is not known, it is taken to be 7.5% of the mean force, as is
+        usual for fits to DFT.
         """
         mean_force = np.abs(np.concatenate([check.labels["forces"] for check in checks])).mean()
         errors = self.model.errors
@@ -135,7 +141,7 @@ class Compaction:
     def _search(
         self, lessons: Sequence[Example], checks: Sequence[Example], tolerance: float
     ) -> tuple[Student, Differences]:
-        """Return the smallest student that is within the tolerance, and how near it came."""
+        """Return the smallest student within the tolerance, and its differences on the `checks`."""
         sample = sample_batch(lessons, self.teacher.cutoff, np.random.default_rng(self.seed))
         tried: dict[Size, tuple[Student, Differences]] = {}
 
@@ -169,8 +175,10 @@ class Compaction:
         steps = steps_for(self._atoms_per_lesson * len(lessons), len(lessons), *length)
         train(student, lessons, steps, np.random.default_rng(self.seed), self.report, title)
 
-    def _finished(self, learnt: GAPModel) -> GAPModel:
-        """Add what was not learnt, a core, the errors and a fence."""
+    def _finished(
+        self, learnt: GAPModel, fenced: bool, measurements: Sequence[Measurement]
+    ) -> GAPModel:
+        """Add the terms and the baseline that the student did not learn, and finish the model."""
         teacher, examples = self.teacher, self.examples
         settings = {name: value for name, value in self.model.settings.items() if name != "core"}
         if len(self.model.levels()) > 1:
@@ -180,14 +188,24 @@ class Compaction:
             named_frames = Mapped(attrgetter("place", "atoms"), examples)
             model = model.probed_on(probes_of(model, named_frames))
         model = replace(model, baseline=teacher.baseline)
-        if teacher.wants_core:
-            walls = automatic.core_cutoffs(self.survey, self.elements)
-            model = with_core(model, inside_the_data(walls, examples))
+        # Neither the core nor the fence will act on these frames, so their errors are final.
         labelled = any(example.labels for example in examples)
         errors = score(remainders(model, examples, self.threads)) if labelled else {}
-        self.report.say("Building the fence…")
-        fence = fence_for(learnt, examples, errors or self.model.errors, self.threads)
-        return replace(model, fence=fence, errors=errors)
+        return finish(
+            replace(model, errors=errors),
+            examples,
+            self.threads,
+            walls=automatic.core_cutoffs(self.survey, self.elements) if teacher.wants_core else {},
+            fence=fenced,
+            fenced_part=replace(learnt, errors=errors or self.model.errors),
+            measurements=measurements,
+            report=self.report,
+        )
+
+    def _record(self, tolerance: float, trial: Differences, model: GAPModel) -> dict[str, Any]:
+        allowed = max(trial.as_force, tolerance)
+        written = compare_with_teacher(model, self.model, self.examples, allowed, self.threads)
+        return {"compaction": {"tolerance": tolerance, **trial._asdict(), "written": written}}
 
 
 def _inside_the_fence(

@@ -52,6 +52,6 @@ class Importance:
         )
         usual = getattr(self._noise, kind.noise) or getattr(Noise, kind.noise)
         size = np.sqrt(len(atoms)) if self._noise.scale_by_size and kind.is_total else 1
-        if (own := sigmas_of(self._noise, example, kind)) is None:
-            own = np.full(example.shape_of(name), usual * size)
-        return weight * (usual * size / own) ** 2
+        if (sigmas := sigmas_of(self._noise, example, kind)) is None:
+            sigmas = np.full(example.shape_of(name), usual * size)
+        return weight * (usual * size / sigmas) ** 2

@@ -20,18 +20,24 @@ def with_lone_atoms_exact(model: GAPModel, lessons: Sequence[Example]) -> GAPMod
     """Add a point to the term of each element that the lessons have an isolated atom of."""
     cutoff = model.terms[0].descriptor.cutoff
     terms = dict(zip(model.elements, model.terms, strict=True))
-    lone = {own.atoms.symbols[0]: own for own in lessons if is_isolated_atom(own.atoms, cutoff)}
+    lone = {
+        example.atoms.symbols[0]: example
+        for example in lessons
+        if is_isolated_atom(example.atoms, cutoff)
+    }
     for element, lesson in lone.items():
-        frames = (own.atoms for own in lessons if element in own.atoms.symbols)
+        frames = (example.atoms for example in lessons if element in example.atoms.symbols)
         energy = lesson.labels["energy"] - model.e0[element]
         terms[element] = _pinned(terms[element], lesson.atoms, energy, frames)
     return replace(model, terms=tuple(terms.values()))
 
 
 def _pinned(term: Any, lone: Atoms, energy: float, frames: Iterable[Atoms]) -> FittedTerm:
-    """The new point's dot product is 1 for the lone atom, and as small as can be in the frames.
+    """Return the term with one more point s, which gives the `lone` atom this energy in eV.
 
-    All frames count, since in a rare one that a sample missed it could be of any size.
+    The point minimises Σ (s · x)² over the vectors x of the frames, while s · x = 1 for the lone
+    atom. So it changes all other energies as little as it can. Every frame counts, since s · x
+    could be of any size in a rare one that a sample had missed.
     """
 
     def vectors(atoms: Atoms) -> Floats:

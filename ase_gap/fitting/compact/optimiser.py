@@ -29,7 +29,7 @@ class RotatedAdam:
         self._interval = _STEPS_BETWEEN_ROTATIONS * (1 + entries // _ENTRIES_WORTH_THOSE)
 
     def step(self, gradient: Floats, pace: float) -> None:
-        """Take one step, whose length is `pace` times the full one."""
+        """Take one step against the gradient, at `pace` times the full learning rate."""
         self._steps += 1
         self._of_rows = _MEMORY * self._of_rows + gradient @ _transposed(gradient)
         self._of_columns = _MEMORY * self._of_columns + _transposed(gradient) @ gradient

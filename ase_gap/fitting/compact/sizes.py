@@ -35,7 +35,11 @@ class Size(NamedTuple):
 
 
 def ladder(l_max: int, most_for_each: int, most_in_all: float = np.inf) -> list[Size]:
-    """Return ever larger sizes, with no l above `l_max`, and within these counts of channels."""
+    """Return the sizes to choose from, the smallest first.
+
+    None has an l above `l_max`, more than `most_for_each` channels for one l, or more than
+    `most_in_all` channels altogether.
+    """
     sizes: list[Size] = []
     for total, highest, points in _RUNGS:
         # Low l gets more, since its channels cost less and see more radial detail.
@@ -48,9 +52,10 @@ def ladder(l_max: int, most_for_each: int, most_in_all: float = np.inf) -> list[
 
 
 def smallest_within(sizes: Sequence[Size], excess: Callable[[Size], float]) -> Size:
-    """Return the smallest size whose `excess` is at most 1, or beyond which that hardly falls.
+    """Return the smallest size whose `excess`, its error over the tolerance, is at most 1.
 
-    Each call of `excess` is dear, so the next size to try is guessed from the last one's result.
+    If there is none, return the size beyond which the excess hardly falls. Each call of `excess`
+    trains a model, so the next size to try is extrapolated from the last one's result.
     """
     too_small, enough, rung = -1, len(sizes), _FIRST_RUNG
     found: dict[int, float] = {}

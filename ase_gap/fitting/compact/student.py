@@ -1,8 +1,9 @@
-"""A small model whose channels and points are learnt, and the gradient of its loss.
+"""The student of a distillation: a small site model while it is learnt by gradient descent.
 
-Each element has the local energy ε(x) = c + Σ_k α_k (s_k · x)^ζ, where x is a MixedSOAP that ends
-in the constant 1. The α_k are fixed, and alternate in sign. The points s_k, the mixing U and c are
-learnt, in coordinates in which the data have about unit variance.
+Each element has the site energy ε(x) = c + Σ_k h_k (s_k · x)^ζ, where x is a MixedSOAP that ends
+in the constant 1. The heights h_k are fixed, and alternate in sign. The points s_k, the mixing U
+and the constant c are learnt. The optimiser sees them in whitened coordinates, in which the data
+have about unit variance along every axis, since its steps are then of a useful size in all.
 """
 
 from collections.abc import Callable, Mapping
@@ -16,21 +17,21 @@ from ase_gap._support.arrays import Floats, Ints, as_floats
 from ase_gap._support.elements import type_table
 from ase_gap.descriptors.blocks import instances_by_block
 from ase_gap.descriptors.mixed_soap import MixedSOAP
-from ase_gap.descriptors.spectrum_descriptor import Environments
 from ase_gap.fitting.compact.batches import Batch, Outputs
 from ase_gap.geometry.chain_rule import spread_gradient
 from ase_gap.geometry.neighbours import Neighbours
 from ase_gap.kernels import Polynomial
+from ase_gap.kernels.polynomial import PolynomialReadOut, PolynomialSum
 from ase_gap.model import FittedTerm, GAPModel
+from ase_gap.model.site_model import ENERGY, SiteModel
 
-ZETA = 4
 _RIDGE = 3e-3  # of the leading variance; weaker directions of the density are not amplified
 _FIRST_POINTS = 0.03  # their length at the start
 _STEP = 1e-6  # Å
 _LEAST_FORCE = 0.05  # eV/Å
 _ATOMS_AT_ONCE = 200
-#: Of the finished vectors about their mean. Were it much less, a GP on them would find the learnt
-#: points too unlikely to use.
+#: The finished descriptor is scaled so that its vectors lie this far from their mean, on average.
+#: At a much smaller scale, the learnt points would need coefficients that a GP's prior forbids.
 _SPREAD = 1.0
 
 
@@ -49,15 +50,6 @@ class Parameters(NamedTuple):
     constants: Floats
 
 
-class _Pass(NamedTuple):
-    """The student's work on some atoms, in the order of their elements."""
-
-    instances: Environments
-    energies: Floats  # (N,)
-    by_dot: Floats  # (N, K) ∂ε/∂(s_k · x)
-    by_value: Floats  # (N, D) ∂ε/∂x
-
-
 class Student:
     """The model while it is learnt. It starts from the principal components of a `sample`.
 
@@ -68,12 +60,14 @@ class Student:
     force_scale : the typical force, in eV/Å, which sets the scale of all that has a unit.
     """
 
-    def __init__(self, descriptor: MixedSOAP, n_points: int, sample: Batch, rng: Generator) -> None:
+    def __init__(
+        self, descriptor: MixedSOAP, n_points: int, sample: Batch, rng: Generator, zeta: float = 4
+    ) -> None:
         known = np.isfinite(sample.forces)
         weights = sample.trust.forces[known] ** 2
         mean_square = np.sum(weights * sample.forces[known] ** 2) / (weights.sum() or 1)
         self.force_scale = max(np.sqrt(mean_square), _LEAST_FORCE)
-        self.cutoff, self._sample = descriptor.cutoff, sample
+        self.cutoff, self._sample, self._kernel = descriptor.cutoff, sample, Polynomial(zeta=zeta)
         self.elements = elements = list(descriptor.species or ())
         self._types, channels = type_table(elements), np.array(descriptor.channels)
         types = self._types[sample.near.numbers]
@@ -85,48 +79,43 @@ class Student:
         n_points -= 1  # the last is kept for the constant
         shape = len(elements), n_points, descriptor.dimension
         points = rng.normal(0, _FIRST_POINTS / np.sqrt(descriptor.dimension), shape)
-        height = self.force_scale / (ZETA * np.sqrt(n_points))
+        height = self.force_scale / (zeta * np.sqrt(n_points))
         self._heights = height * (-1.0) ** np.arange(n_points)
         self.parameters = Parameters(mixing, points, _mean_energies(sample, types, len(elements)))
 
     def loss_gradient(self, batch: Batch, by_output: Callable[[Outputs], Outputs]) -> Parameters:
-        """Return the gradient of a loss, whose gradient in the Outputs `by_output` gives.
+        """Return the gradient of a loss L, given the function from the outputs to ∂L/∂(outputs).
 
-        Forces and virials are derivatives of the energy. So the loss changes with a parameter as a
-        weighted sum of energies does: those of the frames, and those of the frames moved a tiny
-        step against the loss's gradient. That needs no second derivatives.
+        Forces and virials are derivatives of the energy. So for a tiny h, the part of L that they
+        give changes with a parameter as [E(r - h ∂L/∂F) - E(r)] / h does, and the same for strains.
+        The gradient is then that of a weighted sum of energies, and needs no second derivatives.
         """
         descriptor, points = self._current()
+        sums = [PolynomialSum(self._kernel.dot_product_form, one, self._heights) for one in points]
+        site = SiteModel([*descriptor.site_layers, PolynomialReadOut.of(sums, self._types)])
         types = self._types[batch.near.numbers]
         order = types.argsort(kind="stable")
-        edges = np.searchsorted(types[order], np.arange(len(self.elements) + 1))
-        runs = list(map(slice, edges, edges[1:]))
-        here = self._pass(descriptor, points, batch.near, order, runs)
-        slopes = by_output(_outputs(descriptor, batch, order, here))
+        slopes = by_output(_outputs(site, batch, order, self.parameters.constants[types, 0]))
         moved = batch.moved(-_STEP * slopes.forces, -_STEP * slopes.virials)
-        there = self._pass(descriptor, points, moved, order, runs)
+        by_energy = slopes.energies[batch.frames]
+        here = site.gradients(batch.near, order, by_energy[order] - 1 / _STEP)
+        there = site.gradients(moved, order, np.full(len(order), 1 / _STEP))
+        total = {name: here[name] + there[name] for name in here}
 
-        by_energy = slopes.energies[batch.frames[order], None]
-        weighted = (here, by_energy - 1 / _STEP), (there, np.full_like(by_energy, 1 / _STEP))
-        by_points = np.zeros_like(points)
-        for found, weights in weighted:
-            by_dot = weights * found.by_dot
-            for own, run in zip(by_points, runs, strict=True):
-                own += by_dot[run].T @ found.instances.values[run]
-        numbers = batch.near.numbers[order]
-        by_mixing = descriptor.mixing_gradient(
-            [(numbers, found.instances, weights * found.by_value) for found, weights in weighted]
-        )
         by_l = np.zeros_like(self.parameters.mixing)
+        by_mixing = descriptor.mixing_gradient(total)
         by_l.swapaxes(0, 1)[:, self._in_use] = by_mixing.reshape(by_l.shape[1], -1)
         return Parameters(
             mixing=self._to_mixing.swapaxes(1, 2) @ by_l,
-            points=by_points @ self._to_points.swapaxes(1, 2),
-            constants=np.array([by_energy[run].sum(axis=0) for run in runs]),
+            points=total["points"] @ self._to_points.swapaxes(1, 2),
+            constants=as_floats(np.bincount(types, by_energy, len(self.elements))[:, None]),
         )
 
     def model(self, e0: Mapping[str, float]) -> GAPModel:
-        """Return it as an ordinary model with this e0. One more point holds the rest of c."""
+        """Return it as an ordinary model with this e0, in eV.
+
+        One more point, which sees only the constant component of x, holds c - e0.
+        """
         learnt, points = self._current()
         offsets = np.concatenate([x - x.mean(axis=0) for x in self._sample_vectors(learnt)])
         factor = _SPREAD / max(np.linalg.norm(offsets) / np.sqrt(len(offsets)), 1.0)
@@ -134,8 +123,8 @@ class Student:
         copies, terms = learnt.scaled(factor).for_elements(self.elements), []
         for index, element in enumerate(self.elements):
             rest = self.parameters.constants[index] - e0[element]
-            own = np.vstack([points[index], np.eye(learnt.dimension)[-1]])
-            blank = FittedTerm.on_points(copies[index], Polynomial(zeta=ZETA), own)
+            with_constant = np.vstack([points[index], np.eye(learnt.dimension)[-1]])
+            blank = FittedTerm.on_points(copies[index], self._kernel, with_constant)
             terms.append(replace(blank, coefficients=np.append(self._heights, rest)))
         return GAPModel(terms=tuple(terms), e0={name: e0[name] for name in self.elements})
 
@@ -143,7 +132,7 @@ class Student:
         """Return the (I, D) vectors of each element in the sample."""
         near = self._sample.near
         x = np.concatenate([found.values for found, _ in instances_by_block(descriptor, near)])
-        return [x[self._types[near.numbers] == own] for own in range(len(self.elements))]
+        return [x[self._types[near.numbers] == element] for element in range(len(self.elements))]
 
     def _current(self) -> tuple[MixedSOAP, Floats]:
         """Return the descriptor and the (S, K, D) points that the parameters now stand for."""
@@ -155,39 +144,22 @@ class Student:
         mixing = (self._to_mixing @ whitened).swapaxes(0, 1)[:, self._in_use]
         return mixing.reshape(len(self.elements), -1, mixing.shape[-1])
 
-    def _pass(
-        self,
-        descriptor: MixedSOAP,
-        points: Floats,
-        near: Neighbours,
-        order: Ints,
-        runs: list[slice],
-    ) -> _Pass:
-        instances = descriptor.instances(near, order)
-        x, types = instances.values, self._types[near.numbers[order]]
-        dots = np.concatenate([x[run] @ own.T for own, run in zip(points, runs, strict=True)])
-        lower = self._heights * dots
-        for _ in range(ZETA - 2):
-            lower *= dots
-        by_value = [ZETA * lower[run] @ own for own, run in zip(points, runs, strict=True)]
-        energies = self.parameters.constants[types, 0] + np.einsum("nk,nk->n", lower, dots)
-        return _Pass(instances, energies, ZETA * lower, np.concatenate(by_value))
 
-
-def _outputs(descriptor: MixedSOAP, batch: Batch, order: Ints, found: _Pass) -> Outputs:
-    near, instances = batch.near, found.instances
-    gradient = descriptor.pull_back(near, instances, found.by_value, found.energies)
+def _outputs(site: SiteModel, batch: Batch, order: Ints, constants: Floats) -> Outputs:
+    """Predict for a batch, with its atoms taken in this `order` and these (N,) energies added."""
+    outputs, pairs, gradient = site.evaluate(batch.near, order)
     forces, virials = np.zeros((len(order), 3, 1)), np.zeros((len(order), 6, 1))
     wanted = virials if np.isfinite(batch.virials).any() else virials[:0]
-    spread_gradient(near, instances.pairs, gradient[..., None], forces, wanted)
-    energies = batch.by_frame(found.energies[order.argsort()])
+    spread_gradient(batch.near, pairs, gradient[..., None], forces, wanted)
+    energies = batch.by_frame(constants + outputs[ENERGY, order.argsort()])
     return Outputs(energies, forces[..., 0], batch.by_frame(virials[..., 0]))
 
 
 def _whitened_densities(descriptor: MixedSOAP, near: Neighbours) -> Floats:
-    """Return, for each l, the principal components of the densities.
+    """Return, for each l, the principal components of the density coefficients.
 
-    They are the columns of (l_max + 1, S × n_max, S × n_max), scaled to about unit size.
+    They are the columns of (l_max + 1, S × n_max, S × n_max) for S elements. Each is divided by
+    about its standard deviation, so that the channels which they make all have about unit size.
     """
     plain = descriptor.unmixed(diagonal_radial=True)  # whose spectrum, never made, is the shortest
     width, atoms = len(descriptor.species or ()) * descriptor.n_max, np.arange(len(near.numbers))
@@ -198,22 +170,22 @@ def _whitened_densities(descriptor: MixedSOAP, near: Neighbours) -> Floats:
             rows = coefficients[:, l * l : (l + 1) ** 2, :width].reshape(-1, width)
             covariance += rows.T @ rows / (len(atoms) * (2 * l + 1))
     # The centre's own Gaussian is so heavy that it acts as a constant. It is scaled to just lead.
-    own = np.arange(width) % descriptor.n_max == 0
-    of_neighbours = covariances[0].diagonal()[~own].sum() + 1e-12
-    of_own = 3 * np.sqrt(of_neighbours / covariances[0].diagonal()[own].sum())
+    is_centre = np.arange(width) % descriptor.n_max == 0
+    of_neighbours = covariances[0].diagonal()[~is_centre].sum() + 1e-12
+    of_centre = 3 * np.sqrt(of_neighbours / covariances[0].diagonal()[is_centre].sum())
     components = np.empty_like(covariances)
     for l, covariance in enumerate(covariances):
-        scales = np.where(own & (l == 0), of_own, 1.0)
+        scales = np.where(is_centre & (l == 0), of_centre, 1.0)
         variances, directions = np.linalg.eigh(scales[:, None] * covariance * scales)
         variances, directions = variances[::-1].clip(0), directions[:, ::-1]
-        floor = _RIDGE * variances[own.sum() * (l == 0)] + 1e-6 * of_neighbours
+        floor = _RIDGE * variances[is_centre.sum() * (l == 0)] + 1e-6 * of_neighbours
         sizes = np.sqrt((variances + floor) * np.sqrt(2 * l + 1))
         components[l] = scales[:, None] * directions / sizes
     return components
 
 
 def _centring(x: Floats) -> Floats:
-    """Return the (D, D) matrix that takes such vectors to zero mean and about unit variance."""
+    """Return the (D, D) matrix that takes (I, D) vectors to zero mean and about unit variance."""
     matrix = np.eye(x.shape[1])
     matrix[:-1, -1] = -x[:, :-1].mean(axis=0)
     matrix[:-1] /= max(np.sqrt(x[:, :-1].var(axis=0).mean()), 0.3)

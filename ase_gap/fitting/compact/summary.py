@@ -61,7 +61,7 @@ def before_and_after(
     n_atoms, costs = _costs(models, examples)
     rows = [
         ["", "full", "compact"],
-        ["points", *(str(sum(term.size for term in own.terms)) for own in models)],
+        ["points", *(str(sum(term.size for term in model.terms)) for model in models)],
         [f"µs per atom, for {n_atoms} atoms on one thread", *(f"{cost:.1f}" for cost in costs)],
         *error_rows("these frames", models, frames, threads),
     ]
@@ -77,11 +77,11 @@ def error_rows(
     """Return a row for each kind of label that the frames have, with each model's MAE."""
     if not any(example.labels for example in examples):
         return []
-    scores = [score(remainders(own, examples, threads))["overall"] for own in models]
+    scores = [score(remainders(entry, examples, threads))["overall"] for entry in models]
     return [
         [
             f"MAE on {title}: {kind.heading}",
-            *(f"{own[name]['mae'] * kind.scale:.{kind.digits}f}" for own in scores),
+            *(f"{entry[name]['mae'] * kind.scale:.{kind.digits}f}" for entry in scores),
         ]
         for name, kind in KINDS.items()
         if name in scores[0]

@@ -1,4 +1,4 @@
-"""The model that is being compacted, and the lessons that it gives."""
+"""The teacher of a distillation, and the labelled structures (lessons) that it gives."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -42,7 +42,7 @@ class Differences(NamedTuple):
 
     @property
     def as_force(self) -> float:
-        """The worse of the two, to be set against a tolerance."""
+        """The larger of the force difference and the energy difference over 0.15 Å, in eV/Å."""
         return max(self.forces, self.energy / _ENERGY_PER_FORCE)
 
     def __str__(self) -> str:
@@ -122,7 +122,7 @@ class Teacher:
 
 
 def _lies_within(descriptor: Descriptor, cutoff: float) -> bool:
-    """Whether its energy depends only on what atoms see within the cutoff. Molecules' does not."""
+    """Whether a term on it depends only on each atom's neighbours within the cutoff, in Å."""
     if isinstance(descriptor, Distance3b):
         return descriptor.cutoff * (1 if descriptor.compact else 2) <= cutoff
     return descriptor.is_local and descriptor.cutoff <= cutoff
@@ -130,8 +130,10 @@ def _lies_within(descriptor: Descriptor, cutoff: float) -> bool:
 
 def soaps_among(descriptors: Sequence[Descriptor]) -> list[SpectrumDescriptor]:
     """Return the SOAPs, refusing a model that has none."""
-    soaps = [own for own in descriptors if isinstance(own, SpectrumDescriptor)]
-    if not (soaps := [own for own in soaps if not getattr(own, "average", False)]):
+    soaps = [descriptor for descriptor in descriptors if isinstance(descriptor, SpectrumDescriptor)]
+    if not (
+        soaps := [descriptor for descriptor in soaps if not getattr(descriptor, "average", False)]
+    ):
         raise GAPError(
             "only a model with a SOAP term can be compacted. To speed up 2- and 3-body terms, "
             "tabulate them (ase-gap convert --tabulate)."
@@ -144,7 +146,7 @@ def sum_of(potentials: Sequence[Potential]) -> Potential | None:
 
 
 def lesson_on(model: GAPModel, original: Example, atoms: Atoms) -> Example:
-    """Return atoms that derive from a frame, with a model's labels."""
+    """Return `atoms` with the model's labels, under the name and type of the `original` frame."""
     counted = np.ones(len(atoms), dtype=bool)
     blank = Example(atoms, original.place, original.config_type, {}, counted)
     found = prediction_for(model, (), blank, 1)

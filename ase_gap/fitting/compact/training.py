@@ -1,4 +1,4 @@
-"""Teach a student from labelled frames, a few at a time."""
+"""Train a student by stochastic gradient descent, on a few labelled frames at a step."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -26,9 +26,10 @@ _SMALL_FRAME = 16  # atoms; the energy of a smaller frame counts as much as if i
 
 
 def steps_for(n_atoms: float, n_frames: int, passes: float, most: float) -> int:
-    """Return how many steps go so many times through these data, within limits.
+    """Return how many steps make so many `passes` through data of this size, within limits.
 
-    Large frames make large batches, and so get fewer steps than the `most`.
+    A batch holds whole frames. So large frames make each step dearer, and get fewer than the
+    `most`.
     """
     in_a_batch = _ATOMS_IN_A_BATCH + n_atoms / n_frames
     affordable = most * min(2 * _ATOMS_IN_A_BATCH / in_a_batch, 1)
@@ -44,9 +45,10 @@ def train(
     title: str,
     decay: float = 0.0,
 ) -> None:
-    """Take so many steps, whose length rises at first and then falls to zero.
+    """Take `n_steps`, with a learning rate that rises for 50 steps and then falls to zero.
 
-    `decay` draws the mixing and the points towards zero, against overfitting.
+    `decay` is the weight decay, which draws the mixing and the points towards zero against
+    overfitting.
     """
     rates = _MIXING_RATE, _POINTS_RATE, _CONSTANT_RATE * student.force_scale
     optimisers = list(map(RotatedAdam, student.parameters, rates, (decay, decay, 0.0)))
@@ -56,16 +58,20 @@ def train(
         for step, batch in zip(steps, batches, strict=False):
             slopes = partial(loss_slopes, batch, student.force_scale, step / n_steps)
             pace = min((step + 1) / _WARM_UP, 1 - step / n_steps)
-            for own, gradient in zip(optimisers, student.loss_gradient(batch, slopes), strict=True):
-                own.step(gradient, pace)
+            for optimiser, gradient in zip(
+                optimisers, student.loss_gradient(batch, slopes), strict=True
+            ):
+                optimiser.step(gradient, pace)
 
 
 def loss_slopes(batch: Batch, scale: float, progress: float, outputs: Outputs) -> Outputs:
-    """Return the gradient of the loss in a batch's outputs. `scale` is the typical force.
+    """Return the gradient of the loss in a batch's energies, forces and virials.
 
-    An error counts by its square up to the batch's mean error, and by its size beyond, so no frame
-    can outweigh the rest. As in a fit, frames count for less where their forces are large. The
-    energies gain weight with the `progress`, from 0 to 1, since long steps only shake them.
+    Each error e, times its label's `trust`, adds √(e² + w²) to the loss (a pseudo-Huber loss). The
+    width w follows the batch's mean force error, so larger errors count only by their size, and no
+    frame can outweigh the rest. A frame whose forces have the root mean square F is weighted by 1 /
+    √(1 + F² / scale²), where `scale` is the typical force in eV/Å. The energies gain weight as the
+    `progress` goes from 0 to 1, since the long early steps would only shake them.
     """
     sizes, trust = batch.sizes[:, None], batch.trust
     squares = batch.by_frame(np.nan_to_num(batch.forces) ** 2).mean(axis=1, keepdims=True) / sizes

@@ -13,7 +13,7 @@ from ase_gap.model import GAPModel
 _RUINED = 10  # times what is allowed on average, beyond the size of the frame's own forces
 
 
-def judged(
+def compare_with_teacher(
     compact: GAPModel, full: GAPModel, examples: Sequence[Example], allowed: float, threads: int
 ) -> dict[str, Any]:
     """Return the mean differences and the forces' RMS difference, and warn if they are large.

@@ -57,9 +57,9 @@ def _check_factors(sample: Sequence[Example], bond: float) -> None:
         return
     rows = SampleRows(sample, bond)
     groups = _groups(sample, _file) or _groups(sample, lambda one: f"the {one.config_type} frames")
-    slopes = {name: _slopes(rows, own) for name, own in groups.items()}
+    slopes = {name: _slopes(rows, group) for name, group in groups.items()}
     wrong = [name for name in groups if _wrong(slopes[name])]
-    sound = {pair for own in slopes.values() for pair in own if not own[pair].is_off}
+    sound = {pair for group in slopes.values() for pair in group if not group[pair].is_off}
     # The fault is that of the whole set, unless some part of it is seen to be free of it.
     is_partial = any(_wrong(slopes[name]) & sound for name in wrong)
     if not is_partial and _wrong(overall := _slopes(rows, range(len(sample)))):
@@ -76,11 +76,11 @@ def _check_factors(sample: Sequence[Example], bond: float) -> None:
 
 
 def _slopes(rows: SampleRows, frames: Sequence[int]) -> Slopes:
-    """Set the energies and virials against the forces, and if need be against each other."""
-    own = {kind: rows.of(kind, frames) for kind in CHECKED}
+    """Regress the energies and virials on what the forces imply, and if need be on each other."""
+    by_kind = {kind: rows.of(kind, frames) for kind in CHECKED}
     found: dict[tuple[str, str], Slope] = {}
     for source, target in (("forces", "energy"), ("forces", "virial"), ("virial", "energy")):
-        if len(found) < 2 and (slope := slope_between(own[source], own[target])):
+        if len(found) < 2 and (slope := slope_between(by_kind[source], by_kind[target])):
             found[source, target] = slope
     return found
 
@@ -98,4 +98,8 @@ def _groups(sample: Sequence[Example], key: Callable[[Example], str]) -> dict[st
     groups = defaultdict(list)
     for index, example in enumerate(sample):
         groups[key(example)].append(index)
-    return {name: own for name, own in groups.items() if _FEWEST_IN_GROUP <= len(own) < len(sample)}
+    return {
+        name: members
+        for name, members in groups.items()
+        if _FEWEST_IN_GROUP <= len(members) < len(sample)
+    }

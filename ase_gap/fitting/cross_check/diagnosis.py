@@ -85,8 +85,11 @@ def _guesses(
     n_atoms = float(np.mean([len(one.atoms) for one in frames]))
     volume = float(np.mean([one.atoms.cell.volume for one in frames])) or 1.0
     found = []
-    for (i, system), (j, own) in product(enumerate(_SYSTEMS), enumerate(tensors)):
-        text, sizes = ",".join(filter(None, [system, own])), dict.fromkeys(_KINDS.values(), 1.0)
+    for (i, system), (j, tensor_unit) in product(enumerate(_SYSTEMS), enumerate(tensors)):
+        text, sizes = (
+            ",".join(filter(None, [system, tensor_unit])),
+            dict.fromkeys(_KINDS.values(), 1.0),
+        )
         for quantity, unit in (entry.split("=") for entry in text.split(",") if entry):
             sizes[_KINDS[quantity]] = parse_unit(quantity, unit).factor(n_atoms, volume)
         factors = {pair: sizes[pair[0]] / sizes[pair[1]] for pair in slopes}

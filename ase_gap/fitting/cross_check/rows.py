@@ -48,7 +48,7 @@ class SampleRows:
         self._frames = np.repeat(np.arange(len(sample)), list(map(len, kinds)))
 
     def of(self, kind: str, frames: Sequence[int]) -> Rows:
-        """Return one kind's rows in these frames. Energies lose all that e0 could explain."""
+        """Return one kind's rows in these frames, less what e0 could explain of energies."""
         wanted = (self._kinds == kind) & np.isin(self._frames, frames)
         features, labels = self._rows.features[wanted], self._rows.labels[wanted]
         if kind != "energy" or not wanted.any():
@@ -61,12 +61,15 @@ class SampleRows:
         targets = [self._targets[frame] for frame in frames]
         numbers = np.unique(np.concatenate([one.atoms.numbers for one, _ in targets]))[:, None]
         return np.array(
-            [(one.atoms.numbers == numbers).sum(axis=1) / own["energy"] for one, own in targets]
+            [
+                (one.atoms.numbers == numbers).sum(axis=1) / sigmas["energy"]
+                for one, sigmas in targets
+            ]
         )
 
 
 def _target(example: Example, usual_force: float) -> Target:
-    """Weigh a frame in a way that no unit changes. Those with large forces count for less."""
+    """Give a frame sigmas that do not depend on its units, and grow with its forces."""
     labels = {name: label for name, label in example.labels.items() if name in CHECKED}
     sigma = np.hypot(1, (example.given_force or 0) / usual_force)
     total = sigma * np.sqrt(len(example.atoms))

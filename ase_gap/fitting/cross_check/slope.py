@@ -27,7 +27,11 @@ _SOUND_IF_CLOSE, _SOUND = (0.35, 1.6), (0.2, 4.0)
 
 
 class Slope(NamedTuple):
-    """Two bounds on a factor, of one sign: the slopes with all the scatter put on either side."""
+    """Two bounds on the factor between given and predicted labels, which have the same sign.
+
+    They are the slopes of two regressions, which put all the scatter on the one side or on the
+    other.
+    """
 
     least: float
     greatest: float
@@ -76,7 +80,7 @@ def slope_between(source: Rows, target: Rows) -> Slope | None:
 def _predict(source: Rows, features: Floats) -> tuple[Floats, Floats, float]:
     """Return predictions for these features, their covariance, and the source's sum of squares.
 
-    The ridge is that of the greatest evidence, and the covariance is in units of the noise's.
+    The ridge maximises the marginal likelihood. The covariance is in units of the noise's variance.
     """
     count, total = len(source.labels), source.labels @ source.labels
     values, modes = linalg.eigh(source.features.T @ source.features)

@@ -1,1 +1,1 @@
-"""Building the fence around a model's training data."""
+"""Build the fence, which detects extrapolation and raises the energy where a model does it."""

@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 from ase.data import atomic_masses
 
+from ase_gap._support.arrays import Floats
 from ase_gap._support.elements import numbers_of
 from ase_gap._support.errors import GAPError
 from ase_gap._support.threads import ordered_map, serial_blas
@@ -15,11 +18,11 @@ from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
 from ase_gap.fitting.automatic import plain_environments
-from ase_gap.fitting.fence.bounds import unit_of_novelty, with_bounds
 from ase_gap.fitting.fence.enclosure import held_out_novelty
 from ase_gap.fitting.fence.sampling import FEWEST_ATOMS, SHAKE, enclosing_all, sample_of, vectors_of
 from ase_gap.geometry.shaking import grown, shaken
-from ase_gap.model import FenceTerm, GAPModel
+from ase_gap.model import BoundingFence, FenceTerm, FittedTerm, GAPModel
+from ase_gap.model.fence import Ellipsoid
 from ase_gap.potential import predict
 
 _MARGIN = 1.5  # on the novelty of the training frames
@@ -34,37 +37,45 @@ _FRAMES_FOR_STIFFNESS = 12
 _MOST_FROM_HELD_OUT = 4.0  # times the training frames' own novelty
 _LEAST_THRESHOLD = 1e-5
 _DELTA_OF_MIXED = 3.0  # eV, as in a usual fit, since learnt points have no δ that says as much
+_USUAL_RESPONSE = 0.002  # the novelty that a shake is worth in a normalised SOAP
+_FRAMES_SHAKEN = 12
+_WIDENING = 1.5  # of the range of the data's local energies
+_LEAST_ROOM = np.array([-0.1, 1.0])  # eV, below the lowest and above the highest
 
 
 def fence_for(
     model: GAPModel, examples: Sequence[Example], errors: Mapping[str, Any], threads: int
 ) -> tuple[FenceTerm, ...]:
-    """Return a fence around these frames, on each descriptor of whole environments in the model.
+    """Return a fence around these frames, with one term for each descriptor of environments.
 
-    `errors` is the `score` of the fit. A model that misses by much among its data misses by more
-    just outside them, and so does one with a large δ, so the near ramp follows both. Further out
-    any term can go wrong by its whole size, so the far ramp also follows the bonds' stiffness.
-    A model with no such descriptor gets a small SOAP for the purpose, and its largest δ counts.
+    An environment's novelty s measures how far the model extrapolates there. The threshold lies at
+    1.5 times the largest novelty of the training frames, or of frames held out by cross-validation.
+
+    `errors` is the fit's `score`. A model with large errors among its data has larger ones just
+    outside them, and so does one with a large δ, so the slope of the near ramp grows with both.
+    Further out a term can be wrong by its whole size, so the far ramp also grows with the stiffness
+    of the bonds. A model with no such descriptor gets a small SOAP for the purpose, and its largest
+    δ counts.
     """
     largest_delta = max((term.delta for term in model.terms), default=1.0)
     deltas = {term.descriptor: term.delta for term in model.terms if term.descriptor.is_environment}
     deltas = deltas or dict.fromkeys(plain_environments(examples, model.elements), largest_delta)
     with serial_blas():
         folds = sample_of(list(deltas), examples, threads)
-        samples = {own: parts for own, parts in folds.items() if sum(map(len, parts))}
+        samples = {descriptor: parts for descriptor, parts in folds.items() if sum(map(len, parts))}
         shapes = enclosing_all(samples, examples, threads)
         held_out = list(ordered_map(held_out_novelty, samples.values(), threads))
     force_error = errors.get("overall", {}).get("forces", {}).get("mae", 0.0)
     fence, stiffness = [], _bond_stiffness(model, examples)
-    for (own, (ellipsoid, largest)), fresh in zip(shapes.items(), held_out, strict=True):
-        threshold, delta = _threshold(largest, fresh), deltas[own]
+    for (descriptor, (ellipsoid, largest)), fresh in zip(shapes.items(), held_out, strict=True):
+        threshold, delta = _threshold(largest, fresh), deltas[descriptor]
         unit = 1.0
-        if own.has_arbitrary_scale:
-            unit, delta = unit_of_novelty(own, ellipsoid, examples), _DELTA_OF_MIXED
-        mass = _lightest_centre(own, model.elements)
+        if descriptor.has_arbitrary_scale:
+            unit, delta = _unit_of_novelty(descriptor, ellipsoid, examples), _DELTA_OF_MIXED
+        mass = _lightest_centre(descriptor, model.elements)
         fence.append(
             FenceTerm(
-                descriptor=own,
+                descriptor=descriptor,
                 ellipsoid=ellipsoid,
                 threshold=threshold,
                 slope=_near_rise(force_error, delta * threshold / unit, mass) / threshold,
@@ -74,24 +85,28 @@ def fence_for(
                 knee=_KNEE,
             )
         )
-    return tuple(with_bounds(fence, model, samples, examples, threads))
+    return tuple(_with_bounds(fence, model, samples, examples, threads))
 
 
 def novelty_in_thresholds(fence: Sequence[FenceTerm], atoms: Atoms) -> float:
-    """Return s / s₀ for the most novel atom of a structure. Above 1, it is outside the fence."""
+    """Return the largest s / threshold of any atom. Above 1, the model extrapolates."""
     vectors = vectors_of([term.descriptor for term in fence], atoms)
     ratios = (t.ellipsoid.novelty(x) / t.threshold for t, x in zip(fence, vectors, strict=True))
-    return max((float(own.max(initial=0)) for own in ratios), default=0.0)
+    return max((float(ratio.max(initial=0)) for ratio in ratios), default=0.0)
 
 
 def _threshold(largest: float, held_out: float) -> float:
-    """Leave room for the training frames, and for fresh frames that are like them."""
+    """Return the novelty at which the fence begins, from those of training and held-out frames."""
     fresh = min(held_out, _MOST_FROM_HELD_OUT * largest)
     return max(_MARGIN * max(largest, fresh), _LEAST_THRESHOLD)
 
 
 def _near_rise(force_error: float, prior_rise: float, mass: float) -> float:
-    """Return how much the near ramp rises over one threshold, where δ alone gives `prior_rise`."""
+    """Return how much the near ramp rises over the length of one threshold, in eV.
+
+    `force_error` is the fit's, in eV/Å, and `prior_rise` is δ × threshold, in eV. The `mass` in u
+    sets an upper limit, since a steeper wall would need shorter time steps in MD.
+    """
     by_delta = np.clip(_USUAL_RISE, *_SLOPES_BY_DELTA * prior_rise)
     return float(min(max(_RISE_BY_ERROR * force_error, by_delta), _HIGHEST_RISE * np.sqrt(mass)))
 
@@ -105,7 +120,7 @@ def _bond_stiffness(model: GAPModel, examples: Sequence[Example]) -> float:
         with suppress(GAPError):  # a molecule may have come apart
             change = predict(terms, moved).forces - predict(terms, atoms).forces
             found.append(np.linalg.norm(change) / np.linalg.norm(moved.positions - atoms.positions))
-    bonded = [float(own) for own in found if own]  # which leaves out lone atoms
+    bonded = [float(stiffness) for stiffness in found if stiffness]  # which leaves out lone atoms
     return float(np.median(bonded)) if bonded else 0.0
 
 
@@ -113,3 +128,60 @@ def _lightest_centre(descriptor: Descriptor, elements: Sequence[str]) -> float:
     numbers = numbers_of(elements)
     centres = numbers[descriptor.takes_elements(numbers)] if descriptor.element_field else numbers
     return float(atomic_masses[centres].min())
+
+
+def _unit_of_novelty(
+    descriptor: Descriptor, shape: Ellipsoid, examples: Sequence[Example]
+) -> float:
+    """Return how many times faster its novelty grows than a normalised SOAP's, as atoms move.
+
+    The size of its vectors is arbitrary, and the fence's slopes are meant for those of length 1.
+    """
+    rng = np.random.default_rng(0)
+    frames = (examples[index].atoms for index in rng.permutation(len(examples)).tolist())
+    with_centres = (a for a in frames if descriptor.takes_elements(a.numbers).any())
+    responses = [np.empty(0)]
+    for atoms in (grown(frame, FEWEST_ATOMS) for frame in islice(with_centres, _FRAMES_SHAKEN)):
+        before = vectors_of([descriptor], atoms)[0]
+        after = vectors_of([descriptor], shaken(atoms, SHAKE, rng))[0]
+        responses.append(shape.novelty(shape.mean + after - before))
+    moved = np.concatenate(responses)
+    return float(np.median(moved[moved > 0]) / _USUAL_RESPONSE) if moved.any() else 1.0
+
+
+def _with_bounds(
+    fence: Sequence[FenceTerm],
+    model: GAPModel,
+    samples: Mapping[Descriptor, Sequence[Floats]],
+    examples: Sequence[Example],
+    threads: int,
+) -> list[FenceTerm]:
+    """Turn the fences of mixed SOAPs into BoundingFences, with limits from the data's energies."""
+    terms: dict[Descriptor, FittedTerm] = {
+        term.descriptor: term.sparse
+        for term in model.terms
+        if term.sparse and term.descriptor.has_arbitrary_scale and term.descriptor in samples
+    }
+    if not terms:
+        return list(fence)
+    found = {
+        descriptor: terms[descriptor].local_energy(np.concatenate(samples[descriptor]))[0]
+        for descriptor in terms
+    }
+    usual = {descriptor: float(np.median(energies)) for descriptor, energies in found.items()}
+    frames = (example.atoms for example in examples)
+    for vectors in ordered_map(partial(vectors_of, list(terms)), frames, threads):
+        for (descriptor, term), x in zip(terms.items(), vectors, strict=True):
+            energies = np.append(found[descriptor], term.local_energy(x)[0])
+            found[descriptor] = np.array([energies.min(), energies.max()])
+
+    def bounding(plain: FenceTerm) -> FenceTerm:
+        if (descriptor := plain.descriptor) not in terms:
+            return plain
+        lowest, highest = (
+            usual[descriptor] + _WIDENING * (found[descriptor] - usual[descriptor]) + _LEAST_ROOM
+        )
+        bounds = {"lowest": lowest, "usual": usual[descriptor], "highest": highest}
+        return BoundingFence(**plain.__getstate__(), term=terms[descriptor], **bounds)
+
+    return list(map(bounding, fence))

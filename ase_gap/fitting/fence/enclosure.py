@@ -28,7 +28,10 @@ def enclosing(vectors: Floats) -> Ellipsoid:
 
 
 def held_out_novelty(folds: Sequence[Floats]) -> float:
-    """Return the novelty within which nearly all of a fold stays, in the others' ellipsoid."""
+    """Return by cross-validation the novelty that 99% of new vectors will stay within.
+
+    Each of the `folds`, (I, D), is measured by the ellipsoid of all the others.
+    """
     _, _, coordinates, beyond = _reduced(np.concatenate(folds))
     fold_of, squares = np.repeat(np.arange(len(folds)), [len(fold) for fold in folds]), []
     for held in (fold_of == fold for fold in np.unique(fold_of)):
@@ -55,6 +58,7 @@ def _reduced(vectors: Floats) -> tuple[Floats, Floats, Floats, Floats]:
 
 
 def _reweighted(coordinates: Floats, beyond: Floats) -> Ellipsoid:
+    """Return the enclosing ellipsoid of (I, K) coordinates. The (I,) squares `beyond` count too."""
     weights = np.ones(len(coordinates))
     for _ in range(_REWEIGHTINGS):
         squares = _of_covariance(coordinates, weights).novelty(coordinates) ** 2 + beyond
@@ -64,9 +68,11 @@ def _reweighted(coordinates: Floats, beyond: Floats) -> Ellipsoid:
 
 
 def _of_covariance(vectors: Floats, weights: Floats) -> Ellipsoid:
-    """Discount each leading direction, of variance λ, until it counts as much as the next one.
+    """Return the ellipsoid of the weighted covariance of (I, D) vectors.
 
-    If that one has the variance λ′, the axis has the length √(1 - λ′ / λ).
+    Distances along each of its leading eigenvectors, of variance λ, are scaled by √(λ′ / λ), where
+    λ′ is the largest variance among the other directions. The axis for that has the length √(1 - λ′
+    / λ).
     """
     mean = np.average(vectors, axis=0, weights=weights)
     scaled = (vectors - mean) * np.sqrt(weights / weights.sum())[:, None]

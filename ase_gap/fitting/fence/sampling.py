@@ -28,29 +28,39 @@ _MOST_STRAGGLERS = 300
 
 def vectors_of(descriptors: Sequence[Descriptor], atoms: Atoms) -> list[Floats]:
     """Return each descriptor's (I, D) vectors of a structure."""
-    structure = Structure(atoms, max((own.neighbour_cutoff for own in descriptors), default=1.0))
+    structure = Structure(
+        atoms, max((descriptor.neighbour_cutoff for descriptor in descriptors), default=1.0)
+    )
     return [
-        np.concatenate([np.empty((0, own.dimension)), *(values for values, _ in blocks)])
-        for own, blocks in zip(descriptors, describe(descriptors, structure), strict=True)
+        np.concatenate([np.empty((0, descriptor.dimension)), *(values for values, _ in blocks)])
+        for descriptor, blocks in zip(descriptors, describe(descriptors, structure), strict=True)
     ]
 
 
 def sample_of(
     descriptors: Sequence[Descriptor], examples: Sequence[Example], threads: int
 ) -> dict[Descriptor, list[Floats]]:
-    """Return each descriptor's sample of the frames and their shaken copies, in folds by frame."""
+    """Return for each descriptor a sample of its vectors, as four (I, D) folds.
+
+    The vectors come from the frames and from shaken copies of them. A frame and its copies share a
+    fold, so the folds can serve for cross-validation.
+    """
     rng, pools = np.random.default_rng(0), {}
-    for own in descriptors:
-        size = _fold_size(own)
-        pools[own] = [Reservoir(size, own.dimension, False, rng) for _ in range(_FOLDS)]
+    for descriptor in descriptors:
+        size = _fold_size(descriptor)
+        pools[descriptor] = [
+            Reservoir(size, descriptor.dimension, False, rng) for _ in range(_FOLDS)
+        ]
 
     def work(dealt: tuple[int, Atoms]) -> tuple[int, list[Floats]]:
         return dealt[0] % _FOLDS, vectors_of(descriptors, dealt[1])
 
     for fold, found in ordered_map(work, _with_shaken_copies(examples), threads):
-        for own, vectors in zip(descriptors, found, strict=True):
-            pools[own][fold].add(vectors, np.ones(len(vectors)))
-    return {own: [pool.drain()[0] for pool in pools[own]] for own in descriptors}
+        for descriptor, vectors in zip(descriptors, found, strict=True):
+            pools[descriptor][fold].add(vectors, np.ones(len(vectors)))
+    return {
+        descriptor: [pool.drain()[0] for pool in pools[descriptor]] for descriptor in descriptors
+    }
 
 
 def _with_shaken_copies(examples: Sequence[Example]) -> Iterator[tuple[int, Atoms]]:
@@ -78,24 +88,34 @@ def enclosing_all(
     pools = [np.concatenate(folds) for folds in samples.values()]
     for _ in range(2):
         ellipsoids = list(ordered_map(enclosing, pools, threads))
-        radii = [own.novelty(pool).max() for own, pool in zip(ellipsoids, pools, strict=True)]
+        radii = [
+            ellipsoid.novelty(pool).max() for ellipsoid, pool in zip(ellipsoids, pools, strict=True)
+        ]
         stragglers = [pool[:0] for pool in pools]
         frames = (example.atoms for example in examples)
         for found in ordered_map(partial(vectors_of, descriptors), frames, threads):
-            for n, (own, vectors) in enumerate(zip(ellipsoids, found, strict=True)):
-                if len(outside := vectors[own.novelty(vectors) > 1.001 * radii[n]]):
+            for n, (ellipsoid, vectors) in enumerate(zip(ellipsoids, found, strict=True)):
+                if len(outside := vectors[ellipsoid.novelty(vectors) > 1.001 * radii[n]]):
                     outside = np.concatenate([stragglers[n], outside])
-                    stragglers[n] = outside[np.argsort(own.novelty(outside))[-_MOST_STRAGGLERS:]]
+                    stragglers[n] = outside[
+                        np.argsort(ellipsoid.novelty(outside))[-_MOST_STRAGGLERS:]
+                    ]
         pools = [np.concatenate(parts) for parts in zip(pools, stragglers, strict=True)]
         if not any(map(len, stragglers)):
             break
-    largest = (float(own.novelty(x).max()) for own, x in zip(ellipsoids, pools, strict=True))
+    largest = (
+        float(ellipsoid.novelty(x).max()) for ellipsoid, x in zip(ellipsoids, pools, strict=True)
+    )
     return dict(zip(descriptors, zip(ellipsoids, largest, strict=True), strict=True))
 
 
 def doubles_held(descriptors: Sequence[Descriptor]) -> float:
-    """Estimate how many numbers are in memory at once while a fence is built on these."""
-    sizes = [_FOLDS * _fold_size(own) * own.dimension for own in descriptors if own.is_environment]
+    """Estimate how many doubles are in memory at once while a fence is built on these."""
+    sizes = [
+        _FOLDS * _fold_size(descriptor) * descriptor.dimension
+        for descriptor in descriptors
+        if descriptor.is_environment
+    ]
     return 2.3 * sum(sizes) + 4 * max(sizes, default=0)  # the samples, and work on the largest
 
 

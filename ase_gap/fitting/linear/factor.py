@@ -15,16 +15,17 @@ _WORTH_FOLDING = 512
 
 
 class Factor:
-    """A triangular matrix R that stands for all the rows A that it was given: RᵀR = AᵀA.
+    """The triangular factor R of a QR decomposition of all the rows A so far: RᵀR = AᵀA.
 
-    R is kept as panels of rows. A batch passes through the panels from top to bottom, and the
-    next may enter a panel as soon as it is left. So threads share one factor, and the
-    arithmetic is the same for any number of them. A batch that is narrower than the factor
-    holds its last columns.
+    R has `width` columns, and is stored as horizontal panels of 128 rows. To *fold in* a batch of
+    rows is to update R by Householder reflections, one panel after another from the top. The next
+    batch may enter a panel as soon as the last has left it. So threads share one factor, and the
+    arithmetic is the same for any number of them. A batch that is narrower than the factor holds
+    its last columns.
 
     Attributes
     ----------
-    count : how many rows it stands for.
+    count : how many rows A has.
     panels : empty until the first batch is folded in.
     pending_rows : rows that are too few, so far, to be worth folding in.
     """
@@ -92,7 +93,7 @@ class Factor:
         self.count = count
 
     def merge(self, other: "Factor", scales: Floats | float = 1.0, threads: int = 1) -> None:
-        """Take in the rows that another stands for, with their columns multiplied by `scales`."""
+        """Add the rows of another factor's A, with their columns multiplied by `scales`."""
         count, scales = self.count + other.count, np.broadcast_to(scales, self.width)
         for rows in other.pending_rows:
             self.add(rows * scales)
@@ -102,7 +103,7 @@ class Factor:
         self.count = count
 
     def dense(self) -> Floats:
-        """Return rows of full width, as few as there are, with the same AᵀA."""
+        """Return a matrix B of full width, with few rows, for which BᵀB = AᵀA."""
         height = self.width if self.panels else 0
         rows = np.zeros((height + sum(map(len, self.pending_rows)), self.width), order="F")
         for panel in self.panels:
@@ -116,19 +117,23 @@ class Factor:
         """Return R₁⁻¹ `right`, where R₁ is the leading block of R of that height."""
         solution = np.array(right)
         for start, block, beside in reversed(list(self._leading(len(right)))):
-            own = slice(start, start + len(block))
-            solution[own] -= beside @ solution[own.stop :]
-            solution[own] = linalg.solve_triangular(block, solution[own], check_finite=False)
+            span = slice(start, start + len(block))
+            solution[span] -= beside @ solution[span.stop :]
+            solution[span] = linalg.solve_triangular(block, solution[span], check_finite=False)
         return solution
 
     def whiten(self, rows: Floats) -> Floats:
-        """Return `rows` R₁⁻¹."""
+        """Return `rows` R₁⁻¹, (I, M), where R₁ is the leading (M, M) block of R.
+
+        If R is the posterior's factor, the squared length of a result is the variance of that row's
+        prediction.
+        """
         result = np.array(rows, order="F")
         for start, block, beside in self._leading(rows.shape[1]):
-            own = slice(start, start + len(block))
-            solved = linalg.solve_triangular(block, result[:, own].T, "T", check_finite=False)
-            result[:, own] = solved.T
-            result[:, own.stop :] -= (beside.T @ solved).T
+            span = slice(start, start + len(block))
+            solved = linalg.solve_triangular(block, result[:, span].T, "T", check_finite=False)
+            result[:, span] = solved.T
+            result[:, span.stop :] -= (beside.T @ solved).T
         return result
 
     def last_columns(self, count: int) -> Floats:

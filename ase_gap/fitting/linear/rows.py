@@ -52,9 +52,9 @@ def weighted_rows(terms: Sequence[FittedTerm], batch: Sequence[Target]) -> Float
     reach = reach_of(terms)
     start = 0
     for example, sigmas in batch:
-        own = rows[start : start + example.n_rows]
-        start += len(own)
-        if len(own) == 0:
+        of_frame = rows[start : start + example.n_rows]
+        start += len(of_frame)
+        if len(of_frame) == 0:
             continue
         with located(example.place):
             structure = example.structure(reach)
@@ -63,13 +63,13 @@ def weighted_rows(terms: Sequence[FittedTerm], batch: Sequence[Target]) -> Float
                     features = _features(term, structure, example.labels)
                     if "hessian" in example.labels:
                         features["hessian"] = _curvatures(term, example)
-                    own[:, left:right] = example.in_row_order(features) * (
+                    of_frame[:, left:right] = example.in_row_order(features) * (
                         term.descriptor.multiplicity * term.sparse_weights
                     )
-            own[:, -2:-1] = example.in_row_order(example.labels)
-            own[:, -1] = 0
-            own /= example.in_row_order(sigmas)
-            if not np.isfinite(own).all():
+            of_frame[:, -2:-1] = example.in_row_order(example.labels)
+            of_frame[:, -1] = 0
+            of_frame /= example.in_row_order(sigmas)
+            if not np.isfinite(of_frame).all():
                 raise GAPError(
                     "its rows in the fit overflow. Look for atoms that almost overlap, and check "
                     "the sigmas and the kernel's scale."

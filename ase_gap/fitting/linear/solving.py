@@ -19,7 +19,7 @@ _LARGE_DELTA = 10.0  # eV
 def with_prior(
     data: Factor, terms: Sequence[FittedTerm], jitter: float | None, threads: int
 ) -> Factor:
-    """Fold the prior into the factor of the data, which becomes that of the posterior."""
+    """Add the rows of each `prior_factor` to the data's factor, which gives the posterior's."""
     data.settle()
     for _ in data.fold(_prior_rows(terms, jitter, data.width), threads):
         pass
@@ -27,7 +27,7 @@ def with_prior(
 
 
 def solve(posterior: Factor, terms: Sequence[FittedTerm]) -> list[FittedTerm]:
-    """Return the terms with their coefficients."""
+    """Return the terms with the coefficients α that solve R α = Qᵀy, the posterior mean."""
     coefficients = posterior.solve(posterior.last_columns(RIGHT_HAND_SIDES)[:-RIGHT_HAND_SIDES, 0])
     parts = np.split(coefficients, np.cumsum([term.size for term in terms])[:-1])
     return [replace(term, coefficients=part) for term, part in zip(terms, parts, strict=True)]

@@ -14,7 +14,7 @@ _BLOCK_DOUBLES = 250_000
 
 
 def capacity(count: int, dimension: int) -> int:
-    """Return how many candidates are kept for a choice of `count`."""
+    """Return how many candidates of this dimension are kept for choosing `count` points."""
     affordable = min(_MOST_KERNEL_VALUES // max(count, 1), _VECTOR_DOUBLES // dimension)
     return max(min(affordable, _MOST_WORTH_HAVING), 4 * count)
 
@@ -25,10 +25,10 @@ def expected_pool(count: int, dimension: int, n_atoms: float) -> float:
 
 
 class Reservoir:
-    """A sample of the distinct vectors that it is shown, in their order of appearance.
+    """A reservoir sample of at most `size` of the distinct vectors that it is shown.
 
-    The sample is uniformly random or, if `even`, thinned on a grid so that rare vectors stay.
-    It holds at most `size` vectors.
+    Each vector draws a random number, its lot, and those with the smallest lots are kept, in their
+    order of appearance. If `even`, they are thinned on a grid instead, so that rare vectors stay.
     """
 
     def __init__(self, size: int, dimension: int, even: bool, rng: Generator) -> None:
@@ -45,16 +45,16 @@ class Reservoir:
         waiting = np.flatnonzero(weights)
         while len(waiting := waiting[lots[waiting] < self._threshold]):
             taken, waiting = np.split(waiting, [len(self._lots) - self.held])
-            own = slice(self.held, self.held + len(taken))
-            self._values[own], self._weights[own] = values.take(taken, axis=0), weights[taken]
-            self._lots[own], self.held = lots[taken], own.stop
+            slots = slice(self.held, self.held + len(taken))
+            self._values[slots], self._weights[slots] = values.take(taken, axis=0), weights[taken]
+            self._lots[slots], self.held = lots[taken], slots.stop
             if self.held == self._limit:
                 self._reduce()
             elif self.held == len(self._lots):
                 self._enlarge(min(2 * self.held, self._limit))
 
     def drain(self) -> tuple[Floats, Floats]:
-        """Return the sample, and let go of it."""
+        """Return the sample's (I, D) vectors and (I,) weights, and free its memory."""
         self._reduce()
         sample = self._values[: self.held], self._weights[: self.held]
         del self._values

@@ -51,8 +51,8 @@ def describe_frame(descriptors: Sequence[Descriptor], example: Example) -> tuple
 def describe(descriptors: Sequence[Descriptor], structure: Structure) -> list[Blocks]:
     """Return each descriptor's vectors and weights, in blocks."""
     described = []
-    for own in descriptors:
-        blocks = instances_by_block(own, own.find_neighbours(structure))
+    for descriptor in descriptors:
+        blocks = instances_by_block(descriptor, descriptor.find_neighbours(structure))
         described.append([(one.values, one.weights) for one, _ in blocks if len(one.weights)])
     return described
 
@@ -86,9 +86,9 @@ class _Chooser:
         if self.counts.get(name):
             self.pools[name].add(values, weights)
         if self.term.sparse_indices is not None:
-            own = np.sort(self.term.sparse_indices) - self.seen
-            own = own[(own >= 0) & (own < len(weights))]
-            self.picked.append((values[own], weights[own]))
+            indices = np.sort(self.term.sparse_indices) - self.seen
+            indices = indices[(indices >= 0) & (indices < len(weights))]
+            self.picked.append((values[indices], weights[indices]))
         self.seen += len(weights)
 
     def check(self) -> None:

@@ -53,7 +53,11 @@ def uniform(candidates: Candidates, count: int, rng: Generator) -> Ints:
 
 
 def cur_points(candidates: Candidates, count: int, rng: Generator) -> Ints:
-    """Draw by leverage in the leading half of the singular vectors of the descriptor matrix."""
+    """Draw points with probabilities in proportion to their leverage, as in a CUR decomposition.
+
+    A candidate's leverage is its squared length in the leading half of the left singular vectors of
+    the (I, D) matrix of all candidates.
+    """
     values = candidates.values
     rank = max(1, min(count, *values.shape) // 2)
     tall = len(values) >= values.shape[1]
@@ -135,7 +139,10 @@ def _pivots(candidates: Candidates, count: int, rng: Generator) -> Ints:
 
 
 def _accept(covariance: Floats, thresholds: Floats, most: int) -> tuple[list[int], Floats]:
-    """Eliminate the proposals whose variance still passes their threshold, in order."""
+    """Accept each proposal in turn if its remaining variance still exceeds its threshold.
+
+    Return the indices of at most `most` accepted ones, and the Cholesky factor of their covariance.
+    """
     accepted: list[int] = []
     lower = np.zeros_like(covariance)
     for j, threshold in enumerate(thresholds):

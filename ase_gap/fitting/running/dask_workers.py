@@ -137,7 +137,7 @@ def _factorise(terms: _Parcel, targets: _Parcel, fold: int | None) -> Factors:
 
 
 def _merged(first: Factors, second: Factors) -> Factors:
-    merged = {key: _own_copy(factor) for key, factor in first.items()}
+    merged = {key: _copy_of(factor) for key, factor in first.items()}
     with serial_blas():
         _merge_into(merged, second, 1)
     return merged
@@ -148,12 +148,12 @@ def _merge_into(factors: Factors, more: Factors, threads: int) -> None:
         if key in factors:
             factors[key].merge(factor, threads=threads)
         else:
-            factors[key] = _own_copy(factor)
+            factors[key] = _copy_of(factor)
 
 
-def _own_copy(factor: Factor) -> Factor:
+def _copy_of(factor: Factor) -> Factor:
     """Copy a factor, since Dask may need the original again or have made it read-only."""
-    own = Factor(factor.width)
-    own.count, own.pending_rows = factor.count, list(factor.pending_rows)
-    own.panels = [panel.copy(order="F") for panel in factor.panels]
-    return own
+    duplicate = Factor(factor.width)
+    duplicate.count, duplicate.pending_rows = factor.count, list(factor.pending_rows)
+    duplicate.panels = [panel.copy(order="F") for panel in factor.panels]
+    return duplicate

@@ -46,8 +46,10 @@ class Fingerprint(Spec, stored_as="fingerprint"):
 
     def matches(self, problem: "Problem", part: str) -> bool:
         """Whether this saved fingerprint is that of a fit's "data" or "settings"."""
-        own: Fingerprint = getattr(problem, part)
-        return own.digest == self.digest and bool((abs(own.sums - self.sums) <= own.slack).all())
+        current: Fingerprint = getattr(problem, part)
+        return current.digest == self.digest and bool(
+            (abs(current.sums - self.sums) <= current.slack).all()
+        )
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ Result = TypeVar("Result")
 #: By kind of label, or under ALL_KINDS, and by fold of the cross-validation.
 Factors = dict[tuple[str, int], Factor]
 ALL_KINDS = "all"
+FOLDS = 4
 
 
 class Workers:
@@ -42,8 +43,9 @@ class Workers:
     ) -> Iterator[int]:
         """Add the rows of the leading targets to the factors, and yield how many at each step.
 
-        It stops early once `deadline` has passed. The factors are whole only when it has
-        ended. With a `fold` they are kept apart by kind of label.
+        It stops early once `deadline` has passed, and the factors are complete only when it has
+        ended. If a `fold` of the cross-validation is given, each kind of label goes to a separate
+        factor for that fold.
         """
         width = sum(term.size for term in terms) + RIGHT_HAND_SIDES
         sizes: list[int] = []

@@ -1,1 +1,1 @@
-"""From a structure and a calculator to a potential, in rounds of exploring and labelling."""
+"""Active learning: rounds that explore with a model, label where it extrapolates, and refit."""

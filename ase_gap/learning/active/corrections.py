@@ -9,8 +9,8 @@ from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import abridge, warn
+from ase_gap.geometry.sameness import geometry_key
 from ase_gap.learning.active.folder import CALL, REPLACED, Folder
-from ase_gap.learning.active.intake import rounded_key
 from ase_gap.learning.active.screening import plain_fault
 
 _ROUNDING = 1e-5  # in eV per atom, eV/Å and eV/Å³
@@ -30,7 +30,7 @@ def after_corrections(frames: Sequence[Atoms], folder: Folder) -> list[Atoms]:
         earlier = seen[key := _identity(frame)]
         if CALL in frame.info and plain_fault(frame):
             lacking |= {} if earlier else {key: frame}
-        elif not any(_have_same_labels(frame, own) for own in earlier):
+        elif not any(_have_same_labels(frame, other) for other in earlier):
             if earlier and (old := held.get(key, lacking.get(key))) is not None:
                 folder.replace(old, frame)
                 corrected.append(f"call {key}" if CALL in frame.info else str(frame.symbols))
@@ -46,7 +46,7 @@ def after_corrections(frames: Sequence[Atoms], folder: Folder) -> list[Atoms]:
 
 
 def _identity(atoms: Atoms) -> Hashable:
-    return int(atoms.info[CALL]) if CALL in atoms.info else rounded_key(atoms)
+    return int(atoms.info[CALL]) if CALL in atoms.info else geometry_key(atoms)
 
 
 def _have_same_labels(one: Atoms, other: Atoms) -> bool:

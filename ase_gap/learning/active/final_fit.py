@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -11,11 +11,13 @@ from ase import Atoms
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPWarning
 from ase_gap.data.holdout import held_out
+from ase_gap.data.label_kinds import OWN_SIGMAS
 from ase_gap.data.labels import Example, read_examples
+from ase_gap.data.noise import Noise
 from ase_gap.data.scores import remainders, rms_by_kind, score
 from ase_gap.data.spool import subset
+from ase_gap.fitting.finishing import finish
 from ase_gap.fitting.report import Reporter, errors_in_brief
-from ase_gap.fitting.request import Steering
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.learning.incremental import IncrementalFit
 from ase_gap.model import GAPModel
@@ -28,23 +30,17 @@ _WORTH_OF_ERRORS = {"energy": 0.25, "forces": 0.75}
 _CLEAR_GAIN = 0.95  # what the shorter cutoff must bring the errors down to
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SteeredTrainer(GAPTrainer):
-    """A trainer for frames that range from a perfect crystal to a melt.
+def for_wide_range(trainer: GAPTrainer, frames: Sequence[Atoms]) -> GAPTrainer:
+    """Return the trainer with a noise that suits frames from a perfect crystal to a melt.
 
-    The melt's large forces would set the noise for all. A small F₀ lets the quiet frames, on which
-    elastic constants and defect energies rest, be fitted as closely as they can be.
+    The melt's large forces would set the tuned noise for all. A small `force_scale` lets the quiet
+    frames, on which elastic constants and defect energies rest, be fitted as closely as they can.
     """
-
-    reach: float = 1.0
-
-    @classmethod
-    def like(cls, trainer: GAPTrainer, **changes: Any) -> "SteeredTrainer":
-        return cls(**{own.name: getattr(trainer, own.name) for own in fields(trainer)} | changes)
-
-    @property
-    def steering(self) -> Steering:
-        return Steering(self.reach, _FORCE_SCALE)
+    noise = trainer.noise or Noise(tune=True)
+    has_sigmas = any(key in {*one.info, *one.arrays} for one in frames for key in OWN_SIGMAS)
+    if has_sigmas or not noise.tune or noise.force_scale:
+        return trainer
+    return replace(trainer, noise=replace(noise, force_scale=_FORCE_SCALE))
 
 
 class FinalFit(NamedTuple):
@@ -68,10 +64,11 @@ def fit_all(
     examples, aside = read_examples(frames, None, names)[0], _to_hold_out(frames, trainer.seed)
     fitted = np.setdiff1d(np.arange(len(frames)), aside)
     seen, unseen = (subset(frames, fitted), subset(names, fitted)), subset(examples, aside)
-    fit = IncrementalFit(SteeredTrainer.like(trainer))
+    fit = IncrementalFit(trainer := for_wide_range(trainer, frames))
     earlier = fit.learn(*seen)
     if trainer.terms is None and len(unseen) >= _FEWEST_TO_COMPARE:
-        other = IncrementalFit(SteeredTrainer.like(trainer, reach=_SHORTER))
+        other = IncrementalFit(trainer)
+        other.cutoff_factor = _SHORTER
         with quietly():  # the same frames would bring the same warnings
             shorter = other.learn(*seen)
         ratios = _errors(shorter, unseen, threads) / _errors(earlier, unseen, threads)
@@ -86,8 +83,8 @@ def fit_all(
         report.say(errors_in_brief("held-out frames", errors["validation"], unseen))
         with quietly():
             fit.learn(subset(frames, aside), subset(names, aside))
-    model = cast(GAPModel, fit.model)
-    model = replace(model, errors=score(remainders(model, examples, threads)) | errors)
+    measurements = [lambda final: score(remainders(final, examples, threads)) | errors]
+    model = finish(cast(GAPModel, fit.model), examples, threads, measurements=measurements)
     return FinalFit(model, examples, earlier, unseen)
 
 
@@ -97,7 +94,9 @@ def quietly() -> Any:
 
 
 def _to_hold_out(frames: Sequence[Atoms], seed: int) -> list[int]:
-    free = [n for n, own in enumerate(frames) if own.info.get("config_type") not in _ALWAYS_FITTED]
+    free = [
+        n for n, atoms in enumerate(frames) if atoms.info.get("config_type") not in _ALWAYS_FITTED
+    ]
     if len(free) < _FEWEST_TO_HOLD_OUT:
         return []
     return [free[index] for index in held_out([frames[n] for n in free], _HELD_OUT, seed)]

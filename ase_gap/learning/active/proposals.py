@@ -12,9 +12,9 @@ from numpy.random import Generator
 
 from ase_gap._support.errors import GAPError
 from ase_gap._support.threads import ordered_map, serial_blas
+from ase_gap.geometry.sameness import Lookalikes
 from ase_gap.geometry.shaking import geometry_of
 from ase_gap.learning.active import variations
-from ase_gap.learning.active.intake import Lookalikes
 from ase_gap.learning.active.material import Material, has_whole_molecules, is_fit_to_label
 from ase_gap.learning.selection import select_frames
 from ase_gap.validation.probes.hunt import hunt
@@ -207,9 +207,11 @@ def _apportioned(
     count: int,
     known: Lookalikes,
 ) -> list[Atoms]:
-    """Draw each structure from the kind that lags most behind its share, as seats are allotted.
+    """Draw `count` structures from the `streams`, so that each kind approaches its share.
 
-    Those that are `known` are passed over, and the rest become known.
+    The next always comes from the kind with the smallest (number taken + head start) / share, where
+    the `earlier` rounds count too. Those that are `known` are passed over, and the rest become
+    known.
     """
     taken, chosen = earlier.copy(), list[Atoms]()
     open_kinds = [name for name in streams if shares[name]]

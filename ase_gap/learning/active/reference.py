@@ -142,9 +142,9 @@ def _call(
         return Answer({name: np.array(value, float)[()] for name, value in found.items()})
     except FAULTS as error:
         kept.clear()
-        for own in calculators_in(calculator):
+        for member in calculators_in(calculator):
             with suppress(Exception):
-                own.reset()  # or it may keep a half-made state
+                member.reset()  # or it may keep a half-made state
         return Answer({}, in_words(error))
 
 
@@ -155,18 +155,22 @@ def _working_in(folder: Path | None, calculator: Any) -> Iterator[None]:
         yield
         return
     every = calculators_in(calculator)
-    before = [(own, own.directory) for own in every if getattr(own, "directory", None) is not None]
+    before = [
+        (member, member.directory)
+        for member in every
+        if getattr(member, "directory", None) is not None
+    ]
     try:
-        for own, directory in before:
+        for member, directory in before:
             with suppress(*[AttributeError] * bool(before[1:])):  # it may only show its member's
-                own.directory = (
+                member.directory = (
                     folder if Path(directory) == Path() else Path(directory, folder.name)
                 )
         yield
     finally:
-        for own, directory in before:
+        for member, directory in before:
             with suppress(AttributeError):
-                own.directory = directory
+                member.directory = directory
         with suppress(OSError):
             folder.rmdir()  # if the calculator made it, and wrote nothing
 

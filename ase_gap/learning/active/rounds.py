@@ -13,14 +13,14 @@ from ase_gap._support.threads import thread_count
 from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import remainders, score
 from ase_gap.data.spreads import is_isolated_atom
-from ase_gap.fitting.fence.building import fence_for
+from ase_gap.fitting.finishing import finish
 from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.trainer import GAPTrainer
+from ase_gap.geometry.sameness import Lookalikes
 from ase_gap.learning.active import labelling
-from ase_gap.learning.active.final_fit import SteeredTrainer, quietly
+from ase_gap.learning.active.final_fit import for_wide_range, quietly
 from ase_gap.learning.active.folder import CALL, ROUND, Folder
-from ase_gap.learning.active.intake import Lookalikes
 from ase_gap.learning.active.material import Material
 from ase_gap.learning.active.proposals import Explorer, Findings, seeds
 from ase_gap.learning.active.reference import Reference
@@ -55,7 +55,7 @@ class Rounds:
         self._temperature, self._budget = temperature, budget
         self._materials = [Material(atoms, max_atoms) for atoms in starts]
         preset = trainer.preset if trainer.terms else "fast"
-        self._quick = SteeredTrainer.like(trainer, preset=preset, fence=False, verbose=False)
+        self._quick = replace(trainer, preset=preset, fence=False, verbose=False)
         self._threads = thread_count(trainer.threads)
 
     @property
@@ -139,7 +139,8 @@ class Rounds:
         """Return a quick model with no fence, having set aside the answers that are nonsense."""
         frames = self._folder.labelled
         with quietly():  # the final fit warns of whatever is left
-            model, faults = fit_without_nonsense(frames, self._quick.fit, self._threads)
+            fit = for_wide_range(self._quick, frames).fit
+            model, faults = fit_without_nonsense(frames, fit, self._threads)
         for index, fault in faults.items():
             labelling.record_failure(frames[index], fault, self._folder, self._report)
         return model
@@ -174,7 +175,7 @@ class Rounds:
     ) -> Findings:
         folder, threads = self._folder, self._threads
         examples = read_examples(folder.labelled)[0]
-        fenced = replace(model, fence=fence_for(model, examples, model.errors, threads))
+        fenced = finish(model, examples, threads, fence=True)
         landmarks = Landmarks(fenced, examples, threads)
         explorer = Explorer(landmarks, self._materials, self._temperature, rng, threads)
         earlier = Counter(own.info["config_type"] for own in folder.asked if own.info[ROUND] > 1)

@@ -11,9 +11,9 @@ from ase_gap.data.labels import read_examples
 from ase_gap.data.readers.frames import read_frames
 from ase_gap.data.spreads import is_isolated_atom
 from ase_gap.geometry.lattices import filled_axes, with_vacuum
+from ase_gap.geometry.sameness import Lookalikes
 from ase_gap.geometry.shaking import geometry_of
 from ase_gap.learning.active.folder import Folder
-from ase_gap.learning.active.intake import Lookalikes
 from ase_gap.validation.probes.starts import composition_of, lowest_of_each
 
 _MOST_FROM_DATA = 3

@@ -1,4 +1,4 @@
-"""Pass all frames through the factors, pausing for checkpoints."""
+"""Add the rows of all frames to the triangular factors, pausing for checkpoints."""
 
 from collections.abc import Iterator, Sequence
 
@@ -10,8 +10,7 @@ from ase_gap.data.spool import subset
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.linear.rows import RIGHT_HAND_SIDES
 from ase_gap.fitting.running.checkpoint import Checkpointer
-from ase_gap.fitting.running.workers import ALL_KINDS, Factors, Workers
-from ase_gap.fitting.tuning import FOLDS
+from ase_gap.fitting.running.workers import ALL_KINDS, FOLDS, Factors, Workers
 from ase_gap.model import FittedTerm
 
 
@@ -30,8 +29,10 @@ def accumulate(
     for fold in range(folds.max() + 1):
         while len(waiting := np.flatnonzero(~done & (folds == fold))):
             queue, taken = subset(targets, waiting), 0
-            own_fold = fold if in_folds else None
-            for count in workers.absorb(factors, terms, queue, own_fold, checkpointer.deadline):
+            fold_kept_apart = fold if in_folds else None
+            for count in workers.absorb(
+                factors, terms, queue, fold_kept_apart, checkpointer.deadline
+            ):
                 taken += count
                 yield from [None] * count
             done[waiting[:taken]] = True
@@ -45,7 +46,11 @@ def combined(
     sigmas: dict[str, float],
     threads: int,
 ) -> Factor:
-    """Merge the factors, emptying `factors`, for δs and sigmas that have grown by these ratios."""
+    """Merge the factors into one, and empty `factors`.
+
+    Tuning has multiplied each term's δ by its entry of `delta_factors`, and each kind's σ by its
+    entry of `sigmas`. Columns grow as δ² and rows as 1 / σ, so no row needs to be made again.
+    """
     columns = np.repeat(np.square(delta_factors), [term.size for term in terms])
     columns = np.append(columns, np.ones(RIGHT_HAND_SIDES))
     if list(factors) == [(ALL_KINDS, 0)] and (columns == 1).all():

@@ -1,0 +1,64 @@
+"""The last step of every model, whether it was fitted, extended, distilled or actively learnt.
+
+The order is fixed. First comes all that changes the energy: the repulsive core, and then the fence.
+Only then is anything measured, so that a record always describes the model that is handed over.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from ase_gap.data.labels import Example
+from ase_gap.data.scores import remainders, score
+from ase_gap.fitting.fence.building import fence_for
+from ase_gap.fitting.joined_core import inside_the_data, with_core
+from ase_gap.fitting.report import Reporter, errors_in_brief
+from ase_gap.model import FenceTerm, GAPModel
+
+#: Given the finished model, it returns entries for that model's `errors`.
+Measurement = Callable[[GAPModel], Mapping[str, Any]]
+
+
+def finish(
+    model: GAPModel,
+    examples: Sequence[Example],
+    threads: int,
+    *,
+    walls: Mapping[str, float] | None = None,
+    fence: bool | Sequence[FenceTerm] = False,
+    fenced_part: GAPModel | None = None,
+    measurements: Sequence[Measurement] = (),
+    report: Reporter | None = None,
+) -> GAPModel:
+    """Return the model with its core, its fence and its records.
+
+    Parameters
+    ----------
+    examples : the frames on which neither the core nor the fence may act.
+    walls : for each pair "A-B", the furthest distance in Å at which the core may begin. With none,
+        no core is added.
+    fence : whether to build a fence, or one that was built earlier and still encloses the frames.
+    fenced_part : what the fence is built for, with the errors that set its slope, if that is not
+        the model as it was given.
+    """
+    if walls:
+        model = with_core(model, inside_the_data(walls, examples))
+    if fence is True:
+        (report or Reporter(False)).say("Building the fence…")
+        part = fenced_part or model
+        fence = fence_for(part, examples, part.errors, threads)
+    if fence:
+        model = replace(model, fence=tuple(fence))
+    records = {name: entry for measure in measurements for name, entry in measure(model).items()}
+    return replace(model, errors={**model.errors, **records}) if records else model
+
+
+def validation_on(held_out: Sequence[Example], report: Reporter, threads: int) -> list[Measurement]:
+    """Return what records and prints a model's errors on held-out frames, if there are any."""
+
+    def measure(model: GAPModel) -> dict[str, Any]:
+        errors = score(remainders(model, held_out, threads))
+        report.say(errors_in_brief("the held-out frames", errors, held_out))
+        return {"validation": errors}
+
+    return [measure] if held_out else []

@@ -1,0 +1,69 @@
+"""The two senses in which structures are the same: atom for atom, or up to order and rotation."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from ase_gap._support.arrays import Floats
+from ase_gap.geometry.neighbours import neighbours_within
+
+_REACH = 5.0  # Å
+_SAME = 2e-3  # in a signature, which rounding to 1e-4 Å changes by less
+_PER_ANGSTROM = 2.0  # the weight of a signature's distances
+
+
+def geometry_key(atoms: Atoms) -> bytes:
+    """Return a hash that two frames share if their atoms and cells agree to 1e-5 Å.
+
+    It stays the same when a frame goes through extended XYZ, which keeps eight decimals.
+    """
+    lengths = np.concatenate([atoms.positions.round(8), atoms.cell.array * atoms.pbc[:, None]])
+    rounded = np.rint(1e5 * lengths).astype(np.int64).tobytes() + atoms.numbers.tobytes()
+    return hashlib.blake2b(rounded, digest_size=12).digest()
+
+
+class Lookalikes:
+    """Some structures, to be found again whatever their atoms' order and their rotation.
+
+    A slight shear of a symmetric crystal counts as the same structure, unless they are `strict`.
+    """
+
+    def __init__(self, structures: Iterable[Atoms], strict: bool = False) -> None:
+        self._by_formula: dict[str, list[tuple[Atoms, Floats]]] = defaultdict(list)
+        self._strict = strict
+        for atoms in structures:
+            self.add(atoms)
+
+    def add(self, atoms: Atoms) -> None:
+        self._by_formula[atoms.get_chemical_formula()].append((atoms, self._signature(atoms)))
+
+    def like(self, atoms: Atoms) -> Atoms | None:
+        """Return the one that is the same structure as this, if there is one."""
+        if not (entries := self._by_formula.get(atoms.get_chemical_formula())):
+            return None
+        signature = self._signature(atoms)
+        differences = [_difference(signature, known) for _, known in entries]
+        return entries[int(np.argmin(differences))][0] if min(differences) < _SAME else None
+
+    def _signature(self, atoms: Atoms) -> Floats:
+        """Return two smooth counts of each atom's neighbours, sorted within each element.
+
+        If it is strict, all distances follow in order, each as how far it lies within the reach.
+        """
+        near = neighbours_within(atoms, _REACH)
+        weights = np.log(2 + atoms.numbers[near.neighbour]) * (1 - near.distances / _REACH) ** 2
+        columns = [np.bincount(near.centre, column, len(atoms)) for column in (weights, weights**2)]
+        parts: list[Any] = [column[np.lexsort((column, atoms.numbers))] for column in columns]
+        if self._strict:
+            parts.append(_PER_ANGSTROM * (_REACH - np.sort(near.distances)))
+        return np.concatenate(parts)
+
+
+def _difference(one: Floats, other: Floats) -> float:
+    """Return the largest difference of two signatures, of which the shorter goes on as zeros."""
+    short, long = sorted((one, other), key=len)
+    return max(np.abs(short - long[: len(short)]).max(), long[len(short) :].max(initial=0))

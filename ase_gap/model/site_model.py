@@ -1,0 +1,140 @@
+"""The site model: an atom's energy as a chain of layers, which is run as one compiled call.
+
+    pair vectors → bonds → densities → invariants → read-out, within its fence
+
+Training, prediction and the fence all go through this chain. It takes a few atoms at a time, so
+that everything between the layers stays in the processor's cache.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numba.typed import List
+
+from ase_gap._support.arrays import Floats, Ints, as_floats, as_ints
+from ase_gap._support.compiled import compiled, inlined
+from ase_gap._support.compiled.layers import (
+    Layer,
+    Sites,
+    add_gradient,
+    chained,
+    count_parameters,
+    forward,
+    pull_back,
+)
+from ase_gap._support.elements import N_ELEMENTS
+from ase_gap.descriptors import Descriptor
+from ase_gap.geometry.neighbours import Neighbours, PairArrays
+from ase_gap.kernels.polynomial import PolynomialReadOut
+from ase_gap.model.bounding_fence import FencedReadOut
+from ase_gap.model.fence import FenceTerm
+from ase_gap.model.terms import ModelTerm
+
+#: The C outputs of a site model, in eV: an atom's energy, and the fence's share of it.
+ENERGY, FENCE = 0, 1
+_N_COLUMNS = 2
+_ATOMS_AT_ONCE = 24
+
+
+class SiteModel:
+    """A chain of layers from the pairs around an atom to its outputs.
+
+    The first layer takes `PairArrays`, and pulls back to the pairs that it read and to ∂E/∂(their
+    vectors). The last gives (I, C) outputs, and may leave out the later columns. Both methods are
+    fastest if `centres` of one element follow each other.
+    """
+
+    def __init__(self, layers: Sequence[Layer]) -> None:
+        self.chain = chained(layers)
+        self._handle = _handle_for(self.chain)
+
+    @classmethod
+    def of(
+        cls, descriptor: Descriptor, terms: Sequence[ModelTerm], fence: Sequence[FenceTerm]
+    ) -> Self | None:
+        """Return the site model of a term's copies for each element, if all parts have layers."""
+        forms: list[Any] = [term.polynomial for term in terms]
+        if not descriptor.site_layers or not forms or not all(forms):
+            return None
+        if not all(part.bounds(term) for part, term in zip(fence, terms, strict=False)):
+            return None
+        takes = [term.descriptor.takes_elements(np.arange(N_ELEMENTS)) for term in terms]
+        read_out = PolynomialReadOut.of(forms, np.argmax(takes, axis=0))
+        last = FencedReadOut.of(read_out, fence) if fence else read_out
+        return cls([*descriptor.site_layers, last])
+
+    def evaluate(self, near: Neighbours, centres: Ints) -> tuple[Floats, Ints, Floats]:
+        """Return the centres' (C, I) outputs, their L pairs, and ∂E/∂(pair vector), (L, 3)."""
+        return _evaluate(self._handle, near.arrays, centres)
+
+    def gradients(self, near: Neighbours, centres: Ints, weights: Floats) -> dict[str, Floats]:
+        """Return by name the gradient of Σ_i w_i ε_i in each parameter, for (I,) weights w."""
+        flat, found = np.zeros(count_parameters(self.chain)), {}
+        _add_gradients(self._handle, near.arrays, as_ints(centres), as_floats(weights), flat)
+        for name, values in self.chain.parameters.items():
+            found[name], flat = flat[: values.size].reshape(values.shape), flat[values.size :]
+        return found
+
+
+@compiled
+def _handle_for(chain: Layer) -> Any:
+    """Return a list of the chain alone, which goes into compiled code as one pointer.
+
+    Handing over each of the chain's arrays would add a tenth to the step of a small structure.
+    """
+    handle = List()
+    handle.append(chain)
+    return handle
+
+
+@compiled
+def _evaluate(handle: Any, near: PairArrays, centres: Ints) -> tuple[Floats, Ints, Floats]:
+    chain = handle[0]
+    most = (near.offsets[centres + 1] - near.offsets[centres]).sum()
+    pairs, gradient = np.empty(most, dtype=np.int64), np.empty(3 * most)
+    outputs, start, count = np.zeros((_N_COLUMNS, len(centres))), 0, 0
+    while start < len(centres):
+        sites = _next_sites(near, centres[start:])
+        found, saved = forward(chain, sites, near)
+        by_output = np.zeros_like(found)
+        for i in range(len(found)):
+            by_output[i, ENERGY] = 1.0
+            for column in range(found.shape[1]):
+                outputs[column, start + i] = found[i, column]
+        read, by_vector = pull_back(chain, sites, saved, by_output)
+        _copy(read, pairs[count:])
+        _copy(by_vector.ravel(), gradient[3 * count :])
+        start, count = start + len(found), count + len(read)
+    return outputs, pairs[:count], gradient[: 3 * count].reshape(count, 3)
+
+
+@compiled
+def _add_gradients(
+    handle: Any, near: PairArrays, centres: Ints, weights: Floats, out: Floats
+) -> None:
+    chain, start = handle[0], 0
+    while start < len(centres):
+        sites = _next_sites(near, centres[start:])
+        found, saved = forward(chain, sites, near)
+        by_output = np.zeros_like(found)
+        for i in range(len(found)):
+            by_output[i, ENERGY] = weights[start + i]
+        add_gradient(chain, sites, saved, by_output, out)
+        start += len(found)
+
+
+@inlined
+def _next_sites(near: PairArrays, centres: Ints) -> Sites:
+    """Return the first few of the centres, as far as they are of one element."""
+    number, stop = near.numbers[centres[0]], 1
+    while stop < min(_ATOMS_AT_ONCE, len(centres)) and near.numbers[centres[stop]] == number:
+        stop += 1
+    return Sites(centres[:stop], number)
+
+
+@compiled
+def _copy(source: Any, target: Any) -> None:
+    """Copy to the start of `target`, many times faster than numba assigns to a slice."""
+    for index in range(len(source)):
+        target[index] = source[index]

@@ -1,0 +1,125 @@
+"""The contract of every layer of a site model. A new layer needs one entry in CHAINS."""
+
+import importlib
+import pkgutil
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+import ase_gap
+from ase_gap._support.compiled.layers import Chain, Sites
+from ase_gap._support.elements import type_table
+from ase_gap.descriptors.mixed_soap import MixedSOAP
+from ase_gap.geometry.neighbours import neighbours_within
+from ase_gap.kernels import Polynomial
+from ase_gap.kernels.polynomial import PolynomialReadOut, PolynomialSum
+from ase_gap.model.bounding_fence import FencedReadOut
+from ase_gap.model.site_model import ENERGY, SiteModel
+from tests.model.test_bounding_fence import ATOMS, fenced
+from tests.support import assert_close, mixed_soap, random_model
+
+NEAR = neighbours_within(ATOMS, 3.6)
+CENTRES = NEAR.numbers.argsort(kind="stable")
+
+
+def densities(steps):
+    bonds, density, invariants = mixed_soap().site_layers
+    table = density.table._replace(polynomials=density.table.polynomials + steps.get("radial", 0))
+    centre = density.centre + steps.get("centre", 0)
+    return bonds, density._replace(table=table, centre=centre), invariants
+
+
+def read_out(steps, zeta=4.0):
+    sums = [term.polynomial for term in fenced("inside").terms]
+    count = min(len(one.points) for one in sums)
+    points = np.array([one.points[:count] for one in sums]) + steps.get("points", 0)
+    sums = [
+        PolynomialSum((*one.form[:2], zeta), moved, one.heights[:count])
+        for one, moved in zip(sums, points, strict=True)
+    ]
+    return PolynomialReadOut.of(sums, type_table(["C", "Si"]))
+
+
+#: Each gives the layers of a chain, with some `steps` added to the parameters of those names.
+CHAINS = {
+    "quartic": lambda steps: [*densities(steps), read_out(steps)],
+    "quadratic": lambda steps: [*densities(steps), read_out(steps, 2.0)],
+    "fenced": lambda steps: [
+        *densities(steps),
+        FencedReadOut.of(read_out(steps), fenced("all at once").fence),
+    ],
+}
+every_chain = pytest.mark.parametrize("layers", CHAINS.values(), ids=CHAINS)
+
+
+def site_model(layers, **steps):
+    return SiteModel(layers(steps))
+
+
+def with_vectors(vectors):
+    return replace(NEAR, vectors=vectors, distances=np.linalg.norm(vectors, axis=1))
+
+
+def test_every_layer_of_the_package_is_in_a_chain():
+    names = (found.name for found in pkgutil.walk_packages(ase_gap.__path__, "ase_gap."))
+    modules = [importlib.import_module(name) for name in names if not name.endswith("__main__")]
+    classes = {kind for one in modules for kind in vars(one).values() if isinstance(kind, type)}
+    written = {kind for kind in classes if issubclass(kind, tuple) and hasattr(kind, "pull_back")}
+    assert written - {Chain} == {type(layer) for layers in CHAINS.values() for layer in layers({})}
+
+
+@every_chain
+def test_the_pull_back_of_every_output_matches_finite_differences(layers):
+    chain, rng = site_model(layers).chain, np.random.default_rng(0)
+    sites, step = Sites(CENTRES[:20], 6), 1e-6 * rng.normal(size=NEAR.vectors.shape)
+    outputs, saved = chain.forward(sites, NEAR.arrays)
+    by_output = rng.normal(size=outputs.shape)
+    pairs, gradient = chain.pull_back(sites, saved, by_output)
+    above, below = (
+        chain.forward(sites, with_vectors(NEAR.vectors + h).arrays)[0] for h in (step, -step)
+    )
+    expected = np.sum(by_output * (above - below)) / 2
+    assert np.sum(gradient * step[pairs]) == pytest.approx(expected, 1e-6)
+    assert_close(chain.pull_back(sites, saved, by_output)[1], gradient, 0)
+
+
+@every_chain
+def test_the_gradient_in_every_parameter_matches_finite_differences(layers):
+    rng = np.random.default_rng(0)
+    weights = rng.normal(size=len(CENTRES))
+    for name, gradient in site_model(layers).gradients(NEAR, CENTRES, weights).items():
+        step = 1e-7 * rng.normal(size=gradient.shape)
+        above, below = (
+            site_model(layers, **{name: h}).evaluate(NEAR, CENTRES)[0] for h in (step, -step)
+        )
+        expected = weights @ (above - below)[ENERGY] / 2
+        assert np.sum(gradient * step) == pytest.approx(expected, 1e-5), name
+
+
+@every_chain
+def test_no_rotation_and_no_order_of_the_centres_changes_the_outputs(layers):
+    site, turn = site_model(layers), Rotation.from_rotvec([0.3, 1, -2]).as_matrix()
+    outputs = site.evaluate(NEAR, CENTRES)[0]
+    turned = site.evaluate(with_vectors(NEAR.vectors @ -turn), np.arange(len(CENTRES)))[0]
+    assert np.ptp(outputs[ENERGY]) > 0.01
+    assert_close(turned[:, CENTRES], outputs, 1e-9)
+
+
+def test_a_users_subclass_keeps_the_site_model_unless_it_changes_the_mathematics():
+    @dataclass(frozen=True, eq=False, kw_only=True)
+    class Renamed(MixedSOAP, name="test_renamed_mixed_soap"):
+        pass
+
+    @dataclass(frozen=True, kw_only=True)
+    class Doubled(Polynomial, name="test_doubled_polynomial"):
+        def matrix(self, x, y):
+            return 2 * super().matrix(x, y)
+
+        def gradient(self, x, y):
+            return 2 * super().gradient(x, y)
+
+    descriptor = Renamed(**mixed_soap().__getstate__())
+    assert random_model(descriptor, Polynomial(zeta=2))._groups[0]._site_model
+    assert not random_model(descriptor, Doubled(zeta=2))._groups[0]._site_model
