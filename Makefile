@@ -1,15 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
+	--no-loadscope-reorder
 
-.PHONY: demo test lint docs plugin benchmark front clean
+.PHONY: demo quick test lint docs plugin benchmark front clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/ase-gap demo
 
+quick: $(VENV)/.development
+	$(PYTEST) -m 'not slow'
+
 test: $(VENV)/.development
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
-		--no-loadscope-reorder
+	$(PYTEST)
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .

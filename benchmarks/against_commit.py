@@ -3,7 +3,7 @@
     python benchmarks/against_commit.py COMMIT MODEL FRAMES
 
 Two processes take turns on one thread, on a small and a large structure, and on one that is shaken
-so hard that the fence acts. Each figure is the median of the ratios of their turns.
+so hard that the fence acts. Several such pairs are started, and each figure is a median.
 """
 
 import argparse
@@ -13,13 +13,12 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
-TURNS = 41
+PAIRS, TURNS = 9, 7  # the layout of a process's memory moves its speed by some percent
 #: By name, the least number of atoms and how far they are shaken, in Å.
 CASES = {"small": (1, 0.0), "large": (500, 0.0), "large, on the fence": (500, 0.45)}
 #: For each line "atoms shake" it prints the atoms, the µs for each, and the energy.
@@ -59,6 +58,14 @@ def turn(worker, case):
     return [float(word) for word in worker.stdout.readline().split()]
 
 
+def turns_of_a_pair(earlier, files):
+    """Return what two new processes print, by case, turn and side."""
+    with start_worker(earlier, files) as then, start_worker(ROOT, files) as now:
+        return [
+            [(turn(then, case), turn(now, case)) for _ in range(TURNS)] for case in CASES.values()
+        ]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     for name in ("commit", "model", "frames"):
@@ -66,18 +73,17 @@ def main():
     arguments = parser.parse_args()
     files = [os.path.abspath(path) for path in (arguments.model, arguments.frames)]
     archive = subprocess.check_output(["git", "archive", arguments.commit], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as earlier, ExitStack() as stack:
+    with tempfile.TemporaryDirectory() as earlier:
         with tarfile.open(fileobj=io.BytesIO(archive)) as source:
             source.extractall(earlier, filter="data")
-        workers = [stack.enter_context(start_worker(path, files)) for path in (earlier, ROOT)]
-        print("| Structure | Atoms | Then (µs/atom) | Now | Ratio | Energies differ by (eV) |")
-        print("|---" * 6 + "|")
-        for name, case in CASES.items():
-            found = np.array([[turn(worker, case) for worker in workers] for _ in range(TURNS)])
-            (atoms, then, one), (_, now, other) = np.median(found, axis=0)
-            ratio = np.median(found[:, 1, 1] / found[:, 0, 1])
-            cells = name, f"{atoms:g}", f"{then:.1f}", f"{now:.1f}", f"{ratio:.2f}"
-            print("|", " | ".join([*cells, f"{abs(one - other):.0e}"]), "|")
+        rounds = np.concatenate([turns_of_a_pair(earlier, files) for _ in range(PAIRS)], axis=1)
+    print("| Structure | Atoms | Then (µs/atom) | Now | Ratio | Energies differ by (eV) |")
+    print("|---" * 6 + "|")
+    for name, found in zip(CASES, rounds, strict=True):
+        (atoms, then, one), (_, now, other) = np.median(found, axis=0)
+        ratio = np.median(found[:, 1, 1] / found[:, 0, 1])
+        cells = name, f"{atoms:g}", f"{then:.1f}", f"{now:.1f}", f"{ratio:.2f}"
+        print("|", " | ".join([*cells, f"{abs(one - other):.0e}"]), "|")
 
 
 if __name__ == "__main__":

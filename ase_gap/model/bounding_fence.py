@@ -119,7 +119,7 @@ class FencedReadOut(NamedTuple):
         for n, i in enumerate(outside):
             outputs[i, 0] += found[n, 0]
             outputs[i, 1] = found[n, 0]
-        return outputs, (saved, outside, found, offsets, along)
+        return outputs, (saved, outside, found, offsets[outside], along[outside])
 
     def pull_back(self, sites: Sites, saved: Any, by_output: Floats) -> Floats:
         inner, outside, found, offsets, along = saved
@@ -129,7 +129,7 @@ class FencedReadOut(NamedTuple):
             for n, i in enumerate(outside):
                 factor = (by_output[i, 0] + by_output[i, 1]) * found[n, 1] / found[n, 3]
                 for d in range(offsets.shape[1]):
-                    by_x[i, d] += factor * (offsets[i, d] - discounted[i, d])
+                    by_x[i, d] += factor * (offsets[n, d] - discounted[n, d])
         return by_x
 
     def add_gradient(self, sites: Sites, saved: Any, by_output: Floats, out: Floats) -> None:

@@ -34,7 +34,7 @@ from ase_gap.model.terms import ModelTerm
 #: The C outputs of a site model, in eV: an atom's energy, and the fence's share of it.
 ENERGY, FENCE = 0, 1
 _N_COLUMNS = 2
-_ATOMS_AT_ONCE = 24
+_ATOMS_AT_ONCE = 48
 
 
 class SiteModel:
