@@ -46,6 +46,7 @@ def test_nve_conserves_energy_to_second_order(silicon_model):
     assert fine == pytest.approx(coarse / 4, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_cell_filter_finds_the_lattice_constant(silicon_model):
     atoms = attach(silicon(3), silicon_model)
     assert BFGS(FrechetCellFilter(atoms), logfile=None).run(fmax=1e-3, steps=200)

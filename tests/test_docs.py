@@ -14,6 +14,8 @@ from ase_gap.fitting.compact import compaction
 from tests.lammps import real_lmp
 from tests.support import ROOT, silicon_set
 
+pytestmark = pytest.mark.slow
+
 TUTORIAL = ROOT / "docs" / "tutorial.md"
 PAGES = sorted({*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")})
 

@@ -16,6 +16,8 @@ from ase_gap.baselines.adapters import as_potential
 from tests.support import ROOT, label, public_data, silicon_set
 from tests.test_installed import run
 
+pytestmark = pytest.mark.slow
+
 SCRIPTS = sorted(path.name for path in ROOT.glob("examples/*.py") if path.name != "copper.py")
 #: For each script, its arguments, a figure that it prints, and the range in which that must lie.
 EXPECTED = {

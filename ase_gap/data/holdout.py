@@ -2,6 +2,8 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -13,14 +15,18 @@ from ase_gap.data.spreads import is_isolated_atom
 from ase_gap.geometry.sameness import geometry_key
 
 
+def check_fraction(fraction: Any) -> None:
+    if not isinstance(fraction, Real) or not 0 < float(fraction) < 1:
+        raise GAPError(f"the fraction to hold out must be between 0 and 1, not {fraction!r}.")
+
+
 def held_out(frames: Sequence[Atoms], fraction: float, seed: int) -> list[int]:
     """Return the indices of about this fraction of the frames, drawn from every config_type alike.
 
     Copies of one structure go together, or the fit would have seen what it is scored on. Isolated
     atoms stay in the fit, and so does the last frame of any element.
     """
-    if not 0 < fraction < 1:
-        raise GAPError(f"the fraction to hold out must be between 0 and 1, not {fraction:g}.")
+    check_fraction(fraction)
     copies: dict[bytes, list[int]] = {}
     types, elements = {}, {}
     for index, atoms in enumerate(frames):

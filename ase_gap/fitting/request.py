@@ -6,9 +6,10 @@ from typing import Any
 
 from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError, warn
-from ase_gap._support.options import StrictOptions, finite, flag, one_of, optional, positive, whole
+from ase_gap._support.options import StrictOptions, flag, one_of, optional, positive, whole
 from ase_gap._support.threads import thread_count
 from ase_gap.baselines.adapters import as_calculator
+from ase_gap.data.holdout import check_fraction
 from ase_gap.data.label_kinds import KINDS, OPTIONAL_KINDS, SOURCES
 from ase_gap.data.noise import Noise
 from ase_gap.fitting.automatic import PRESETS
@@ -54,11 +55,11 @@ class Request(StrictOptions):
             preset=one_of("preset", self.preset, tuple(PRESETS)),
             seed=whole("seed", self.seed, 0),
         )
-        self._settle_by(
-            energy_weight=positive, jitter=optional(positive), validate=optional(finite)
-        )
+        self._settle_by(energy_weight=positive, jitter=optional(positive))
         self._settle_by(fence=optional(flag), exact=flag, uncertainty=flag, verbose=flag)
         thread_count(self.threads)
+        if self.validate is not None:
+            check_fraction(self.validate)
         if self.baseline not in (None, AUTOMATIC_CORE):
             as_calculator(self.baseline)
         if not isinstance(self.noise, Noise | None):

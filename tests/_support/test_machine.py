@@ -92,6 +92,7 @@ def run_kernel(cache, before="", **environment):
     return int(hits)
 
 
+@pytest.mark.slow
 def test_a_full_disk_or_a_damaged_cache_only_costs_a_compilation(tmp_path):
     no_room = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
     assert [run_kernel(tmp_path, no_room), run_kernel(tmp_path)] == [0, 0]
@@ -101,6 +102,7 @@ def test_a_full_disk_or_a_damaged_cache_only_costs_a_compilation(tmp_path):
         assert [run_kernel(tmp_path), run_kernel(tmp_path)] == [0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change", ["Dispatcher.enable_caching = None", "FunctionCache.__init_subclass__ = None"]
 )
@@ -119,11 +121,13 @@ def test_the_cache_is_keyed_on_all_code_and_no_prose():
         assert code_of(without_prose(source)) == code
 
 
+@pytest.mark.slow
 def test_each_kind_of_processor_has_cache_files_of_its_own(tmp_path):
     assert [run_kernel(tmp_path), run_kernel(tmp_path, NUMBA_CPU_NAME="generic")] == [0, 0]
     assert len(list(tmp_path.rglob("*.nbi"))) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["checkpoint", "huge frame"])
 def test_the_memory_estimate_covers_what_a_fit_allocates(case, tmp_path):
     if case == "checkpoint":  # many small terms, so that the factor is the largest array
@@ -147,6 +151,7 @@ def run_python(code, *arguments, limit=""):
     return subprocess.run(words, capture_output=True, text=True, timeout=120, check=False)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="others do not enforce it")
 @pytest.mark.parametrize("option", ["-v", "-d"])
 def test_a_ulimit_is_a_limit_on_memory(option):
@@ -154,6 +159,7 @@ def test_a_ulimit_is_a_limit_on_memory(option):
     assert 1e9 < float(run_python(code, limit=f"ulimit {option} 4000000").stdout) <= 4.096e9
 
 
+@pytest.mark.slow
 def test_a_file_that_grows_too_large_is_named(tmp_path):
     ase.io.write(start := tmp_path / "start.xyz", bulk("Cu"))
     code = "import sys; from ase_gap.cli import main; sys.exit(main())"
@@ -164,6 +170,7 @@ def test_a_file_that_grows_too_large_is_named(tmp_path):
     assert read_frames(tmp_path / "m-learning" / "labelled.xyz")
 
 
+@pytest.mark.slow
 def test_work_in_the_pool_may_itself_map_over_threads():
     code = """from ase_gap._support.threads import ordered_map
 print(list(ordered_map(lambda n: sum(ordered_map(abs, range(n), 2)), range(6), 2)))"""

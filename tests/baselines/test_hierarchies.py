@@ -189,6 +189,7 @@ def test_a_sum_with_a_foreign_member_must_be_supplied(frames, tmp_path):
     assert_close(attach(silicon(9), loaded).get_forces(), attach(silicon(9), model).get_forces(), 0)
 
 
+@pytest.mark.slow
 def test_three_levels_make_one_file_one_search_and_split_their_energy(tmp_path):
     frames, baseline = silicon_set(6), [ZBL(cutoff=2.4), StillingerWeber(epsilon=1)]
     levels = []

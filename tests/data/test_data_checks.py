@@ -44,6 +44,7 @@ def test_doubtful_data_are_named_before_the_fit(frames, spoil, message):
         Fit(GAPTrainer([PAIR]), frames)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Si_train", "Mo_train", "solvent_train", "water_dimer_train"])
 def test_sound_data_get_no_warning(name):
     frames = read_frames(public_data(f"{name}.xyz"))

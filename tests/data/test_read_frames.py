@@ -257,6 +257,7 @@ def test_vasprun_whole_unfinished_and_torn(tmp_path):
             read_frames(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text", [VASPRUN_HEAD + 2 * VASPRUN_STEP + "</modeling>", OUTCAR, ESPRESSO], ids=range(3)
 )

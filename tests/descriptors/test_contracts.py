@@ -137,6 +137,7 @@ def model_for(case):
     return random_model(EVERY_DESCRIPTOR[case[0]], EVERY_KERNEL[case[1]], samples)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "cell"),
     [(case, cell) for case in CASES for cell in (awkward_cells() if case[0] in OF_ATOMS else [""])],

@@ -34,6 +34,7 @@ def test_its_vectors_are_the_spectrum_of_the_mixed_densities():
     assert_close(found.values, np.column_stack([*expected, np.ones(len(atoms))]), 1e-12)
 
 
+@pytest.mark.slow
 def test_quippy_runs_it_as_a_plain_soap(tmp_path):
     model = random_model(mixed_soap(), Polynomial(zeta=4, sigma0=0.3))
     model.save(tmp_path / "gap.xml")

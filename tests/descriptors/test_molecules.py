@@ -103,6 +103,7 @@ def test_a_water_dimer_fit_is_gap_fits(tmp_path, monkeypatch):
     assert_same_predictions(ours, quippy_calculator(theirs), molecular_box(WATER, 9), 1e-7)
 
 
+@pytest.mark.slow
 def test_real_dimers():
     train, test = (read_frames(public_data(f"water_dimer_{x}.xyz")) for x in ("train", "test"))
     term = Term(WaterDimer(cutoff=7, power=-1), SquaredExponential(theta_fac=1), n_sparse=1000)

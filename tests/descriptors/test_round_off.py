@@ -26,6 +26,7 @@ def ours_and_quips(text):
     return parse_descriptor(text).compute(silicon()).values, quips_vectors(text, silicon())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("+avx2" not in get_host_cpu_features(), reason="it needs Haswell's kernels")
 def test_a_large_turbo_basis_is_as_near_as_quips_round_off_allows(monkeypatch):
     """quippy's OpenBLAS may pick other kernels than SciPy's, which moves its own answer by 9e-8."""

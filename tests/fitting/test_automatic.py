@@ -50,6 +50,7 @@ def errors(model, frames):
     return found["energy"]["mae"], found["forces"]["mae"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("periodic", [True, False])
 def test_an_alloy_is_learnt(periodic):
     fresh = [alloy(seed, periodic) for seed in range(100, 110)]
@@ -59,6 +60,7 @@ def test_an_alloy_is_learnt(periodic):
     assert force < 0.05 * np.abs([atoms.get_forces() for atoms in fresh]).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pair", ["Cu2", "CuAu", "Au2"])
 @leans_on_the_fence
 def test_the_core_is_a_wall_below_the_data(pair):
@@ -75,6 +77,7 @@ def test_the_stored_settings_repeat_the_fit(tmp_path):
     assert_same_predictions(again.fit(map(alloy, range(40))), alloy_model(), alloy(99), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_printed_options_repeat_the_fit(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     ase.io.write("train.xyz", [alloy(seed) for seed in range(12)])
@@ -107,6 +110,7 @@ def test_the_noise_that_is_there_is_found(sigma):
     assert found * 2**0.5 == pytest.approx(sigma, rel=0.1)  # in a frame of typical forces
 
 
+@pytest.mark.slow
 def test_energy_weight_trades_energies_against_forces():
     light, heavy = (alloy_model(energy_weight=weight).errors["overall"] for weight in (0.01, 100))
     assert heavy["energy"]["rmse"] < light["energy"]["rmse"] / 3
@@ -121,6 +125,7 @@ def test_one_perfect_crystal_is_enough_to_start_from():
     )
 
 
+@pytest.mark.slow
 def test_real_silicon_and_its_calibration():
     model = GAPTrainer(preset="fast").fit(read_frames(public_data("Si_train.xyz"))[::2])
     test = read_frames(public_data("Si_test.xyz"))

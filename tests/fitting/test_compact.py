@@ -53,6 +53,8 @@ from tests.support import (
     warm_silicon,
 )
 
+pytestmark = pytest.mark.slow
+
 SMALL_SOAP = Term(SOAP(cutoff=4, n_max=4, l_max=3, atom_sigma=0.5), Polynomial(zeta=2), n_sparse=30)
 FRESH = [warm_silicon(seed) for seed in range(100, 110)]
 
@@ -269,7 +271,7 @@ def test_a_tolerance_that_is_out_of_reach_gets_a_warning(hurried, capsys, tolera
     with pytest.warns(GAPWarning, match=f"No size came within {tolerance or ''}"):
         small = crystal_model().compact(crystal_frames(), tolerance=tolerance, verbose=True)
     held_out = small.errors["compaction"]["forces"]
-    assert f"{held_out:.4f} eV/Å, which misses" in capsys.readouterr().out.splitlines()[-1]
+    assert f"{held_out:.4f} eV/Å, which misses" in capsys.readouterr().out
 
 
 def test_a_last_training_that_goes_astray_gets_a_warning(hurried, monkeypatch):

@@ -59,6 +59,7 @@ def fitted_down_to(shortest, fence=False):
         return GAPTrainer(preset="fast", fence=fence).fit(frames)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the energy per atom")
 @pytest.mark.parametrize("shortest", [0.8, 1.2, 2.2])
 def test_the_dimer_joins_the_data_smoothly_and_tends_to_zbl(shortest):
@@ -79,6 +80,7 @@ def test_the_dimer_joins_the_data_smoothly_and_tends_to_zbl(shortest):
     assert misses[0].max() < 3 * found.results["forces_std"][0].max()
 
 
+@pytest.mark.slow
 @leans_on_the_fence
 @pytest.mark.filterwarnings("ignore:the energy per atom")
 @pytest.mark.parametrize("shortest", [0.8, 1.2, 2.2])
@@ -89,6 +91,7 @@ def test_with_the_fence_the_dimer_still_repels_and_tends_to_zbl(shortest):
     assert_close(forces[-2:] / repulsion(BARE_ZBL, distances[-2:]), 1, 0.01)
 
 
+@pytest.mark.slow
 def test_it_has_exact_forces_and_survives_both_formats(tmp_path):
     model, close = fitted_down_to(2.2), collision(1.3, 0)
     bare = GAPModel(terms=(), e0=model.e0, baseline=model.baseline)
@@ -144,6 +147,7 @@ def test_a_dummy_element_has_no_core():
     assert not repulsion(core, [0.1, 0.25], "CuX").any() and repulsion(core, [1.0])[0] > 100
 
 
+@pytest.mark.slow
 def test_small_atoms_that_the_data_keep_apart_have_their_wall_where_the_data_end():
     model = GAPTrainer(preset="fast", fence=False).fit(
         read_frames(public_data("solvent_train.xyz"))[::3]

@@ -130,6 +130,7 @@ def test_noble_gases_are_not_taken_for_bohr():
     assert "Bohr" in messages([bulk("Ar", "fcc", a=5.26 / units.Bohr)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Si_train", "Si_test", "Mo_train", "Mo_test", "SiC"])
 def test_public_sets_are_sound_whole_and_by_type_but_not_when_spoilt(name):
     frames = read_frames(public_data(f"{name}.xyz"))

@@ -18,6 +18,8 @@ from ase_gap.fitting.running import dask_workers as cluster
 from ase_gap.fitting.running.scheduler_link import SchedulerLink
 from tests.support import PAIR, PAIR_STRING, assert_same_predictions, silicon
 
+pytestmark = pytest.mark.slow
+
 distributed = pytest.importorskip("distributed")
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
 

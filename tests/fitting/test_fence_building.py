@@ -55,6 +55,7 @@ def test_a_lone_outlier_does_not_loosen_the_ellipsoid(count):
     assert ellipsoid.novelty(outlier)[0] < 1.2 * ellipsoid.novelty(cloud).max()
 
 
+@pytest.mark.slow
 def test_it_is_zero_among_the_data_and_changes_nothing_else():
     fresh = [warm_silicon(seed) for seed in range(100, 110)]
     assert [fence_energy(crystal_model(), atoms) for atoms in crystal_frames()] == [0] * 16
@@ -94,6 +95,7 @@ def test_one_perfect_crystal_leaves_room_to_move():
     assert fence_energy(model, moved) / len(moved) < 1e-3
 
 
+@pytest.mark.slow
 @leans_on_the_fence
 def test_a_sound_model_keeps_its_accuracy_a_little_way_out(cold):
     """It was fitted to atoms that moved by 0.04 Å."""
@@ -176,6 +178,7 @@ def test_a_higher_level_leaves_it_out(beside, tmp_path):
     assert_same_predictions(again, over_plain, cluster)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the energy per atom")
 def test_added_frames_move_it_out():
     growing, strange = IncrementalFit(GAPTrainer(preset="fast")), label(molten(), StillingerWeber())
@@ -193,6 +196,7 @@ def test_a_frame_that_extends_a_fit_is_inside_it():
     assert growing.n_restarts == 1 and model.fence and fence_energy(model, molten()) == 0
 
 
+@pytest.mark.slow
 def test_learning_and_choosing_frames_leave_it_out(tmp_path):
     def learnt(fence):
         trainer = GAPTrainer(preset="fast", fence=fence)

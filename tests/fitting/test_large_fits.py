@@ -45,6 +45,7 @@ def many():
     return silicon_set(160)
 
 
+@pytest.mark.slow
 def test_frames_spilt_to_disk_give_the_same_model(many, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ase.io.write("train.xyz", many[:30])
@@ -56,6 +57,7 @@ def test_frames_spilt_to_disk_give_the_same_model(many, tmp_path, monkeypatch):
     assert_same_predictions(GAPCalculator("model.h5"), expected, silicon(999))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [[], ["--noise", "0.002", "0.1", "0.05"]])
 def test_a_fit_that_is_killed_resumes_to_the_same_model(many, tmp_path, monkeypatch, capsys, noise):
     monkeypatch.chdir(tmp_path)
@@ -91,6 +93,7 @@ def test_a_checkpoint_that_cannot_be_saved_costs_one_warning(many, tmp_path, mon
     assert_same_predictions(model, GAPTrainer([PAIR]).fit(many[:20]), silicon(99), 1e-9)
 
 
+@pytest.mark.slow
 def test_the_last_bit_of_the_coefficients_hardly_matters(many):
     """No order of folding can agree better than this, so it bounds what Dask can promise."""
     model, rng = GAPTrainer(preset="fast").fit(many[:40]), np.random.default_rng(0)
@@ -190,6 +193,7 @@ def client():
         yield own
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -203,6 +207,7 @@ def test_a_cluster_gives_the_local_model(client, many, options):
     assert_same_predictions(spread, local, silicon(999), 1e-7)
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_scheduler_and_a_checkpoint(client, many, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(checkpoint, "_LEAST_INTERVAL", 0)
@@ -215,6 +220,7 @@ def test_the_command_takes_a_scheduler_and_a_checkpoint(client, many, tmp_path, 
     )
 
 
+@pytest.mark.slow
 def test_a_worker_that_is_killed_loses_no_frame(client, many, tmp_path, monkeypatch):
     factorise, marker = cluster._factorise, str(tmp_path / "killed")
 

@@ -98,6 +98,7 @@ def test_sigmas_and_weights_count_in_proportion_to_the_median_frames():
     assert_close(trust.virials[:, 0], [3, 0.1, 1, 1, 1], 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "doubt", [{"config_weight": 1e-8}, {"force_sigma": 1e3, "energy_sigma": 1e3}]
 )

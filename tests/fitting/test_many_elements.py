@@ -18,6 +18,8 @@ from ase_gap.learning import IncrementalFit
 from ase_gap.potential import DEVIATIONS
 from tests.support import assert_same_predictions, quippy_calculator
 
+pytestmark = pytest.mark.slow
+
 FEW = alloy_frames(METALS[:4], 52, 0)
 
 

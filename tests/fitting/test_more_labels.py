@@ -72,6 +72,7 @@ def both_fits(tmp_path, monkeypatch, frames, *options):
     return GAPCalculator("ours.xml"), quippy_calculator(theirs)
 
 
+@pytest.mark.slow
 def test_curvatures_are_fitted_as_by_gap_fit(tmp_path, monkeypatch):
     frames = labelled(count=7)
     for atoms in frames[4:]:  # since QUIP's sparse indices count its displaced frames too
@@ -88,6 +89,7 @@ def test_curvatures_are_fitted_as_by_gap_fit(tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exact", [False, True])
 @pytest.mark.parametrize("form", ["directions", "matrix", "phonopy"])
 def test_curvatures_alone_recover_a_potential_over_its_baseline(form, exact):
@@ -181,6 +183,7 @@ def with_volumes(seeds):
     return frames
 
 
+@pytest.mark.slow
 def test_a_local_property_is_fitted_as_by_gap_fit(tmp_path, monkeypatch):
     frames = with_volumes(range(4))
     frames[0].arrays["local_property_mask"] = np.arange(8) % 3 > 0

@@ -35,6 +35,7 @@ def test_a_given_e0_keeps_the_energy_of_a_lone_atom():
         assert_close(GAPCalculator(found).get_potential_energy(Atoms("Au")), 1.5, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [{"preset": "default"}, {"energy_weight": 10}])
 def test_what_was_automatic_is_chosen_anew(frames, change):
     model = GAPTrainer(preset="fast").fit(frames)

@@ -27,6 +27,7 @@ def points(frames, kind, method, count, seed=0):
     return GAPTrainer([term], seed=seed).fit(frames).terms[0].sparse_points
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("method", SPARSE_METHODS)
 def test_points_are_distinct_repeatable_and_from_the_data(frames, kind, method):

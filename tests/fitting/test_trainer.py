@@ -94,6 +94,7 @@ def test_a_fit_to_dimer_energies_is_the_closed_form():
     assert_close(model.terms[0].coefficients, expected, 1e-10)
 
 
+@pytest.mark.slow
 def test_the_fit_is_gap_fits_when_the_sparse_points_are_pinned(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     truth = GAPCalculator(random_model(Angle3b(cutoff=3.5), SquaredExponential(theta=1)))
@@ -140,6 +141,7 @@ def test_stillinger_weber_is_learnt():
     assert errors["overall"]["energy"]["rmse"] < 0.002
 
 
+@pytest.mark.slow
 def test_real_silicon():
     soap = SOAP(cutoff=5, n_max=6, l_max=4, atom_sigma=0.5)
     trainer = GAPTrainer(
@@ -156,6 +158,7 @@ def test_only_the_residual_is_learnt(frames):
     assert_same_predictions(model, StillingerWeber(), silicon(99), 1e-10)
 
 
+@pytest.mark.slow
 def test_the_model_depends_on_the_seed_and_not_on_the_threads():
     frames = silicon_set(60)
     term = Term(Angle3b(cutoff=3.5), SquaredExponential(theta=1), n_sparse=300)
@@ -167,6 +170,7 @@ def test_the_model_depends_on_the_seed_and_not_on_the_threads():
     assert not np.array_equal(one.sparse_points, other.sparse_points)
 
 
+@pytest.mark.slow
 def test_no_design_matrix_is_held():
     points = np.linspace(2, 4, 400)[:, None]
     trainer = GAPTrainer(

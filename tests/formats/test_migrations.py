@@ -27,6 +27,7 @@ def test_the_pickles_of_release_0_1_predict_what_they_did():
     assert "forces_std" in objects["calculator"].results
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", ["tabulation.terms", "fitting.noise", "potential", "model"])
 def test_an_old_path_may_be_the_first_that_a_process_meets(module):
     name = {"tabulation.terms": "SplineTerm", "fitting.noise": "Noise", "model": "EnergyPart"}

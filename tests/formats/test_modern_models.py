@@ -59,6 +59,7 @@ def assert_as_quippy(ours, path, atoms):
     assert_close(*(attach(atoms, one).get_potential_energies() for one in (ours, theirs)), 1e-9)
 
 
+@pytest.mark.slow
 @shared_basis
 @pytest.mark.filterwarnings("ignore:there are no forces at all")
 @pytest.mark.parametrize("name", GAPS)
@@ -150,6 +151,7 @@ def test_a_calculator_sees_that_the_molecules_have_changed():
     assert not atoms.get_forces().any()
 
 
+@pytest.mark.slow
 @leans_on_the_fence
 def test_a_published_kind_of_model_is_tabulated_and_compacted(monkeypatch):
     gap = f"""distance_2b cutoff=4 {PP} : angle_3b cutoff=3 {PP.replace("=3", "=4")} :

@@ -71,6 +71,7 @@ def assert_as_quippy(path, structures):
         assert_same_predictions(GAPCalculator(path), quippy_calculator(path), atoms, 1e-7)
 
 
+@pytest.mark.slow
 @numbering
 @pytest.mark.parametrize(
     ("gap", "more"),
@@ -93,6 +94,7 @@ def test_models_from_gap_fit(tmp_path, gap, more):
     assert_as_quippy(path, [make(9), *cells * (make is carbide)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [None, 1423143768, 1423143769, 1426512068, 1596837813])
 def test_older_versions_have_their_own_mathematics(tmp_path, version):
     gap = f"gap={{{SOAP_TERM} zeta=2 : distance_Nb order=3 cutoff=3.4 add_species=F {SE}}}"
@@ -109,6 +111,7 @@ def test_older_versions_have_their_own_mathematics(tmp_path, version):
     )
 
 
+@pytest.mark.slow
 def test_stray_braces_and_leftover_options(tmp_path):
     path = gap_fit(tmp_path, labelled(), f"gap={{{SOAP_TERM} zeta=2}}", *FIT)
     before = GAPCalculator(path)
@@ -169,6 +172,7 @@ GLUE = """<Glue_params n_types="2" label="glue">{}{}
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("core", ["IP Glue", "IP ZBL cutoff=2.6 cutoff_width=1", "IP GAP"])
 def test_baselines_from_gap_fit(tmp_path, core):
     (tmp_path / "core.xml").write_text(GLUE)
@@ -318,6 +322,7 @@ def fuzzed(tmp_path_factory):
     return path, re.split(r'([\s="<>{}]+)', path.read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ase_gap.GAPWarning", "ignore::RuntimeWarning")
 @settings(max_examples=400)
 @given(data=st.data())

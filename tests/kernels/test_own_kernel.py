@@ -30,6 +30,7 @@ def fit(kernel, frames, descriptor=PAIR.descriptor, **options):
     return GAPTrainer([term], noise=Noise(), **options).fit(frames)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("descriptor", [PAIR.descriptor, Angle3b(cutoff=3), Distance3b(cutoff=3)])
 def test_it_fits_saves_loads_and_tabulates_as_the_built_in_one_does(descriptor, frames, tmp_path):
     built_in = fit(SquaredExponential(delta=0.5, theta=1), frames, descriptor)

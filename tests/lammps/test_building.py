@@ -22,7 +22,7 @@ from tests.lammps.real_lmp import (
 )
 from tests.support import attach, carbide
 
-pytestmark = needs_plugin
+pytestmark = [pytest.mark.slow, *needs_plugin]
 OTHER = "region b block 0 9 0 9 0 9\ncreate_box 1 b\npair_style lj/cut 2\nprint FINISHED"
 
 

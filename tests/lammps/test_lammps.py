@@ -37,6 +37,8 @@ from tests.support import (
     warm_silicon,
 )
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["hierarchy", "left-handed", "slab", "tabulated", "triplets", "water", "fenced"]
 NAMES += ["compact", "dynamics", "far-reaching"]
 

@@ -16,7 +16,7 @@ from ase_gap.lammps.script import commands_in
 from tests.lammps.real_lmp import MPIEXEC, needs_lammps
 from tests.support import assert_close, attach, silicon
 
-pytestmark = needs_lammps
+pytestmark = [pytest.mark.slow, needs_lammps]
 QUIET = ["-screen", "none", "-log", "none"]
 HOT = "velocity all create 6000 1\nfix step all nve\n"
 GCMC = "fix swap all gcmc 1 20 0 1 7 300 -3.5 0.1"

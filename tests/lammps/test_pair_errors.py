@@ -15,7 +15,7 @@ from tests.formats.test_quip_files import GAUSSIAN, pair_model
 from tests.lammps.real_lmp import LMP, launch, needs_plugin, run
 from tests.support import copper, molecular_box, random_model
 
-pytestmark = needs_plugin
+pytestmark = [pytest.mark.slow, *needs_plugin]
 BOX = """atom_modify map yes
     region box block 0 40 0 10 0 10
     create_box 2 box

@@ -23,7 +23,7 @@ from tests.lammps.real_lmp import (
 )
 from tests.support import ROOT, assert_close, crystal_model, shaken
 
-pytestmark = needs_plugin
+pytestmark = [pytest.mark.slow, *needs_plugin]
 STYLES = {"gap": "model.h5", "sw": "model.sw"}
 PAIR = "pair_style STYLE\npair_coeff * * FILE Si Ge\n"
 HOT = "velocity all create 3000 1\nfix step all nve\n"

@@ -44,7 +44,7 @@ from tests.support import (
     warm_silicon,
 )
 
-pytestmark = [*needs_plugin, leans_on_the_fence]
+pytestmark = [pytest.mark.slow, *needs_plugin, leans_on_the_fence]
 MOVE = "velocity all create 1500 1\nfix step all nve\ntimestep 0.0002\nrun 3 post no\n"
 
 

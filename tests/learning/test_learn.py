@@ -25,6 +25,8 @@ from ase_gap.validation.crystals import elastic_constants, relaxed
 from tests.learning.small_runs import Logged, calls_in, run
 from tests.support import copper, label
 
+pytestmark = pytest.mark.slow
+
 SPAWN = multiprocessing.get_context("spawn")
 REFERENCE_FILE = """
 from tests.learning.small_runs import Logged

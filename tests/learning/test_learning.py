@@ -78,6 +78,7 @@ def test_learning_asks_only_when_unsure_and_resumes_from_a_torn_file(tmp_path):
     assert len(read_frames(path)) == asked + 1
 
 
+@pytest.mark.slow
 def test_selection_prefers_the_unknown_and_skips_copies(cold, tmp_path, capsys):
     hot, slab = copper(0, rattle=0.25), fcc111("Cu", (2, 2, 4), vacuum=8)
     pool = [copper(70), hot, hot.copy(), copper(71), slab, shaken(hot, 0, 1e-4, 0), copper(1, 0.15)]
@@ -90,6 +91,7 @@ def test_selection_prefers_the_unknown_and_skips_copies(cold, tmp_path, capsys):
     assert [len(atoms) for atoms in read_frames(files[2])] == [len(pool[index]) for index in chosen]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "known"),
     [(CRYSTAL, "none"), (CRYSTAL, "copies"), (Atoms("Cu2", [(0, 0, 0), (2.17, 0, 0)]), "none")],

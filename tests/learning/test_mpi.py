@@ -10,7 +10,7 @@ from ase.build import bulk
 from ase_gap import read_frames
 from tests.lammps.real_lmp import MPIEXEC, needs_lammps
 
-pytestmark = needs_lammps
+pytestmark = [pytest.mark.slow, needs_lammps]
 START = """
 import time
 from pathlib import Path

@@ -29,6 +29,7 @@ def as_a_code_returns(atoms):
     return label(atoms, EMT())
 
 
+@pytest.mark.slow
 def test_the_same_command_goes_on_from_the_outputs(hasty, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     ase.io.write("POSCAR", bulk("Cu"))
@@ -48,6 +49,7 @@ def test_the_same_command_goes_on_from_the_outputs(hasty, tmp_path, monkeypatch,
     assert GAPModel.load("cu.h5").errors["overall"]["forces"]["rmse"] < 0.03
 
 
+@pytest.mark.slow
 def test_it_waits_for_half_of_a_round_and_takes_late_outputs(hasty, tmp_path):
     outputs = [as_a_code_returns(atoms) for atoms in run(tmp_path, None).to_label]
     assert len(run(tmp_path, None).to_label) == 12
@@ -116,11 +118,11 @@ def test_sheared_copies_of_an_answered_crystal_are_data(tmp_path):
 @pytest.mark.parametrize("is_output", [True, False])
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_correction_holds_even_if_the_old_labels_are_given_again(tmp_path, is_output, order):
-    asked = run(tmp_path, None).to_label[3]
+    asked = run(tmp_path, None).to_label[2]
     right, wrong = (
         as_a_code_returns(asked) if is_output else label(copper(0), EMT()) for _ in "ab"
     )
-    wrong.calc.results["energy"] += 0.01
+    wrong.calc.results["energy" if order > 0 else "forces"] *= 1.01 if order > 0 else -1
     run(tmp_path, None, [wrong])
     with pytest.warns(GAPWarning, match="there are new labels for"):
         run(tmp_path, None, [wrong, right][::order])
@@ -130,6 +132,7 @@ def test_a_correction_holds_even_if_the_old_labels_are_given_again(tmp_path, is_
         (read_frames(result.folder / "replaced.xyz"), wrong),
     ):
         assert [own.get_potential_energy() for own in frames] == [given.get_potential_energy()]
+        assert frames[0].get_forces() == pytest.approx(given.get_forces(), abs=1e-7)
 
 
 def test_an_edit_unlabels_no_frame_and_a_kill_only_the_last(tmp_path):

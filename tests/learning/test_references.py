@@ -172,6 +172,7 @@ def make():
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("send", "n_kept"), [(os.kill, 6), (os.killpg, 4)], ids=["alone", "group"])
 def test_an_interrupt_starts_no_call_and_loses_no_answer(send, n_kept, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -35,6 +35,7 @@ def results_of(model):
     return atoms.calc.results
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRAINERS)
 def test_a_loaded_fit_goes_on_exactly_as_the_first_does(name, tmp_path):
     frames, first = silicon_set(16), IncrementalFit(TRAINERS[name])
@@ -129,6 +130,7 @@ def _in_other_places(atoms, energy, forces, hessian, energies):
 USUAL = {"energy": "energy", "forces": "forces", "hessian": "hessian", "energies": "energies"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "keys"),
     [

@@ -85,6 +85,7 @@ def test_the_pull_back_of_every_output_matches_finite_differences(layers):
     assert_close(chain.pull_back(sites, saved, by_output)[1], gradient, 0)
 
 
+@pytest.mark.slow
 @every_chain
 def test_the_gradient_in_every_parameter_matches_finite_differences(layers):
     rng = np.random.default_rng(0)

@@ -134,6 +134,7 @@ FIRST_FRAMES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(FIRST_FRAMES)[1:])
 @pytest.mark.parametrize("terms", [None, [PAIR, SOAP_TERM]], ids=["automatic", "given"])
 def test_symmetric_or_alike_frames_give_no_false_confidence(name, terms):

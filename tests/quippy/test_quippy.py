@@ -86,6 +86,7 @@ def test_gradients_are_finite_differences(text):
     assert_close(total, (summed(1e-6) - summed(-1e-6)) / 2e-6, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "calc_args",
     [
@@ -116,6 +117,7 @@ def test_results_and_extra_results(quippy, xml, calc_args):
                 )
 
 
+@pytest.mark.slow
 def test_the_variances_gradient_is_its_finite_difference(xml):
     calculator = pickle.loads(
         pickle.dumps(Potential(param_filename=xml, calc_args="local_gap_variance"))

@@ -66,6 +66,7 @@ def check(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_the_fence_closes_the_holes_that_it_finds(check):
     status, printed = check(crystal_model().unfenced, crystal_frames(), "--temperature", "4000")
     assert status == 3 and "HOLE after" in printed and "refit with --fence" in printed
@@ -86,6 +87,7 @@ def test_it_takes_quips_xml(check):
     assert check(crystal_model().unfenced, crystal_frames(), name="gap.xml")[0] == 3
 
 
+@pytest.mark.slow
 def test_sound_potentials_pass(check):
     assert check(model_of(StillingerWeber()), crystal_frames(), "--temperature", "5000")[0] == 0
     clusters = sample_clusters(28, seed=0)
@@ -211,6 +213,7 @@ def test_lone_atoms_are_all_the_data(check):
     assert check(crystal_model(), [Atoms("Si")])[0] == 0
 
 
+@pytest.mark.slow
 def test_it_finds_the_solvents_holes_and_the_fence_closes_them(check, monkeypatch):
     frames = read_frames(public_data("solvent_train.xyz"))
     model = GAPTrainer(preset="fast").fit(frames[:3] + frames[3::2])

@@ -14,6 +14,8 @@ from ase_gap.validation.crystals import crystals_in
 from tests.support import assert_close, attach, crystal_frames, label, shaken
 from tests.validation.test_check import landmarks_of, model_of
 
+pytestmark = pytest.mark.slow
+
 
 def crystals_of(calculator, frames):
     elements = {name for atoms in frames for name in atoms.symbols}

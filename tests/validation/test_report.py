@@ -16,6 +16,8 @@ from tests.model.test_uncertainty import deviations
 from tests.support import assert_close, copper, crystal_frames, crystal_model, label, warm_silicon
 from tests.validation.test_check import model_of
 
+pytestmark = pytest.mark.slow
+
 
 def test_eval_and_the_report(cold, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

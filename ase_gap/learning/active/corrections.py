@@ -9,11 +9,13 @@ from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import abridge, warn
+from ase_gap.geometry.neighbours import neighbours_within
 from ase_gap.geometry.sameness import geometry_key
 from ase_gap.learning.active.folder import CALL, REPLACED, Folder
 from ase_gap.learning.active.screening import plain_fault
 
 _ROUNDING = 1e-5  # in eV per atom, eV/Å and eV/Å³
+_REACH = 4.0  # Å
 
 
 def after_corrections(frames: Sequence[Atoms], folder: Folder) -> list[Atoms]:
@@ -60,6 +62,9 @@ def _invariants(atoms: Atoms) -> Floats:
     parts = [[results.get("energy", 0.0) / len(atoms)]]
     if "forces" in results:
         parts.append(np.sort(np.linalg.norm(results["forces"], axis=1)).tolist())
+        near = neighbours_within(atoms, _REACH)  # the forces along bonds, which show their sign
+        along = np.sum(results["forces"][near.centre] * near.vectors, axis=1)
+        parts.append([np.sum(along * (1 - near.distances / _REACH) ** 2) / (10 * len(atoms))])
     if "stress" in results:
         parts.append(np.linalg.eigvalsh(voigt_6_to_full_3x3_stress(results["stress"])).tolist())
     return np.concatenate(parts)

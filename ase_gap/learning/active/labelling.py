@@ -39,9 +39,8 @@ def call_reference(
         record_failure(atoms.copy(), "the run was killed twice during this call", folder, report)
     left = [atoms for atoms in structures if atoms.info[CALL] not in folder.failed]
     try:
-        for atoms, answer in report.progress(
-            reference.answers(left, on_start), len(left), "labelling"
-        ):
+        answers = reference.answers(left, on_start)
+        for atoms, answer in report.progress(answers, len(left), "labelling"):
             record(labelled(atoms.copy(), **answer.results), answer.failed, folder, report)
             if len(folder.failed) >= _FAILURES_OF_A_SETUP:
                 _check_setup(folder)
