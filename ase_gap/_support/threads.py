@@ -10,6 +10,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import Any, Self, TypeVar
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
@@ -44,7 +45,7 @@ def ordered_map(
     Items start in order, so an item may wait for an earlier one. Where `work` itself maps,
     as a GAP does that is another's baseline, it keeps to its own thread, or all might be waiting.
     """
-    if threads == 1 or getattr(_this_thread, "is_pooled", False):
+    if threads == 1 or getattr(_this_thread, "is_alone", False):
         yield from map(work, items)
         return
     pool = _pool(threads, os.getpid())
@@ -60,6 +61,16 @@ def ordered_map(
         wait([future for future in reversed(pending) if not future.cancel()])
 
 
+@contextmanager
+def on_this_thread() -> Iterator[None]:
+    """Keep all work off the pool, as one must while holding a lock that the pool may wait for."""
+    before, _this_thread.is_alone = getattr(_this_thread, "is_alone", False), True
+    try:
+        yield
+    finally:
+        _this_thread.is_alone = before
+
+
 def map_sharing_threads(
     work: Callable[[Item, int], Result], items: Sequence[Item], threads: int
 ) -> Iterator[Result]:
@@ -72,7 +83,7 @@ def map_sharing_threads(
 @functools.cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     # Keyed by process, because a forked child inherits the pool but not its threads.
-    return ThreadPoolExecutor(threads, "ase_gap", setattr, (_this_thread, "is_pooled", True))
+    return ThreadPoolExecutor(threads, "ase_gap", setattr, (_this_thread, "is_alone", True))
 
 
 class _BlasLimit:

@@ -13,6 +13,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.errors import GAPError
+from ase_gap._support.threads import on_this_thread
 from ase_gap.baselines.asking import energy_and_forces, stress_of
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.geometry.ranges import Range
@@ -44,7 +45,7 @@ class ASEPotential(Potential, stored_as=""):
             return
         atoms = _boxed(structure.atoms)
         wanted = {*tally.wanted, "stress"} if atoms.pbc.all() else tally.wanted
-        with _ONE_AT_A_TIME:
+        with _ONE_AT_A_TIME, on_this_thread():  # the calculator may itself run a GAP
             found = self._ask(atoms, wanted, tally.unavailable)
         tally.energy += found["energy"]
         tally.forces += found["forces"]

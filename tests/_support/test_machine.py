@@ -24,7 +24,7 @@ from ase_gap.descriptors import Distance2b
 from ase_gap.fitting.fit import Fit
 from ase_gap.fitting.linear import lapack
 from ase_gap.fitting.memory_estimate import INTERPRETER_BYTES
-from tests.support import PAIR, label, silicon, silicon_set
+from tests.support import PAIR, ROOT, label, silicon, silicon_set
 
 SMALL_KERNEL = """
 import numpy as np
@@ -175,3 +175,26 @@ def test_work_in_the_pool_may_itself_map_over_threads():
     code = """from ase_gap._support.threads import ordered_map
 print(list(ordered_map(lambda n: sum(ordered_map(abs, range(n), 2)), range(6), 2)))"""
     assert run_python(code).stdout == "[0, 0, 1, 3, 6, 10]\n"
+
+
+NESTED_BASELINE = """
+from ase.calculators.mixing import LinearCombinationCalculator
+from ase_gap import GAPCalculator
+from ase_gap._support.threads import ordered_map
+from ase_gap.baselines.adapters import as_potential
+from ase_gap.potential import predict
+from tests.support import PAIR, random_model, silicon
+
+inner = GAPCalculator(random_model(PAIR.descriptor, PAIR.kernel), threads=2)
+wrapped = as_potential(LinearCombinationCalculator([inner], [0.5]), ())
+frames = [silicon(seed).repeat(9) for seed in range(8)]
+for atoms, found in zip(frames, ordered_map(lambda one: predict(wrapped, one), frames, 2)):
+    assert predict(wrapped, atoms).energy == found.energy  # while the pool works ahead
+print("done")
+"""
+
+
+@pytest.mark.slow
+def test_a_gap_within_a_baseline_never_waits_for_the_pool(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    assert run_python(NESTED_BASELINE).stdout == "done\n"
