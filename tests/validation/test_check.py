@@ -148,6 +148,15 @@ def test_a_familiar_structure_may_lie_below_warm_data_but_not_below_a_cold_cryst
     assert ("HOLE" if is_hole else "within the floor's own") in finding(watch.outcome)
 
 
+def test_a_high_frame_at_rest_does_not_make_a_hole_of_the_warm_datas_crystal():
+    crystal, model = bulk("Cu", cubic=True).repeat(2), model_of(EMT(), ["Cu"])
+    frames = [bulk("Cu", a=3.74), *(shaken(crystal, seed, 0.11, 0) for seed in range(8))]
+    landmarks = landmarks_of(model, frames)
+    floor, energy = landmarks.floor(crystal.numbers), EMT().get_potential_energy(crystal) / 32
+    assert floor == pytest.approx(EMT().get_potential_energy(frames[0]))
+    assert landmarks.latent_heat(crystal.numbers) >= floor - energy - 0.01 > 0.04
+
+
 def test_the_floor_is_the_convex_hull():
     copper, gold = bulk("Cu"), bulk("Au")
     stretched = Atoms("CuAu", scaled_positions=[(0, 0, 0), (0.5, 0.5, 0.5)], cell=[4] * 3, pbc=True)

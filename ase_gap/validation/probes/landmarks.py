@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms, units
@@ -50,6 +50,11 @@ class Frame(NamedTuple):
     temperature: float
     latent_heat: float
 
+    @property
+    def relaxed_energy(self) -> float:
+        """Its energy less the 3/2 kT that it would lose by relaxing, in eV per atom."""
+        return self.energy - 1.5 * units.kB * self.temperature
+
 
 class Landmarks:
     """What a sample of the data tells about the ground that a model should know.
@@ -85,23 +90,27 @@ class Landmarks:
         """
         if (shares := self._on_the_hull(numbers)) is None:
             return None
-        return float(shares @ [f.energy - 1.5 * units.kB * f.temperature for f in self.frames])
+        return float(shares @ [frame.relaxed_energy for frame in self.frames])
 
     def latent_heat(self, numbers: Ints) -> float:
         """Return how far a sound structure may lie below the `floor`, in eV per atom.
 
-        That is nothing if the floor rests on frames at rest, and most if it rests on a melt.
+        That is nothing if the floor rests on frames at rest, and most if it rests on a melt. But a
+        frame at rest may be of a metastable phase, so a warm one counts too if it relaxes lower.
         """
         if (shares := self._on_the_hull(numbers)) is None:
             return _MOST_LATENT_HEAT
-        return float(shares @ [frame.latent_heat for frame in self.frames])
+        relaxed = [frame.relaxed_energy for frame in self.frames]
+        lowest: Any = self._on_the_hull(numbers, relaxed)
+        of_ordering = shares @ [frame.latent_heat for frame in self.frames]
+        return float(np.clip((shares - lowest) @ relaxed, of_ordering, _MOST_LATENT_HEAT))
 
-    def _on_the_hull(self, numbers: Ints) -> Floats | None:
+    def _on_the_hull(self, numbers: Ints, energies: Sequence[float] = ()) -> Floats | None:
         """Return each frame's share in the mixture of lowest energy that has this composition."""
         from scipy.optimize import linprog  # slow to import
 
         fractions = compositions([numbers, *(f.atoms.numbers for f in self.frames)], self.numbers)
-        energies = [frame.energy for frame in self.frames]
+        energies = energies or [frame.energy for frame in self.frames]
         mixture = linprog(energies, A_eq=fractions[1:].T, b_eq=fractions[0])
         return mixture.x if mixture.success and np.isin(numbers, self.numbers).all() else None
 
