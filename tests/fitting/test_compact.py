@@ -195,13 +195,14 @@ def test_the_record_is_of_the_model_that_is_returned():
 
 
 def test_a_frame_that_the_last_stage_ruins_is_named(hurried, monkeypatch):
+    full = crystal_model().unfenced  # before the patch, since a fit ends in the same step
     wall = PairTable({"Si-Si": ([1.0, 1.3, 1.6, 1.9], [900, 400, 100, 0])})
     monkeypatch.setattr(
         finishing, "with_core", lambda model, _: replace(model, baseline=potential_of(wall))
     )
     frames = [*crystal_frames()[:8], Atoms("Si2", [(0, 0, 0), (0, 0, 1.8)])]
     with pytest.warns(GAPWarning, match="far from the full model's in frame 8"):
-        crystal_model().unfenced.compact(frames, tolerance=2, seed=1)
+        full.compact(frames, tolerance=2, seed=1)
 
 
 @pytest.mark.parametrize("key", ["config_weight", "force_sigma"])
