@@ -58,7 +58,8 @@ def calculators_in(calculator: Any) -> Iterator[Any]:
             members = found.values() if isinstance(found, dict) else found
             waiting += filter(_is_calculator, members)
         elif _is_calculator(found) or hasattr(type(found), "get_properties"):  # as ASE's Mixer has
-            yield from [found] * _is_calculator(found)
+            if _is_calculator(found):
+                yield found
             held = getattr(found, "__dict__", {}).values()
             waiting += (member for member in held if not isinstance(member, Atoms))
 

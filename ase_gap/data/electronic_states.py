@@ -24,8 +24,7 @@ def warn_of_mixed_states(examples: Iterable[Example]) -> None:
     spins: dict[tuple[str, str], dict[float, str]] = defaultdict(dict)
     charge_key = ""
     for example in examples:
-        key, charge = next(_stated(example.atoms, _CHARGE), (charge_key, 0.0))
-        charge_key = key
+        charge_key, charge = next(_stated(example.atoms, _CHARGE), (charge_key, 0.0))
         charges.setdefault(charge, example.place)
         for key, spin in _stated(example.atoms, _SPIN):
             spins[key, example.atoms.get_chemical_formula()].setdefault(spin, example.place)

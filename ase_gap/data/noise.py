@@ -109,9 +109,13 @@ def sigmas_of(noise: Noise, example: Example, kind: LabelKind) -> Floats | None:
         return None
     if noise.force_scale and example.given_force is not None:
         sigma = np.hypot(1, example.given_force / noise.force_scale) * sigma
-    size = np.sqrt(len(example.atoms)) if noise.scale_by_size and kind.is_total else 1
     with located(example.place):
-        return _own_sigmas(example, kind, sigma * size)
+        return _own_sigmas(example, kind, sigma * size_factor(noise, example, kind))
+
+
+def size_factor(noise: Noise, example: Example, kind: LabelKind) -> float:
+    """Return the factor on a label's sigma: √N for a total over N atoms, if that applies."""
+    return np.sqrt(len(example.atoms)) if noise.scale_by_size and kind.is_total else 1
 
 
 def _own_sigmas(example: Example, kind: LabelKind, default: float) -> Floats:

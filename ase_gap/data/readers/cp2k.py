@@ -188,9 +188,8 @@ class _Run:
             named = {unit for line in lines for unit in re.findall(r"[Ax]x\s*\[(.*?)\]", line)}
             if len(named) > 1:
                 raise GAPError(f"it has the units {abridge(sorted(named))}. Keep the runs apart.")
-        return _Beside(numbers, ((int(row[0]), row[2 : 2 + width]) for row in table)), "".join(
-            named
-        )
+        rows = ((int(row[0]), row[2 : 2 + width]) for row in table)
+        return _Beside(numbers, rows), next(iter(named), "")
 
 
 def _for_atoms(rows: Floats | None, atoms: Atoms, what: str) -> Floats | None:

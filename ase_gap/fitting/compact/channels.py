@@ -66,14 +66,14 @@ def learn_channels(
     for blank in unlearnt(terms):
         lessons = Mapped(Importance(noise, examples).given_to, examples)
         rng = np.random.default_rng(seed)
-        steps = steps_to_learn(blank, sum(len(entry.atoms) for entry in lessons), len(lessons))
+        steps = steps_to_learn(blank, sum(len(one.atoms) for one in examples), len(examples))
         with serial_blas():
             student = Student(blank, _POINTS, sample_batch(lessons, blank.cutoff, rng), rng)
             train(student, lessons, steps, rng, report, "channels", _DECAY)
             small: Any = student.model(dict.fromkeys(student.elements, 0.0))
-        for entry in small.terms:
-            copy = replace(blank, centres=entry.descriptor.centres)
-            learnt |= {index: entry for index, term in enumerate(terms) if term.descriptor == copy}
+        for found in small.terms:
+            copy = replace(blank, centres=found.descriptor.centres)
+            learnt |= {index: found for index, term in enumerate(terms) if term.descriptor == copy}
     return learnt
 
 

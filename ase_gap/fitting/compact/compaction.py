@@ -125,8 +125,8 @@ class Compaction:
     def _default_tolerance(self, checks: Sequence[Example]) -> float:
         """Return 0.55 of the full model's mean force error, in eV/Å.
 
-        Independent errors add in squares, so a difference of that size raises the error by about a
-        tenth at most. If the error is not known, it is taken to be 7.5% of the mean force, as is
+        Independent errors add in squares, so a difference of that size raises the error by about
+        14%. If the error is not known, it is taken to be 7.5% of the mean force, as is
         usual for fits to DFT.
         """
         mean_force = np.abs(np.concatenate([check.labels["forces"] for check in checks])).mean()

@@ -13,7 +13,7 @@ import numpy as np
 from ase_gap.data.frame_keys import weight_of
 from ase_gap.data.label_kinds import KINDS
 from ase_gap.data.labels import Example
-from ase_gap.data.noise import Noise, sigmas_of
+from ase_gap.data.noise import Noise, sigmas_of, size_factor
 
 _MOST = 100.0  # beyond this a few frames would steer every step
 
@@ -51,7 +51,7 @@ class Importance:
             name, 1.0 if name in example.labels else weight_of(atoms, name)
         )
         usual = getattr(self._noise, kind.noise) or getattr(Noise, kind.noise)
-        size = np.sqrt(len(atoms)) if self._noise.scale_by_size and kind.is_total else 1
+        size = size_factor(self._noise, example, kind)
         if (sigmas := sigmas_of(self._noise, example, kind)) is None:
             sigmas = np.full(example.shape_of(name), usual * size)
         return weight * (usual * size / sigmas) ** 2

@@ -130,10 +130,8 @@ def _lies_within(descriptor: Descriptor, cutoff: float) -> bool:
 
 def soaps_among(descriptors: Sequence[Descriptor]) -> list[SpectrumDescriptor]:
     """Return the SOAPs, refusing a model that has none."""
-    soaps = [descriptor for descriptor in descriptors if isinstance(descriptor, SpectrumDescriptor)]
-    if not (
-        soaps := [descriptor for descriptor in soaps if not getattr(descriptor, "average", False)]
-    ):
+    spectra = (one for one in descriptors if isinstance(one, SpectrumDescriptor))
+    if not (soaps := [one for one in spectra if not getattr(one, "average", False)]):
         raise GAPError(
             "only a model with a SOAP term can be compacted. To speed up 2- and 3-body terms, "
             "tabulate them (ase-gap convert --tabulate)."

@@ -69,9 +69,9 @@ def loss_slopes(batch: Batch, scale: float, progress: float, outputs: Outputs) -
 
     Each error e, times its label's `trust`, adds √(e² + w²) to the loss (a pseudo-Huber loss). The
     width w follows the batch's mean force error, so larger errors count only by their size, and no
-    frame can outweigh the rest. A frame whose forces have the root mean square F is weighted by 1 /
-    √(1 + F² / scale²), where `scale` is the typical force in eV/Å. The energies gain weight as the
-    `progress` goes from 0 to 1, since the long early steps would only shake them.
+    frame can outweigh the rest. A frame whose forces have the root mean square F is weighted by
+    1 / √(1 + F² / scale²), where `scale` is the typical force in eV/Å. The energies gain weight as
+    the `progress` goes from 0 to 1, since the long early steps would only shake them.
     """
     sizes, trust = batch.sizes[:, None], batch.trust
     squares = batch.by_frame(np.nan_to_num(batch.forces) ** 2).mean(axis=1, keepdims=True) / sizes
