@@ -172,7 +172,9 @@ def without_predictions(atoms: Atoms) -> Atoms:
 
 def given_or_usual_keys(arguments: argparse.Namespace, model: GAPModel) -> dict[str, str | None]:
     """Return the labels to read for scoring: the usual ones, and any that an option names."""
-    keys = {own: key for own, key in label_keys(arguments).items() if key or own in USUAL_SOURCES}
+    keys = {
+        kind: key for kind, key in label_keys(arguments).items() if key or kind in USUAL_SOURCES
+    }
     return keys_as_fitted(keys, model.settings)
 
 

@@ -93,12 +93,14 @@ def _evaluate_property(
         _print_errors(label_table(examples, choices, choices), examples, predictions)
     else:
         print(f"{'frame':>7}{'atoms':>8}{'least':>16}{'mean':>16}{'greatest':>16}")
-        for index, own in enumerate(values):
-            print(f"{index:7}{len(own):8}{own.min():16.8f}{own.mean():16.8f}{own.max():16.8f}")
+        for index, column in enumerate(values):
+            print(
+                f"{index:7}{len(column):8}{column.min():16.8f}{column.mean():16.8f}{column.max():16.8f}"
+            )
 
-    def annotated(original: Atoms, own: Floats) -> Atoms:
+    def annotated(original: Atoms, column: Floats) -> Atoms:
         atoms = copy.deepcopy(original)
-        atoms.arrays[f"gap_{name}"] = own
+        atoms.arrays[f"gap_{name}"] = column
         return atoms
 
     if arguments.output:

@@ -59,7 +59,7 @@ def _function_in(path: Path, name: str) -> Any:
         spec.loader.exec_module(module)
     except FAULTS as error:
         raise GAPError(f"--reference: {path} failed with {in_words(error)}. Mend it.") from error
-    functions = {key: own for key, own in vars(module).items() if callable(own)}
+    functions = {key: value for key, value in vars(module).items() if callable(value)}
     if name not in functions:
         raise GAPError(f"--reference: {path} has no function {name!r}. {suggest(name, functions)}")
     return functions[name]

@@ -54,7 +54,9 @@ def with_standard_names(example: Example, choices: Mapping[str, Choice]) -> Atom
     """
     atoms = detached(example.atoms)
     results = getattr(atoms.calc, "results", {})
-    for source, name in [(key, own.names[0]) for key, own in choices.items() if own.is_guessed]:
+    for source, name in [
+        (key, chosen.names[0]) for key, chosen in choices.items() if chosen.is_guessed
+    ]:
         pattern = re.escape(name)
         if SOURCES[source].per_direction:  # a list of curvatures is n_NAME, with NAME1 and so on
             pattern = rf"(n_)?{pattern}\d*"

@@ -87,7 +87,7 @@ def _is_like(one: Unit, other: Unit) -> bool:
 def _labels(atoms: Atoms) -> list[tuple[str, str]]:
     """Return the source and the name of each entry whose name tells what it is."""
     found: dict[str, str] = {}
-    for source in (own for own in QUANTITIES if not SOURCES[own].per_direction):
+    for source in (kind for kind in QUANTITIES if not SOURCES[kind].per_direction):
         for _, entries in places(atoms, "forces"):
             for name in entries:
                 if mentions(name, source) and _fits(entries[name], source, len(atoms)):
@@ -134,6 +134,6 @@ def _scale_labels(atoms: Atoms, units: Mapping[str, Unit], by_name: Mapping[str,
     if units and others:
         factors = {name: unit.factor(size, volume or 1.0) for name, unit in units.items()}
         factors["curvature"] = abs(factors.get("force", 1.0)) / factors.get("length", 1.0)
-        own = np.array([factors.get(quantity, 1.0) for quantity in QUANTITIES.values()])
+        by_kind = np.array([factors.get(quantity, 1.0) for quantity in QUANTITIES.values()])
         earlier = atoms.info.get(PENDING, {})
-        atoms.info[PENDING] = {name: (own * earlier.get(name, 1.0)).tolist() for name in others}
+        atoms.info[PENDING] = {name: (by_kind * earlier.get(name, 1.0)).tolist() for name in others}

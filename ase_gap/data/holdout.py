@@ -34,7 +34,7 @@ def held_out(frames: Sequence[Atoms], fraction: float, seed: int) -> list[int]:
             copies.setdefault(key := geometry_key(atoms), []).append(index)
             types[key] = str(atoms.info.get("config_type", DEFAULT_CONFIG_TYPE))
             elements[key] = set(atoms.numbers.tolist())
-    left = Counter(number for own in elements.values() for number in own)
+    left = Counter(number for numbers in elements.values() for number in numbers)
     rng, keys = np.random.default_rng(seed), list(copies)
     keys = sorted((keys[index] for index in rng.permutation(len(keys))), key=types.__getitem__)
     chosen, count, start = [], max(1, round(fraction * len(keys))), rng.random()

@@ -190,7 +190,7 @@ def _read(atoms: Atoms, place: str, choices: dict[str, Choice], disagreeing: lis
         if kind == "hessian":
             found = (read_curvatures(atoms, name) for name in choice.names)
             if curvatures := next(filter(None, found), None):
-                names = (own for name in choice.names for own in (name, f"{name}1"))
+                names = (spelling for name in choice.names for spelling in (name, f"{name}1"))
                 factors = {pending_factor(atoms, kind, name) for name in names} - {1.0}
                 labels[kind] = curvatures.values * max(factors, default=1.0)
         elif kind == "local_property":
@@ -262,7 +262,7 @@ def _mask(atoms: Atoms, name: str, default: bool, meaning: str) -> Bools:
 def _label(atoms: Atoms, kind: str, choice: Choice, counted: Bools) -> Floats | None:
     found, names = [], choice.names
     if FREE_ENERGY in names and any(
-        own.get(FREE_ENERGY) is not None for _, own in places(atoms, kind)
+        entries.get(FREE_ENERGY) is not None for _, entries in places(atoms, kind)
     ):
         names = (FREE_ENERGY,)
     for where, entries in places(atoms, kind):

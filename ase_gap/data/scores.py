@@ -90,7 +90,7 @@ def errors_and_deviations(
     for example, prediction in zip(examples, predictions, strict=True):
         errors = comparable(subtract(example, prediction))
         stated = {name: prediction.deviations.get(f"{name}_std") for name in errors}
-        stated = {name: own for name, own in stated.items() if name in ("energy", "forces")}
+        stated = {name: sigmas for name, sigmas in stated.items() if name in ("energy", "forces")}
         for name, deviations in comparable(replace(example, labels=stated)).items():
             found[name].append([np.abs(errors[name]), deviations])
     return {name: np.concatenate(parts, axis=1) for name, parts in found.items()}

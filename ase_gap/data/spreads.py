@@ -75,8 +75,8 @@ def force_errors_by_element(
     for example, missed in zip(examples, misses, strict=True):
         for number in np.unique(example.atoms.numbers[example.counted]).tolist():
             if "forces" in example.labels:
-                own = (example.atoms.numbers == number) & example.counted
-                errors, forces = missed.labels["forces"][own], example.labels["forces"][own]
+                chosen = (example.atoms.numbers == number) & example.counted
+                errors, forces = missed.labels["forces"][chosen], example.labels["forces"][chosen]
                 sums[number] += np.sum(
                     [np.ones_like(errors), abs(errors), errors**2, forces**2], (1, 2)
                 )

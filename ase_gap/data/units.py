@@ -26,7 +26,9 @@ _OTHER_NAMES = {
     "virial": "virials",
 }
 #: The quantity that each word names.
-QUANTITY_OF = {word: own for own, more in _OTHER_NAMES.items() for word in (own, *more.split())}
+QUANTITY_OF = {
+    word: quantity for quantity, more in _OTHER_NAMES.items() for word in (quantity, *more.split())
+}
 #: For each group of spellings: the size, and the powers of energy, length and the number of atoms.
 _SPELLINGS = {
     "ev": (1.0, 1, 0, 0),

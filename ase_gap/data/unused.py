@@ -122,8 +122,8 @@ def _warn_of_optional(entries: _Entries, kinds: Collection[str]) -> None:
     """Warn of labels that are fitted only on request, and of a request that finds none."""
     for word, (kind, request) in _OPTIONAL.items():
         found = [
-            (name, own[0])
-            for (_, name), own in sorted(entries.first.items())
+            (name, seen[0])
+            for (_, name), seen in sorted(entries.first.items())
             if word in name.lower()
         ]
         if found and kind not in entries.fitted:

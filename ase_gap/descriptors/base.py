@@ -275,7 +275,7 @@ class Descriptor(Spec, ABC, stored_as=""):
 
 def warn_of_round_off(descriptors: Iterable[Descriptor]) -> None:
     """Warn if a model on these descriptors would give other energies on another processor."""
-    for remedy in sorted({own.round_off_remedy for own in descriptors} - {""}):
+    for remedy in sorted({one.round_off_remedy for one in descriptors} - {""}):
         warn(
             "a descriptor's basis magnifies round-off, so this model's energies differ from one "
             f"kind of processor to another. Run it only where it was fitted, or {remedy}."

@@ -37,7 +37,7 @@ def kept_apart(bases: Sequence[RadialBasis], densities: Ints, count: int) -> Cha
         polynomials.reshape(*polynomials.shape[:3], -1), bases[0].spacing, [n] * n_l
     )
     routes = Routes(np.maximum(n * densities, -1), n * np.arange(count), each * densities.clip(0))
-    centres = np.eye(count)[..., None] * [bases[each * own].centre for own in range(count)]
+    centres = np.eye(count)[..., None] * [bases[each * species].centre for species in range(count)]
     return Channels(table, routes, centres.reshape(count, -1))
 
 
@@ -58,7 +58,7 @@ def mixed(
             weights = mixing[index // each, :, functions]
             flat[index, :, functions] = basis.polynomials[:, :, l].reshape(-1, n) @ weights
     routes = Routes(np.minimum(densities, 0), np.zeros(1, dtype=np.int64), each * densities)
-    centres = [bases[each * z].centre @ own[:, : widths[0]] for z, own in enumerate(mixing)]
+    centres = [bases[each * z].centre @ weights[:, : widths[0]] for z, weights in enumerate(mixing)]
     return Channels(table, routes, np.array(centres))
 
 

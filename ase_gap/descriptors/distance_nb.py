@@ -48,7 +48,7 @@ class Distance3b(ClusterDescriptor, stored_as="distance_3b"):
     def for_elements(self, elements: Sequence[str]) -> list[Self]:
         if self.elements is not None:
             return [self]
-        return [replace(self, elements=own) for own in combinations_with_replacement(elements, 3)]
+        return [replace(self, elements=trio) for trio in combinations_with_replacement(elements, 3)]
 
     @property
     def depends_on_numbering(self) -> bool:

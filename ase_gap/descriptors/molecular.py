@@ -115,7 +115,11 @@ class _MoleculeCluster(ClusterDescriptor, stored_as=""):
         starts = np.cumsum([0, *map(len, templates)])
         for molecules in _like_for_like(self._kinds):
             for atoms in product(*map(_like_for_like, templates)):
-                yield [starts[m] + a for m, own in zip(molecules, atoms, strict=True) for a in own]
+                yield [
+                    starts[m] + a
+                    for m, members in zip(molecules, atoms, strict=True)
+                    for a in members
+                ]
 
 
 @dataclass(frozen=True, kw_only=True)

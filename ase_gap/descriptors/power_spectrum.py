@@ -189,8 +189,8 @@ def _project(
     Rows 0 and 1 are cleared for W g and its slope. Row 2 gets Σ_m C_lm Y_lm, and the rest get its
     gradient.
     """
-    own = bonds.directions
-    direction = repeated(own, (0, link)), repeated(own, (1, link)), repeated(own, (2, link))
+    units = bonds.directions
+    direction = repeated(units, (0, link)), repeated(units, (1, link)), repeated(units, (2, link))
     for l in range(len(factors)):
         for column in range(0, factors.shape[2], WIDTH):
             zero = value = by_x = by_y = by_z = full(0.0)
@@ -200,7 +200,7 @@ def _project(
                 by_x += repeated(harmonics, (1, lm, bond)) * entry
                 by_y += repeated(harmonics, (2, lm, bond)) * entry
                 by_z += repeated(harmonics, (3, lm, bond)) * entry
-            gradient = across(direction, repeated(own, (3, link)), (by_x, by_y, by_z))
+            gradient = across(direction, repeated(units, (3, link)), (by_x, by_y, by_z))
             for row, lanes in enumerate((zero, zero, value, *gradient)):
                 store(factors, (l, row, column), lanes)
 

@@ -47,7 +47,7 @@ def soap_basis(
 
     def functions(r: Floats) -> Floats:
         near, z = np.exp(-a * (r[..., None] - grid) ** 2), 2 * a * r[..., None] * grid
-        by_l = [(near * scaled_bessel(l, z)) @ own for l, own in enumerate(transforms)]
+        by_l = [(near * scaled_bessel(l, z)) @ matrix for l, matrix in enumerate(transforms)]
         return np.stack(by_l, axis=-2)
 
     # The centre's own Gaussian is the first of the equispaced ones, so that needs no fit.

@@ -208,20 +208,20 @@ class SOAPTurbo(SpectrumDescriptor, stored_as="soap_turbo"):
         borrowed = self.overlap_widths is not None
         options.append(self.by_species("overlap_widths") if borrowed else self.own_overlap_widths)
         return [
-            TurboDensity(*common, self.radial_enhancement, *own)
-            for own in zip(*options, strict=True)
+            TurboDensity(*common, self.radial_enhancement, *values)
+            for values in zip(*options, strict=True)
         ]
 
     @cached_property
     def _by_density(self) -> Floats:
         """Each density's amplitude_scaling and two switches, (S, 3)."""
-        switches = [own.switches for own in self._densities]
+        switches = [density.switches for density in self._densities]
         return np.column_stack([self.by_species("amplitude_scaling"), switches])
 
     @property
     def _channels(self) -> Channels:
         shape = self.l_max, max(self.by_species("n_max")), self._narrowest
-        bases = [basis for own in self._densities for basis in turbo_bases(own, *shape)]
+        bases = [basis for density in self._densities for basis in turbo_bases(density, *shape)]
         if (mixing := self._components.mixing) is not None:
             return mixed_alike(bases, self._densities_by_number, mixing)
         return kept_apart(bases, self._densities_by_number, len(self._species))

@@ -49,52 +49,61 @@ class TurboDensity(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def turbo_bases(own: TurboDensity, l_max: int, n_columns: int, width: float) -> list[RadialBasis]:
+def turbo_bases(
+    density: TurboDensity, l_max: int, n_columns: int, width: float
+) -> list[RadialBasis]:
     """Tabulate a density's functions, less their amplitude, padded to `n_columns` with zeros.
 
     They jump a little at the two `switches`, which no polynomial could follow. So there are four
     smooth bases: for before both, past the first, past the second, and past both.
     """
-    overlap = _overlap(own)
-    root = np.pad(_inverse_root(overlap), [(0, 0), (0, n_columns - own.n_max)])
+    overlap = _overlap(density)
+    root = np.pad(_inverse_root(overlap), [(0, 0), (0, n_columns - density.n_max)])
 
     def from_overlaps(r: Floats, overlaps: Any) -> Floats:
-        u, s = r / own.cutoff, (own.sigma_r + own.sigma_r_scaling * r) / own.cutoff
+        u, s = r / density.cutoff, (density.sigma_r + density.sigma_r_scaling * r) / density.cutoff
         enhanced = 1.0, u + s * np.sqrt(2 / np.pi), u**2 + s**2 + u * s * np.sqrt(8 / np.pi)
-        tau = own.sigma_t + own.sigma_t_scaling * r
-        factor = 4 * np.pi * own.cutoff**2.5 * enhanced[own.radial_enhancement] / (s * tau**2)
+        tau = density.sigma_t + density.sigma_t_scaling * r
+        factor = (
+            4 * np.pi * density.cutoff**2.5 * enhanced[density.radial_enhancement] / (s * tau**2)
+        )
         by_l = np.stack([factor * scaled_bessel(l, (r / tau) ** 2) for l in range(l_max + 1)], -1)
         return by_l[..., None] * (overlaps @ root).astype(float)[..., None, :]
 
     def functions(filtered: bool, central: bool, r: Floats) -> Floats:
-        return from_overlaps(r, _overlaps(own, r, filtered, central))
+        return from_overlaps(r, _overlaps(density, r, filtered, central))
 
     origin = np.zeros(1)
-    if own.has_gaussian:
-        at_origin = overlap[-1:] / _gaussian_norm(own.sigma_r / own.cutoff)
+    if density.has_gaussian:
+        at_origin = overlap[-1:] / _gaussian_norm(density.sigma_r / density.cutoff)
     else:
-        at_origin = _overlaps(own, origin, own.switches[0] < 0, False)
+        at_origin = _overlaps(density, origin, density.switches[0] < 0, False)
     centre = from_overlaps(origin, at_origin)[0, 0] / np.sqrt(4 * np.pi)
     return [
-        RadialBasis.of(functools.partial(functions, filtered, central), own.cutoff, width, centre)
+        RadialBasis.of(
+            functools.partial(functions, filtered, central), density.cutoff, width, centre
+        )
         for central in (True, False)
         for filtered in (False, True)
     ]
 
 
-def _overlaps(own: TurboDensity, r: Floats, filtered: bool, central: bool) -> Any:
+def _overlaps(density: TurboDensity, r: Floats, filtered: bool, central: bool) -> Any:
     """Return b along a new last axis, with or without its two parts that can be dropped."""
-    u, soft = r.astype(np.longdouble) / own.cutoff, np.longdouble(own.soft_cutoff) / own.cutoff
-    s = own.sigma_r / own.cutoff + own.sigma_r_scaling * u
-    overlaps = _with_primitives(own.n_max, u, s, 0.0, soft)
+    u, soft = (
+        r.astype(np.longdouble) / density.cutoff,
+        np.longdouble(density.soft_cutoff) / density.cutoff,
+    )
+    s = density.sigma_r / density.cutoff + density.sigma_r_scaling * u
+    overlaps = _with_primitives(density.n_max, u, s, 0.0, soft)
     if filtered:  # the profile times the filter is another Gaussian
-        decay = (1 - soft) / own.nf
+        decay = (1 - soft) / density.nf
         both = s**2 + decay**2
         mean, width = (s**2 * soft + decay**2 * u) / both, s * decay / np.sqrt(both)
         height = np.exp(-((soft - u) ** 2) / (2 * both))
-        overlaps += height[..., None] * _with_primitives(own.n_max, mean, width, soft, 1.0)
-    if own.has_gaussian:
-        s0 = own.sigma_r / own.cutoff
+        overlaps += height[..., None] * _with_primitives(density.n_max, mean, width, soft, 1.0)
+    if density.has_gaussian:
+        s0 = density.sigma_r / density.cutoff
         joint = np.hypot(s, s0)
         size = _gaussian_norm(s0) * np.sqrt(np.pi / 2) * s * s0 / joint
         inside = 1 + _erf(s0 * u / (np.sqrt(2) * s * joint))
@@ -125,12 +134,12 @@ def _gaussian_norm(width: float) -> float:
     return np.pi**-0.25 * np.sqrt(2 / width)
 
 
-def _overlap(own: TurboDensity) -> Floats:
-    alpha = np.arange(1.0, own.n_max + 1)
+def _overlap(density: TurboDensity) -> Floats:
+    alpha = np.arange(1.0, density.n_max + 1)
     overlap = np.sqrt(np.outer(2 * alpha + 5, 2 * alpha + 5)) / (np.add.outer(alpha, alpha) + 5)
-    if own.has_gaussian:
-        width = own.overlap_width
-        crossed = _gaussian_norm(width) * _with_primitives(own.n_max, 0.0, width, 0.0, 1.0)
+    if density.has_gaussian:
+        width = density.overlap_width
+        crossed = _gaussian_norm(width) * _with_primitives(density.n_max, 0.0, width, 0.0, 1.0)
         overlap[-1], overlap[:, -1], overlap[-1, -1] = crossed, crossed, 1.0
     return overlap
 

@@ -145,14 +145,14 @@ def _runs(keys: Ints) -> tuple[Ints, Ints]:
     starts[count] = len(keys)
     runs = np.empty((count, 9, 2), dtype=np.int64)
     reached = np.zeros((9, 2), dtype=np.int64)
-    for own in range(count):
+    for occupied in range(count):
         for run in range(9):
-            middle = keys[starts[own]] + _BASE * (_BASE * (run // 3 - 1) + run % 3 - 1)
+            middle = keys[starts[occupied]] + _BASE * (_BASE * (run // 3 - 1) + run % 3 - 1)
             for end in range(2):
                 other = reached[run, end]
                 while other < count and keys[starts[other]] < middle - 1 + 3 * end:
                     other += 1
-                reached[run, end], runs[own, run, end] = other, starts[other]
+                reached[run, end], runs[occupied, run, end] = other, starts[other]
     return bin_of, runs
 
 
@@ -188,24 +188,24 @@ def _close_images(bins: Bins, centres: Ints, cutoff: float) -> tuple[Ints, Ints]
     offsets = np.zeros(len(centres) + 1, dtype=np.int64)
     found = np.empty(64 * len(centres), dtype=np.int64)
     for n, centre in enumerate(centres):
-        own, needed = bins.home[centre], offsets[n]
+        home, needed = bins.home[centre], offsets[n]
         for run in range(9):
-            needed += bins.runs[bins.bin_of[own], run, 1] - bins.runs[bins.bin_of[own], run, 0]
+            needed += bins.runs[bins.bin_of[home], run, 1] - bins.runs[bins.bin_of[home], run, 0]
         if needed > len(found):
             found = np.concatenate((found, np.empty(needed, dtype=np.int64)))
-        offsets[n + 1] = _scan(bins, own, cutoff * cutoff, found, offsets[n])
+        offsets[n + 1] = _scan(bins, home, cutoff * cutoff, found, offsets[n])
     return offsets, found[: offsets[-1]]
 
 
 @inlined
-def _scan(bins: Bins, own: int, limit: float, found: Ints, start: int) -> int:
-    points, runs, where = bins.points, bins.runs, bins.bin_of[own]
-    x, y, z, count = points[own, 0], points[own, 1], points[own, 2], np.uint64(start)
+def _scan(bins: Bins, home: int, limit: float, found: Ints, start: int) -> int:
+    points, runs, where = bins.points, bins.runs, bins.bin_of[home]
+    x, y, z, count = points[home, 0], points[home, 1], points[home, 2], np.uint64(start)
     for run in range(9):
         for g in range(np.uint64(runs[where, run, 0]), np.uint64(runs[where, run, 1])):
             square = (points[g, 0] - x) ** 2 + (points[g, 1] - y) ** 2 + (points[g, 2] - z) ** 2
             found[count] = g  # kept only if the count moves on, which saves a branch
-            count += np.uint64((square < limit) & (g != np.uint64(own)))
+            count += np.uint64((square < limit) & (g != np.uint64(home)))
     return int(count)
 
 
@@ -215,12 +215,12 @@ def _measure(bins: Bins, centres: Ints, offsets: Ints, images: Ints) -> tuple[In
     neighbour, vectors = np.empty_like(images), np.empty((len(images), 3))
     forward, shifts = np.empty(len(images), dtype=np.bool_), bins.shifts
     for n, i in enumerate(centres):
-        own = np.uint64(bins.home[i])
+        home = np.uint64(bins.home[i])
         for p in range(np.uint64(offsets[n]), np.uint64(offsets[n + 1])):
             g = np.uint64(images[p])
             j = neighbour[p] = bins.atoms[g]
-            a, b = shifts[g, 0] - shifts[own, 0], shifts[g, 1] - shifts[own, 1]
-            c = shifts[g, 2] - shifts[own, 2]
+            a, b = shifts[g, 0] - shifts[home, 0], shifts[g, 1] - shifts[home, 1]
+            c = shifts[g, 2] - shifts[home, 2]
             for axis in range(3):
                 apart = bins.positions[j, axis] - bins.positions[i, axis]
                 vectors[p, axis] = apart + _offset(bins.box, a, b, c, axis)

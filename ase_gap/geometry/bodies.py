@@ -24,10 +24,12 @@ def bodies_of(atoms: Atoms) -> list[Atoms]:
             continue
         pieces, places, endless = pieces_of(atoms[among])
         for piece, has_no_end in zip(pieces, endless, strict=True):
-            own = among[piece]
-            if len(own) > 1 and not has_no_end and light[own].mean() >= 0.5:
-                molecules.append(Atoms(atoms.numbers[own], atoms.positions[own[0]] + places[piece]))
-                left[own] = False
+            members = among[piece]
+            if len(members) > 1 and not has_no_end and light[members].mean() >= 0.5:
+                molecules.append(
+                    Atoms(atoms.numbers[members], atoms.positions[members[0]] + places[piece])
+                )
+                left[members] = False
     singles = zip(atoms.numbers[left], atoms.positions[left], strict=True)
     return molecules + [Atoms([number], [position]) for number, position in singles]
 

@@ -16,7 +16,7 @@ _WIDEST_GAP = 4.5  # Å, beyond which a cell is a slab
 _SAME_PLACE, _SAME_GAP = 1e-3, 0.05  # Å
 #: The cubic, face-centred and body-centred lattices, which keep an atom far from its images.
 _COMPACT = np.eye(3), 1 - np.eye(3), 1 - 2 * np.eye(3)
-_INDICES = np.array([own for own in product(range(-3, 4), repeat=3) if np.gcd.reduce(own) == 1])
+_INDICES = np.array([hkl for hkl in product(range(-3, 4), repeat=3) if np.gcd.reduce(hkl) == 1])
 
 
 def filled_axes(atoms: Atoms) -> Bools:
@@ -110,7 +110,7 @@ def slab_of(crystal: Atoms, plane: Ints, thickness: float, most: int, cut: int =
 
     bodies = bodies_of(stack)
     places = stack.cell.scaled_positions(centres_of(bodies))
-    below, widths = (own[:, 2] for own in _gaps(places))
+    below, widths = (sides[:, 2] for sides in _gaps(places))
     gaps = _distinct(-widths, _SAME_GAP / (layers * spacing))
     gaps = gaps[widths[gaps] * layers * spacing > _SAME_GAP]
     gap = gaps[cut % len(gaps)] if len(gaps) else widths.argmax()

@@ -83,7 +83,11 @@ def bonds_of(atoms: Atoms, stretch: float) -> set[tuple[int, int]]:
 def molecules_of(atoms: Atoms, stretch: float = _STRETCH) -> list[Atoms] | None:
     """Return the pieces that such bonds join, each in one place, or None if one has no end."""
     pieces, positions, endless = pieces_of(atoms, stretch)
-    return None if endless.any() else [Atoms(atoms.numbers[own], positions[own]) for own in pieces]
+    return (
+        None
+        if endless.any()
+        else [Atoms(atoms.numbers[piece], positions[piece]) for piece in pieces]
+    )
 
 
 def pieces_of(atoms: Atoms, stretch: float = _STRETCH) -> tuple[list[Ints], Floats, Bools]:

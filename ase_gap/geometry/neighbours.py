@@ -78,10 +78,10 @@ class Neighbours:
         That is their offsets, the atomic numbers of the centres and of the ends, the vectors and
         the distances.
         """
-        own = slice(self.offsets[first], self.offsets[last])
-        offsets, ends = self.offsets[first : last + 1] - own.start, self.neighbour[own]
+        run = slice(self.offsets[first], self.offsets[last])
+        offsets, ends = self.offsets[first : last + 1] - run.start, self.neighbour[run]
         numbers = self.numbers[first:last], self.numbers[ends]
-        return offsets, *numbers, self.vectors[own], self.distances[own]
+        return offsets, *numbers, self.vectors[run], self.distances[run]
 
     def where(self, kept: Bools) -> "Neighbours":
         """Return the list of some of the pairs."""

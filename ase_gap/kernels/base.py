@@ -76,10 +76,10 @@ class Basis:
         derivatives = np.zeros((tangents.n_slots, 3, values.shape[1]))
         for first, gradients in self._gradients(x) if len(tangents.slots) else ():
             for i, gradient in enumerate(gradients, start=first):
-                own = slice(*tangents.offsets[i : i + 2])
-                moved = weights[i] * tangents.values[own] @ gradient.T
-                moved += tangents.weights[own, :, None] * values[i]
-                np.add.at(derivatives, tangents.slots[own], moved)
+                links = slice(*tangents.offsets[i : i + 2])
+                moved = weights[i] * tangents.values[links] @ gradient.T
+                moved += tangents.weights[links, :, None] * values[i]
+                np.add.at(derivatives, tangents.slots[links], moved)
         return weights @ values, derivatives
 
     def _gradients(self, x: Floats) -> Iterator[tuple[int, Floats]]:
@@ -200,8 +200,8 @@ class Kernel(Spec, ABC, stored_as=""):
 
     def scaled(self, factor: float) -> Self:
         """Return the kernel times factor², which it must be if its field `delta` is scaled."""
-        own: Any = self
-        return replace(own, delta=factor * own.delta)
+        kernel: Any = self
+        return replace(kernel, delta=factor * kernel.delta)
 
     def check_dimension(self, dimension: int) -> None:
         """Raise unless the kernel suits vectors of this length."""

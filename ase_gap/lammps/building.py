@@ -62,7 +62,7 @@ def _target(program: Path, headers: Path | None) -> Target:
         raise GAPError(f"{program} does not answer -help as LAMMPS does: {_last_words(asked)}")
     if not re.search(r"\bPLUGIN\b", about):
         raise GAPError(f"{program} lacks the PLUGIN package. Build it with `-D PKG_PLUGIN=on`.")
-    choices = [headers] if headers else [program.parent / own for own in _USUAL_HEADERS]
+    choices = [headers] if headers else [program.parent / folder for folder in _USUAL_HEADERS]
     found = [folder.resolve() for folder in choices if (folder / "pair.h").exists()][:1]
     if not found:
         raise GAPError(

@@ -32,18 +32,18 @@ class Domain:
         """Return the share of the rank's own atoms. Its arrays have no rows for ghosts."""
         atoms.check_positions()
         present, share = np.flatnonzero(atoms.present), Tally(atoms.n_own, _WANTED, threads)
-        if len(own := present[present < atoms.n_own]):
-            near, far = self._needed(atoms, present, len(own))
+        if len(owned := present[present < atoms.n_own]):
+            near, far = self._needed(atoms, present, len(owned))
             kept, pbc = np.concatenate([near, far]), atoms.pbc & ~atoms.split
             cell = strained_cell(atoms.cell, atoms.ids, atoms.positions)
             chosen = Atoms(atoms.numbers[kept], atoms.positions[kept], cell=cell, pbc=pbc)
             for name, values in atoms.columns(self._potential.columns).items():
                 chosen.arrays[name] = values[kept]
             structure = structure_for(self._potential, chosen)
-            structure.n_evaluated, structure.n_own = len(near), len(own)
+            structure.n_evaluated, structure.n_own = len(near), len(owned)
             structure.ids = atoms.ids[kept]
             found = evaluate(self._potential, structure, _WANTED, threads)
-            share.add_prediction(own, _of_first(len(own), found))
+            share.add_prediction(owned, _of_first(len(owned), found))
         return share.finish()
 
     def _needed(self, atoms: RankAtoms, present: Ints, n_own: int) -> tuple[Ints, Ints]:

@@ -127,11 +127,13 @@ class LAMMPSSimulation(StrictOptions):
         self.command("run 0 post no")
         if not self._fix.calls:  # after `fix halt` or a time limit, LAMMPS skips every run
             self.command("timer timeout off\nrun 0 post no")
-        own, back = self.lammps.numpy, self._rotation.T
+        arrays, back = self.lammps.numpy, self._rotation.T
         count = self.lammps.extract_setting("nlocal")
         parts = []
         if count:  # LAMMPS's own forces would include those of thermostats and constraints
-            state = [np.array(own.extract_atom(name)[:count]) for name in ("id", "type", "x", "v")]
+            state = [
+                np.array(arrays.extract_atom(name)[:count]) for name in ("id", "type", "x", "v")
+            ]
             parts.append([*state, self._fix.forces])
         gathered = [part for parts in self._world.allgather(parts) for part in parts]
         tags, types, *vectors = map(np.concatenate, zip(*gathered, strict=True))
@@ -141,7 +143,7 @@ class LAMMPSSimulation(StrictOptions):
         atoms = Atoms(
             self._numbers[types[order]], positions + self._origin, cell=cell @ back, pbc=pbc
         )
-        atoms.set_masses(own.extract_atom("mass")[types[order]])
+        atoms.set_masses(arrays.extract_atom("mass")[types[order]])
         atoms.set_velocities(velocities / _PICOSECOND)
         virial = self._rotation @ voigt_6_to_full_3x3_stress(self._fix.virial) @ back
         stress = -full_3x3_to_voigt_6_stress(virial) / atoms.get_volume()

@@ -30,10 +30,10 @@ def evaluate_whole(
     """
     images = gather(np.column_stack([atoms.ids, atoms.positions]))
     cell = strained_cell(atoms.cell, as_ints(images[:, 0]), images[:, 1:])
-    own = np.flatnonzero(atoms.present[: atoms.n_own])
+    owned = np.flatnonzero(atoms.present[: atoms.n_own])
     columns = atoms.columns(potential.columns)
     rows = gather(
-        np.column_stack([atoms.ids, atoms.numbers, atoms.positions, *columns.values()])[own]
+        np.column_stack([atoms.ids, atoms.numbers, atoms.positions, *columns.values()])[owned]
     )
     rows = rows[rows[:, 0].argsort()]
     everything = Atoms(as_ints(rows[:, 1]), rows[:, 2:5], cell=cell, pbc=atoms.pbc)
@@ -43,13 +43,13 @@ def evaluate_whole(
     found = evaluate(potential, structure, wanted, threads)
     for name in found.unavailable.keys() & wanted:
         raise GAPError(f"{found.unavailable[name]}. Remove the compute or output that asks.")
-    places, share = structure.ids.searchsorted(atoms.ids[own]), len(own) / max(len(rows), 1)
+    places, share = structure.ids.searchsorted(atoms.ids[owned]), len(owned) / max(len(rows), 1)
 
     def own_rows(values: Floats | None) -> Any:
         if values is None:
             return None
         chosen = np.zeros((atoms.n_own, *values.shape[1:]))
-        chosen[own] = values[places]
+        chosen[owned] = values[places]
         return chosen
 
     return replace(

@@ -105,7 +105,9 @@ def _watched(atoms: Atoms) -> list[bytes]:
 
 
 def _integers(atoms: Atoms) -> dict[str, bytes]:
-    return {name: own.tobytes() for name, own in atoms.arrays.items() if own.dtype.kind in "iu"}
+    return {
+        name: array.tobytes() for name, array in atoms.arrays.items() if array.dtype.kind in "iu"
+    }
 
 
 def _copy_of(atoms: Atoms, earlier: Atoms | None) -> Atoms:

@@ -45,13 +45,15 @@ class Descriptor:
         """
         if not isinstance(at, Atoms):
             return [self.sizes(atoms, cutoff) for atoms in at]
-        own = self._descriptor
-        near = own.find_neighbours(_Within(at, own.neighbour_cutoff, cutoff or np.inf))
-        found = own.instances(near, own.find_centres(near))
-        if isinstance(own, SpectrumDescriptor):  # QUIP counts neighbours of any element
+        descriptor = self._descriptor
+        near = descriptor.find_neighbours(
+            _Within(at, descriptor.neighbour_cutoff, cutoff or np.inf)
+        )
+        found = descriptor.instances(near, descriptor.find_centres(near))
+        if isinstance(descriptor, SpectrumDescriptor):  # QUIP counts neighbours of any element
             return len(found.values), int((near.counts[found.owners] + 1).sum())
         count = len(found.values)
-        return own.multiplicity * count, own.multiplicity * (count + len(found.pairs))
+        return descriptor.multiplicity * count, descriptor.multiplicity * (count + len(found.pairs))
 
     def count(self, at: Any) -> Any:
         """Return how many vectors a structure has, or each of a list of them."""
@@ -60,7 +62,7 @@ class Descriptor:
     def calc_descriptor(self, at: Any) -> Any:
         """Return the vectors of a structure as one array, or such an array for each of a list."""
         found = self.calc(at)
-        return found["data"] if isinstance(at, Atoms) else [own["data"] for own in found]
+        return found["data"] if isinstance(at, Atoms) else [one["data"] for one in found]
 
     def calc(self, at: Any, grad: bool = False) -> Any:
         """Return the vectors as "data", their "covariance_cutoff", and their atoms from 1 as "ci".
@@ -121,7 +123,9 @@ def _gradients(descriptor: OwnDescriptor, vectors: Vectors, listed: _Listed) -> 
     slopes = vectors.jacobian
     assert slopes is not None
     starts = slopes.instances.searchsorted(np.arange(len(vectors.values) + 1))
-    rows = np.concatenate([np.arange(*starts[own : own + 2]) for own in listed.instances])
+    rows = np.concatenate(
+        [np.arange(*starts[instance : instance + 2]) for instance in listed.instances]
+    )
     copy = np.repeat(np.arange(len(listed.instances)), np.diff(starts)[listed.instances])
     values, exchanged = slopes.values[rows], listed.exchanged[copy]
     values[exchanged] = _exchanged(descriptor, values[exchanged])

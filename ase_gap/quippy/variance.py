@@ -83,6 +83,8 @@ class _TermVariance:
                 f"QUIP's variance is negative for {term.display_name}, as it can be with f0, "
                 "covariance_sigma0 or vectors that are not normalised. Use uncertainty=True."
             )
-        for slope, vector, own in zip(slopes, x, -2 * solved * term.sparse_weights, strict=True):
-            slope[:] = term.basis.combine(vector[None], own)[1]
+        for slope, vector, heights in zip(
+            slopes, x, -2 * solved * term.sparse_weights, strict=True
+        ):
+            slope[:] = term.basis.combine(vector[None], heights)[1]
         return variances, slopes

@@ -59,10 +59,10 @@ def _accuracy(found: Assessment) -> Iterator[Reason]:
     else:
         text = f"The error of the forces is {share:.1%} of the forces' own size."
         yield Reason(_grade_of(share), text + advice * (share > DOUBTFUL_SHARE))
-    for element, own in found.by_element.items():
-        if own["atoms"] >= _FEWEST_ATOMS and _grade_of(own["share"]) > _grade_of(share or 0):
+    for element, errors in found.by_element.items():
+        if errors["atoms"] >= _FEWEST_ATOMS and _grade_of(errors["share"]) > _grade_of(share or 0):
             yield Reason(
-                Grade.CAUTION, f"On {element} atoms the force error is {own['share']:.0%}."
+                Grade.CAUTION, f"On {element} atoms the force error is {errors['share']:.0%}."
             )
     if (share := found.shares.get("energy")) is not None:
         # Frames of one short run have little spread, and do not show that the energies are poor.

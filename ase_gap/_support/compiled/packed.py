@@ -47,8 +47,8 @@ def panels_of(matrices: Sequence[Floats]) -> Floats:
     """Rearrange (K, M) matrices as (count, panels, K, WIDTH), filled up with zeros to one size."""
     depth, columns = np.max([matrix.shape for matrix in matrices], axis=0).tolist()
     panels = aligned_zeros((len(matrices), padded(columns) // WIDTH, depth, WIDTH))
-    for own, matrix in zip(panels, matrices, strict=True):
-        for panel, first in zip(own, range(0, matrix.shape[1], WIDTH), strict=False):
+    for of_matrix, matrix in zip(panels, matrices, strict=True):
+        for panel, first in zip(of_matrix, range(0, matrix.shape[1], WIDTH), strict=False):
             panel[: len(matrix), : matrix.shape[1] - first] = matrix[:, first : first + WIDTH]
     return panels
 

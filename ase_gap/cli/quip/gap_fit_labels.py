@@ -47,7 +47,10 @@ class DataNames:
         found["forces"] = (force, "forces") if force == "force" else (force,)
         step = options.take("hessian_delta", to_number, USUAL_STEP)
         return cls(
-            found | spellings, name("hessian"), step, {own.lower(): own for own in config_types}
+            found | spellings,
+            name("hessian"),
+            step,
+            {spelt.lower(): spelt for spelt in config_types},
         )
 
 
@@ -80,8 +83,8 @@ def standardised(
         integers += isinstance(copy.info.get("energy"), int | np.integer)
         open_frames += bool(atoms.cell.any() and not atoms.pbc.all())
         if "config_type" in copy.info:
-            own = str(copy.info["config_type"])
-            copy.info["config_type"] = names.config_types.get(own.lower(), own)
+            spelt = str(copy.info["config_type"])
+            copy.info["config_type"] = names.config_types.get(spelt.lower(), spelt)
         for kind in () if has(copy, "local_property") else USUAL_SOURCES:
             if not any(has(copy, name) for name in SOURCES[kind].sources):
                 unused[kind] |= candidates(atoms, kind)

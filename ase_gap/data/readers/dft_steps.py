@@ -111,7 +111,7 @@ def of_outcar(lines: list[str]) -> Steps:
     for start, end in pairwise([0, *ends]):
         step = kept[start:end]
         if is_terse and not _holding(step, "TOTAL-FORCE"):
-            for index in (end, *(start + own for own in _holding(step, "in kB "))):
+            for index in (end, *(start + offset for offset in _holding(step, "in kB "))):
                 kept[index] = "\n"
             unprinted += 1
             continue

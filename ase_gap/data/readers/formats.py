@@ -93,7 +93,7 @@ def _by_content(name: str) -> str | None:
     count, comment, first_atom = (*head, "", "", "")[:3]
     if not count or (count.strip().isdecimal() and len(first_atom.split()) > 3):
         return "cp2k" if cp2k.HEADER.match(comment) else "extxyz"
-    signs = {kind: own.sign for kind, own in _FORMATS.items() if own.sign} | _SIGNS_FOR_OTHERS
+    signs = {kind: entry.sign for kind, entry in _FORMATS.items() if entry.sign} | _SIGNS_FOR_OTHERS
     for kind, sign in signs.items():
         if re.search(sign, "".join(head), re.MULTILINE):
             return kind

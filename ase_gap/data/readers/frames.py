@@ -111,7 +111,7 @@ def _units_of(name: str, kind: str, stated: Mapping[str, Unit]) -> Mapping[str, 
         return parse_units(cp2k.UNITS) | dict(stated)
     if kind != "n2p2":
         return stated
-    if assumed := [own for own in ATOMIC.split(",") if own.partition("=")[0] not in stated]:
+    if assumed := [unit for unit in ATOMIC.split(",") if unit.partition("=")[0] not in stated]:
         warn(
             f"{name}: n2p2's format has no units, and Hartree and Bohr are usual, so "
             f"{','.join(assumed)} is assumed. State them with --units atomic or --units "

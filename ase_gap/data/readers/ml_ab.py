@@ -80,7 +80,7 @@ def _frame(block: list[Section]) -> Atoms:
     atoms.info["system_name"] = " ".join(
         w for line in _rows(block, "system name") for w in line.words
     )
-    (xx, yy, zz), (xy, yz, zx) = (_vectors(block, own, 1)[0] for own in ("xx yy zz", "xy yz zx"))
+    (xx, yy, zz), (xy, yz, zx) = (_vectors(block, axes, 1)[0] for axes in ("xx yy zz", "xy yz zx"))
     return labelled(
         atoms,
         energy=_rows(block, "total energy", 1)[0].reals(1)[0],

@@ -51,7 +51,7 @@ def _frame(options: ReadOptions, block: list[Line]) -> Atoms:
     if "plusstress" in sections:
         if sorted(virial := _table(sections["plusstress"], 1)) != sorted(_VOIGT):
             raise sections["plusstress"].heading.fault(f"expected {' '.join(_VOIGT)}. Mend it.")
-        atoms.info["virial"] = voigt_6_to_full_3x3_stress([virial[own][0] for own in _VOIGT])
+        atoms.info["virial"] = voigt_6_to_full_3x3_stress([virial[axes][0] for axes in _VOIGT])
     energy = _only_line(sections["energy"]).reals(1)[0] if "energy" in sections else None
     return labelled(atoms, energy=energy, forces=_vectors(columns, "f"))
 

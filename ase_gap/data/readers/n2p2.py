@@ -39,12 +39,12 @@ def _frame(block: list[Line]) -> Atoms:
     cell = [line.reals(3, skip=1) for line in lines["lattice"]]
     atoms = Atoms(symbols, positions, cell=cell or None, pbc=bool(cell))
     arrays = {
-        key: own[:, 0] if own.shape[1] == 1 else own
-        for key, own in zip(columns, parts, strict=True)
+        key: column[:, 0] if column.shape[1] == 1 else column
+        for key, column in zip(columns, parts, strict=True)
     }
     forces = arrays.pop("force", None)
     atoms.arrays.update(
-        {_ARRAYS.get(key, key): own for key, own in arrays.items() if key != "atom_energy"}
+        {_ARRAYS.get(key, key): column for key, column in arrays.items() if key != "atom_energy"}
     )
     for line in lines["charge"]:
         atoms.info["total_charge"] = line.reals(1, skip=1)[0]

@@ -22,7 +22,7 @@ def folder_frames(name: str, options: ReadOptions) -> Iterator[Atoms]:
     root = Path(name)
     marked = [
         *root.rglob("type.raw"),
-        *(own for own in root.rglob("INPUT") if any(own.parent.glob("OUT.*"))),
+        *(file for file in root.rglob("INPUT") if any(file.parent.glob("OUT.*"))),
     ]
     if not marked:
         raise GAPError(
@@ -52,15 +52,15 @@ def dpdata_frames(name: str, kind: str, options: ReadOptions) -> Iterator[Atoms]
         for index, positions in enumerate(data["coords"]):
             cell = data["cells"][index] if periodic else None
             atoms = Atoms(symbols, positions, cell=cell, pbc=periodic)
-            own = {
+            of_frame = {
                 key: data[key][index]
                 for key in ("energies", "forces", "virials")
                 if len(data.get(key, ()))
             }
-            if "virials" in own:
-                atoms.info["virial"] = own["virials"].astype(float)
-            energy = float(own["energies"]) if "energies" in own else None
-            yield labelled(atoms, energy=energy, forces=own.get("forces"))
+            if "virials" in of_frame:
+                atoms.info["virial"] = of_frame["virials"].astype(float)
+            energy = float(of_frame["energies"]) if "energies" in of_frame else None
+            yield labelled(atoms, energy=energy, forces=of_frame.get("forces"))
             count += 1
     if count == 0:
         raise GAPError(
@@ -97,7 +97,7 @@ def _systems(name: str, kind: str) -> list[Any]:
             raise GAPError(
                 f"dpdata cannot read it as {kind}. Check that it is whole, and has energies."
             ) from error
-    for warning in (own for own in caught if own.category is UserWarning):
+    for warning in (one for one in caught if one.category is UserWarning):
         warn(f"{name}: dpdata says: {warning.message}")
     return [system.data for system in systems]
 

@@ -14,7 +14,7 @@ def with_first_probes_renewed(level: GAPModel) -> GAPModel:
         return level
     slack = _SPLINE_SLACK if "tabulation" in level.errors else 0.0
     descriptors = [term.descriptor for term in level.terms]
-    forces_wrong = any(isinstance(own, SOAP) and not own.is_built_in for own in descriptors)
+    forces_wrong = any(isinstance(one, SOAP) and not one.is_built_in for one in descriptors)
     if level.probe_mismatch(slack, float("inf") if forces_wrong else slack):
         if "overall" in level.errors:
             return level

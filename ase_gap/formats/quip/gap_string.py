@@ -75,7 +75,8 @@ def parse_terms(text: str, default_delta: float = REQUIRED) -> tuple[Term, ...]:
         descriptors = as_quip_runs_them(descriptors)
     warn_of_shared_bases(descriptors)
     return tuple(
-        replace(term, descriptor=own) for term, own in zip(terms, descriptors, strict=True)
+        replace(term, descriptor=descriptor)
+        for term, descriptor in zip(terms, descriptors, strict=True)
     )
 
 

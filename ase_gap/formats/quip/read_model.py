@@ -55,8 +55,8 @@ class _Reader:
     def select(self, init_args: str) -> Potential:
         """Build what the `init_args` name or, if they are empty, the file's own potential."""
         top = self.document[0].tag if len(self.document) else ""
-        own = [entry for entry in self.document.iter("Potential") if entry.get("label") == top]
-        own_args = attribute(own[0], "init_args", str) if own else ""
+        matches = [entry for entry in self.document.iter("Potential") if entry.get("label") == top]
+        own_args = attribute(matches[0], "init_args", str) if matches else ""
         if not init_args:
             return self.build(own_args or self._only_block())
         if own_args.startswith("Sum") and init_args.split()[:2] == ["IP", "GAP"]:
@@ -137,7 +137,10 @@ class _Reader:
         warn_of_round_off(term.descriptor for term in terms)
         if version <= NEWEST_CHECKED_VERSION:
             warn_of_shared_bases(shared := as_quip_runs_them([term.descriptor for term in terms]))
-            terms = [replace(term, descriptor=own) for term, own in zip(terms, shared, strict=True)]
+            terms = [
+                replace(term, descriptor=descriptor)
+                for term, descriptor in zip(terms, shared, strict=True)
+            ]
 
         data = block.find("GAP_data")
         data = Element("GAP_data") if data is None else data

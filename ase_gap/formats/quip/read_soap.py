@@ -75,4 +75,4 @@ def _groups(text: str) -> list[list[tuple[str, ...]]]:
     """Read ``8, 23 41 : 8 23, 41``."""
     if len(lists := text.split(":") if text.strip() else []) > 2:
         raise ValueError("one list of groups, or two with a colon between")
-    return [[list_of(to_element)(group) for group in own.split(",")] for own in lists]
+    return [[list_of(to_element)(group) for group in listing.split(",")] for listing in lists]

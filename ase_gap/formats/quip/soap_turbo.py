@@ -151,11 +151,11 @@ def as_quip_runs_them(descriptors: Sequence[Descriptor]) -> list[Descriptor]:
     radial functions in all than the one before. Otherwise it fits and runs on the earlier basis.
     """
     found, runs = list(descriptors), list[SOAPTurbo]()
-    for index, own in enumerate(found):
-        if isinstance(own, SOAPTurbo):
-            if not runs or _size(runs[-1]) != _size(own):
-                runs.append(own)
-            found[index] = _on_basis_of(runs[-1], own)
+    for index, descriptor in enumerate(found):
+        if isinstance(descriptor, SOAPTurbo):
+            if not runs or _size(runs[-1]) != _size(descriptor):
+                runs.append(descriptor)
+            found[index] = _on_basis_of(runs[-1], descriptor)
     # The first term follows the last on every call but the very first.
     if runs[1:] and _size(runs[0]) == _size(runs[-1]) and _basis(runs[0]) != _basis(runs[-1]):
         raise GAPError(_UNSTABLE)
@@ -163,7 +163,7 @@ def as_quip_runs_them(descriptors: Sequence[Descriptor]) -> list[Descriptor]:
 
 
 def warn_of_shared_bases(descriptors: Sequence[Descriptor]) -> None:
-    if any(getattr(own, "overlap_widths", None) for own in descriptors):
+    if any(getattr(one, "overlap_widths", None) for one in descriptors):
         warn(
             "two soap_turbo terms have as many radial functions but unlike widths, so the second "
             "is orthonormalised as the first, as in QUIP up to quippy 0.10.3. A later QUIP may "
@@ -180,8 +180,8 @@ def _basis(turbo: SOAPTurbo) -> tuple[Any, ...]:
     return turbo.basis, turbo.by_species("n_max"), widths
 
 
-def _on_basis_of(first: SOAPTurbo, own: SOAPTurbo) -> SOAPTurbo:
-    if _basis(first)[:2] != _basis(own)[:2]:
+def _on_basis_of(first: SOAPTurbo, later: SOAPTurbo) -> SOAPTurbo:
+    if _basis(first)[:2] != _basis(later)[:2]:
         raise GAPError(_UNSTABLE)
-    same = _basis(first) == _basis(own)
-    return replace(own, overlap_widths=None if same else first.own_overlap_widths)
+    same = _basis(first) == _basis(later)
+    return replace(later, overlap_widths=None if same else first.own_overlap_widths)

@@ -85,13 +85,15 @@ def _glue(
 ) -> str:
     block = add(root, "Glue_params", n_types=len(elements), label=label)
     for index, name in enumerate(elements):
-        own = add(block, "per_type_data", type=index + 1, atomic_num=atomic_numbers[name])
-        _add_spline(own, "density", densities[index], "a", "rho", "density_").set("do_spline", "T")
-        _add_spline(own, "potential_density", embeddings[index], "rho", "E")
+        entry = add(block, "per_type_data", type=index + 1, atomic_num=atomic_numbers[name])
+        _add_spline(entry, "density", densities[index], "a", "rho", "density_").set(
+            "do_spline", "T"
+        )
+        _add_spline(entry, "potential_density", embeddings[index], "rho", "E")
     types = combinations_with_replacement(range(1, len(elements) + 1), 2)
     for (first, second), spline in zip(types, pairs, strict=False):
-        own = add(block, "per_pair_data", type1=first, type2=second)
-        _add_spline(own, "potential_pair", spline, "r", "E")
+        entry = add(block, "per_pair_data", type1=first, type2=second)
+        _add_spline(entry, "potential_pair", spline, "r", "E")
     return f"IP Glue label={label}"
 
 

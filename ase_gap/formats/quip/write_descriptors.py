@@ -28,7 +28,7 @@ def descriptor_string(descriptor: Any) -> str:
 
 def oldest_version(descriptors: Iterable[Any]) -> int:
     """Return the oldest gap_version whose conventions are those of all these descriptors."""
-    soaps = [own for own in descriptors if own.type_name in ("soap", "mixed_soap")]
+    soaps = [one for one in descriptors if one.type_name in ("soap", "mixed_soap")]
     if all(soap.scale_by_l for soap in soaps):
         return COMPACT_BY_DEFAULT
     if any(soap.scale_by_l or not soap.centre_everywhere for soap in soaps):

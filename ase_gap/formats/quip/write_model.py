@@ -81,7 +81,9 @@ class _Writer:
         _check_bases(levels)
         # The top level has the file's own label, and the parts under it add a letter.
         labels = (f"{self.label}{letter}_" for letter in "abc")
-        members = [add_baseline(self.root, own, next(labels), model.elements) for own in baselines]
+        members = [
+            add_baseline(self.root, part, next(labels), model.elements) for part in baselines
+        ]
         members += [self._add_gap(level, next(labels), False) for level in levels[:-1]]
         members.append(self._add_gap(levels[-1], self.label, model.baseline is not None))
         top.set("init_args", _as_sum(members))
@@ -115,7 +117,7 @@ def _in_quips_order(model: GAPModel) -> tuple[list[Potential], list[GAPModel]]:
 def _check_bases(levels: Sequence[GAPModel]) -> None:
     """Refuse soap_turbo terms that QUIP, or our reader, would run on other bases than ours."""
     by_level = [[term.descriptor for term in level.terms if term.size] for level in levels]
-    for descriptors in (*by_level, [own for level in by_level for own in level]):
+    for descriptors in (*by_level, [one for level in by_level for one in level]):
         if as_quip_runs_them(descriptors) != descriptors:
             raise inexpressible(
                 "two soap_turbo terms with as many radial functions in all, but unlike bases",

@@ -43,7 +43,7 @@ class Folder:
         if (notes := path / "notes.json").exists():
             self.notes = _read_notes(notes)
         self.save_notes()
-        self.asked = [atoms for own in self._round_files() for atoms in read_frames(own)]
+        self.asked = [atoms for file in self._round_files() for atoms in read_frames(file)]
         self.reread()
         failures = self._recovered("failed.xyz")
         self.replaced = self._recovered(REPLACED) if (path / REPLACED).exists() else []
@@ -98,7 +98,7 @@ class Folder:
         def could_be_cut(count: int, header: bytes) -> bool:
             """Tell a frame that a kill cut short from one that an edit gave a wrong count."""
             call = re.search(rf"\b{CALL}=(\d+)".encode(), header)
-            sizes = (len(own) for own in self.asked if call and own.info[CALL] == int(call[1]))
+            sizes = (len(one) for one in self.asked if call and one.info[CALL] == int(call[1]))
             return count in sizes or (not call and name == REPLACED)  # data are written whole
 
         return Journal(self.path / name).recover(could_be_cut)

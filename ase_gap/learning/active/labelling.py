@@ -34,7 +34,7 @@ def call_reference(
         folder.save_notes()
 
     # A call that takes the process down with it would otherwise end every run.
-    fatal = [own for own in structures if attempts.get(str(own.info[CALL]), 0) >= _MOST_ATTEMPTS]
+    fatal = [one for one in structures if attempts.get(str(one.info[CALL]), 0) >= _MOST_ATTEMPTS]
     for atoms in fatal:
         record_failure(atoms.copy(), "the run was killed twice during this call", folder, report)
     left = [atoms for atoms in structures if atoms.info[CALL] not in folder.failed]

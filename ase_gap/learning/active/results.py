@@ -29,7 +29,7 @@ class Point(NamedTuple):
     @classmethod
     def of(cls, frames: int, tested_on: str, errors: Mapping[str, Any]) -> "Point":
         found = (errors["overall"].get(kind, {}) for kind in ("energy", "forces"))
-        return cls(frames, tested_on, *(own.get("rmse", float("nan")) for own in found))
+        return cls(frames, tested_on, *(of_kind.get("rmse", float("nan")) for of_kind in found))
 
 
 def write_results(

@@ -60,7 +60,7 @@ class Rounds:
 
     @property
     def curve(self) -> list[Point]:
-        return [Point(*own) for own in self._folder.notes.get("curve", {}).values()]
+        return [Point(*point) for point in self._folder.notes.get("curve", {}).values()]
 
     def run(self, reference: Reference | None) -> list[Atoms]:
         """Go on until the end, or until structures need labels from a queue, and return those."""
@@ -155,9 +155,9 @@ class Rounds:
         baseline = None if self._quick.baseline == AUTOMATIC_CORE else self._quick.baseline
         earlier, examples = GAPModel.load(picker, baseline=baseline), read_examples(new)[0]
 
-        def point_of(own: GAPModel) -> Point:
-            errors = score(remainders(own, examples, self._threads))
-            return Point.of(own.errors["overall"]["frames"], name, errors)
+        def point_of(fitted: GAPModel) -> Point:
+            errors = score(remainders(fitted, examples, self._threads))
+            return Point.of(fitted.errors["overall"]["frames"], name, errors)
 
         before, after = point_of(earlier), point_of(model)
         is_exact = before.energy_rmse < _NEGLIGIBLE[0] and before.force_rmse < _NEGLIGIBLE[1]
@@ -178,7 +178,7 @@ class Rounds:
         fenced = finish(model, examples, threads, fence=True)
         landmarks = Landmarks(fenced, examples, threads)
         explorer = Explorer(landmarks, self._materials, self._temperature, rng, threads)
-        earlier = Counter(own.info["config_type"] for own in folder.asked if own.info[ROUND] > 1)
+        earlier = Counter(one.info["config_type"] for one in folder.asked if one.info[ROUND] > 1)
         usual_seeds = min(_SHARE_FOR_SEEDS * self._budget, _MOST_SEEDS)
         count = self._size(_GROWTH * max(len(folder.asked), usual_seeds))
         found = explorer.explore(count - reserved, earlier, known)

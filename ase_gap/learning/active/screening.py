@@ -93,7 +93,7 @@ def fit_without_nonsense(
 
     @functools.cache  # where all the suspects are cleared, the first fit stands
     def fit_without(left_out: frozenset[int]) -> GAPModel:
-        return fit([own for index, own in enumerate(frames) if index not in left_out])
+        return fit([atoms for index, atoms in enumerate(frames) if index not in left_out])
 
     def without(*suspects: int) -> GAPModel:
         return fit_without(frozenset({*faults, *suspects}))
@@ -124,7 +124,7 @@ def _excess(model: GAPModel, examples: Sequence[Example], threads: int) -> Float
         [rms_by_kind(misses[e], _SUSPECT) if e in misses else [0] * 3 for e in examples]
     )
     least, multiple, share = np.transpose(list(_SUSPECT.values()))
-    usual = np.array([np.median(own[own > 0]) if own.any() else 0 for own in errors.T])
+    usual = np.array([np.median(column[column > 0]) if column.any() else 0 for column in errors.T])
     lenient = np.array([[_LENIENCY_FOR_FEW_ATOMS if len(e.atoms) < 3 else 1] for e in examples])
     limits = np.maximum(lenient * least, multiple * usual)
     sizes = np.array([rms_by_kind(one, _SUSPECT) for one in examples])
@@ -137,7 +137,7 @@ def _conviction(model: GAPModel, example: Example, excess: dict[str, float]) -> 
         return None
     predictions = predictions_for(model.unfenced, DEVIATIONS, [example], 1)
     found = errors_and_deviations([example], predictions)
-    misled = {kind: math.hypot(*own[0]) / math.hypot(*own[1]) for kind, own in found.items()}
+    misled = {kind: math.hypot(*pair[0]) / math.hypot(*pair[1]) for kind, pair in found.items()}
     # Where the model itself is at fault, it misses the forces too.
     energy, forces = (np.sqrt(np.mean(found[kind][0] ** 2)) for kind in ("energy", "forces"))
     misled["energy"] *= energy > _PATH * forces

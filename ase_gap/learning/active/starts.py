@@ -80,7 +80,7 @@ def _with_moments_alone(atoms: Atoms) -> Atoms:
 
 def _moments_by_element(starts: Sequence[Atoms]) -> dict[int, float]:
     moments: dict[int, float] = {}
-    for atoms in (own for own in starts if own.has(_MOMENTS)):
+    for atoms in (start for start in starts if start.has(_MOMENTS)):
         sizes = atoms.arrays[_MOMENTS]
         sizes = np.linalg.norm(sizes, axis=1) if sizes.ndim > 1 else sizes
         for number, size in zip(atoms.numbers.tolist(), sizes.tolist(), strict=True):

@@ -73,7 +73,7 @@ def rattled(material: Material, rng: Generator) -> Iterator[Atoms]:
     bodies = bodies_of(material.large)
     diameters = np.array([[2 * material.radii(body.numbers).mean()] for body in bodies])
     for size in cycle(_RATTLES):
-        moved = [shaken(own, size * _RATTLE_IN_A_MOLECULE, rng) for own in bodies]
+        moved = [shaken(body, size * _RATTLE_IN_A_MOLECULE, rng) for body in bodies]
         steps = rng.normal(0, size / 3**0.5, (len(bodies), 3)) * diameters
         atoms = assembled(moved, material.large, centres_of(bodies) + steps)
         yield _scaled(atoms, 1 + size * rng.uniform(-0.2, 0.7)) if material.is_crystal else atoms
@@ -129,7 +129,7 @@ def mixtures(material: Material, rng: Generator) -> Iterator[Atoms]:
     def filled(host: Atoms, numbers: np.ndarray | int) -> Atoms:
         atoms = host.copy()
         atoms.numbers[np.isin(host.numbers, metals)] = numbers
-        volumes = [np.sum(material.radii(own.numbers) ** 3) for own in (atoms, host)]
+        volumes = [np.sum(material.radii(one.numbers) ** 3) for one in (atoms, host)]
         atoms = _scaled(atoms, volumes[0] / volumes[1]) if material.is_crystal else atoms
         return _eased(material, atoms, rng)
 

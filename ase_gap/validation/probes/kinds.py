@@ -43,7 +43,7 @@ def dimer(landmarks: Landmarks, pair: tuple[int, int]) -> Outcome:
     r = np.linspace(_NEAREST, reach, _DIMER_POINTS)
     try:
         fenced, plain = (
-            dimer_curve(own, pair, np.append(r, 10 * reach))[0] for own in (model, model.unfenced)
+            dimer_curve(form, pair, np.append(r, 10 * reach))[0] for form in (model, model.unfenced)
         )
     except GAPError as error:
         outcome.obstacle = str(error)

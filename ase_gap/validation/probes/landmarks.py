@@ -76,9 +76,11 @@ class Landmarks:
         self.numbers = np.unique(np.concatenate([frame.atoms.numbers for frame in self.frames]))
         found = defaultdict(list)
         for example in spread_over(examples, 1000):
-            for pair, own in example.neighbours(_LONGEST_CONTACT).distances_by_elements().items():
+            for pair, distances in (
+                example.neighbours(_LONGEST_CONTACT).distances_by_elements().items()
+            ):
                 # A histogram needs only so many, and the shortest must stay among them.
-                found[pair].append(np.sort(own)[:: 1 + len(own) // 5000])
+                found[pair].append(np.sort(distances)[:: 1 + len(distances) // 5000])
         self.distances = {pair: np.concatenate(parts) for pair, parts in found.items()}
         self._yardstick = model.fence or fence_for(model, examples, {}, threads)
 

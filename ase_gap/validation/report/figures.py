@@ -63,7 +63,9 @@ def deviations(found: Mapping[str, Floats]) -> bytes:
         errors, stated = both.clip(1e-12)
         _scatter(panel, stated, errors, errors / stated)
         bins = np.array_split(np.argsort(stated), int(np.clip(len(stated) // 8, 1, _BINS)))
-        means = np.sqrt([[np.mean(own[part] ** 2) for part in bins] for own in (stated, errors)])
+        means = np.sqrt(
+            [[np.mean(sizes[part] ** 2) for part in bins] for sizes in (stated, errors)]
+        )
         panel.plot(*means, "o-", color=_RED, markersize=3, label="RMSE of like deviations")
         ends = np.array([stated.min() / 1.5, stated.max() * 1.5])
         panel.plot(ends, ends, color=_GREY, linewidth=0.8, label="error = deviation")
@@ -80,7 +82,7 @@ def deviations(found: Mapping[str, Floats]) -> bytes:
 
 def probes(by_kind: Mapping[str, Sequence[Outcome]]) -> bytes:
     """Plot the energy along each probe, and below that the fence's share of it if there is one."""
-    is_fenced = any(any(one.fence_energies) for own in by_kind.values() for one in own)
+    is_fenced = any(any(one.fence_energies) for runs in by_kind.values() for one in runs)
     figure, panels = _panels(len(by_kind) * (1 + is_fenced), len(by_kind))
     for column, (kind, outcomes) in enumerate(by_kind.items()):
         title, label = _AXES_OF_PROBES[kind]
@@ -142,7 +144,7 @@ def crystal(found: Crystal, volumes: Floats, energies: Floats) -> bytes:
     for tick, name in zip(ticks, names, strict=True):
         joined.setdefault(round(tick, 6), []).append(name.replace("G", "Γ"))
     phonons.plot(x, found.frequencies, color=_BLUE, linewidth=1)
-    phonons.set_xticks(list(joined), ["|".join(own) for own in joined.values()], fontsize=8)
+    phonons.set_xticks(list(joined), ["|".join(names) for names in joined.values()], fontsize=8)
     phonons.axhline(0, color=_GREY, linewidth=0.8)
     phonons.grid(axis="x", linewidth=0.5)
     phonons.set(xlim=(0, x[-1]), ylabel="frequency (THz)", title="phonons")
@@ -154,9 +156,9 @@ def learning_curve(points: Sequence[tuple[int, str, float, float]]) -> bytes:
     figure, panels = _panels(2)
     frames, tested, *errors = map(np.array, zip(*points, strict=True))
     titles, last = ("energy RMSE (meV/atom)", "force RMSE (meV/Å)"), tested == "held out"
-    for panel, title, own in zip(panels, titles, 1000 * np.array(errors), strict=True):
-        panel.plot(frames[~last], own[~last], "o-", color=_BLUE, label="next round's frames")
-        panel.plot(frames[last], own[last], "s", color=_RED, label="held out of the final fit")
+    for panel, title, curve in zip(panels, titles, 1000 * np.array(errors), strict=True):
+        panel.plot(frames[~last], curve[~last], "o-", color=_BLUE, label="next round's frames")
+        panel.plot(frames[last], curve[last], "s", color=_RED, label="held out of the final fit")
         panel.set(xlabel="frames fitted", title=title, yscale="log")
     panels[0].legend(frameon=False)
     return _png(figure)

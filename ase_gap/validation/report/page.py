@@ -85,11 +85,11 @@ def _errors(found: Assessment) -> Iterator[str]:
             "The RMSE as a share of the labels' own spread, where predicting their mean would give "
             "100%. The spread of the energies leaves out what composition explains.",
         )
-        yield table(["label", "share"], [[k, f"{own:.1%}"] for k, own in found.shares.items()])
+        yield table(["label", "share"], [[k, f"{share:.1%}"] for k, share in found.shares.items()])
     rows = [
-        [element, f"{own['atoms']:.0f}", f"{own['mae']:.4f}", f"{own['rmse']:.4f}"]
-        + ["-" if np.isnan(own["share"]) else f"{own['share']:.1%}"]
-        for element, own in found.by_element.items()
+        [element, f"{errors['atoms']:.0f}", f"{errors['mae']:.4f}", f"{errors['rmse']:.4f}"]
+        + ["-" if np.isnan(errors["share"]) else f"{errors['share']:.1%}"]
+        for element, errors in found.by_element.items()
     ]
     if rows:
         header = ["force MAE (eV/Å)", "force RMSE (eV/Å)", "share of its forces"]
@@ -133,7 +133,7 @@ def _deviations(found: Assessment) -> Iterator[str]:
         yield tag("p", "This model gives no uncertainties, or no label can test them.")
         return
     shares = [
-        f"{coverage(own):.1%} of the errors of the {k}" for k, own in found.deviations.items()
+        f"{coverage(pairs):.1%} of the errors of the {k}" for k, pairs in found.deviations.items()
     ]
     yield tag(
         "p",
@@ -149,10 +149,10 @@ def _probes(found: Assessment) -> Iterator[str]:
         "A hole is a region that the data do not cover, where the energy is wrongly low. The floor "
         "is the lowest energy that these frames suggest for a composition. Red marks a hole.",
     )
-    by_kind = {kind: list(own) for kind, own in groupby(found.outcomes, lambda one: one.kind)}
+    by_kind = {kind: list(group) for kind, group in groupby(found.outcomes, lambda one: one.kind)}
     by_kind.pop(DIMER)
-    ran = {kind: [one for one in own if one.progress] for kind, own in by_kind.items()}
-    if ran := {kind: own for kind, own in ran.items() if own}:
+    ran = {kind: [one for one in group if one.progress] for kind, group in by_kind.items()}
+    if ran := {kind: group for kind, group in ran.items() if group}:
         yield image(figures.probes(ran), "energies along the probes")
     is_fenced = bool(found.model.fence)
     for kind, outcomes in by_kind.items():
@@ -229,7 +229,9 @@ def _volumes_and_energies(examples: Sequence[Example], crystal: Crystal) -> Floa
 def _worst_frames(found: Assessment) -> Iterator[str]:
     errors = [comparable(example) for example in found.misses]
     for name in ("energy", "forces"):
-        largest = {n: np.abs(own[name]).max() for n, own in enumerate(errors) if name in own}
+        largest = {
+            n: np.abs(of_frame[name]).max() for n, of_frame in enumerate(errors) if name in of_frame
+        }
         kind, rows = KINDS[name], []
         for index in sorted(largest, key=lambda n: -largest[n])[:_WORST_FRAMES]:
             frame, error = found.misses[index], f"{largest[index] * kind.scale:.{kind.digits}f}"
