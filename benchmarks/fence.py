@@ -18,10 +18,10 @@ from workloads import DATA
 from ase_gap import GAPCalculator, GAPModel, GAPTrainer, read_frames
 from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import remainders, score
+from ase_gap.geometry.copies import bare
 from ase_gap.geometry.molecules import bonds_of, molecules_of
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.geometry.packing import random_cell, random_liquid
-from ase_gap.geometry.shaking import bare
 from ase_gap.validation.crystals import elastic_constants, relaxed
 
 CRYSTALS = {

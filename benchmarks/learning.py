@@ -26,8 +26,8 @@ from ase_gap.data.labels import read_examples
 from ase_gap.data.readers.records import labelled
 from ase_gap.fitting.automatic import automatic_terms, survey
 from ase_gap.fitting.fit import Fit
+from ase_gap.geometry.copies import bare
 from ase_gap.geometry.sameness import Lookalikes
-from ase_gap.geometry.shaking import bare
 from ase_gap.learning import learn
 from ase_gap.learning.active.final_fit import for_wide_range
 from ase_gap.learning.active.material import Material

@@ -8,12 +8,13 @@ from ase.calculators.calculator import all_properties
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_gap._support.atomic import PathLike, replacing
-from ase_gap.data.conversion import PENDING, detached
+from ase_gap.data.conversion import PENDING
 from ase_gap.data.frame_keys import usual_spelling
 from ase_gap.data.label_kinds import SOURCES, STANDARD_NAMES, USUAL_SOURCES, WEIGHTS
 from ase_gap.data.label_names import Choice
 from ase_gap.data.labels import Example
 from ase_gap.data.readers.records import labelled
+from ase_gap.geometry.copies import detached
 
 
 def clean_frame(example: Example, choices: Mapping[str, Choice]) -> Atoms:

@@ -1,12 +1,10 @@
 """Bring a frame to eV and Å, from the units that it declares or that a user states."""
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_gap._support.errors import GAPError, located
 from ase_gap.data.label_kinds import QUANTITIES, SOURCES
@@ -16,16 +14,6 @@ from ase_gap.data.units import QUANTITY_OF, Unit, completed, parse_unit
 #: A converted frame keeps here the entries whose names do not tell what they are, since a user may
 #: yet name one as a label. Each has the factor for every source in `QUANTITIES`.
 PENDING = "factors_for_other_names"
-
-
-def detached(atoms: Atoms) -> Atoms:
-    """Return a copy whose labels stay as they are when its calculator moves on."""
-    frame = atoms.copy()
-    frame.info = copy.deepcopy(atoms.info)
-    if results := getattr(atoms.calc, "results", None):
-        frame.calc = SinglePointCalculator(frame)
-        frame.calc.results = copy.deepcopy(results)
-    return frame
 
 
 def declarations(atoms: Atoms) -> dict[str, tuple[str, str | None]]:

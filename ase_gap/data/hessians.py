@@ -10,7 +10,7 @@ from scipy import sparse
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import finite, finite_array, positive, whole
-from ase_gap.geometry.shaking import bare
+from ase_gap.geometry.copies import bare
 
 #: The key of `info` that may give a frame another step h for its differences, and the usual h in Å.
 STEP_KEY, USUAL_STEP = "hessian_delta", 0.01

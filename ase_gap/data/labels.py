@@ -12,7 +12,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from ase_gap._support.arrays import Bools, Floats
 from ase_gap._support.errors import GAPError, abridge, located, warn
-from ase_gap.data.conversion import convert, declarations, detached, pending_factor
+from ase_gap.data.conversion import convert, declarations, pending_factor
 from ase_gap.data.frame_keys import respellings, weight_of
 from ase_gap.data.hessians import read_curvatures
 from ase_gap.data.label_kinds import KINDS, SOURCES, STANDARD_NAMES, USUAL_SOURCES
@@ -24,6 +24,7 @@ from ase_gap.data.label_names import (
     places,
 )
 from ase_gap.data.spool import kept_like
+from ase_gap.geometry.copies import detached
 from ase_gap.geometry.neighbours import Memo, Neighbours, Structure
 from ase_gap.geometry.search import check_geometry
 from ase_gap.potential.calculator import exact_changes

@@ -1,19 +1,22 @@
 """The last step of every model, whether it was fitted, extended, distilled or actively learnt.
 
-The order is fixed. First comes all that changes the energy: the repulsive core, and then the fence.
-Only then is anything measured, so that a record always describes the model that is handed over.
+The order is fixed. First the deviations are calibrated, since they are those of the terms alone.
+Then comes all that changes the energy: the repulsive core, and then the fence. Only then is
+anything measured, so that a record always describes the model that is handed over.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from ase_gap._support.threads import serial_blas
 from ase_gap.data.labels import Example
 from ase_gap.data.scores import remainders, score
 from ase_gap.fitting.fence.building import fence_for
 from ase_gap.fitting.joined_core import inside_the_data, with_core
 from ase_gap.fitting.report import Reporter, errors_in_brief
 from ase_gap.model import FenceTerm, GAPModel
+from ase_gap.model.posterior import Posterior
 
 #: Given the finished model, it returns entries for that model's `errors`.
 Measurement = Callable[[GAPModel], Mapping[str, Any]]
@@ -24,23 +27,28 @@ def finish(
     examples: Sequence[Example],
     threads: int,
     *,
+    calibration: Callable[[GAPModel], Posterior | None] | None = None,
     walls: Mapping[str, float] | None = None,
     fence: bool | Sequence[FenceTerm] = False,
     fenced_part: GAPModel | None = None,
     measurements: Sequence[Measurement] = (),
     report: Reporter | None = None,
 ) -> GAPModel:
-    """Return the model with its core, its fence and its records.
+    """Return the model with its deviations, its core, its fence and its records.
 
     Parameters
     ----------
     examples : the frames on which neither the core nor the fence may act.
+    calibration : gives the posterior of the model's terms. With none, the model keeps its own.
     walls : for each pair "A-B", the furthest distance in Å at which the core may begin. With none,
         no core is added.
     fence : whether to build a fence, or one that was built earlier and still encloses the frames.
     fenced_part : what the fence is built for, with the errors that set its slope, if that is not
         the model as it was given.
     """
+    if calibration:
+        with serial_blas():
+            model = replace(model, posterior=calibration(model))
     if walls:
         model = with_core(model, inside_the_data(walls, examples))
     if fence is True:

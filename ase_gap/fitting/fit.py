@@ -60,6 +60,7 @@ from ase_gap.fitting.time_estimate import fit_seconds, in_words
 from ase_gap.fitting.training_set import TrainingSet, net_of, read_training_set, targets_of
 from ase_gap.formats.migrations.earlier_choices import switched_core
 from ase_gap.model import FittedTerm, GAPModel, ModelTerm
+from ase_gap.model.posterior import Posterior
 from ase_gap.potential import Potential
 
 _UNTESTED_FORCE_ERROR = 0.1  # eV/Å, what a fair model misses by in a warm solid
@@ -166,6 +167,7 @@ class Fit:
             self._regression(),
             self.data.examples,
             self.threads,
+            calibration=self._posterior,
             walls=self.plan.core,
             fence=fenced and self.request.wants_fence,
             measurements=validation_on(self.held_out, self.report, self.threads),
@@ -176,7 +178,7 @@ class Fit:
         return model
 
     def _regression(self) -> GAPModel:
-        """Return the Gaussian process over its baseline, with no core and no fence as yet."""
+        """Return the Gaussian process over its baseline, which is yet to be finished."""
         checkpointer, resumed = self._resumed()
         request, plan, report = self.request, self.plan, self.report
         if (baseline := self.baseline) is not None:
@@ -195,7 +197,7 @@ class Fit:
         else:
             targets = targets_of(self.examples, self.noise, e0)
             delta_factors = self._solve(targets, checkpointer, resumed)
-            model = self._calibrated(e0)
+            model = self._sparse(targets, e0)
         if report.verbose:
             report.say(errors_in_brief("the training set", model.errors, self.data.examples))
         check_errors(model.errors, score(self.data.examples))
@@ -207,25 +209,29 @@ class Fit:
         model = model.probed_on(probes_of(model, self._named_frames) if needs_probes else ())
         return replace(model, baseline=baseline, settings=settings)
 
-    def _calibrated(self, e0: Mapping[str, float]) -> GAPModel:
-        """Solve for the coefficients, calibrate the standard deviations, and score the result."""
+    def _sparse(self, targets: Sequence[Target], e0: Mapping[str, float]) -> GAPModel:
+        """Solve for the coefficients, and score the result."""
         assert self.solution is not None
-        targets, factor = targets_of(self.examples, self.noise, e0), self.solution.factor
         with serial_blas():
-            terms, posterior = solve(factor, self.solution.terms), None
-            if self.request.uncertainty and not self.property_name:  # nothing would calibrate it
-                rows = rows_left_out(factor.count, self.plan.tunes)
-                modes = self.solution.modes = sharing_modes(factor, terms, targets, self.threads)
-                unseen = seen_and_unseen(self.plan.terms, self.examples, self.request.seed)[1]
-                fair = subset(targets, unseen) if unseen else targets
-                posterior = posterior_of(
-                    factor, terms, fair, modes, rows, self.workers, bool(unseen)
-                )
-                if self.data.at_rest:  # no force has tested it
-                    floor = max(posterior.force_floor, _UNTESTED_FORCE_ERROR)
-                    posterior = replace(posterior, force_floor=floor)
-            errors = self._errors(terms, targets)
-        return GAPModel(terms=tuple(terms), e0=e0, errors=errors, posterior=posterior)
+            terms = solve(self.solution.factor, self.solution.terms)
+            return GAPModel(terms=tuple(terms), e0=e0, errors=self._errors(terms, targets))
+
+    def _posterior(self, model: GAPModel) -> Posterior | None:
+        """Calibrate the standard deviations of a sparse fit. Nothing could do so for a property."""
+        if self.solution is None or not self.request.uncertainty or self.property_name:
+            return None
+        targets, factor = targets_of(self.examples, self.noise, model.e0), self.solution.factor
+        terms, rows = (
+            [term.sparse for term in model.terms],
+            rows_left_out(factor.count, self.plan.tunes),
+        )
+        modes = self.solution.modes = sharing_modes(factor, terms, targets, self.threads)
+        unseen = seen_and_unseen(self.plan.terms, self.examples, self.request.seed)[1]
+        fair = subset(targets, unseen) if unseen else targets
+        posterior = posterior_of(factor, terms, fair, modes, rows, self.workers, bool(unseen))
+        if self.data.at_rest:  # no force has tested it
+            return replace(posterior, force_floor=max(posterior.force_floor, _UNTESTED_FORCE_ERROR))
+        return posterior
 
     def _exact(self, e0: Mapping[str, float]) -> GAPModel:
         targets = [t for t in targets_of(self.examples, self.noise, e0) if t.example.n_rows]

@@ -1,26 +1,12 @@
 """Displaced copies of a structure."""
 
-from typing import Any
-
 import numpy as np
 from ase import Atoms
 from numpy.random import Generator
 
+from ase_gap.geometry.copies import bare
+
 _FEWEST_ATOMS = 8
-
-
-def geometry_of(atoms: Atoms, **info: Any) -> Atoms:
-    """Return a copy with no labels, constraints, velocities or other arrays, and this `info`."""
-    return Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc, info=info)
-
-
-def bare(atoms: Atoms) -> Atoms:
-    """Return the geometry and its arrays of integers, by which molecules may be told apart."""
-    copy = geometry_of(atoms)
-    for name, values in atoms.arrays.items():
-        if values.dtype.kind in "iu" and not str(name).lower().endswith("mask"):
-            copy.arrays[name] = values.copy()
-    return copy
 
 
 def with_room_to_move(atoms: Atoms) -> Atoms:

@@ -17,8 +17,8 @@ from ase_gap.baselines.asking import labels_from
 from ase_gap.calculator import GAPCalculator
 from ase_gap.data.labels import read_examples
 from ase_gap.fitting.trainer import GAPTrainer
+from ase_gap.geometry.copies import bare
 from ase_gap.geometry.search import check_geometry
-from ase_gap.geometry.shaking import bare
 from ase_gap.learning.experience import Experience
 from ase_gap.learning.incremental import IncrementalFit
 from ase_gap.learning.journal import Journal

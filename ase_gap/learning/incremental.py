@@ -3,15 +3,16 @@
 import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self, cast
 
 from ase import Atoms
 
+from ase_gap._support.arrays import Floats
 from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.threads import serial_blas, thread_count
 from ase_gap.data.clean_frames import with_standard_names
-from ase_gap.data.conversion import detached
 from ase_gap.data.label_names import NOT_FREE, choose_names, passed_over_free_energy
 from ase_gap.data.labels import Example, as_frames, read_examples
 from ase_gap.data.noise import Noise, weigh
@@ -22,6 +23,7 @@ from ase_gap.fitting.calibration import sketches_of
 from ase_gap.fitting.fence.building import novelty_in_thresholds
 from ase_gap.fitting.finishing import finish
 from ase_gap.fitting.fit import Fit
+from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.linear.solving import prior_factor, solve
 from ase_gap.fitting.points.choice import describe_frame
 from ase_gap.fitting.report import Reporter
@@ -32,8 +34,10 @@ from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.fitting.training_set import net_of, read_training_set, targets_of
 from ase_gap.formats.hdf5 import read_spec, write_spec
 from ase_gap.formats.model_files import checked
+from ase_gap.geometry.copies import detached
 from ase_gap.geometry.sameness import geometry_key
 from ase_gap.model import BoundingFence, FenceTerm, FittedTerm, GAPModel
+from ase_gap.model.posterior import Posterior
 
 _TOLERATED_NOVELTY = 3.0  # relative to the frames from which the points were chosen
 _GROWTH_BEFORE_RETUNING = 1.5
@@ -252,17 +256,26 @@ class IncrementalFit:
             targets = targets_of(added, fixed.noise, model.e0)
             for _ in workers.absorb({(ALL_KINDS, 0): factor}, terms, targets, None):
                 pass
-            posterior = model.posterior
-            if posterior is not None and fixed.modes is not None:
-                posterior = replace(posterior, sketches=sketches_of(factor, fixed.modes))
             terms = solve(factor, terms)
         # Scoring would go through all of the old frames again.
-        coreless = model.with_terms(terms, posterior=posterior, errors={})
-        model = finish(coreless, examples, self._threads, walls=coreless.settings.get("core"))
+        model = finish(
+            model.with_terms(terms, errors={}),
+            examples,
+            self._threads,
+            calibration=partial(_narrowed, factor, fixed.modes),
+            walls=model.settings.get("core"),
+        )
         in_use = [weigh(fixed.noise, example).example for example in examples]
         check_errors(score(remainders(model, in_use, self._threads)), score(in_use))
-        self._factor, self._coreless = factor, replace(coreless, settings=model.settings)
+        self._factor, self._coreless = factor, replace(model, baseline=self._coreless.baseline)
         return model
+
+
+def _narrowed(factor: Factor, modes: Floats | None, model: GAPModel) -> Posterior | None:
+    """Return the model's posterior for a factor that holds more frames, on the same scale."""
+    if model.posterior is None or modes is None:
+        return model.posterior
+    return replace(model.posterior, sketches=sketches_of(factor, modes))
 
 
 class _Novelty:

@@ -12,8 +12,8 @@ from ase.stress import voigt_6_to_full_3x3_strain
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError
+from ase_gap.geometry.copies import bare
 from ase_gap.geometry.lattices import ask_spglib, filled_axes
-from ase_gap.geometry.shaking import bare
 from ase_gap.model import GAPModel
 from ase_gap.model.fence import leans
 from ase_gap.validation.phonons import phonons_of

@@ -19,7 +19,7 @@ from ase import Atoms, units
 from ase.geometry import minkowski_reduce
 
 from ase_gap._support.arrays import Floats, Ints
-from ase_gap.geometry.shaking import bare
+from ase_gap.geometry.copies import bare
 
 _STEP = 1e-3  # Å
 _MOST_ATOMS = 3000

@@ -25,8 +25,8 @@ from ase_gap.fitting.compact import batches, compaction, training
 from ase_gap.fitting.compact.lone_atoms import with_lone_atoms_exact
 from ase_gap.fitting.compact.teacher import Teacher, lesson_on
 from ase_gap.fitting.fence import sampling
+from ase_gap.geometry.copies import bare
 from ase_gap.geometry.packing import random_cell
-from ase_gap.geometry.shaking import bare
 from ase_gap.kernels import Polynomial, SquaredExponential
 from ase_gap.potential import potential_of, predict
 from ase_gap.validation.probes.hunt import hunt

@@ -15,12 +15,12 @@ from ase_gap import GAPCalculator, GAPError, GAPTrainer, GAPWarning, Noise, Term
 from ase_gap.baselines import ZBL, StillingerWeber
 from ase_gap.cli import main
 from ase_gap.data import spool
-from ase_gap.data.conversion import detached
 from ase_gap.descriptors import Angle3b, Distance2b
 from ase_gap.fitting.running import checkpoint, workers
 from ase_gap.fitting.running import dask_workers as cluster
 from ase_gap.formats.hdf5 import read_spec
 from ase_gap.formats.migrations import hashed_checkpoint
+from ase_gap.geometry.copies import detached
 from ase_gap.kernels import SquaredExponential
 from tests.support import DATA, PAIR, assert_same_predictions, silicon, silicon_set
 

@@ -22,7 +22,7 @@ from ase_gap.cli import main
 from ase_gap.data.label_kinds import USUAL_SOURCES
 from ase_gap.data.labels import read_examples
 from ase_gap.descriptors import EAMDensity
-from ase_gap.geometry.shaking import bare
+from ase_gap.geometry.copies import bare
 from ase_gap.potential import potential_of
 from tests.formats.test_quip_files import SOAP_TERM, labelled, pair_model
 from tests.support import (

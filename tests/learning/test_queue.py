@@ -11,7 +11,7 @@ from ase.calculators.emt import EMT
 from ase_gap import GAPError, GAPModel, GAPTrainer, GAPWarning, read_frames
 from ase_gap.cli import main
 from ase_gap.fitting.report import Reporter
-from ase_gap.geometry.shaking import bare
+from ase_gap.geometry.copies import bare
 from ase_gap.learning.active.final_fit import fit_all
 from tests.learning.small_runs import run
 from tests.support import PAIR_STRING, copper, label

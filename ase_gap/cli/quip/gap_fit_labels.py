@@ -12,7 +12,7 @@ from ase_gap.data.hessians import STEP_KEY, USUAL_STEP
 from ase_gap.data.label_kinds import COLUMNS, OWN_SIGMAS, SOURCES, USUAL_SOURCES
 from ase_gap.data.label_names import candidates
 from ase_gap.formats.quip.syntax import Options, to_number
-from ase_gap.geometry.shaking import geometry_of
+from ase_gap.geometry.copies import geometry_of
 
 #: What gap_fit has an option ``…_parameter_name`` for, beside the sigmas and the curvatures.
 _NAMED = "energy force virial stress config_type force_mask local_property local_property_mask"

@@ -19,7 +19,8 @@ from ase_gap.descriptors import Descriptor
 from ase_gap.descriptors.distance_nb import Distance3b
 from ase_gap.descriptors.spectrum_descriptor import SpectrumDescriptor
 from ase_gap.fitting.compact.importance import Importance
-from ase_gap.geometry.shaking import bare, shaken, with_room_to_move
+from ase_gap.geometry.copies import bare
+from ase_gap.geometry.shaking import shaken, with_room_to_move
 from ase_gap.model import GAPModel, ModelTerm
 from ase_gap.potential import Potential
 

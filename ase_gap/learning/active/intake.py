@@ -7,11 +7,11 @@ from ase import Atoms
 
 from ase_gap._support.errors import GAPError, located
 from ase_gap.data.clean_frames import clean_frame
-from ase_gap.data.conversion import detached
 from ase_gap.data.label_kinds import USUAL_SOURCES
 from ase_gap.data.label_names import FREE_ENERGY, Choice, candidates
 from ase_gap.data.labels import Example, read_examples
 from ase_gap.data.spool import subset
+from ase_gap.geometry.copies import detached
 from ase_gap.geometry.sameness import Lookalikes, geometry_key
 from ase_gap.geometry.search import check_geometry
 from ase_gap.learning.active.folder import CALL, FAILURE, ROUND, Folder

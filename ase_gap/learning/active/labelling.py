@@ -10,7 +10,8 @@ from ase_gap._support.errors import GAPError, abridge, warn
 from ase_gap.data.labels import read_examples
 from ase_gap.data.readers.records import labelled
 from ase_gap.fitting.report import Reporter, plain
-from ase_gap.geometry.shaking import geometry_of, shaken, with_room_to_move
+from ase_gap.geometry.copies import geometry_of
+from ase_gap.geometry.shaking import shaken, with_room_to_move
 from ase_gap.learning.active.folder import CALL, FAILURE, ROUND, Folder
 from ase_gap.learning.active.reference import Reference
 from ase_gap.learning.active.screening import plain_fault

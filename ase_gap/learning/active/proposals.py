@@ -12,8 +12,8 @@ from numpy.random import Generator
 
 from ase_gap._support.errors import GAPError
 from ase_gap._support.threads import ordered_map, serial_blas
+from ase_gap.geometry.copies import geometry_of
 from ase_gap.geometry.sameness import Lookalikes
-from ase_gap.geometry.shaking import geometry_of
 from ase_gap.learning.active import variations
 from ase_gap.learning.active.material import Material, has_whole_molecules, is_fit_to_label
 from ase_gap.learning.selection import select_frames

@@ -10,9 +10,9 @@ from ase_gap.data.clean_frames import write_xyz
 from ase_gap.data.labels import read_examples
 from ase_gap.data.readers.frames import read_frames
 from ase_gap.data.spreads import is_isolated_atom
+from ase_gap.geometry.copies import geometry_of
 from ase_gap.geometry.lattices import filled_axes, with_vacuum
 from ase_gap.geometry.sameness import Lookalikes
-from ase_gap.geometry.shaking import geometry_of
 from ase_gap.learning.active.folder import Folder
 from ase_gap.validation.probes.starts import composition_of, lowest_of_each
 

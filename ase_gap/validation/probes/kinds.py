@@ -9,7 +9,7 @@ import numpy as np
 from ase import Atoms, units
 
 from ase_gap._support.errors import GAPError
-from ase_gap.geometry.shaking import bare
+from ase_gap.geometry.copies import bare
 from ase_gap.potential.base import dimer_curve
 from ase_gap.validation.probes.landmarks import Landmarks
 from ase_gap.validation.probes.watch import Outcome, Watch, pair_name

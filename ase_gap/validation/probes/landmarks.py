@@ -17,8 +17,9 @@ from ase_gap._support.threads import ordered_map
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
 from ase_gap.fitting.fence.building import fence_for, novelty_in_thresholds
+from ase_gap.geometry.copies import bare
 from ase_gap.geometry.molecules import bonds_of, molecules_of
-from ase_gap.geometry.shaking import bare, shaken
+from ase_gap.geometry.shaking import shaken
 from ase_gap.model import GAPModel
 from ase_gap.potential import predict
 

@@ -6,9 +6,9 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 
+from ase_gap.geometry.copies import bare
 from ase_gap.geometry.molecules import bonds_of
 from ase_gap.geometry.neighbours import neighbours_within
-from ase_gap.geometry.shaking import bare
 from ase_gap.model.fence import leans
 from ase_gap.validation.probes.landmarks import Landmarks
 from ase_gap.validation.trial_calculator import prediction_of

@@ -1,0 +1,31 @@
+"""The copies of a frame that ``Atoms.copy`` does not make: with less, or with its labels too."""
+
+import copy
+from typing import Any
+
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+
+
+def geometry_of(atoms: Atoms, **info: Any) -> Atoms:
+    """Return a copy with no labels, constraints, velocities or other arrays, and this `info`."""
+    return Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc, info=info)
+
+
+def bare(atoms: Atoms) -> Atoms:
+    """Return the geometry and its arrays of integers, by which molecules may be told apart."""
+    frame = geometry_of(atoms)
+    for name, values in atoms.arrays.items():
+        if values.dtype.kind in "iu" and not str(name).lower().endswith("mask"):
+            frame.arrays[name] = values.copy()
+    return frame
+
+
+def detached(atoms: Atoms) -> Atoms:
+    """Return a copy whose labels stay as they are when its calculator moves on."""
+    frame = atoms.copy()
+    frame.info = copy.deepcopy(atoms.info)
+    if results := getattr(atoms.calc, "results", None):
+        frame.calc = SinglePointCalculator(frame)
+        frame.calc.results = copy.deepcopy(results)
+    return frame
