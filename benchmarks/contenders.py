@@ -1,11 +1,13 @@
 """The programs on the front, each in a process of its own that waits for its turn to be timed.
 
 A contender is made from a fitted model, and has `errors` on test frames and a `stepper` for a cell.
-Each imports only its own program, so ACE may live in another environment.
+Each imports only its own program, so ACE and MACE may live in another environment.
 """
 
+import contextlib
 import json
 import os
+import resource
 import subprocess
 import sys
 import time
@@ -32,7 +34,7 @@ class Contender:
     """A subclass supplies `calculator`, and a `stepper` if it is not timed through that."""
 
     def errors(self, path):
-        """Return the MAEs in meV/atom and eV/Å."""
+        """Return the MAEs in meV/atom and eV/Å, and then the forces' RMSE."""
         energies, forces = [], []
         for frame in ase.io.read(path, ":"):
             atoms = frame.copy()
@@ -40,16 +42,17 @@ class Contender:
             energies.append(atoms.get_potential_energy() - frame.get_potential_energy())
             energies[-1] /= len(atoms)
             forces.append(atoms.get_forces() - frame.get_forces())
-        return [1000 * np.abs(energies).mean(), np.abs(np.concatenate(forces)).mean()]
+        misses = np.abs(np.concatenate(forces))
+        return [1000 * np.abs(energies).mean(), misses.mean(), np.sqrt(np.mean(misses**2))]
 
     def stepper(self, atoms):
-        """Return a function that moves the atoms a little, and gets their forces and stress."""
+        """Return a function that moves the atoms a little, and gets their forces and any stress."""
         atoms.calc = self.calculator
         shift = np.random.default_rng(0).normal(0, 0.002, (len(atoms), 3))
 
         def step():
             atoms.positions += np.negative(shift, out=shift)
-            return atoms.get_forces(), atoms.get_stress()
+            return atoms.get_forces(), atoms.pbc.any() and atoms.get_stress()
 
         return step
 
@@ -67,11 +70,19 @@ class ACE(Contender):
     @staticmethod
     def fit(folder, size, training):
         degree, cutoff, radial, angular = ACE_SIZES[size]
+        ACE.fit_basis(
+            folder,
+            f"--order 4 --max-degree {degree} --rcut {cutoff} --nmax-by-order {radial} "
+            f"--lmax-by-order {angular} --stress-key stress",
+            training,
+        )
+
+    @staticmethod
+    def fit_basis(folder, basis, training):
         ase.io.write(token := f"{folder}/one.xyz", ase.io.read(training, 0))
         options = (
-            f"--order 4 --max-degree {degree} --rcut {cutoff} --nmax-by-order {radial} "
-            f"--lmax-by-order {angular} --wL 1 --radial-basis sbessel --e0 lsq --map-polish off "
-            "--lml-solver cholesky --energy-key energy --force-key forces --stress-key stress"
+            f"{basis} --wL 1 --radial-basis sbessel --e0 lsq --map-polish off "
+            "--lml-solver cholesky --energy-key energy --force-key forces"
         )
         weights = json.dumps({"default": {"E": 30, "F": 1, "V": 1}})
         files = "--train", training, "--test", token, "--out", folder, "--weights", weights
@@ -113,6 +124,37 @@ class ACE(Contender):
         np.add.at(found, [key[0] for key in images], np.asarray(kernel(*given)))
         np.testing.assert_allclose(found, self.calculator.get_forces(atoms), atol=1e-7)
         return lambda: kernel(*given).block_until_ready()
+
+
+class WholeACE(ACE):
+    """Linear ACE for several elements, which is timed through its ASE calculator."""
+
+    fit, stepper = ACE.fit_basis, Contender.stepper
+
+
+class MACE(Contender):
+    """A small MACE of two layers with 16 scalars and 16 vectors, in single precision."""
+
+    @staticmethod
+    def fit(folder, seconds, training):
+        """Train for so long. A second call, with no epochs left, writes the best model so far."""
+        options = (
+            "--name model --hidden_irreps 16x0e+16x1o --max_ell 2 --r_max 5 --E0s average "
+            "--energy_key energy --forces_key forces --valid_fraction 0.05 --batch_size 5 "
+            "--energy_weight 10 --forces_weight 100 --ema --ema_decay 0.99 --amsgrad --seed 0 "
+            "--eval_interval 1 --default_dtype float32 --device cpu --plot False --restart_latest"
+        )
+        program = Path(sys.executable).with_name("mace_run_train")
+        command = [program, "--train_file", training, *options.split(), "--max_num_epochs"]
+        with subprocess.Popen([*command, "10000"], cwd=folder, stdout=sys.stderr) as training:
+            resource.prlimit(training.pid, resource.RLIMIT_CPU, (round(seconds),) * 2)
+        subprocess.run([*command, "1"], cwd=folder, stdout=sys.stderr, check=True)
+
+    def __init__(self, folder):
+        with contextlib.redirect_stdout(sys.stderr):
+            from mace.calculators import MACECalculator
+
+            self.calculator = MACECalculator(f"{folder}/model.model", default_dtype="float32")
 
 
 class POD(Contender):
@@ -191,7 +233,7 @@ def serve(contender, cell):
 
 if __name__ == "__main__":
     program, action, given, *more = json.loads(sys.argv[1])
-    kind = {"ACE": ACE, "POD": POD, "ase_gap": Ours}[program]
+    kind = {"ACE": ACE, "POD": POD, "ase_gap": Ours, "whole ACE": WholeACE, "MACE": MACE}[program]
     if action == "fit":
         kind.fit(*given)
     elif action == "errors":

@@ -33,7 +33,7 @@ _SERIAL["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
 
 
 class Bench:
-    """Where the models are kept, and which Python has ACE."""
+    """Where the models are kept, and which Python has ACE and MACE."""
 
     def __init__(self, folder, ace_python, plot):
         self.folder, self.ace_python, self.plot = (
@@ -44,7 +44,7 @@ class Bench:
         self.folder.mkdir(exist_ok=True)
 
     def command(self, program, *words):
-        python = self.ace_python if program == "ACE" else sys.executable
+        python = self.ace_python if program.endswith("ACE") else sys.executable
         words = json.dumps([program, *words], default=str)
         return [python, Path(__file__).with_name("contenders.py"), words]
 
@@ -80,7 +80,7 @@ class Bench:
                 pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
                 command = self.command(program, "serve", given, cell)
                 # JAX starts threads whatever it is told, so it gets one core.
-                pin = _pin_to_one_core if program == "ACE" else None
+                pin = _pin_to_one_core if program.endswith("ACE") else None
                 worker = subprocess.Popen(
                     command, env=os.environ | _SERIAL, text=True, preexec_fn=pin, **pipes
                 )

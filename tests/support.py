@@ -19,6 +19,8 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase_gap import GAPCalculator, GAPModel, GAPTrainer, Term
 from ase_gap.baselines import StillingerWeber
 from ase_gap.descriptors import Distance2b
+from ase_gap.descriptors.deep.architecture import Architecture
+from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.fitting.expansion import symmetric_kernel
 from ase_gap.geometry.neighbours import Structure
@@ -139,6 +141,25 @@ def mixed_soap():
     mixing[:, 0] /= 1000  # against the weight of the centre
     blank = MixedSOAP.to_be_learnt(3.6, 4, (10, 3, 2))
     return replace(blank, species=["C", "Si"], mixing=mixing)
+
+
+def small_network(l_max=(2, 2), by_pair=True):
+    sizes = {"channels": 8, "products": 16, "hidden": 16, "features": 8, "intervals": 12}
+    return Architecture(l_max=l_max, by_pair=by_pair, **sizes)
+
+
+def deep_descriptor(l_max=(2, 2), by_pair=True, **sizes):
+    """A random network for C and Si, with Morse curves."""
+    architecture, rng = replace(small_network(l_max, by_pair), **sizes), np.random.default_rng(0)
+    parameters = rng.normal(0, 0.25, architecture.count_parameters(2))
+    morse = [[[0.3, 0.2], [0.1, 0.15]], [[0.1, 0.15], [0.2, 0.1]]]
+    return DeepDescriptor(
+        cutoff=3.6,
+        architecture=architecture,
+        species=["C", "Si"],
+        parameters=parameters,
+        morse=morse,
+    )
 
 
 def attach(atoms, calculator):

@@ -10,7 +10,8 @@ import pytest
 
 from ase_gap import GAPTrainer
 from ase_gap.cli import _parser, common, main
-from ase_gap.fitting.compact import compaction
+from ase_gap.fitting.compact import courses
+from ase_gap.fitting.compact.sizes import Size
 from tests.lammps import real_lmp
 from tests.support import ROOT, silicon_set
 
@@ -38,7 +39,7 @@ def run_snippets(page):
 @pytest.fixture(autouse=True)
 def shortest_probes_and_one_compact_size(monkeypatch):
     monkeypatch.setattr(common, "PROBE_SECONDS", 0)
-    monkeypatch.setattr(compaction, "ladder", lambda *_: [compaction.Size((4, 2, 2), 16)])
+    monkeypatch.setattr(courses, "ladder", lambda *_: [Size((4, 2, 2), 16)])
 
 
 @pytest.fixture(scope="module")

@@ -58,8 +58,8 @@ def _limit_files() -> Iterator[Path]:
             _, controllers, group = line.split(":", 2)
             groups.update(dict.fromkeys(controllers.split(","), group))
     for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        group = Path(groups[controller].lstrip("/"))
-        yield from (_GROUPS_ROOT / controller / level / name for level in (group, *group.parents))
+        path = Path(groups[controller].lstrip("/"))
+        yield from (_GROUPS_ROOT / controller / level / name for level in (path, *path.parents))
 
 
 def check_memory(needed: float, work: str, remedy: str) -> None:

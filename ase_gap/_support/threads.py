@@ -71,6 +71,20 @@ def on_this_thread() -> Iterator[None]:
         _this_thread.is_alone = before
 
 
+@contextmanager
+def lending(threads: int) -> Iterator[None]:
+    """Offer idle threads to whatever is called within, which asks for them by `lent_threads`."""
+    before, _this_thread.lent = lent_threads(), threads
+    try:
+        yield
+    finally:
+        _this_thread.lent = before
+
+
+def lent_threads() -> int:
+    return getattr(_this_thread, "lent", 1)
+
+
 def map_sharing_threads(
     work: Callable[[Item, int], Result], items: Sequence[Item], threads: int
 ) -> Iterator[Result]:

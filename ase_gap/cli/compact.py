@@ -1,4 +1,4 @@
-"""Turn a SOAP model into nearly the same potential on a few learnt points, many times faster."""
+"""Turn a SOAP model or a deep one into nearly the same potential, but smaller and faster."""
 
 import argparse
 from collections.abc import Sequence

@@ -19,14 +19,14 @@ from ase_gap.data.label_kinds import OPTIONAL_KINDS
 from ase_gap.data.labels import Example, check_labelled, read_examples
 from ase_gap.data.noise import Noise
 from ase_gap.data.scores import remainders, score
-from ase_gap.fitting.automatic import PRESETS
 from ase_gap.fitting.compact.compaction import Compaction
-from ase_gap.fitting.compact.teacher import soaps_among
+from ase_gap.fitting.compact.teacher import environments_among
 from ase_gap.fitting.e0 import METHODS
 from ase_gap.fitting.fit import Fit
 from ase_gap.fitting.report import Reporter, errors_in_brief
+from ase_gap.fitting.request import PRESET_NAMES
 from ase_gap.fitting.trainer import GAPTrainer
-from ase_gap.formats.model_files import names_xml
+from ase_gap.formats.model_files import names_xml, read_model
 from ase_gap.formats.quip.syntax import to_number
 from ase_gap.learning import IncrementalFit
 from ase_gap.model import GAPModel
@@ -44,7 +44,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="terms, in QUIP's syntax; repeat it for more (default: automatic)",
     )
     parser.add_argument(
-        "--preset", choices=PRESETS, default=GAPTrainer.preset, help="the size of automatic terms"
+        "--preset",
+        choices=PRESET_NAMES,
+        default=GAPTrainer.preset,
+        help="the size of automatic terms; deep learns a message-passing network first",
+    )
+    parser.add_argument(
+        "--time-limit",
+        type=float,
+        metavar="MINUTES",
+        help="of a deep fit (default: it stops by itself)",
+    )
+    parser.add_argument(
+        "--from",
+        dest="start_from",
+        metavar="MODEL",
+        help="go on training this deep model, on these frames",
     )
     parser.add_argument(
         "--energy-weight",
@@ -119,7 +134,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    inputs = [*arguments.train, arguments.test, *(arguments.baseline or ())]
+    inputs = [*arguments.train, arguments.test, arguments.start_from, *(arguments.baseline or ())]
     common.check_output(arguments.output, inputs)
     common.check_distinct(
         {
@@ -160,6 +175,8 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
         uncertainty=not arguments.no_uncertainty,
         fence=arguments.fence,
         validate=arguments.validate,
+        time_limit=arguments.time_limit,
+        start_from=arguments.start_from and read_model(arguments.start_from),
         checkpoint=arguments.checkpoint,
         client=client,
         jitter=arguments.jitter,
@@ -178,7 +195,7 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
     if arguments.compact and fit.property_name:
         raise GAPError("only a potential can be compacted. Leave out --compact.")
     if arguments.compact:
-        soaps_among([term.descriptor for term in fit.plan.terms])
+        environments_among([term.descriptor for term in fit.plan.terms])
     if arguments.dry_run:
         print(fit.describe_plan() + "\nThe compaction adds a minute or two." * arguments.compact)
         return

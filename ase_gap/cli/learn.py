@@ -14,7 +14,7 @@ from ase_gap._support.options import whole
 from ase_gap.cli import baseline_option, common, reference_option
 from ase_gap.data.label_kinds import USUAL_SOURCES
 from ase_gap.data.labels import NamedFrames
-from ase_gap.fitting.automatic import PRESETS
+from ase_gap.fitting.request import PRESET_NAMES
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.learning import learn
 from ase_gap.learning.active.folder import Folder
@@ -57,7 +57,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     together.add_argument("--jobs", type=int, metavar="N", help="run N calls side by side")
     together.add_argument("--scheduler", metavar="ADDRESS", help="run them on this Dask cluster")
     parser.add_argument(
-        "--preset", choices=PRESETS, default=GAPTrainer.preset, help="the size of the final model"
+        "--preset",
+        choices=PRESET_NAMES,
+        default=GAPTrainer.preset,
+        help="the size of the final model",
     )
     parser.add_argument("--baseline", metavar="SPEC", action="append", help="as for `ase-gap fit`")
     common.add_seed(parser)

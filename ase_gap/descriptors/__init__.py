@@ -3,6 +3,7 @@
 from ase_gap.descriptors.angle_3b import Angle3b
 from ase_gap.descriptors.base import Descriptor, Instances, Jacobian
 from ase_gap.descriptors.compression import Compression
+from ase_gap.descriptors.deep.descriptor import DeepDescriptor  # noqa: F401  (files name it)
 from ase_gap.descriptors.distance_2b import Distance2b
 from ase_gap.descriptors.eam_density import EAMDensity
 from ase_gap.descriptors.mixed_soap import MixedSOAP  # noqa: F401  (files name it)

@@ -96,6 +96,9 @@ class Descriptor(Spec, ABC, stored_as=""):
     #: Whether the length of its vectors is arbitrary, as where a fit learns them. Its fence then
     #: has a unit of its own and bounds the term, and the term's δ may be tuned far down.
     has_arbitrary_scale: ClassVar[bool] = False
+    #: Whether its instances pass messages, and so have no links or Jacobians of their own. They are
+    #: then evaluated all at once, and a fit makes its rows by `pull_back`.
+    shares_links: ClassVar[bool] = False
     #: The field that picks instances by element. If it is named, the copies of a term for all
     #: elements are evaluated together, through `deciding_atoms` and `takes_elements`.
     element_field: ClassVar[Any] = ""
@@ -245,8 +248,10 @@ class Descriptor(Spec, ABC, stored_as=""):
         if self.instance_span == np.inf:
             return Range.whole_system(self._why_whole)
         span = max(self.neighbour_cutoff, self.instance_span)
-        # Our own instances that reach beyond a neighbour list are owned by all of their atoms.
-        halo = max(2 * self.neighbour_cutoff, span * (1 if self.is_built_in else 2))
+        # Our molecules and triplets may reach beyond a neighbour list, but all of their atoms own
+        # them. An environment has one owner.
+        is_shared = self.is_built_in and not self.is_environment
+        halo = max(2 * self.neighbour_cutoff, span * (1 if is_shared else 2))
         return Range(bool(self.is_local), span, halo)
 
     @property

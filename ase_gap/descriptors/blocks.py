@@ -28,6 +28,8 @@ def blocks_of(
 
     if len(centres) == 0:
         return []
+    if descriptor.shares_links:  # each block would repeat the work of those around it
+        return [centres]
     n_pairs = len(neighbours.centre)
     few = n_pairs <= _TOO_FEW_TO_SPLIT or cost_of(n_pairs) + per_link * len(centres) <= budget
     if few or len(centres) * cost_of(neighbours.most_neighbours) <= budget:

@@ -1,6 +1,6 @@
 """The bonds that SOAP sees, with their weights, laid out for its compiled kernels."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,11 +60,10 @@ class BondLayer(NamedTuple):
         pairs, bonds = bonds_around(self.routes, self.weighting, near, sites.centres)
         return bonds, pairs
 
-    def pull_back(self, sites: Sites, pairs: Ints, by_vector: Floats) -> tuple[Ints, Floats]:
+    def pull_back(
+        self, sites: Sites, pairs: Ints, by_vector: Floats, by_parameter: Floats
+    ) -> tuple[Ints, Floats]:
         return pairs, by_vector
-
-    def add_gradient(self, sites: Sites, saved: Any, by_vector: Floats, out: Floats) -> None:
-        """Add nothing, since it has no parameters."""
 
 
 @compiled

@@ -63,16 +63,18 @@ class DensityLayer(NamedTuple):
     def forward(self, sites: Sites, bonds: Bonds) -> tuple[Floats, Bonds]:
         return coefficients_of(self, bonds, np.full(len(sites.centres), sites.number)), bonds
 
-    def pull_back(self, sites: Sites, bonds: Bonds, by_coefficient: Floats) -> Floats:
+    def pull_back(
+        self, sites: Sites, bonds: Bonds, by_coefficient: Floats, by_parameter: Floats
+    ) -> Floats:
+        if len(by_parameter):
+            radial = self.table.polynomials
+            by_radial = by_parameter[: radial.size].reshape(radial.shape)
+            _add_table_gradient(self, bonds, by_coefficient, by_radial)
+            by_centre = by_parameter[radial.size :].reshape(self.centre.shape)[sites.number]
+            for i in range(len(by_coefficient)):
+                for column in range(len(by_centre)):
+                    by_centre[column] += by_coefficient[i, 0, column]
         return by_bond_vector(self, bonds, by_coefficient)
-
-    def add_gradient(self, sites: Sites, bonds: Bonds, by_coefficient: Floats, out: Floats) -> None:
-        radial = self.table.polynomials
-        _add_table_gradient(self, bonds, by_coefficient, out[: radial.size].reshape(radial.shape))
-        by_centre = out[radial.size :].reshape(self.centre.shape)[sites.number]
-        for i in range(len(by_coefficient)):
-            for column in range(len(by_centre)):
-                by_centre[column] += by_coefficient[i, 0, column]
 
 
 @compiled

@@ -78,11 +78,10 @@ class InvariantLayer(NamedTuple):
         power_spectrum(self.layout, coefficients, x)
         return x, coefficients
 
-    def pull_back(self, sites: Sites, coefficients: Floats, by_x: Floats) -> Floats:
+    def pull_back(
+        self, sites: Sites, coefficients: Floats, by_x: Floats, by_parameter: Floats
+    ) -> Floats:
         return by_coefficient(self.layout, coefficients, by_x)
-
-    def add_gradient(self, sites: Sites, saved: Floats, by_x: Floats, out: Floats) -> None:
-        """Add nothing, since it has no parameters."""
 
 
 @compiled

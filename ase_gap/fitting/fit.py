@@ -1,5 +1,6 @@
 """One fit, stage by stage: labels, plan, baseline and e0, sparse points, rows, tuning, solution."""
 
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -34,11 +35,13 @@ from ase_gap.fitting.compact.channels import (
     with_learnt_points,
 )
 from ase_gap.fitting.cross_check.check import cross_check
+from ase_gap.fitting.deep.recipe import validation_frames
 from ase_gap.fitting.e0 import property_moments, resolve_e0, without_isolated_atoms
 from ase_gap.fitting.exact import fit_exact
 from ase_gap.fitting.finishing import finish, validation_on
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.linear.solving import solve, with_prior
+from ase_gap.fitting.network_stage import has_network_to_learn, with_learnt_network
 from ase_gap.fitting.plan import Plan, make_plan
 from ase_gap.fitting.points.choice import choose_points
 from ase_gap.fitting.report import (
@@ -101,7 +104,7 @@ class Fit:
         cutoff_factor: float = 1.0,
     ) -> None:
         self.request, self.report = request, Reporter(request.verbose)
-        self.threads = thread_count(request.threads)
+        self.threads, self._began = thread_count(request.threads), time.monotonic()
         self.workers = Workers(self.threads)
         if request.client is not None:
             self.workers = DaskWorkers(request.client, self.threads)
@@ -154,7 +157,7 @@ class Fit:
         plan = self.plan
         lines = [plan_table(plan.terms, plan.sizes), f"{self.data.n_labels:,} labels to fit."]
         if plan.tunes:
-            tuned = ["each term's delta"] * bool(plan.templates) + ["the noise"] * plan.tunes_noise
+            tuned = ["each term's delta"] * plan.tunes_deltas + ["the noise"] * plan.tunes_noise
             lines.append(f"To be tuned: {' and '.join(tuned)}.")
         seconds = fit_seconds(self.request, plan, self._targets, self.baseline, self.threads)
         where = f"{self.threads} thread{'s' * (self.threads > 1)} of this machine"
@@ -221,12 +224,12 @@ class Fit:
         if self.solution is None or not self.request.uncertainty or self.property_name:
             return None
         targets, factor = targets_of(self.examples, self.noise, model.e0), self.solution.factor
-        terms, rows = (
-            [term.sparse for term in model.terms],
-            rows_left_out(factor.count, self.plan.tunes),
-        )
+        terms = [term.sparse for term in model.terms]
+        rows = rows_left_out(factor.count, self.plan.tunes)
         modes = self.solution.modes = sharing_modes(factor, terms, targets, self.threads)
         unseen = seen_and_unseen(self.plan.terms, self.examples, self.request.seed)[1]
+        if has_network_to_learn(self.plan.terms):
+            unseen = validation_frames(self.examples)
         fair = subset(targets, unseen) if unseen else targets
         posterior = posterior_of(factor, terms, fair, modes, rows, self.workers, bool(unseen))
         if self.data.at_rest:  # no force has tested it
@@ -245,9 +248,16 @@ class Fit:
         examples = Mapped(attrgetter("example"), targets)
         return learn_channels(self.plan.terms, examples, self.noise, self.request.seed, self.report)
 
-    def _with_points(self, targets: Sequence[Target]) -> list[FittedTerm]:
-        """Return the terms with their channels, if they have any to learn, and sparse points."""
+    def _with_points(
+        self, targets: Sequence[Target], checkpointer: Checkpointer
+    ) -> list[FittedTerm]:
+        """Return the terms with any network or channels that they must learn, and sparse points."""
         terms, seed, examples = self.plan.terms, self.request.seed, self.examples
+        if has_network_to_learn(terms):
+            labelled, running = Mapped(attrgetter("example"), targets), (self.threads, self._began)
+            terms = with_learnt_network(
+                terms, labelled, self.noise, self.request, checkpointer, *running
+            )
         seen, unseen = seen_and_unseen(terms, examples, seed)
         if unseen:
             targets, examples = subset(targets, seen), subset(examples, seen)
@@ -262,7 +272,7 @@ class Fit:
         request, plan, report = self.request, self.plan, self.report
         with serial_blas():
             if resumed is None:
-                terms = self._with_points(targets)
+                terms = self._with_points(targets, checkpointer)
                 resumed = terms, np.zeros(len(targets), dtype=bool), {}
                 checkpointer.save(*resumed)
             else:
@@ -301,7 +311,7 @@ class Fit:
         given = [kind.name for kind in OPTIONAL_KINDS if not request.local_property_key]
         with threadpool_limits(self.threads, "blas"):
             found = tuning.tune(
-                factors, terms, plan.origins, request.jitter, bool(plan.templates), given
+                factors, terms, plan.origins, request.jitter, plan.tunes_deltas, given
             )
         ratios = {}
         for kind in KINDS:
@@ -358,7 +368,8 @@ class Fit:
     def _problem_over(self, baseline: Potential | None, plan: Plan | None = None) -> Problem:
         request, plan = self.request, plan or self.plan
         plain = [request.e0, request.seed, request.jitter, request.energy_weight, plan.tunes_noise]
-        specs = [*plan.terms, *([] if baseline is None else [baseline])]
+        specs: list[Any] = [*plan.terms, *([] if baseline is None else [baseline])]
+        specs += [] if request.start_from is None else request.start_from.terms
         return Problem(self._targets, [*plain, plan.templates], specs)
 
 

@@ -12,6 +12,7 @@ from ase_gap._support.memory import check_memory
 from ase_gap.data.spool import spread_over
 from ase_gap.descriptors.blocks import estimate_instances
 from ase_gap.fitting import automatic
+from ase_gap.fitting.deep.recipe import DEEP, check_enough, deep_term
 from ase_gap.fitting.e0 import property_moments
 from ase_gap.fitting.exact import check_exact_size
 from ase_gap.fitting.expansion import check_own_code, expand_terms
@@ -37,7 +38,8 @@ class Plan:
     requested : the terms as they were given or chosen.
     terms, origins : their copies for each combination of elements, and the index that each copies.
     sizes : how many sparse points each copy can get.
-    templates : the automatic terms in QUIP's syntax, if the terms were chosen.
+    templates : the automatic terms in QUIP's syntax, if they were chosen and can be so written.
+    tunes_deltas : whether the terms' δs are still to be tuned, as those of automatic terms are.
     core : by pair of elements, where the repulsive core begins in Å, if there is to be one.
     tunes_noise : whether the sigmas are still to be tuned.
     memory : the estimated peak, in bytes.
@@ -50,13 +52,14 @@ class Plan:
     sizes: Sequence[int]
     baseline: Any
     templates: Sequence[str]
+    tunes_deltas: bool
     core: dict[str, float]
     tunes_noise: bool
     memory: float
 
     @property
     def tunes(self) -> bool:
-        return self.tunes_noise or bool(self.templates)
+        return self.tunes_noise or self.tunes_deltas
 
 
 def make_plan(
@@ -70,7 +73,10 @@ def make_plan(
     has_core = baseline == AUTOMATIC_CORE or (request.is_automatic_potential and baseline is None)
     if requested is None or has_core:
         found = automatic.survey(data.examples)
-    if requested is None:
+    if request.preset == DEEP:
+        check_enough(data.examples, data.n_labels)
+        requested = (deep_term(found.bond, elements, request.start_from, cutoff_factor),)
+    elif requested is None:
         # Channels are learnt from energies and forces.
         mixed = request.is_automatic_potential and automatic.suits_mixing(data)
         if mixed and (saved := checkpoint_in(request.checkpoint)):
@@ -97,6 +103,7 @@ def make_plan(
         sizes=[_attainable(term, data, request.exact) for term in terms],
         baseline=baseline,
         templates=templates,
+        tunes_deltas=request.terms is None,
         core=core,
         tunes_noise=request.asks_for_tuning and not data.has_own_sigmas and not request.exact,
         memory=INTERPRETER_BYTES + 8 * data.n_labels**2,

@@ -2,7 +2,8 @@
 
 import sys
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import product
 from typing import Any, TypeVar
 
@@ -32,11 +33,29 @@ class Reporter:
     def progress(self, items: Iterable[Item], total: int, title: str) -> Iterable[Item]:
         if not self.verbose:
             return items
-        from tqdm import tqdm
+        return _bar(title, total, items)
 
-        interval = 0.1 if sys.stderr.isatty() else 30  # spare a batch job's log
-        layout = "{desc:<12}{percentage:3.0f}% |{bar:30}| {elapsed}<{remaining}"
-        return tqdm(items, title, total, mininterval=interval, maxinterval=60, bar_format=layout)
+    @contextmanager
+    def meter(self, title: str) -> Iterator[Callable[[float, str], None]]:
+        """Yield a function that shows how far some work has come, from 0 to 1, with a remark."""
+        if not self.verbose:
+            yield lambda share, remark: None
+            return
+
+        def show(share: float, remark: str) -> None:
+            bar.set_postfix_str(remark, refresh=False)
+            bar.update(min(share, 1) - bar.n)
+
+        with _bar(title, 1) as bar:
+            yield show
+
+
+def _bar(title: str, total: float, items: Any = None) -> Any:
+    from tqdm import tqdm
+
+    interval = 0.1 if sys.stderr.isatty() else 30  # spare a batch job's log
+    layout = "{desc:<12}{percentage:3.0f}% |{bar:30}| {elapsed}<{remaining}{postfix}"
+    return tqdm(items, title, total, mininterval=interval, maxinterval=60, bar_format=layout)
 
 
 def plain(text: object) -> str:

@@ -12,11 +12,15 @@ from ase_gap.baselines.adapters import as_calculator
 from ase_gap.data.holdout import check_fraction
 from ase_gap.data.label_kinds import KINDS, OPTIONAL_KINDS, SOURCES
 from ase_gap.data.noise import Noise
+from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.fitting.automatic import PRESETS
+from ase_gap.fitting.deep.recipe import DEEP, deep_term_of
 from ase_gap.fitting.e0 import E0, check_e0
 from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.formats.quip.gap_string import parse_terms
-from ase_gap.model import Term
+from ase_gap.model import GAPModel, Term
+
+PRESET_NAMES = (*PRESETS, DEEP)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +47,8 @@ class Request(StrictOptions):
     hessian_key: str | None = None
     local_property_key: str | None = None
     validate: float | None = None
+    time_limit: float | None = None
+    start_from: GAPModel | None = None
     checkpoint: PathLike | None = None
     client: Any = None
     threads: int | None = None
@@ -52,10 +58,11 @@ class Request(StrictOptions):
         self._settle(
             terms=_as_terms(self.terms),
             e0=check_e0(self.e0),
-            preset=one_of("preset", self.preset, tuple(PRESETS)),
+            preset=one_of("preset", self.preset, PRESET_NAMES),
             seed=whole("seed", self.seed, 0),
         )
         self._settle_by(energy_weight=positive, jitter=optional(positive))
+        self._settle_by(time_limit=optional(positive))
         self._settle_by(fence=optional(flag), exact=flag, uncertainty=flag, verbose=flag)
         thread_count(self.threads)
         if self.validate is not None:
@@ -79,10 +86,28 @@ class Request(StrictOptions):
             self._check_property_options()
         if self.exact and (self.terms is None or self.checkpoint or self.client):
             raise GAPError("an exact fit needs its terms given, and takes no checkpoint or client.")
+        self._check_deep_options()
         terms: Any = self.terms or ()
         sized = terms and (self.exact or all(term.max_points is not None for term in terms))
         if sized and self.preset != Request.preset:
             warn(f"preset={self.preset!r} has no effect: the terms and their sizes are given.")
+
+    def _check_deep_options(self) -> None:
+        if self.preset == DEEP and (self.terms is not None or self.local_property_key):
+            raise GAPError(
+                "the preset 'deep' makes its own term, and learns it from energies and forces. "
+                "Leave out the terms (--gap) and any local property, or use another preset."
+            )
+        terms: Any = self.terms or ()
+        repeats_deep = any(isinstance(term.descriptor, DeepDescriptor) for term in terms)
+        if self.time_limit and self.preset != DEEP and not repeats_deep:
+            raise GAPError("time_limit (--time-limit) bounds a training. Give the preset 'deep'.")
+        if self.start_from is not None:
+            if self.preset != DEEP:
+                raise GAPError(
+                    "start_from (--from) goes on with a training. Give the preset 'deep'."
+                )
+            deep_term_of(self.start_from)
 
     def _check_property_options(self) -> None:
         others = [f"{source}_key" for source in SOURCES if source != "local_property"]

@@ -20,7 +20,7 @@ from ase_gap.fitting.running.checkpoint import SavedFactor
 from ase_gap.model import GAPModel, Term
 from ase_gap.potential import Potential, PotentialCalculator
 
-_OF_ONE_RUN = "checkpoint", "client", "threads", "verbose", "validate"
+_OF_ONE_RUN = "checkpoint", "client", "threads", "verbose", "validate", "start_from"
 #: The options that are not saved, or that a SavedRequest holds as objects.
 _NOT_PLAIN = (*_OF_ONE_RUN, "terms", "noise", "baseline", "e0")
 

@@ -14,6 +14,7 @@ from ase_gap.baselines.ase_potential import ASEPotential
 from ase_gap.data.label_kinds import OPTIONAL_KINDS
 from ase_gap.data.noise import Noise
 from ase_gap.fitting.automatic import gap_string
+from ase_gap.fitting.deep.recipe import DEEP
 from ase_gap.fitting.e0 import E0, FoundE0
 from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.fitting.plan import Plan
@@ -51,12 +52,15 @@ def settings_of(
         settings["noise_asked"] = describe(request.noise)
     if plan.templates:
         settings["gap"] = gap_string(plan.templates, terms)
+    if request.preset == DEEP:
+        settings["preset"] = DEEP
     return settings
 
 
 def chosen_options(settings: Mapping[str, Any]) -> str:
     """Return what was chosen automatically, as options of `ase-gap fit`."""
     words = ["--gap", settings["gap"]] if "gap" in settings else []
+    words += ["--preset", settings["preset"]] if "preset" in settings else []
     words += ["--baseline", AUTOMATIC_CORE] * ("core" in settings)
     words += ["--fence"] * settings.get("fence", False)
     noise = settings["noise"]
@@ -72,12 +76,15 @@ def chosen_options(settings: Mapping[str, Any]) -> str:
 def options_of(model: GAPModel, changes: Mapping[str, Any]) -> dict[str, Any]:
     """Return the keywords with which GAPTrainer repeats the fit of a model, with some changes."""
     options, settings, changes = _as_recorded(model, changes), model.settings, dict(changes)
-    chooses_terms = changes.get("terms") is None and ("gap" in settings or "terms" in changes)
+    was_automatic = "gap" in settings or "preset" in settings
+    chooses_terms = changes.get("terms") is None and (was_automatic or "terms" in changes)
+    if "start_from" in changes:
+        changes.setdefault("preset", DEEP)
     if "preset" in changes and chooses_terms:
         options["terms"] = None
     elif "preset" in changes and "terms" not in changes:
         warn(f"preset={changes.pop('preset')!r} has no effect: this model's terms were given.")
-    if "terms" in changes and options["fence"] == ("gap" in settings):
+    if "terms" in changes and options["fence"] == was_automatic:
         options["fence"] = None  # it had only followed from the old terms
     tuned = settings.get("noise_tuned", "gap" in settings)
     if tuned and (options["terms"] is None or changes.get("energy_weight", 1) != 1):

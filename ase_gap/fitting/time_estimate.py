@@ -17,8 +17,11 @@ from ase_gap.data.scores import remainder
 from ase_gap.data.spool import spread_over
 from ase_gap.fitting.calibration import rows_left_out
 from ase_gap.fitting.compact.channels import steps_to_learn, unlearnt
+from ase_gap.fitting.deep.recipe import steps_to_train
+from ase_gap.fitting.deep.training import atoms_in_a_batch, shards_in_a_batch
 from ase_gap.fitting.exact import covariance, observe
 from ase_gap.fitting.linear.rows import weighted_rows
+from ase_gap.fitting.network_stage import has_network_to_learn
 from ase_gap.fitting.plan import Plan
 from ase_gap.fitting.points.candidates import expected_pool
 from ase_gap.fitting.points.choice import describe_frame
@@ -32,6 +35,7 @@ _PASSES_TO_CHOOSE, _PASSES_FOR_A_FENCE = 2, 4  # over the descriptors of all fra
 _FACTORISATION_RATE = 0.6  # of a matrix product's
 _SOLVING, _TUNING, _TUNING_NOISE = 2, 8, 15  # operations, times M³
 _EVALUATIONS_IN_A_STEP = 500  # of one atom, in a step of learning channels, which has one thread
+_EVALUATIONS_IN_TRAINING = 3.3  # for each atom that a network is shown
 _GAIN_FROM_THREADS = 0.8  # n threads are n to this power times as fast
 
 
@@ -72,7 +76,12 @@ def fit_seconds(
         learning = sum(steps_to_learn(soap, n_atoms, len(targets)) for soap in unlearnt(plan.terms))
         learning *= _EVALUATIONS_IN_A_STEP * evaluating / n_atoms
         seconds += operations / (_FACTORISATION_RATE * _operations_per_second())
-    return _START_UP + learning + seconds / threads**_GAIN_FROM_THREADS
+    if has_network_to_learn(plan.terms):
+        atoms = steps_to_train(n_atoms, len(targets)) * atoms_in_a_batch(n_atoms, len(targets))
+        at_work = min(threads, shards_in_a_batch(n_atoms)) ** _GAIN_FROM_THREADS
+        learning = _EVALUATIONS_IN_TRAINING * atoms * evaluating / n_atoms / at_work
+    total = _START_UP + learning + seconds / threads**_GAIN_FROM_THREADS
+    return min(total, 60 * (request.time_limit or np.inf))
 
 
 def in_words(seconds: float) -> str:

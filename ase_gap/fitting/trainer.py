@@ -27,7 +27,8 @@ class GAPTrainer(Request):
     e0 : the constant energy per atom, net of the baseline: a number, a dictionary by element,
         "isolated", "average" or "fit". By default "isolated" if the data hold an isolated
         atom of every element, else "fit".
-    preset : "fast", "default" or "accurate", the size of what is chosen automatically.
+    preset : "fast", "default" or "accurate", the size of what is chosen automatically. Or "deep",
+        which first learns the descriptor itself, as a small message-passing network.
     energy_weight : above 1 the automatic noise favours energies, and below 1 forces.
     exact : use the exact GP, with no sparse points. Its memory grows as the labels squared.
     uncertainty : keep a calibrated posterior in the model, for `GAPCalculator` to use.
@@ -43,6 +44,8 @@ class GAPTrainer(Request):
         that and no energy, and all other labels are left alone.
     validate : the share of the frames to leave out of the fit, such as 0.1. The finished model is
         scored on them, and ``errors["validation"]`` holds the result.
+    time_limit : about how many minutes a deep fit may take. By default it stops by itself.
+    start_from : an earlier deep model, whose training is to go on with these frames.
     checkpoint : a file in which progress is kept, and from which the same fit resumes.
     client : a ``dask.distributed.Client``, over whose workers the frames are spread.
     threads : by default OMP_NUM_THREADS, else the cores that this process may use.

@@ -174,23 +174,25 @@ class PolynomialReadOut(NamedTuple):
         energies = _sum_and_slopes(slopes, scale, offset, zeta, self.heights[copy])
         return energies.reshape(-1, 1), (x, slopes)
 
-    def pull_back(self, sites: Sites, saved: Any, by_energy: Floats) -> Floats:
-        by_x = multiply(saved[1], self.from_dots[self.copy_for[sites.number]])
+    def pull_back(
+        self, sites: Sites, saved: Any, by_energy: Floats, by_parameter: Floats
+    ) -> Floats:
+        (x, slopes), copy = saved, self.copy_for[sites.number]
+        if len(by_parameter):
+            by_points = by_parameter.reshape(self.points.shape)[copy]
+            for m in range(len(by_points)):
+                row = by_points[m]
+                for i in range(len(x)):
+                    factor = by_energy[i, 0] * slopes[i, m]
+                    for d in range(len(row)):
+                        row[d] += factor * x[i, d]
+        by_x = multiply(slopes, self.from_dots[copy])
         for i in range(len(by_x)):
             factor = by_energy[i, 0]
             if factor != 1:
                 for d in range(by_x.shape[1]):
                     by_x[i, d] *= factor
         return by_x
-
-    def add_gradient(self, sites: Sites, saved: Any, by_energy: Floats, out: Floats) -> None:
-        (x, slopes), by_points = saved, out.reshape(self.points.shape)[self.copy_for[sites.number]]
-        for m in range(len(by_points)):
-            row = by_points[m]
-            for i in range(len(x)):
-                factor = by_energy[i, 0] * slopes[i, m]
-                for d in range(len(row)):
-                    row[d] += factor * x[i, d]
 
 
 @compiled

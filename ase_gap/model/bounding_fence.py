@@ -9,7 +9,7 @@ import numpy as np
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.compiled import compiled, inlined
-from ase_gap._support.compiled.layers import Sites, add_gradient, forward, pull_back
+from ase_gap._support.compiled.layers import Sites, forward, pull_back
 from ase_gap._support.compiled.packed import multiply, panels_of
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import finite
@@ -121,9 +121,12 @@ class FencedReadOut(NamedTuple):
             outputs[i, 1] = found[n, 0]
         return outputs, (saved, outside, found, offsets[outside], along[outside])
 
-    def pull_back(self, sites: Sites, saved: Any, by_output: Floats) -> Floats:
+    def pull_back(
+        self, sites: Sites, saved: Any, by_output: Floats, by_parameter: Floats
+    ) -> Floats:
         inner, outside, found, offsets, along = saved
-        by_x = pull_back(self.read_out, sites, inner, _by_local(outside, found, by_output))
+        by_local = _by_local(outside, found, by_output)
+        by_x = pull_back(self.read_out, sites, inner, by_local, by_parameter)
         if len(outside):  # ∇s = (y - A Aᵀ y) / s
             discounted = multiply(along, self.transposed[self.read_out.copy_for[sites.number]])
             for n, i in enumerate(outside):
@@ -131,9 +134,6 @@ class FencedReadOut(NamedTuple):
                 for d in range(offsets.shape[1]):
                     by_x[i, d] += factor * (offsets[n, d] - discounted[n, d])
         return by_x
-
-    def add_gradient(self, sites: Sites, saved: Any, by_output: Floats, out: Floats) -> None:
-        add_gradient(self.read_out, sites, saved[0], _by_local(saved[1], saved[2], by_output), out)
 
 
 @compiled

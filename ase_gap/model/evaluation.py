@@ -1,6 +1,6 @@
 """From terms and a structure to energies and gradients, a block of centres at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.elements import numbers_of, type_table
-from ase_gap._support.threads import ordered_map
+from ase_gap._support.threads import lending, ordered_map
 from ase_gap.descriptors import Descriptor, Instances
 from ase_gap.descriptors.blocks import blocks_of
 from ase_gap.geometry.neighbours import Neighbours, Structure
@@ -207,8 +207,12 @@ def add_terms(
         if variances is not None or group.fence or any(term.size for term in group.terms):
             near = group.descriptor.find_neighbours(structure)
             work += [(group, near, block) for block in group.blocks(near, structure.n_evaluated)]
-    threads = tally.threads if len(work) > len(groups) else 1
-    results = ordered_map(lambda block: block[0].evaluate(*block[1:], variances), work, threads)
+    results: Iterable[BlockResult]
+    if len(work) > len(groups) or tally.threads == 1:
+        results = ordered_map(lambda one: one[0].evaluate(*one[1:], variances), work, tally.threads)
+    else:  # there are no blocks to share, but a descriptor may share the work within one
+        with lending(tally.threads):
+            results = [group.evaluate(near, block, variances) for group, near, block in work]
     for (_, near, _), result in zip(work, results, strict=True):
         tally.add_energies(result.owners, result.energies)
         tally.add_links(near, result.pairs, result.gradient)

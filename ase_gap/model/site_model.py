@@ -10,17 +10,16 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-from numba.typed import List
 
-from ase_gap._support.arrays import Floats, Ints, as_floats, as_ints
-from ase_gap._support.compiled import compiled, inlined
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.compiled import compiled
 from ase_gap._support.compiled.layers import (
+    NOT_WANTED,
     Layer,
-    Sites,
-    add_gradient,
     chained,
-    count_parameters,
     forward,
+    handle_for,
+    next_sites,
     pull_back,
 )
 from ase_gap._support.elements import N_ELEMENTS
@@ -47,7 +46,7 @@ class SiteModel:
 
     def __init__(self, layers: Sequence[Layer]) -> None:
         self.chain = chained(layers)
-        self._handle = _handle_for(self.chain)
+        self._handle = handle_for(self.chain)
 
     @classmethod
     def of(
@@ -64,73 +63,42 @@ class SiteModel:
         last = FencedReadOut.of(read_out, fence) if fence else read_out
         return cls([*descriptor.site_layers, last])
 
-    def evaluate(self, near: Neighbours, centres: Ints) -> tuple[Floats, Ints, Floats]:
-        """Return the centres' (C, I) outputs, their L pairs, and ∂E/∂(pair vector), (L, 3)."""
-        return _evaluate(self._handle, near.arrays, centres)
+    def evaluate(
+        self,
+        near: Neighbours,
+        centres: Ints,
+        weights: Floats = NOT_WANTED,
+        by_parameter: Floats = NOT_WANTED,
+    ) -> tuple[Floats, Ints, Floats]:
+        """Return the centres' (C, I) outputs, their L pairs, and ∂E/∂(pair vector), (L, 3).
 
-    def gradients(self, near: Neighbours, centres: Ints, weights: Floats) -> dict[str, Floats]:
-        """Return by name the gradient of Σ_i w_i ε_i in each parameter, for (I,) weights w."""
-        flat, found = np.zeros(count_parameters(self.chain)), {}
-        _add_gradients(self._handle, near.arrays, as_ints(centres), as_floats(weights), flat)
-        for name, values in self.chain.parameters.items():
-            found[name], flat = flat[: values.size].reshape(values.shape), flat[values.size :]
-        return found
-
-
-@compiled
-def _handle_for(chain: Layer) -> Any:
-    """Return a list of the chain alone, which goes into compiled code as one pointer.
-
-    Handing over each of the chain's arrays would add a tenth to the step of a small structure.
-    """
-    handle = List()
-    handle.append(chain)
-    return handle
+        E is Σ_i w_i ε_i, with (I,) `weights` that are 1 by default. Its gradient in the chain's
+        parameters is added to `by_parameter`, if that is given.
+        """
+        return _evaluate(self._handle, near.arrays, centres, weights, by_parameter)
 
 
 @compiled
-def _evaluate(handle: Any, near: PairArrays, centres: Ints) -> tuple[Floats, Ints, Floats]:
+def _evaluate(
+    handle: Any, near: PairArrays, centres: Ints, weights: Floats, by_parameter: Floats
+) -> tuple[Floats, Ints, Floats]:
     chain = handle[0]
     most = (near.offsets[centres + 1] - near.offsets[centres]).sum()
     pairs, gradient = np.empty(most, dtype=np.int64), np.empty(3 * most)
     outputs, start, count = np.zeros((_N_COLUMNS, len(centres))), 0, 0
     while start < len(centres):
-        sites = _next_sites(near, centres[start:])
+        sites = next_sites(near.numbers, centres[start:], _ATOMS_AT_ONCE)
         found, saved = forward(chain, sites, near)
         by_output = np.zeros_like(found)
         for i in range(len(found)):
-            by_output[i, ENERGY] = 1.0
+            by_output[i, ENERGY] = weights[start + i] if len(weights) else 1.0
             for column in range(found.shape[1]):
                 outputs[column, start + i] = found[i, column]
-        read, by_vector = pull_back(chain, sites, saved, by_output)
+        read, by_vector = pull_back(chain, sites, saved, by_output, by_parameter)
         _copy(read, pairs[count:])
         _copy(by_vector.ravel(), gradient[3 * count :])
         start, count = start + len(found), count + len(read)
     return outputs, pairs[:count], gradient[: 3 * count].reshape(count, 3)
-
-
-@compiled
-def _add_gradients(
-    handle: Any, near: PairArrays, centres: Ints, weights: Floats, out: Floats
-) -> None:
-    chain, start = handle[0], 0
-    while start < len(centres):
-        sites = _next_sites(near, centres[start:])
-        found, saved = forward(chain, sites, near)
-        by_output = np.zeros_like(found)
-        for i in range(len(found)):
-            by_output[i, ENERGY] = weights[start + i]
-        add_gradient(chain, sites, saved, by_output, out)
-        start += len(found)
-
-
-@inlined
-def _next_sites(near: PairArrays, centres: Ints) -> Sites:
-    """Return the first few of the centres, as far as they are of one element."""
-    number, stop = near.numbers[centres[0]], 1
-    while stop < min(_ATOMS_AT_ONCE, len(centres)) and near.numbers[centres[stop]] == number:
-        stop += 1
-    return Sites(centres[:stop], number)
 
 
 @compiled

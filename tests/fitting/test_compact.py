@@ -21,8 +21,9 @@ from ase_gap.data import spool
 from ase_gap.data.labels import read_examples
 from ase_gap.descriptors import SOAP, Distance2b
 from ase_gap.fitting import finishing
-from ase_gap.fitting.compact import batches, compaction, training
+from ase_gap.fitting.compact import batches, compaction, courses, training
 from ase_gap.fitting.compact.lone_atoms import with_lone_atoms_exact
+from ase_gap.fitting.compact.sizes import Size
 from ase_gap.fitting.compact.teacher import Teacher, lesson_on
 from ase_gap.fitting.fence import sampling
 from ase_gap.geometry.copies import bare
@@ -64,7 +65,7 @@ def hurried(monkeypatch):
     """One short trial, for the tests that do not judge the accuracy."""
     monkeypatch.setattr(training, "_FEWEST_STEPS", 60)
     monkeypatch.setattr(compaction, "_MOST_COPIES", 3)
-    monkeypatch.setattr(compaction, "ladder", lambda *_: [compaction.Size((4, 2, 2, 1), 8)])
+    monkeypatch.setattr(courses, "ladder", lambda *_: [Size((4, 2, 2, 1), 8)])
 
 
 def differences(first, second, frames):
@@ -158,7 +159,7 @@ def test_the_result_depends_on_the_seed_and_not_on_the_threads(hurried):
 
 
 def test_a_model_from_quip_needs_no_labels(monkeypatch):
-    monkeypatch.setattr(compaction, "ladder", lambda *_: [compaction.Size((8, 6, 5, 4, 3), 32)])
+    monkeypatch.setattr(courses, "ladder", lambda *_: [Size((8, 6, 5, 4, 3), 32)])
     full = GAPModel.load(public_data("quip-models/atomate2_Si/gap_file.xml"))
     frames = [warm_silicon(seed) for seed in range(16)]
     with pytest.warns(GAPWarning, match="No size came within"):  # there is only the one
@@ -377,7 +378,7 @@ def test_memory_does_not_grow_with_the_frames(hurried, monkeypatch):
     monkeypatch.setattr(batches, "_ATOMS_IN_A_SAMPLE", 200)
     monkeypatch.setattr(sampling, "_VECTORS_IN_A_FOLD", (100, 100))
     monkeypatch.setattr(training, "_FEWEST_STEPS", 5)
-    monkeypatch.setattr(compaction, "_TRIAL", np.array([1.0, 5.0]))
+    monkeypatch.setattr(courses, "_TRIAL", np.array([1.0, 5.0]))
     monkeypatch.setattr(compaction, "_LAST_TRAINING", np.array([1.0, 5.0]))
     frame, peaks = bare(warm_silicon(0)).repeat((2, 2, 2)), []
     for count in (2, 10, 60):  # the first loads the compiled code

@@ -13,13 +13,13 @@ from ase_gap import GAPCalculator, GAPModel, GAPTrainer, Noise, Term
 from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import remainders, score
 from ase_gap.descriptors.mixed_soap import MixedSOAP
-from ase_gap.fitting.compact.batches import Batch, Outputs, sample_batch
 from ase_gap.fitting.compact.channels import learn_channels
-from ase_gap.fitting.compact.importance import Importance
-from ase_gap.fitting.compact.optimiser import RotatedAdam
 from ase_gap.fitting.compact.sizes import ladder, smallest_within
 from ase_gap.fitting.compact.student import Student
-from ase_gap.fitting.compact.training import loss_slopes
+from ase_gap.fitting.descent.batches import Batch, Outputs, sample_batch
+from ase_gap.fitting.descent.importance import Importance
+from ase_gap.fitting.descent.loss import loss_slopes
+from ase_gap.fitting.descent.optimiser import RotatedAdam
 from ase_gap.fitting.fit import Fit
 from ase_gap.fitting.report import Reporter
 from ase_gap.kernels import Polynomial

@@ -8,7 +8,8 @@ import pytest
 from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, GAPWarning, Noise, Term
 from ase_gap.cli import main
 from ase_gap.descriptors import SOAPTurbo
-from ase_gap.fitting.compact import compaction
+from ase_gap.fitting.compact import courses
+from ase_gap.fitting.compact.sizes import Size
 from ase_gap.formats.quip.write_descriptors import descriptor_string
 from ase_gap.kernels import PiecewisePolynomial
 from tests.descriptors.test_contracts import MODERN, TURBO, numbered
@@ -161,7 +162,7 @@ def test_a_published_kind_of_model_is_tabulated_and_compacted(monkeypatch):
     splines = model.tabulate()
     assert [term.spline is not None for term in splines.terms] == [True, True, False]
     assert_same_predictions(splines, model, atoms, 2e-3)
-    monkeypatch.setattr(compaction, "ladder", lambda *_: [compaction.Size((6, 4, 3, 2), 16)])
+    monkeypatch.setattr(courses, "ladder", lambda *_: [Size((6, 4, 3, 2), 16)])
     compact = model.compact(crystal_frames(), tolerance=0.05)
     differences = attach(atoms, compact).get_forces() - attach(atoms, model).get_forces()
     assert len(compact.terms) == 1 and np.abs(differences).mean() < 0.05

@@ -36,6 +36,7 @@ from tests.support import (
     compact_model,
     copper,
     crystal_model,
+    deep_descriptor,
     leans_on_the_fence,
     molecular_box,
     random_model,
@@ -82,6 +83,7 @@ def cases(silicon_model):
     dimers = random_model(WaterDimer(cutoff=5.5), GAUSSIAN, [water])
     triplets = random_model(Distance3b(cutoff=3.2, compact=False), GAUSSIAN)
     by_order = random_model(Distance3b(cutoff=3.2), GAUSSIAN)
+    deep = random_model(deep_descriptor(), CUBIC)
     over_emt = GAPModel(terms=(), e0={"Cu": 1}, baseline=as_potential(EMT(), [("", copper(0))]))
     warm = shaken(warm_silicon(0).repeat((5, 6, 6)), 0, 0.05, 0)
     own = f'pair_style gap import "{ROOT / "examples" / "own_descriptor.py"}"'
@@ -123,6 +125,9 @@ def cases(silicon_model):
         "numbered": Case(by_order, large),
         "numbered_empty_rank": Case(by_order, lopsided(carbide())),
         "turbo": Case(random_model(MODERN["turbo"], CUBIC), large),
+        "deep": Case(deep, large.repeat((2, 1, 1))),
+        "deep_slab": Case(replace(deep, baseline=pair_model()), slab_of(large, 0)),
+        "deep_one_round": Case(random_model(deep_descriptor((2,)), CUBIC), large),
         "average": Case(random_model(MODERN["soap, average"], CUBIC), large),
         "over_emt": Case(over_emt, copper(1), ["Cu"], stresses=False),
         "xml": Case(stack, large, style="pair_style gap\npair_coeff * * gap.xml C Si"),
@@ -138,7 +143,7 @@ NAMES = ["hierarchy", "any_mapping", "slab", "own_images", "one_atom", "empty_ra
 NAMES += ["tabulated", "fenced", "unfenced", "compact_patches", "xml", "quip"]
 NAMES += ["triplets", "triplets_slab", "triplets_tiled", "triplets_empty_rank", "water"]
 NAMES += ["own_descriptor", "numbered", "numbered_empty_rank", "over_emt", "turbo", "average"]
-NAMES += ["far_potential", "far_descriptor"]
+NAMES += ["far_potential", "far_descriptor", "deep", "deep_slab", "deep_one_round"]
 
 
 @pytest.fixture(scope="module", params=[1, 2], ids=["two threads", "two ranks"])

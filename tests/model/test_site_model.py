@@ -1,16 +1,28 @@
-"""The contract of every layer of a site model. A new layer needs one entry in CHAINS."""
+"""The contract of every layer of a site model. A new layer needs one entry in CHAINS or LAYERS."""
 
 import importlib
 import pkgutil
 from dataclasses import dataclass, replace
 
+import numba
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
 import ase_gap
-from ase_gap._support.compiled.layers import Chain, Sites
+from ase_gap._support.compiled.layers import (
+    NOT_WANTED,
+    Chain,
+    Sites,
+    by_name,
+    count_parameters,
+    forward,
+    pull_back,
+)
 from ase_gap._support.elements import type_table
+from ase_gap.descriptors.deep.activations import ActivationLayer, GateLayer, NormLayer
+from ase_gap.descriptors.deep.linear import LinearLayer
+from ase_gap.descriptors.deep.products import DotLayer, ProductLayer
 from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.geometry.neighbours import neighbours_within
 from ase_gap.kernels import Polynomial
@@ -54,6 +66,24 @@ CHAINS = {
 every_chain = pytest.mark.parametrize("layers", CHAINS.values(), ids=CHAINS)
 
 
+def linear(steps, shape=(2, 3, 64, 16)):
+    rng = np.random.default_rng(1)
+    weights = rng.normal(size=shape) / 8 + steps.get("weights 0", 0)
+    bias = rng.normal(size=(2, shape[-1])) + steps.get("bias 0", 0)
+    return LinearLayer.of(0, type_table(["C", "Si"]), weights, bias)
+
+
+#: The layers of a network, each of which takes (I, 9, 64) equivariant features.
+LAYERS = {
+    "linear": linear,
+    "product": lambda steps: ProductLayer.of(2),
+    "dot": lambda steps: DotLayer(2),
+    "norm": lambda steps: NormLayer(0.7),
+    "activation": lambda steps: Chain(DotLayer(2), ActivationLayer(1.0), 0),
+    "gate": lambda steps: GateLayer(Chain(DotLayer(2), linear(steps, (2, 1, 128, 32)), 0), 1),
+}
+
+
 def site_model(layers, **steps):
     return SiteModel(layers(steps))
 
@@ -67,7 +97,31 @@ def test_every_layer_of_the_package_is_in_a_chain():
     modules = [importlib.import_module(name) for name in names if not name.endswith("__main__")]
     classes = {kind for one in modules for kind in vars(one).values() if isinstance(kind, type)}
     written = {kind for kind in classes if issubclass(kind, tuple) and hasattr(kind, "pull_back")}
-    assert written - {Chain} == {type(layer) for layers in CHAINS.values() for layer in layers({})}
+    tested = [layer for layers in CHAINS.values() for layer in layers({})]
+    tested += [getattr(layer({}), "last", layer({})) for layer in LAYERS.values()]
+    assert written - {Chain} == set(map(type, tested))
+
+
+_forward = numba.njit(lambda layer, sites, x: forward(layer, sites, x))
+_pull_back = numba.njit(lambda layer, sites, saved, y, out: pull_back(layer, sites, saved, y, out))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", LAYERS.values(), ids=LAYERS)
+def test_both_gradients_of_a_networks_layer_match_finite_differences(make):
+    rng, sites, layer = np.random.default_rng(0), Sites(np.arange(7), 14), make({})
+    x = rng.normal(size=(7, 9, 64))
+    y, saved = _forward(layer, sites, x)
+    by_y, flat = rng.normal(size=y.shape), np.zeros(count_parameters(layer))
+    by_x = _pull_back(layer, sites, saved, by_y, flat)
+    assert_close(_pull_back(layer, sites, saved, by_y, NOT_WANTED), by_x, 0)
+    for name, gradient in {"x": by_x, **by_name(layer, flat)}.items():
+        step = 1e-6 * rng.normal(size=gradient.shape)
+        above, below = (
+            _forward(make({name: h}), sites, x + h if name == "x" else x)[0] for h in (step, -step)
+        )
+        expected = np.sum(by_y * (above - below)) / 2
+        assert np.sum(gradient * step) == pytest.approx(expected, 1e-6), name
 
 
 @every_chain
@@ -76,13 +130,13 @@ def test_the_pull_back_of_every_output_matches_finite_differences(layers):
     sites, step = Sites(CENTRES[:20], 6), 1e-6 * rng.normal(size=NEAR.vectors.shape)
     outputs, saved = chain.forward(sites, NEAR.arrays)
     by_output = rng.normal(size=outputs.shape)
-    pairs, gradient = chain.pull_back(sites, saved, by_output)
+    pairs, gradient = chain.pull_back(sites, saved, by_output, NOT_WANTED)
     above, below = (
         chain.forward(sites, with_vectors(NEAR.vectors + h).arrays)[0] for h in (step, -step)
     )
     expected = np.sum(by_output * (above - below)) / 2
     assert np.sum(gradient * step[pairs]) == pytest.approx(expected, 1e-6)
-    assert_close(chain.pull_back(sites, saved, by_output)[1], gradient, 0)
+    assert_close(chain.pull_back(sites, saved, by_output, NOT_WANTED)[1], gradient, 0)
 
 
 @pytest.mark.slow
@@ -90,7 +144,9 @@ def test_the_pull_back_of_every_output_matches_finite_differences(layers):
 def test_the_gradient_in_every_parameter_matches_finite_differences(layers):
     rng = np.random.default_rng(0)
     weights = rng.normal(size=len(CENTRES))
-    for name, gradient in site_model(layers).gradients(NEAR, CENTRES, weights).items():
+    flat = np.zeros(count_parameters((site := site_model(layers)).chain))
+    site.evaluate(NEAR, CENTRES, weights, flat)
+    for name, gradient in by_name(site.chain, flat).items():
         step = 1e-7 * rng.normal(size=gradient.shape)
         above, below = (
             site_model(layers, **{name: h}).evaluate(NEAR, CENTRES)[0] for h in (step, -step)

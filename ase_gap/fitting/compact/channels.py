@@ -17,12 +17,12 @@ from ase_gap._support.threads import serial_blas
 from ase_gap.data.holdout import held_out
 from ase_gap.data.labels import Example
 from ase_gap.data.noise import Noise
-from ase_gap.data.spool import Mapped
+from ase_gap.data.spool import Mapped, Spool
 from ase_gap.descriptors.mixed_soap import MixedSOAP
-from ase_gap.fitting.compact.batches import sample_batch
-from ase_gap.fitting.compact.importance import Importance
 from ase_gap.fitting.compact.student import Student
 from ase_gap.fitting.compact.training import steps_for, train
+from ase_gap.fitting.descent.batches import sample_batch
+from ase_gap.fitting.descent.importance import Importance
 from ase_gap.fitting.report import Reporter
 from ase_gap.model import FittedTerm, Term
 
@@ -64,7 +64,7 @@ def learn_channels(
     """Train a small model for each mixed SOAP. Return its terms by their index in `terms`."""
     learnt: dict[int, FittedTerm] = {}
     for blank in unlearnt(terms):
-        lessons = Mapped(Importance(noise, examples).given_to, examples)
+        lessons = Spool(map(Importance(noise, examples).given_to, examples))
         rng = np.random.default_rng(seed)
         steps = steps_to_learn(blank, sum(len(one.atoms) for one in examples), len(examples))
         with serial_blas():

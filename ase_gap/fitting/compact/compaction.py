@@ -15,7 +15,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers
 
-from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.arrays import Ints
 from ase_gap._support.elements import check_known, symbols_of, type_table
 from ase_gap._support.errors import GAPError, abridge, warn
 from ase_gap._support.options import positive, whole
@@ -28,16 +28,13 @@ from ase_gap.data.label_names import keys_as_fitted
 from ase_gap.data.labels import Example, as_frames, read_examples
 from ase_gap.data.scores import prediction_for, remainders, score
 from ase_gap.data.spool import Mapped, Spool, spread_over, subset
-from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.fitting import automatic
 from ase_gap.fitting.compact import summary
-from ase_gap.fitting.compact.batches import sample_batch
-from ase_gap.fitting.compact.lone_atoms import with_lone_atoms_exact
-from ase_gap.fitting.compact.sizes import Size, ladder, smallest_within
-from ase_gap.fitting.compact.student import Student
+from ase_gap.fitting.compact.courses import course_for
+from ase_gap.fitting.compact.sizes import smallest_within
 from ase_gap.fitting.compact.teacher import Differences, Teacher
-from ase_gap.fitting.compact.training import steps_for, train
 from ase_gap.fitting.compact.verdict import compare_with_teacher
+from ase_gap.fitting.descent.batches import sample_batch
 from ase_gap.fitting.finishing import Measurement, finish, validation_on
 from ase_gap.fitting.report import Reporter
 from ase_gap.model import GAPModel
@@ -45,10 +42,8 @@ from ase_gap.model.fence import leans
 
 _ATOMS_IN_LESSONS, _MOST_COPIES = 70_000, 20
 _HELD_OUT, _MOST_FRAMES_CHECKED = 0.15, 400
-_TRIAL = np.array([10.0, 800.0])  # passes through the lessons, and the most steps
-_LAST_TRAINING, _MOST_EFFORT = 3 * _TRIAL, 3
-_SHARE_OF_ERROR, _USUAL_ERROR, _LEAST_TOLERANCE = 0.55, 0.075, 1e-4  # the last in eV/Å
-_N_MAX, _LEAST_L_MAX = 10, 3
+_LAST_TRAINING, _MOST_EFFORT = 3, 3  # in trials, and a factor on that
+_USUAL_ERROR, _LEAST_TOLERANCE = 0.075, 1e-4  # a share of the mean force, and in eV/Å
 
 
 class Compaction:
@@ -86,17 +81,20 @@ class Compaction:
         """Do the compaction, and return its model, which is scored on any `held_out` frames."""
         with serial_blas():
             lessons, kept, checks = self._lessons()
+            size = sum(len(lesson.atoms) for lesson in lessons) / len(lessons)
+            setting = self.elements, size, self.seed, self.threads, self.report
+            course = self._course = course_for(self.teacher)(self.teacher, *setting)
             tolerance = self.tolerance or self._default_tolerance(checks)
             self.report.say(summary.search_heading(tolerance, self.tolerance is None))
             student, trial = self._search(kept, checks, tolerance)
             # A very accurate model takes longer to match than any trial lasts.
             effort = np.clip(trial.forces / tolerance, 1, _MOST_EFFORT)
-            self._train(student, lessons, effort * _LAST_TRAINING, "finishing")
+            course.train(student, lessons, checks, effort * _LAST_TRAINING, "finishing")
             measurements: list[Measurement] = [
                 partial(self._record, tolerance, trial),
                 *validation_on(held_out, self.report, self.threads),
             ]
-            model = self._finished(self._model_of(student, lessons), fenced, measurements)
+            model = self._finished(course.model_of(student, lessons), fenced, measurements)
         if self.report.verbose:
             self.report.say(
                 summary.before_and_after(self.model, model, self.examples, self.threads)
@@ -112,7 +110,6 @@ class Compaction:
             self.examples, each - 1, self.survey.bond, self.seed, self.threads
         )
         lessons = Spool(self.report.progress(given, each * len(frames), "labelling"))
-        self._atoms_per_lesson = sum(len(lesson.atoms) for lesson in lessons) / len(lessons)
         frame_of, copy_of = np.divmod(np.arange(len(lessons)), each)
         try:
             aside = np.isin(frame_of, holdout.held_out(frames, _HELD_OUT, self.seed))
@@ -123,11 +120,10 @@ class Compaction:
         return lessons, subset(lessons, np.flatnonzero(~aside)), subset(lessons, checks)
 
     def _default_tolerance(self, checks: Sequence[Example]) -> float:
-        """Return 0.55 of the full model's mean force error, in eV/Å.
+        """Return the course's share of the full model's mean force error, in eV/Å.
 
-        Independent errors add in squares, so a difference of that size raises the error by about
-        14%. If the error is not known, it is taken to be 7.5% of the mean force, as is
-        usual for fits to DFT.
+        If that error is not known, it is taken to be 7.5% of the mean force, as is usual for fits
+        to DFT.
         """
         mean_force = np.abs(np.concatenate([check.labels["forces"] for check in checks])).mean()
         errors = self.model.errors
@@ -136,44 +132,27 @@ class Compaction:
         error = errors["overall"].get("forces", {}).get("mae", 0.0)
         if error < 1e-6:  # no labels, or the model's own
             error = _USUAL_ERROR * mean_force
-        return float(f"{max(_SHARE_OF_ERROR * error, _LEAST_TOLERANCE):.2g}")
+        return float(f"{max(self._course.share_of_error * error, _LEAST_TOLERANCE):.2g}")
 
     def _search(
         self, lessons: Sequence[Example], checks: Sequence[Example], tolerance: float
-    ) -> tuple[Student, Differences]:
+    ) -> tuple[Any, Differences]:
         """Return the smallest student within the tolerance, and its differences on the `checks`."""
         sample = sample_batch(lessons, self.teacher.cutoff, np.random.default_rng(self.seed))
-        tried: dict[Size, tuple[Student, Differences]] = {}
+        course, tried = self._course, dict[Any, tuple[Any, Differences]]()
 
-        def excess(size: Size) -> float:
-            blank = MixedSOAP.to_be_learnt(self.teacher.cutoff, _N_MAX, size.channels)
-            rng = np.random.default_rng(self.seed)
-            student = Student(replace(blank, species=self.elements), size.points, sample, rng)
-            self._train(student, lessons, _TRIAL, "trying")
-            found = Differences.of(self._model_of(student, lessons), checks)
+        def excess(size: Any) -> float:
+            course.train(student := course.student(size, sample), lessons, checks, 1, "trying")
+            found = Differences.of(course.model_of(student, lessons), checks)
             tried[size] = student, found
             self.report.say(f"  {size}: {found}")
             return found.as_force / tolerance
 
-        # There is nothing to learn at a higher l than the teacher has, or in more channels.
-        soaps = self.teacher.soaps
-        l_max = max(_LEAST_L_MAX, *(soap.l_max for soap in soaps))
-        most = max(sum(soap.channels) if isinstance(soap, MixedSOAP) else np.inf for soap in soaps)
-        sizes = ladder(l_max, _N_MAX * len(self.elements), most)
-        student, found = tried[size := smallest_within(sizes, excess)]
+        student, found = tried[size := smallest_within(course.sizes(), excess)]
         if found.as_force > tolerance:
             warn(summary.out_of_reach(tolerance, found))
         self.report.say(f"Chose {size}.")
         return student, found
-
-    def _model_of(self, student: Student, lessons: Sequence[Example]) -> GAPModel:
-        return with_lone_atoms_exact(student.model(self.teacher.learnt.e0), lessons)
-
-    def _train(
-        self, student: Student, lessons: Sequence[Example], length: Floats, title: str
-    ) -> None:
-        steps = steps_for(self._atoms_per_lesson * len(lessons), len(lessons), *length)
-        train(student, lessons, steps, np.random.default_rng(self.seed), self.report, title)
 
     def _finished(
         self, learnt: GAPModel, fenced: bool, measurements: Sequence[Measurement]

@@ -1,9 +1,14 @@
 """The sizes that a compact model can have, and the search among them."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+
+from ase_gap.descriptors.deep.architecture import Architecture
+
+Rung = TypeVar("Rung")
 
 #: From small to large: the channels of all l together, the highest l, and the points.
 _RUNGS = (
@@ -51,7 +56,19 @@ def ladder(l_max: int, most_for_each: int, most_in_all: float = np.inf) -> list[
     return sizes
 
 
-def smallest_within(sizes: Sequence[Size], excess: Callable[[Size], float]) -> Size:
+def smaller_networks(full: Architecture) -> list[Architecture]:
+    """Return the networks to choose from, the smallest first. All are smaller than `full`."""
+    narrow: Any = {"channels": 8, "hidden": 32, "features": 16}
+    sizes = [
+        replace(full, l_max=(3,), **narrow),
+        replace(full, l_max=(2, 2), **narrow),
+        replace(full, l_max=(3, 2), **narrow),
+    ]
+    smaller = [size for size in sizes if size.count_parameters(1) < full.count_parameters(1)]
+    return smaller or sizes[:1]
+
+
+def smallest_within(sizes: Sequence[Rung], excess: Callable[[Rung], float]) -> Rung:
     """Return the smallest size whose `excess`, its error over the tolerance, is at most 1.
 
     If there is none, return the size beyond which the excess hardly falls. Each call of `excess`

@@ -14,11 +14,12 @@ import numpy as np
 from numpy.random import Generator
 
 from ase_gap._support.arrays import Floats, Ints, as_floats
+from ase_gap._support.compiled.layers import by_name, count_parameters
 from ase_gap._support.elements import type_table
 from ase_gap.descriptors.blocks import instances_by_block
 from ase_gap.descriptors.mixed_soap import MixedSOAP
-from ase_gap.fitting.compact.batches import Batch, Outputs
-from ase_gap.geometry.chain_rule import spread_gradient
+from ase_gap.fitting.descent.batches import Batch, Outputs
+from ase_gap.fitting.descent.loss import backpropagate
 from ase_gap.geometry.neighbours import Neighbours
 from ase_gap.kernels import Polynomial
 from ase_gap.kernels.polynomial import PolynomialReadOut, PolynomialSum
@@ -27,8 +28,6 @@ from ase_gap.model.site_model import ENERGY, SiteModel
 
 _RIDGE = 3e-3  # of the leading variance; weaker directions of the density are not amplified
 _FIRST_POINTS = 0.03  # their length at the start
-_STEP = 1e-6  # Å
-_LEAST_FORCE = 0.05  # eV/Å
 _ATOMS_AT_ONCE = 200
 #: The finished descriptor is scaled so that its vectors lie this far from their mean, on average.
 #: At a much smaller scale, the learnt points would need coefficients that a GP's prior forbids.
@@ -63,10 +62,7 @@ class Student:
     def __init__(
         self, descriptor: MixedSOAP, n_points: int, sample: Batch, rng: Generator, zeta: float = 4
     ) -> None:
-        known = np.isfinite(sample.forces)
-        weights = sample.trust.forces[known] ** 2
-        mean_square = np.sum(weights * sample.forces[known] ** 2) / (weights.sum() or 1)
-        self.force_scale = max(np.sqrt(mean_square), _LEAST_FORCE)
+        self.force_scale = sample.typical_force
         self.cutoff, self._sample, self._kernel = descriptor.cutoff, sample, Polynomial(zeta=zeta)
         self.elements = elements = list(descriptor.species or ())
         self._types, channels = type_table(elements), np.array(descriptor.channels)
@@ -81,27 +77,22 @@ class Student:
         points = rng.normal(0, _FIRST_POINTS / np.sqrt(descriptor.dimension), shape)
         height = self.force_scale / (zeta * np.sqrt(n_points))
         self._heights = height * (-1.0) ** np.arange(n_points)
-        self.parameters = Parameters(mixing, points, _mean_energies(sample, types, len(elements)))
+        self.parameters = Parameters(mixing, points, sample.mean_energies(types, len(elements)))
 
     def loss_gradient(self, batch: Batch, by_output: Callable[[Outputs], Outputs]) -> Parameters:
-        """Return the gradient of a loss L, given the function from the outputs to ∂L/∂(outputs).
-
-        Forces and virials are derivatives of the energy. So for a tiny h, the part of L that they
-        give changes with a parameter as [E(r - h ∂L/∂F) - E(r)] / h does, and the same for strains.
-        The gradient is then that of a weighted sum of energies, and needs no second derivatives.
-        """
+        """Return the gradient of a loss L, given the function from the outputs to ∂L/∂(outputs)."""
         descriptor, points = self._current()
         sums = [PolynomialSum(self._kernel.dot_product_form, one, self._heights) for one in points]
         site = SiteModel([*descriptor.site_layers, PolynomialReadOut.of(sums, self._types)])
         types = self._types[batch.near.numbers]
-        order = types.argsort(kind="stable")
-        slopes = by_output(_outputs(site, batch, order, self.parameters.constants[types, 0]))
-        moved = batch.moved(-_STEP * slopes.forces, -_STEP * slopes.virials)
-        by_energy = slopes.energies[batch.frames]
-        here = site.gradients(batch.near, order, by_energy[order] - 1 / _STEP)
-        there = site.gradients(moved, order, np.full(len(order), 1 / _STEP))
-        total = {name: here[name] + there[name] for name in here}
+        order, flat = types.argsort(kind="stable"), np.zeros(count_parameters(site.chain))
 
+        def sweep(near: Neighbours, weights: Floats, moves: bool) -> tuple[Floats, Ints, Floats]:
+            outputs, pairs, gradient = site.evaluate(near, order, weights[order], flat)
+            constants = self.parameters.constants[types, 0]
+            return constants + outputs[ENERGY, order.argsort()], pairs, gradient
+
+        by_energy, total = backpropagate(sweep, batch, by_output), by_name(site.chain, flat)
         by_l = np.zeros_like(self.parameters.mixing)
         by_mixing = descriptor.mixing_gradient(total)
         by_l.swapaxes(0, 1)[:, self._in_use] = by_mixing.reshape(by_l.shape[1], -1)
@@ -145,16 +136,6 @@ class Student:
         return mixing.reshape(len(self.elements), -1, mixing.shape[-1])
 
 
-def _outputs(site: SiteModel, batch: Batch, order: Ints, constants: Floats) -> Outputs:
-    """Predict for a batch, with its atoms taken in this `order` and these (N,) energies added."""
-    outputs, pairs, gradient = site.evaluate(batch.near, order)
-    forces, virials = np.zeros((len(order), 3, 1)), np.zeros((len(order), 6, 1))
-    wanted = virials if np.isfinite(batch.virials).any() else virials[:0]
-    spread_gradient(batch.near, pairs, gradient[..., None], forces, wanted)
-    energies = batch.by_frame(constants + outputs[ENERGY, order.argsort()])
-    return Outputs(energies, forces[..., 0], batch.by_frame(virials[..., 0]))
-
-
 def _whitened_densities(descriptor: MixedSOAP, near: Neighbours) -> Floats:
     """Return, for each l, the principal components of the density coefficients.
 
@@ -190,12 +171,3 @@ def _centring(x: Floats) -> Floats:
     matrix[:-1, -1] = -x[:, :-1].mean(axis=0)
     matrix[:-1] /= max(np.sqrt(x[:, :-1].var(axis=0).mean()), 0.3)
     return matrix
-
-
-def _mean_energies(sample: Batch, types: Ints, n_elements: int) -> Floats:
-    """Return the (S, 1) constants that best explain the frames' energies per atom."""
-    known = np.isfinite(sample.energies)
-    shares = sample.by_frame(np.eye(n_elements)[types]) / sample.sizes[:, None]
-    trust = sample.trust.energies[known, None]
-    per_atom = (sample.energies / sample.sizes)[known, None]
-    return as_floats(np.linalg.lstsq(trust * shares[known], trust * per_atom, rcond=None)[0])

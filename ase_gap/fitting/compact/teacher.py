@@ -16,9 +16,10 @@ from ase_gap.data.labels import Example
 from ase_gap.data.noise import Noise
 from ase_gap.data.scores import prediction_for, remainders, score
 from ase_gap.descriptors import Descriptor
+from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.descriptors.distance_nb import Distance3b
 from ase_gap.descriptors.spectrum_descriptor import SpectrumDescriptor
-from ase_gap.fitting.compact.importance import Importance
+from ase_gap.fitting.descent.importance import Importance
 from ase_gap.geometry.copies import bare
 from ase_gap.geometry.shaking import shaken, with_room_to_move
 from ase_gap.model import GAPModel, ModelTerm
@@ -56,9 +57,9 @@ class Teacher:
 
     Attributes
     ----------
-    learnt : e0, and the terms of every level that a SOAP as long as their longest can stand for.
+    learnt : e0, and the terms of every level that a student with their longest cutoff can learn.
     kept, baseline : the other terms, and what lies below all levels.
-    soaps : the descriptors of its SOAP terms.
+    environments : the descriptors of its deep terms or, if it has none, of its SOAP terms.
     wants_core : whether it has the automatic core, or no baseline that could keep atoms apart.
     noise : that of its fit, which tells how much each frame matters.
     """
@@ -66,15 +67,15 @@ class Teacher:
     learnt: GAPModel
     kept: Sequence[ModelTerm]
     baseline: Potential | None
-    soaps: Sequence[SpectrumDescriptor]
+    environments: Sequence[Descriptor]
     wants_core: bool
     noise: Noise
 
     @classmethod
     def of(cls, model: GAPModel) -> Self:
         terms = [term for level in model.levels() for term in level.terms if term.size]
-        soaps = soaps_among([term.descriptor for term in terms])
-        cutoff = max(soap.cutoff for soap in soaps)
+        environments = environments_among([term.descriptor for term in terms])
+        cutoff = max(descriptor.cutoff for descriptor in environments)
         within = [term for term in terms if _lies_within(term.descriptor, cutoff)]
         # The cores of lower levels may reach into this one's data, so they are learnt as well.
         cores = [part for part in model.plain_parts() if isinstance(part, JoinedCore)]
@@ -88,11 +89,11 @@ class Teacher:
         kept = [term for term in terms if term not in within]
         noise: Any = model.settings.get("noise")
         noise = from_description(noise) if noise else Noise()
-        return cls(learnt, kept, sum_of(others), soaps, bool(cores) or not others, noise)
+        return cls(learnt, kept, sum_of(others), environments, bool(cores) or not others, noise)
 
     @property
     def cutoff(self) -> float:
-        return max(soap.cutoff for soap in self.soaps)
+        return max(descriptor.cutoff for descriptor in self.environments)
 
     def lessons(
         self, examples: Sequence[Example], n_copies: int, bond: float, seed: int, threads: int
@@ -123,14 +124,16 @@ class Teacher:
 
 
 def _lies_within(descriptor: Descriptor, cutoff: float) -> bool:
-    """Whether a term on it depends only on each atom's neighbours within the cutoff, in Å."""
+    """Whether a term on it reads only each atom's neighbours within the cutoff, in Å."""
     if isinstance(descriptor, Distance3b):
         return descriptor.cutoff * (1 if descriptor.compact else 2) <= cutoff
-    return descriptor.is_local and descriptor.cutoff <= cutoff
+    return (descriptor.is_local or descriptor.shares_links) and descriptor.cutoff <= cutoff
 
 
-def soaps_among(descriptors: Sequence[Descriptor]) -> list[SpectrumDescriptor]:
-    """Return the SOAPs, refusing a model that has none."""
+def environments_among(descriptors: Sequence[Descriptor]) -> Sequence[Descriptor]:
+    """Return the deep descriptors or else the SOAPs, refusing a model that has neither."""
+    if deep := [one for one in descriptors if isinstance(one, DeepDescriptor)]:
+        return deep
     spectra = (one for one in descriptors if isinstance(one, SpectrumDescriptor))
     if not (soaps := [one for one in spectra if not getattr(one, "average", False)]):
         raise GAPError(

@@ -17,6 +17,7 @@ from ase_gap._support.threads import ordered_map, serial_blas
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
+from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.fitting.automatic import plain_environments
 from ase_gap.fitting.fence.enclosure import held_out_novelty
 from ase_gap.fitting.fence.sampling import FEWEST_ATOMS, SHAKE, enclosing_all, sample_of, vectors_of
@@ -41,6 +42,7 @@ _USUAL_RESPONSE = 0.002  # the novelty that a shake is worth in a normalised SOA
 _FRAMES_SHAKEN = 12
 _WIDENING = 1.5  # of the range of the data's local energies
 _LEAST_ROOM = np.array([-0.1, 1.0])  # eV, below the lowest and above the highest
+_DEEP_SHAKE, _DEEP_RISES = 0.1, (0.1, 1.0)  # Å, and eV for each threshold on the two ramps
 
 
 def fence_for(
@@ -60,8 +62,9 @@ def fence_for(
     largest_delta = max((term.delta for term in model.terms), default=1.0)
     deltas = {term.descriptor: term.delta for term in model.terms if term.descriptor.is_environment}
     deltas = deltas or dict.fromkeys(plain_environments(examples, model.elements), largest_delta)
+    is_deep = any(isinstance(descriptor, DeepDescriptor) for descriptor in deltas)
     with serial_blas():
-        folds = sample_of(list(deltas), examples, threads)
+        folds = sample_of(list(deltas), examples, threads, _DEEP_SHAKE if is_deep else SHAKE)
         samples = {descriptor: parts for descriptor, parts in folds.items() if sum(map(len, parts))}
         shapes = enclosing_all(samples, examples, threads)
         held_out = list(ordered_map(held_out_novelty, samples.values(), threads))
@@ -69,6 +72,9 @@ def fence_for(
     fence, stiffness = [], _bond_stiffness(model, examples)
     for (descriptor, (ellipsoid, largest)), fresh in zip(shapes.items(), held_out, strict=True):
         threshold, delta = _threshold(largest, fresh), deltas[descriptor]
+        if isinstance(descriptor, DeepDescriptor):
+            fence.append(_around_a_network(descriptor, ellipsoid, threshold))
+            continue
         unit = 1.0
         if descriptor.has_arbitrary_scale:
             unit, delta = _unit_of_novelty(descriptor, ellipsoid, examples), _DELTA_OF_MIXED
@@ -86,6 +92,24 @@ def fence_for(
             )
         )
     return tuple(_with_bounds(fence, model, samples, examples, threads))
+
+
+def _around_a_network(descriptor: Descriptor, ellipsoid: Ellipsoid, threshold: float) -> FenceTerm:
+    """Return a wide and soft fence, whose ramps are measured in its own threshold.
+
+    A network is still sound well outside its data. Its features are bounded, and its Morse curves
+    hold bonds together, so the fence has only to turn back a run that has gone far astray.
+    """
+    return FenceTerm(
+        descriptor=descriptor,
+        ellipsoid=ellipsoid,
+        threshold=threshold,
+        slope=_DEEP_RISES[0] / threshold,
+        far_start=_FAR_START * threshold,
+        far_width=threshold,
+        far_slope=_DEEP_RISES[1] / threshold,
+        knee=_KNEE,
+    )
 
 
 def novelty_in_thresholds(fence: Sequence[FenceTerm], atoms: Atoms) -> float:

@@ -38,12 +38,15 @@ def vectors_of(descriptors: Sequence[Descriptor], atoms: Atoms) -> list[Floats]:
 
 
 def sample_of(
-    descriptors: Sequence[Descriptor], examples: Sequence[Example], threads: int
+    descriptors: Sequence[Descriptor],
+    examples: Sequence[Example],
+    threads: int,
+    shake: float = SHAKE,
 ) -> dict[Descriptor, list[Floats]]:
     """Return for each descriptor a sample of its vectors, as four (I, D) folds.
 
-    The vectors come from the frames and from shaken copies of them. A frame and its copies share a
-    fold, so the folds can serve for cross-validation.
+    The vectors come from the frames and from copies whose atoms are moved by `shake`, in Å. A frame
+    and its copies share a fold, so the folds can serve for cross-validation.
     """
     rng, pools = np.random.default_rng(0), {}
     for descriptor in descriptors:
@@ -55,7 +58,7 @@ def sample_of(
     def work(dealt: tuple[int, Atoms]) -> tuple[int, list[Floats]]:
         return dealt[0] % _FOLDS, vectors_of(descriptors, dealt[1])
 
-    for fold, found in ordered_map(work, _with_shaken_copies(examples), threads):
+    for fold, found in ordered_map(work, _with_shaken_copies(examples, shake), threads):
         for descriptor, vectors in zip(descriptors, found, strict=True):
             pools[descriptor][fold].add(vectors, np.ones(len(vectors)))
     return {
@@ -63,7 +66,7 @@ def sample_of(
     }
 
 
-def _with_shaken_copies(examples: Sequence[Example]) -> Iterator[tuple[int, Atoms]]:
+def _with_shaken_copies(examples: Sequence[Example], shake: float) -> Iterator[tuple[int, Atoms]]:
     """Yield each frame and its copies, with its index. Those of rare elements get more copies."""
     rng, counts = np.random.default_rng(0), Counter[int]()
     for example in examples:
@@ -74,7 +77,7 @@ def _with_shaken_copies(examples: Sequence[Example]) -> Iterator[tuple[int, Atom
         rarest = min(counts[number] for number in atoms.numbers)
         copies = -(-_FEWEST_VECTORS * len(example.atoms) // (rarest * len(atoms)))
         for _ in range(min(copies, _MOST_COPIES) if len(atoms) > 1 else 0):
-            yield index, shaken(atoms, SHAKE, rng)
+            yield index, shaken(atoms, shake, rng)
 
 
 def enclosing_all(

@@ -9,16 +9,17 @@ from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from ase_gap._support.arrays import Floats, as_ints
+from ase_gap._support.arrays import Floats, Ints, as_ints
 from ase_gap._support.compiled.lanes import padded
 from ase_gap._support.errors import GAPError, located
 from ase_gap.data.hessians import displaced
 from ase_gap.data.label_kinds import ATOMS_SHARES
 from ase_gap.data.labels import Example
 from ase_gap.data.noise import Target
+from ase_gap.descriptors import Instances
 from ase_gap.descriptors.blocks import blocks_of
 from ase_gap.geometry.chain_rule import spread_gradient
-from ase_gap.geometry.neighbours import Structure
+from ase_gap.geometry.neighbours import Neighbours, Structure
 from ase_gap.kernels.base import AtomSums, Tangents
 from ase_gap.model import FittedTerm
 from ase_gap.model.evaluation import reach_of
@@ -106,14 +107,35 @@ def _features(term: FittedTerm, structure: Structure, wanted: Collection[str]) -
         if "forces" not in wanted and "virial" not in wanted:
             energy += term.basis.weighted_sum(instances.values, instances.weights)
             continue
-        pairs, slots = instances.pairs, np.arange(len(instances.pairs))
-        if (pairs[1:] <= pairs[:-1]).any():  # some pairs may be shared
-            pairs, slots = np.unique(pairs, return_inverse=True)
-        jacobian = descriptor.jacobian(neighbours, instances)
-        tangents = Tangents(instances.offsets, slots, len(pairs), *jacobian)
-        total, derivatives = term.basis.features(instances.values, instances.weights, tangents)
+        differentiate = _by_pull_backs if descriptor.shares_links else _by_jacobian
+        total, pairs, derivatives = differentiate(term, neighbours, instances)
         energy += total
         spread_gradient(neighbours, pairs, derivatives, forces, virial)
     virial, shares = virial.sum(axis=0), shares[:, :size]
     by_atom = dict.fromkeys(ATOMS_SHARES, shares)
     return {"energy": energy, "forces": forces, "virial": virial, **by_atom}
+
+
+def _by_jacobian(
+    term: FittedTerm, neighbours: Neighbours, instances: Instances
+) -> tuple[Floats, Ints, Floats]:
+    """Return Σ c k, (M,), the L pairs that it depends on, and its (L, 3, M) derivatives."""
+    pairs, slots = instances.pairs, np.arange(len(instances.pairs))
+    if (pairs[1:] <= pairs[:-1]).any():  # some pairs may be shared
+        pairs, slots = np.unique(pairs, return_inverse=True)
+    jacobian = term.descriptor.jacobian(neighbours, instances)
+    tangents = Tangents(instances.offsets, slots, len(pairs), *jacobian)
+    total, derivatives = term.basis.features(instances.values, instances.weights, tangents)
+    return total, pairs, derivatives
+
+
+def _by_pull_backs(
+    term: FittedTerm, neighbours: Neighbours, instances: Instances
+) -> tuple[Floats, Ints, Floats]:
+    """Do what `_by_jacobian` does, by one pull-back for each sparse point."""
+    total, derivatives = np.empty(term.size), np.empty((len(instances.pairs), 3, term.size))
+    for point, alone in enumerate(np.eye(term.size)):
+        values, slopes = term.basis.combine(instances.values, alone)
+        total[point], by_value = instances.weights @ values, instances.weights[:, None] * slopes
+        derivatives[..., point] = term.descriptor.pull_back(neighbours, instances, by_value, values)
+    return total, instances.pairs, derivatives

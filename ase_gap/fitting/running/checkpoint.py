@@ -1,8 +1,8 @@
 """Save a fit's progress at intervals, and resume from it."""
 
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from ase_gap._support.arrays import Bools, Floats
 from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError, warn
 from ase_gap._support.options import finite_array, whole
-from ase_gap._support.spec import Spec
+from ase_gap._support.spec import OPTIONAL, Spec
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.running.fingerprint import Fingerprint, Problem
 from ase_gap.fitting.running.workers import Factors
@@ -64,13 +64,18 @@ class SavedFactor(Spec, stored_as="factor"):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Checkpoint(Spec, stored_as="checkpoint_2"):
-    """A fit's fingerprints, its sparse points, and the factors of the frames flagged as `done`."""
+    """A fit's fingerprints, its sparse points, and the factors of the frames flagged as `done`.
+
+    While a network is being trained there are no terms yet, and `training` holds all the arrays of
+    that, laid flat.
+    """
 
     data: Fingerprint
     settings: Fingerprint
     terms: tuple[FittedTerm, ...]
     done: Bools
     factors: tuple[SavedFactor, ...]
+    training: Floats | None = field(default=None, metadata=OPTIONAL)
 
 
 class Checkpointer:
@@ -78,25 +83,51 @@ class Checkpointer:
 
     def __init__(self, path: PathLike | None, problem: Problem) -> None:
         self._path, self._problem, self._interval = path, problem, _LEAST_INTERVAL
-        self._failing = False
+        self._failing, self._training, self._due = False, np.empty(0), self.deadline
 
     @property
     def deadline(self) -> float:
         """The moment, by `time.monotonic`, at which work that starts now should be saved."""
         return time.monotonic() + self._interval if self._path else float("inf")
 
-    def resume(self, saved: Checkpoint) -> tuple[Sequence[FittedTerm], Bools, Factors]:
-        """Return the progress that was saved, unless it is that of another fit."""
+    def resume(self, saved: Checkpoint) -> tuple[Sequence[FittedTerm], Bools, Factors] | None:
+        """Return the rows' progress that was saved, if any. That of another fit is refused."""
         for part in ("data", "settings"):
             if not getattr(saved, part).matches(self._problem, part):
                 raise GAPError(
                     f"{self._path} is the checkpoint of a fit with other {part}. Repeat that fit "
                     "exactly, or delete the file to start again."
                 )
+        if saved.training is not None:
+            self._training = saved.training
+            return None
         factors = {(factor.kind, factor.fold): factor.restored() for factor in saved.factors}
         return saved.terms, np.array(saved.done, dtype=bool), factors
 
-    def save(self, terms: Sequence[FittedTerm], done: Bools, factors: Factors) -> None:
+    def resume_training(self, state: Sequence[np.ndarray]) -> bool:
+        """Write a training's saved progress into its arrays, and return whether there was any."""
+        if not len(flat := self._training):
+            return False
+        if flat.shape != (sum(array.size for array in state),):
+            raise GAPError(f"the checkpoint {self._path} is damaged. Delete it to start again.")
+        for array in state:
+            array[...], flat = flat[: array.size].reshape(array.shape), flat[array.size :]
+        return True
+
+    def save_training(self, state: Callable[[], Sequence[np.ndarray]]) -> None:
+        """Save the arrays of a training, if it is time to."""
+        if time.monotonic() > self._due:
+            flat = np.concatenate([array.ravel() for array in state()], dtype=float)
+            self.save((), np.zeros(0, dtype=bool), {}, flat)
+            self._due = self.deadline
+
+    def save(
+        self,
+        terms: Sequence[FittedTerm],
+        done: Bools,
+        factors: Factors,
+        training: Floats | None = None,
+    ) -> None:
         """Save the progress. A failure costs only the means to resume, so the fit goes on."""
         if self._path is None:
             return
@@ -107,7 +138,12 @@ class Checkpointer:
             write_spec(
                 self._path,
                 Checkpoint(
-                    data=data, settings=settings, terms=tuple(terms), done=done, factors=saved
+                    data=data,
+                    settings=settings,
+                    terms=tuple(terms),
+                    done=done,
+                    factors=saved,
+                    training=training,
                 ),
             )
         except (OSError, GAPError, MemoryError) as error:

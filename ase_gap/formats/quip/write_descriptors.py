@@ -19,6 +19,11 @@ from ase_gap.formats.quip.xml_tree import inexpressible
 
 def descriptor_string(descriptor: Any) -> str:
     """Return the string from which QUIP makes the same descriptor."""
+    if descriptor.type_name == "deep":
+        raise inexpressible(
+            "a deep model, whose descriptor is a learnt network",
+            "Keep the model as HDF5, which pair_style gap runs, or fit with another preset.",
+        )
     if descriptor.type_name not in _WRITERS or getattr(descriptor, "ignore", None):
         raise inexpressible(f"the descriptor {descriptor.display_name}")
     name, options = _WRITERS[descriptor.type_name](descriptor)

@@ -16,6 +16,7 @@ from ase_gap.data.labels import Example, read_examples
 from ase_gap.data.noise import Noise
 from ase_gap.data.scores import remainders, rms_by_kind, score
 from ase_gap.data.spool import subset
+from ase_gap.fitting.deep.recipe import DEEP
 from ase_gap.fitting.finishing import finish
 from ase_gap.fitting.report import Reporter, errors_in_brief
 from ase_gap.fitting.trainer import GAPTrainer
@@ -58,7 +59,8 @@ def fit_all(
     """Fit nine tenths of the frames, score on the rest, and then add those.
 
     Automatic terms are tried with a shorter cutoff too. That resolves the near neighbours more
-    finely and runs faster, so it is kept if it is clearly better on the held-out frames.
+    finely and runs faster, so it is kept if it is clearly better on the held-out frames. A network
+    learns its own radial functions, and is spared that trial.
     """
     names = [f"labelled.xyz, frame {index}" for index in range(len(frames))]
     examples, aside = read_examples(frames, None, names)[0], _to_hold_out(frames, trainer.seed)
@@ -66,7 +68,7 @@ def fit_all(
     seen, unseen = (subset(frames, fitted), subset(names, fitted)), subset(examples, aside)
     fit = IncrementalFit(trainer := for_wide_range(trainer, frames))
     earlier = fit.learn(*seen)
-    if trainer.terms is None and len(unseen) >= _FEWEST_TO_COMPARE:
+    if trainer.terms is None and trainer.preset != DEEP and len(unseen) >= _FEWEST_TO_COMPARE:
         other = IncrementalFit(trainer)
         other.cutoff_factor = _SHORTER
         with quietly():  # the same frames would bring the same warnings

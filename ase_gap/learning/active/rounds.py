@@ -55,7 +55,9 @@ class Rounds:
         self._temperature, self._budget = temperature, budget
         self._materials = [Material(atoms, max_atoms) for atoms in starts]
         preset = trainer.preset if trainer.terms else "fast"
-        self._quick = replace(trainer, preset=preset, fence=False, verbose=False)
+        self._quick = replace(
+            trainer, preset=preset, fence=False, verbose=False, time_limit=None, start_from=None
+        )
         self._threads = thread_count(trainer.threads)
 
     @property

@@ -13,6 +13,7 @@ from ase_gap._support.options import flag, positive, whole
 from ase_gap._support.threads import thread_count
 from ase_gap.data.label_kinds import USUAL_SOURCES
 from ase_gap.data.labels import NamedFrames, as_frames
+from ase_gap.fitting.deep.recipe import DEEP, FEWEST_FRAMES
 from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.formats.model_files import names_xml
@@ -30,6 +31,7 @@ from ase_gap.model import GAPModel
 
 MAX_ATOMS = 64
 _FEWEST_CALLS = 5
+_CALLS_FOR_DEEP = FEWEST_FRAMES + 5  # since some are held out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +100,11 @@ def learn(
     temperature = positive("temperature", temperature)
     budget, max_atoms = whole("budget", budget, _FEWEST_CALLS), whole("max_atoms", max_atoms, 2)
     trainer, report = _checked(trainer), Reporter(flag("verbose", verbose))
+    if trainer.preset == DEEP and budget + len(frames) < _CALLS_FOR_DEEP:
+        raise GAPError(
+            f"the preset 'deep' needs about {_CALLS_FOR_DEEP} labelled frames. Raise the budget, "
+            "or use the preset 'default'."
+        )
     if names_xml(output):
         raise GAPError("XML cannot hold a fence. Name the model .h5, and convert it afterwards.")
     if reference is None and executor is not None:

@@ -8,13 +8,14 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.random import Generator
 
-from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.arrays import Floats, Ints, as_floats
 from ase_gap._support.compiled import compiled
 from ase_gap.data.labels import Example
 from ase_gap.geometry.chain_rule import VOIGT
 from ase_gap.geometry.neighbours import Neighbours
 
 _ATOMS_IN_A_SAMPLE, _FRAMES_EACH = 3000, 5
+_LEAST_FORCE = 0.05  # eV/Å
 
 
 class Outputs(NamedTuple):
@@ -70,6 +71,25 @@ class Batch:
             ),
         )
 
+    @property
+    def typical_force(self) -> float:
+        """The weighted root mean square force component in eV/Å, but no less than 0.05."""
+        known = np.isfinite(self.forces)
+        weights = self.trust.forces[known] ** 2
+        mean_square = np.sum(weights * self.forces[known] ** 2) / (weights.sum() or 1)
+        return max(float(np.sqrt(mean_square)), _LEAST_FORCE)
+
+    def mean_energies(self, types: Ints, n_elements: int) -> Floats:
+        """Return the (S, 1) constants in eV that best explain the frames' energies per atom.
+
+        `types`, (N,), numbers the atoms' elements.
+        """
+        known = np.isfinite(self.energies)
+        shares = self.by_frame(np.eye(n_elements)[types]) / self.sizes[:, None]
+        trust = self.trust.energies[known, None]
+        per_atom = (self.energies / self.sizes)[known, None]
+        return as_floats(np.linalg.lstsq(trust * shares[known], trust * per_atom, rcond=None)[0])
+
     def by_frame(self, values: Floats) -> Floats:
         """Sum values along their first axis, from atoms to frames."""
         return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes)
@@ -83,16 +103,14 @@ class Batch:
         return replace(near, vectors=vectors, distances=distances)
 
 
-def endless_batches(
-    examples: Sequence[Example], n_atoms: int, cutoff: float, rng: Generator
-) -> Iterator[Batch]:
-    """Go through the frames again and again in random order, about so many atoms at a time."""
+def endless_draws(sizes: Sequence[int], n_atoms: int, rng: Generator) -> Iterator[list[int]]:
+    """Go through frames of these sizes again and again at random, about so many atoms at a time."""
     chosen, count = [], 0
     while True:
-        for index in rng.permutation(len(examples)).tolist():
-            chosen.append(examples[index])
-            if (count := count + len(chosen[-1].atoms)) >= n_atoms or len(chosen) == len(examples):
-                yield Batch.of(chosen, cutoff)
+        for index in rng.permutation(len(sizes)).tolist():
+            chosen.append(index)
+            if (count := count + sizes[index]) >= n_atoms or len(chosen) == len(sizes):
+                yield chosen
                 chosen, count = [], 0
 
 

@@ -1,0 +1,113 @@
+"""The two kinds of student: which sizes they come in, and how one is trained and made a model.
+
+A SOAP model is distilled into a mixed SOAP with a few points, and a deep one into a small network.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ase_gap.data.labels import Example
+from ase_gap.descriptors.deep.architecture import Architecture
+from ase_gap.descriptors.deep.descriptor import DeepDescriptor
+from ase_gap.descriptors.mixed_soap import MixedSOAP
+from ase_gap.fitting.compact.lone_atoms import with_lone_atoms_exact
+from ase_gap.fitting.compact.sizes import ladder, smaller_networks
+from ase_gap.fitting.compact.student import Student
+from ase_gap.fitting.compact.teacher import Teacher
+from ase_gap.fitting.compact.training import steps_for, train
+from ase_gap.fitting.deep.schedule import Budget
+from ase_gap.fitting.deep.student import DeepStudent
+from ase_gap.fitting.deep.training import Training
+from ase_gap.fitting.descent.batches import Batch
+from ase_gap.fitting.report import Reporter
+from ase_gap.model import GAPModel
+
+_N_MAX, _LEAST_L_MAX = 10, 3
+_TRIAL = np.array([10.0, 800.0])  # passes through the lessons, and the most steps
+_STEPS_OF_A_NETWORK = 2  # times as many, since its batches are about half as large
+
+
+@dataclass(frozen=True)
+class SOAPCourse:
+    """How a student learns from a `teacher`, for these elements.
+
+    Attributes
+    ----------
+    atoms_per_lesson : the mean size of the lessons.
+    share_of_error : the default tolerance, as a share of the teacher's mean force error.
+        Independent errors add in squares, so a difference of 0.55 raises that error by about 14%.
+    """
+
+    teacher: Teacher
+    elements: Sequence[str]
+    atoms_per_lesson: float
+    seed: int
+    threads: int
+    report: Reporter
+
+    share_of_error: ClassVar[float] = 0.55
+
+    def sizes(self) -> Sequence[Any]:
+        """Return the sizes from small to large, with no higher l or more channels than it has."""
+        soaps: Any = self.teacher.environments
+        l_max = max(_LEAST_L_MAX, *(soap.l_max for soap in soaps))
+        most = max(sum(soap.channels) if isinstance(soap, MixedSOAP) else np.inf for soap in soaps)
+        return ladder(l_max, _N_MAX * len(self.elements), most)
+
+    def student(self, size: Any, sample: Batch) -> Any:
+        blank = MixedSOAP.to_be_learnt(self.teacher.cutoff, _N_MAX, size.channels)
+        rng = np.random.default_rng(self.seed)
+        return Student(replace(blank, species=self.elements), size.points, sample, rng)
+
+    def train(
+        self,
+        student: Any,
+        lessons: Sequence[Example],
+        checks: Sequence[Example],
+        trials: float,
+        title: str,
+    ) -> None:
+        """Train for as long as so many `trials` take."""
+        rng = np.random.default_rng(self.seed)
+        train(student, lessons, self._steps(lessons, trials), rng, self.report, title)
+
+    def model_of(self, student: Any, lessons: Sequence[Example]) -> GAPModel:
+        return with_lone_atoms_exact(student.model(self.teacher.learnt.e0), lessons)
+
+    def _steps(self, lessons: Sequence[Example], trials: float) -> int:
+        return steps_for(self.atoms_per_lesson * len(lessons), len(lessons), *trials * _TRIAL)
+
+
+class DeepCourse(SOAPCourse):
+    """The same for a deep teacher, whose error on its training set is far below that on others."""
+
+    share_of_error: ClassVar[float] = 4.0
+
+    def sizes(self) -> Sequence[Architecture]:
+        deep: Any = self.teacher.environments[0]
+        return smaller_networks(deep.architecture)
+
+    def student(self, size: Architecture, sample: Batch) -> DeepStudent:
+        blank = DeepDescriptor(cutoff=self.teacher.cutoff, architecture=size, species=self.elements)
+        return DeepStudent(blank, None, sample, np.random.default_rng(self.seed))
+
+    def train(
+        self,
+        student: Any,
+        lessons: Sequence[Example],
+        checks: Sequence[Example],
+        trials: float,
+        title: str,
+    ) -> None:
+        budget = Budget(_STEPS_OF_A_NETWORK * self._steps(lessons, trials))
+        Training(student, lessons, checks, budget, self.seed, self.threads).run(self.report, title)
+
+    def model_of(self, student: Any, lessons: Sequence[Example]) -> GAPModel:
+        return student.model(self.teacher.learnt.e0)
+
+
+def course_for(teacher: Teacher) -> type[SOAPCourse]:
+    return DeepCourse if isinstance(teacher.environments[0], DeepDescriptor) else SOAPCourse

@@ -1,0 +1,203 @@
+"""Train a network by stochastic gradient descent, until held-out frames or the clock say to stop.
+
+What is validated, and kept if it is the best so far, is a running average of the coefficients. That
+is free of the noise of single steps. The `Schedule` decides the rest.
+"""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import astuple
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.compiled.layers import NOT_WANTED
+from ase_gap._support.errors import GAPError
+from ase_gap._support.threads import ordered_map, serial_blas
+from ase_gap.data.labels import Example
+from ase_gap.data.scores import rms_by_kind
+from ase_gap.data.spool import subset
+from ase_gap.data.spreads import is_isolated_atom
+from ase_gap.descriptors.deep.network import Network
+from ase_gap.fitting.deep.schedule import Budget, Schedule
+from ase_gap.fitting.deep.student import DeepStudent
+from ase_gap.fitting.deep.validation import Validation, validate
+from ase_gap.fitting.descent.batches import Batch, Outputs, endless_draws
+from ase_gap.fitting.descent.loss import backpropagate, loss_slopes, mean_force_error
+from ase_gap.fitting.report import Reporter
+
+_ATOMS_IN_A_SHARD = 45  # the least
+_ATOMS_FOR_A_SHARD, _SHARDS = 25_000, (2, 16)  # of the data, and the least and the most in a batch
+_REPEATS_BY_FORCE, _MOST_REPEATS = 2, 6
+_SHARE_OF_A_LONE_ATOM = 0.04
+_WIDTH, _WIDTH_MEMORY = 2.0, 0.9  # of the loss in mean force errors, and how that mean is kept
+_ENERGY_WIDTH = 0.03  # Å, times that width
+_AVERAGED = 0.08  # about this share of the steps so far
+_CHECKS, _STEPS_FOR_A_CHECK = 50, 50  # the most, and the least
+
+
+def shards_in_a_batch(n_atoms: float) -> int:
+    """Return into how many pieces of work, one for each thread, a batch of such data is divided."""
+    return int(np.clip(2 * (n_atoms // (2 * _ATOMS_FOR_A_SHARD)), *_SHARDS))
+
+
+def atoms_in_a_batch(n_atoms: float, n_frames: int) -> float:
+    mean = n_atoms / n_frames
+    return shards_in_a_batch(n_atoms) * max(mean, _ATOMS_IN_A_SHARD + mean / 2)
+
+
+class Training:
+    """The training of a student on `lessons`, which `checks` judge. Threads do not change it."""
+
+    def __init__(
+        self,
+        student: DeepStudent,
+        lessons: Sequence[Example],
+        checks: Sequence[Example],
+        budget: Budget,
+        seed: int,
+        threads: int,
+    ) -> None:
+        self._student, self._checks = student, checks
+        self._budget, self._seed, self._threads = budget, seed, threads
+        self._lessons = subset(lessons, _with_repeats(lessons, student.force_scale))
+        self._sizes = [len(lesson.atoms) for lesson in self._lessons]
+        n_atoms = sum(len(lesson.atoms) for lesson in lessons)
+        self._n_shards = shards_in_a_batch(n_atoms)
+        self._steps_in_a_pass = n_atoms / atoms_in_a_batch(n_atoms, len(lessons))
+        self._n_checks = int(np.clip(budget.steps // _STEPS_FOR_A_CHECK, 1, _CHECKS))
+        self._values = [*(optimiser.values for optimiser in student.optimisers), student.offsets]
+        self._first, self._average, self._best = (_copies(self._values) for _ in range(3))
+        self._now = Schedule(error=student.force_scale)
+
+    @property
+    def progress(self) -> float:
+        return self._now.progress
+
+    @property
+    def ending(self) -> str:
+        return self._now.ending(self._budget)
+
+    def state(self) -> list[np.ndarray]:
+        """Return all that changes from step to step, for a checkpoint."""
+        of_optimisers = (part for one in self._student.optimisers for part in one.state)
+        return [np.array(astuple(self._now), float), *self._average, *self._best, *of_optimisers]
+
+    def resume(self, fill: Callable[[Sequence[np.ndarray]], bool]) -> bool:
+        """Let `fill` write a saved `state` into its arrays, and return whether that had one."""
+        if found := fill(state := self.state()):
+            self._now = Schedule(*state[0].tolist())
+        return found
+
+    def run(
+        self, report: Reporter, title: str, after_step: Callable[[], None] = lambda: None
+    ) -> Validation:
+        """Train to the end, leave the student at its best on the checks, and return that result."""
+        draws = endless_draws(self._sizes, _ATOMS_IN_A_SHARD, np.random.default_rng(self._seed))
+        now, laps = self._now, _laps()
+        draws = islice(draws, int(now.steps) * self._n_shards, None)
+        began, remark = time.monotonic() - now.seconds, ""
+        with serial_blas(), report.meter(title) as show:
+            while (before := now.progress) < 1:
+                self._step(list(islice(draws, self._n_shards)))
+                now.seconds = time.monotonic() - began
+                now.advance(self._budget, next(laps), self._steps_in_a_pass)
+                if int(now.progress * self._n_checks) > int(before * self._n_checks):
+                    remark = f"validation RMSE {self._check()}"
+                show(now.progress, remark)
+                after_step()
+            if not np.isfinite(now.least_loss):
+                raise GAPError(
+                    "the training diverged. Look for wrong labels and for atoms that almost "
+                    "overlap, or try another seed."
+                )
+            return self._validate(self._best)
+
+    def _step(self, shards: Sequence[Sequence[int]]) -> None:
+        student, now = self._student, self._now
+        work = partial(self._gradient_on, student.network(), now.progress, _WIDTH * now.error)
+        gradients, errors = zip(*ordered_map(work, shards, self._threads), strict=True)
+        total = gradients[0]
+        for other in gradients[1:]:
+            total += other
+        if not np.isfinite(total.sum()):
+            return
+        now.error += (1 - _WIDTH_MEMORY) * (float(np.mean(errors)) - now.error)
+        parts = student.gradients(total, now.prior / self._steps_in_a_pass)
+        updates = list(zip(student.optimisers, parts, strict=True))
+        pace, weight = now.pace, 1 / (1 + _AVERAGED * now.age)
+
+        def update(first: int) -> None:
+            for index in range(first, len(updates), self._threads):
+                optimiser, gradient = updates[index]
+                optimiser.step(gradient(), pace)
+                self._average[index] += weight * (optimiser.values - self._average[index])
+
+        list(ordered_map(update, range(self._threads), self._threads))
+
+    def _gradient_on(
+        self, network: Network, progress: float, width: float, shard: Sequence[int]
+    ) -> tuple[Floats, float]:
+        """Return the gradient of the loss on some frames, and their mean force error."""
+        student, errors = self._student, []
+        batch = Batch.of([self._lessons[index] for index in shard], student.cutoff)
+
+        def slopes(outputs: Outputs) -> Outputs:
+            errors.append(mean_force_error(batch, outputs, student.force_scale))
+            return loss_slopes(batch, student.force_scale, progress, outputs, width, _ENERGY_WIDTH)
+
+        backpropagate(
+            student.sweep_for(gradient := student.blank_gradient(), network), batch, slopes
+        )
+        return gradient, errors[0]
+
+    def _check(self) -> Validation:
+        """Validate the average, keep it if it is the best so far, and begin again if need be."""
+        now, latest = self._now, _copies(self._values)
+        if now.note(found := self._validate(self._average)):
+            _copy(self._average, self._best)
+        if now.should_restart:
+            now.restart(self._student.force_scale)
+            latest = self._first
+        _copy(latest, self._values)
+        return found
+
+    def _validate(self, values: Sequence[Floats]) -> Validation:
+        """Give the student these coefficients, and validate it."""
+        _copy(values, self._values)
+        (student := self._student).recentre()  # since averaging shifts all energies alike
+        return validate(student.sweep_for(NOT_WANTED), self._checks, student.cutoff, self._threads)
+
+
+def _copies(arrays: Sequence[Floats]) -> list[Floats]:
+    return [array.copy() for array in arrays]
+
+
+def _copy(sources: Sequence[Floats], targets: Sequence[Floats]) -> None:
+    for source, target in zip(sources, targets, strict=True):
+        target[...] = source
+
+
+def _with_repeats(lessons: Sequence[Example], force_scale: float) -> Ints:
+    """Return the frames' indices, each about in proportion to its forces, and at least once.
+
+    Frames near equilibrium are soon learnt, and many sets hold far more of them than of hot ones.
+    An isolated atom is like nothing else and costs next to nothing, so it is shown often.
+    """
+    forces = np.array([rms_by_kind(lesson, ["forces"])[0] for lesson in lessons])
+    repeats = np.rint(_REPEATS_BY_FORCE * forces / force_scale).clip(1, _MOST_REPEATS)
+    lone = np.array([is_isolated_atom(lesson.atoms) for lesson in lessons])
+    repeats[lone] = np.ceil(_SHARE_OF_A_LONE_ATOM * repeats.sum() / max(lone.sum() / 4, 1))
+    return np.repeat(np.arange(len(lessons)), repeats.astype(int))
+
+
+def _laps() -> Iterator[float]:
+    """Yield again and again about how many seconds pass between two turns, lately."""
+    lap, last = 1e-3, time.monotonic()
+    while True:
+        yield lap
+        # One slow turn, such as that in which the kernels are compiled, counts for little.
+        lap += 0.05 * (min(time.monotonic() - last, 10 * lap) - lap)
+        last = time.monotonic()

@@ -1,0 +1,1 @@
+"""Learn the parameters of a site model by stochastic gradient descent on labelled frames."""

@@ -1,0 +1,79 @@
+"""Learn a deep descriptor's network from the labels, before a fit chooses its sparse points."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ase_gap._support.threads import serial_blas
+from ase_gap.data.labels import Example
+from ase_gap.data.noise import Noise
+from ase_gap.data.spool import Spool, subset
+from ase_gap.descriptors.deep.descriptor import DeepDescriptor
+from ase_gap.fitting.deep.recipe import (
+    carried_over,
+    deep_term_of,
+    steps_to_train,
+    validation_frames,
+)
+from ase_gap.fitting.deep.schedule import Budget
+from ase_gap.fitting.deep.student import DeepStudent
+from ase_gap.fitting.deep.training import Training
+from ase_gap.fitting.descent.batches import sample_batch
+from ase_gap.fitting.descent.importance import Importance
+from ase_gap.fitting.report import Reporter
+from ase_gap.fitting.request import Request
+from ase_gap.fitting.running.checkpoint import Checkpointer
+from ase_gap.model import Term
+
+# How long the rest of a fit takes, in passes of training through the data.
+_PASSES_AFTER = 10.0
+
+
+def has_network_to_learn(terms: Sequence[Term]) -> bool:
+    return any(map(_is_blank, terms))
+
+
+def with_learnt_network(
+    terms: Sequence[Term],
+    examples: Sequence[Example],
+    noise: Noise,
+    request: Request,
+    checkpointer: Checkpointer,
+    threads: int,
+    began: float,
+) -> list[Term]:
+    """Return the terms with their network trained on these examples, which are net of e0.
+
+    The time limit counts from `began`, by `time.monotonic`.
+    """
+    (index,) = (index for index, term in enumerate(terms) if _is_blank(term))
+    blank: Any = terms[index].descriptor
+    weighted = Spool(map(Importance(noise, examples).given_to, examples))
+    unseen, report = validation_frames(examples), Reporter(request.verbose)
+    lessons = subset(weighted, np.setdiff1d(np.arange(len(weighted)), unseen))
+    rng, first, read_out = np.random.default_rng(request.seed), blank, None
+    if request.start_from is not None:
+        first, read_out = carried_over(deep_term_of(request.start_from), blank)
+    report.say(
+        f"Training a network of {blank.architecture}, with a cutoff of {blank.cutoff:g} Å. "
+        f"{len(unseen)} frames validate it."
+    )
+    with serial_blas():
+        student = DeepStudent(first, read_out, sample_batch(lessons, blank.cutoff, rng), rng)
+    steps = steps_to_train(sum(len(lesson.atoms) for lesson in lessons), len(lessons))
+    seconds = 60 * (request.time_limit or np.inf) - (time.monotonic() - began)
+    budget = Budget(steps, seconds, _PASSES_AFTER)
+    training = Training(student, lessons, subset(weighted, unseen), budget, request.seed, threads)
+    if training.resume(checkpointer.resume_training):
+        report.say(f"Resuming the training at {training.progress:.0%}.")
+    found = training.run(report, "training", lambda: checkpointer.save_training(training.state))
+    report.say(f"{training.ending} The network's validation RMSE is {found}.")
+    learnt = replace(terms[index], descriptor=student.descriptor())
+    return [*terms[:index], learnt, *terms[index + 1 :]]
+
+
+def _is_blank(term: Term) -> bool:
+    return isinstance(term.descriptor, DeepDescriptor) and term.descriptor.parameters is None

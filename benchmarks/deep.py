@@ -1,0 +1,237 @@
+"""The preset "deep": its errors over three seeds, its place beside ACE and MACE, and its MD."""
+
+import argparse
+import json
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from ase import units
+from ase.build import bulk
+from ase.md import Langevin
+from front import Bench
+from matplotlib.figure import Figure
+from processes import PROGRAMS, print_table, run
+from workloads import DATA
+
+from ase_gap import GAPCalculator, GAPModel, GAPWarning, read_frames
+from ase_gap.data.labels import read_examples
+from ase_gap.data.scores import coverage, errors_and_deviations, predictions_for, remainders, score
+from ase_gap.geometry.copies import bare
+from ase_gap.geometry.molecules import bonds_of
+from ase_gap.geometry.neighbours import neighbours_within
+from ase_gap.potential import DEVIATIONS
+
+SEEDS = (0, 1, 2)
+#: The config_types of each test set that are scored, where None stands for all frames.
+SETS = {
+    "3BPA": ("300K", "600K", "1200K"),
+    "NbMoTaW": (None, "Multinary_Test"),
+    "solvent": (None,),
+    "Si": (None,),
+    "Mo": (None,),
+}
+#: About the largest bases that ACE fits in the time of a deep fit.
+ACE_BASES = {
+    "3BPA": "--order 3 --max-degree 7 --rcut 5.0 --r0 1.3",
+    "NbMoTaW": "--order 3 --max-degree 6 --rcut 5.2",
+}
+PICOSECONDS = 50
+
+
+def made(bench, name, *command, threads=1):
+    """Return the model that a command writes, and its cost, running it only if need be."""
+    path = bench.folder / f"{name}.h5"
+    if not (record := path.with_suffix(".json")).exists():
+        cost = run(".", PROGRAMS / "ase-gap", *command, "-o", path, threads=threads)
+        record.write_text(json.dumps(cost))
+    return path, json.loads(record.read_text())
+
+
+def deep(bench, name, seed):
+    options = "--preset", "deep", "--seed", seed
+    return made(bench, f"{name}_deep{seed}", "fit", DATA / f"{name}_train.xyz", *options)
+
+
+def examples_of(name, config_type=None):
+    examples = read_examples(read_frames(DATA / f"{name}_test.xyz"))[0]
+    return [example for example in examples if config_type in (None, example.config_type)]
+
+
+def figures_of(model, examples):
+    """Return the force RMSE and MAE in meV/Å, and the energy MAE in meV/atom."""
+    found = score(remainders(model, examples, 2))["overall"]
+    return 1000 * np.array(
+        [found["forces"]["rmse"], found["forces"]["mae"], found["energy"]["mae"]]
+    )
+
+
+def errors(bench):
+    with ThreadPoolExecutor(2) as pool:  # each fit is a process on one thread
+        fits = {name: [pool.submit(deep, bench, name, seed) for seed in SEEDS] for name in SETS}
+    rows, costs = [], []
+    for name, config_types in SETS.items():
+        paths, spent = zip(*(fit.result() for fit in fits[name]), strict=True)
+        models, default = list(map(GAPModel.load, paths)), GAPModel.load(bench.full(name)).unfenced
+        minutes, gigabytes = np.median([(one["seconds"], one["megabytes"]) for one in spent], 0)
+        costs.append([name, f"{minutes / 60:.1f}", f"{gigabytes / 1000:.2f}"])
+        for config_type in config_types:
+            examples = examples_of(name, config_type)
+            found = np.array([figures_of(model, examples) for model in models])
+            unfenced = np.median([figures_of(model.unfenced, examples)[0] for model in models])
+            predictions = (predictions_for(model, DEVIATIONS, examples, 2) for model in models)
+            covered = [coverage(errors_and_deviations(examples, p)["forces"]) for p in predictions]
+            rows.append(
+                [
+                    f"{name} {config_type or ''}",
+                    ", ".join(f"{rmse:.1f}" for rmse in found[:, 0]),
+                    f"{unfenced:.1f}",
+                    "{1:.1f}, {2:.2f}".format(*np.median(found, axis=0)),
+                    f"{np.median(covered):.0%}",
+                    "{:.1f}; {:.1f}, {:.2f}".format(*figures_of(default, examples)),
+                ]
+            )
+    header = [
+        "test set",
+        "force RMSE by seed",
+        "unfenced",
+        "MAEs",
+        "within 2σ",
+        "default, unfenced",
+    ]
+    print_table("Errors in meV/Å and meV/atom; medians unless given by seed", header, rows)
+    print_table("A fit on one thread", ["set", "minutes", "GB"], costs)
+
+
+def threads(bench):
+    options = DATA / "3BPA_train.xyz", "--preset", "deep"
+    cost = made(bench, "3BPA_deep_two_threads", "fit", *options, threads=2)[1]
+    row = f"{cost['seconds'] / 60:.1f}", f"{cost['megabytes'] / 1000:.2f}"
+    print_table("The fit of 3BPA on two threads", ["minutes", "GB"], [row])
+
+
+def alloy_cell(repeat):
+    atoms = bulk("W", a=3.24, cubic=True).repeat(repeat)
+    atoms.symbols = np.random.default_rng(0).permutation(
+        ["Nb", "Mo", "Ta", "W"] * (len(atoms) // 4)
+    )
+    atoms.rattle(0.05, seed=0)
+    return atoms
+
+
+def peer(bench, program, name, setting):
+    """Return the folder of a peer's model, fitting that if need be."""
+    folder = bench.folder / f"{name}_{program.split()[-1].lower()}"
+    if not any(folder.glob("model.*")):
+        folder.mkdir(exist_ok=True)
+        training = (DATA / f"{name}_train.xyz").resolve()
+        cost = run(
+            ".", "taskset", "-c", 0, *bench.command(program, "fit", [folder, setting, training])
+        )
+        (folder / "cost.json").write_text(json.dumps(cost))
+    return folder
+
+
+def contenders(bench, name):
+    """Return by title the program and the model of each point on the front."""
+    path, cost = deep(bench, name, 0)
+    ours = {"deep": path, "default": bench.full(name), "fast": bench.full(name, "fast")}
+    for title in ("deep", "default"):
+        command = "compact", ours[title], DATA / f"{name}_train.xyz"
+        ours[f"{title}, compact"] = made(bench, f"{name}_{title}_compact", *command)[0]
+    return {title: ("ase_gap", path) for title, path in ours.items()} | {
+        "ACE": ("whole ACE", peer(bench, "whole ACE", name, ACE_BASES[name])),
+        "MACE": ("MACE", peer(bench, "MACE", name, cost["seconds"])),
+    }
+
+
+def front(bench):
+    cells = {"3BPA": bare(read_frames(DATA / "3BPA_train.xyz")[0]), "NbMoTaW": alloy_cell(4)}
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    for panel, (name, cell) in zip(figure.subplots(1, 2), cells.items(), strict=True):
+        entries, rows = contenders(bench, name), []
+        rounds = bench.costs([(program, [path], cell) for program, path in entries.values()])
+        for (title, (program, path)), costs in zip(entries.items(), rounds.T, strict=True):
+            if program == "ase_gap":
+                model = GAPModel.load(path)
+                rmse, unfenced = (
+                    figures_of(m, examples_of(name))[0] for m in (model, model.unfenced)
+                )
+            else:
+                command = bench.command(program, "errors", [path], DATA / f"{name}_test.xyz")
+                rmse = unfenced = (
+                    1000 * json.loads(run(".", *command)["output"].splitlines()[-1])[2]
+                )
+            cost, ratio = np.median(costs), np.median(costs / rounds[:, 0])
+            rows.append([title, f"{rmse:.0f}", f"{unfenced:.0f}", f"{cost:.0f}", f"{ratio:.2f}"])
+            colour = "C0" if title.startswith("deep") else "C1" if program == "ase_gap" else "C2"
+            panel.plot([cost] * 2, [unfenced, rmse], ":o", color=colour, markerfacecolor="none")
+            panel.loglog(cost, rmse, "o", color=colour)
+            panel.annotate(title, (cost, rmse), (5, 4), textcoords="offset points", fontsize=9)
+        panel.set(title=f"{name}, {len(cell)} atoms, one thread", xlabel="µs per atom and step")
+        panel.set(ylabel="test force RMSE (meV/Å); hollow: unfenced", xmargin=0.2)
+        panel.grid(alpha=0.3, which="both")
+        header = ["model", "force RMSE (meV/Å)", "unfenced", "µs/atom", "cost / deep"]
+        print_table(f"{name}: the whole test set, and a step of {len(cell)} atoms", header, rows)
+    figure.savefig(bench.plot, dpi=110)
+
+
+def trajectory(path, atoms, temperature, femtoseconds):
+    """Return a row that says what happens in Langevin MD."""
+    atoms.calc, rng = GAPCalculator(path, threads=1), np.random.default_rng(0)
+    options = {
+        "temperature_K": temperature,
+        "friction": 0.005 / units.fs,
+        "rng": rng,
+        "fixcm": False,
+    }
+    dynamics, bonds = Langevin(atoms, femtoseconds * units.fs, **options), bonds_of(atoms, 1.3)
+    samples, lowest = [], atoms.get_potential_energy()
+    for _ in range(round(10 * PICOSECONDS)):
+        dynamics.run(round(100 / femtoseconds))
+        energy, closest = atoms.get_potential_energy(), neighbours_within(atoms, 4).distances.min()
+        changed = not bonds_of(atoms, 1.2) <= bonds <= bonds_of(atoms, 1.5)
+        fence = atoms.calc.results["fence_energy"]
+        samples.append(
+            ((energy - lowest) / len(atoms), closest, fence, changed, atoms.get_temperature())
+        )
+    energies, closest, fence, changed, warmth = np.transpose(samples[10:])
+    return [
+        f"{warmth.mean():.0f}",
+        f"{energies.min():.2f} to {energies.max():.2f}",
+        f"{closest.min():.2f}",
+        f"{fence.max():.3f}",
+        "-" if atoms.pbc.any() else f"{changed.sum():.0f}",
+    ]
+
+
+def dynamics(bench):
+    molecule = bare(read_frames(DATA / "3BPA_train.xyz")[0])
+    runs = {"3BPA": (molecule, 600, 1.0), "NbMoTaW": (alloy_cell(4), 2500, 4.0)}
+    with warnings.catch_warnings(action="ignore", category=GAPWarning):
+        rows = [
+            [name, *trajectory(deep(bench, name, 0)[0], *setting)] for name, setting in runs.items()
+        ]
+    header = [
+        "system",
+        "K",
+        "energy over the start (eV/atom)",
+        "closest pair (Å)",
+        "most fence (eV)",
+    ]
+    print_table(
+        f"{PICOSECONDS} ps, sampled every 0.1 ps", [*header, "samples with other bonds"], rows
+    )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (errors, threads, front, dynamics)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
+    parser.add_argument("--models", default="front", help="where the fitted models are kept")
+    parser.add_argument("--peers", default=sys.executable, help="a Python with ace-jax and MACE")
+    parser.add_argument("--plot", default="deep.png", help="default: %(default)s")
+    arguments = parser.parse_args()
+    for part in arguments.parts or parts:
+        parts[part](Bench(arguments.models, arguments.peers, arguments.plot))
