@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
 	--no-loadscope-reorder
 
-.PHONY: demo quick test lint docs plugin benchmark front clean
+.PHONY: demo quick test lint docs plugin benchmark front deep clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/ase-gap demo
@@ -36,6 +36,11 @@ front: $(VENV)/.development
 	$(PYTHON) -m venv front/peers
 	front/peers/bin/python -m pip install --quiet 'ace-jax[fast-neighbours]==0.4.1'
 	$(BIN)/python benchmarks/front.py --ace-python front/peers/bin/python
+
+deep: $(VENV)/.development
+	$(PYTHON) -m venv front/peers
+	front/peers/bin/python -m pip install --quiet 'ace-jax[fast-neighbours]==0.4.1' mace-torch==0.3.17
+	$(BIN)/python benchmarks/deep.py --peers front/peers/bin/python
 
 clean:
 	rm -rf $(VENV) build ase_gap.egg-info

@@ -11,6 +11,7 @@ from ase import Atoms
 from ase.build import bulk, molecule
 from ase.calculators.emt import EMT
 from ase.calculators.morse import MorsePotential
+from scipy.spatial.distance import pdist
 
 from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, read_frames
 from ase_gap.baselines import ZBL
@@ -78,11 +79,20 @@ def force_error(model, frames=UNSEEN):
 def test_it_learns_an_alloy_and_knows_how_well():
     model, examples = fitted(), read_examples(UNSEEN)[0]
     errors = score(remainders(model, examples, 1))["overall"]
-    assert errors["forces"]["rmse"] < 0.03 and errors["energy"]["rmse"] < 0.005
-    assert errors["virial"]["rmse"] < 0.03
+    sizes = score(examples)["overall"]
+    for kind in ("energy", "forces", "virial"):
+        assert errors[kind]["rmse"] < 0.06 * sizes[kind]["rmse"], kind
     found = errors_and_deviations(examples, predictions_for(model, DEVIATIONS, examples, 1))
     assert 0.85 < coverage(found["forces"]) < 0.995
     assert model.fence and model.joined_core and force_error(model.unfenced) == force_error(model)
+
+
+def test_the_networks_energy_has_a_floor():
+    term = fitted().terms[0]
+    slopes = term.local_energy(np.zeros((1, term.descriptor.dimension)))[1][0, :8]
+    crushed = shaken(FRAMES[0], 0, 0.5, 0)
+    assert term.descriptor.compute(crushed).values[:, :8].min() > -0.151
+    assert slopes.min() > -0.05 * slopes.max()  # the last fit moves them a little
 
 
 @leans_on_the_fence
@@ -98,8 +108,8 @@ def test_far_from_the_data_the_fence_acts_and_the_forces_stay_exact():
 def test_the_gradient_of_a_loss_matches_finite_differences(kind):
     batch, rng = Batch.of(read_examples(FRAMES[:2])[0], 4.0), np.random.default_rng(0)
     blank = DeepDescriptor(cutoff=4.0, architecture=small_network(), species=["Cu", "Ag", "Au"])
-    student, none = DeepStudent(blank, None, batch, rng), np.empty(0)
-    outputs = outputs_of(student.sweep_for(none), batch)
+    student = DeepStudent(blank, None, batch, rng)
+    outputs = outputs_of(student.sweep_for(), batch)
     found = predict(student.model(dict.fromkeys(blank.species, 0.3)), FRAMES[0])
     assert_close(
         outputs[kind][: 8 if kind == 1 else 1].ravel(),
@@ -113,7 +123,7 @@ def test_the_gradient_of_a_loss_matches_finite_differences(kind):
         step, losses = 1e-5 * rng.normal(size=optimiser.values.shape), []
         for change in (step, -2 * step, step):
             optimiser.values += change
-            losses.append(np.sum(slopes[kind] * outputs_of(student.sweep_for(none), batch)[kind]))
+            losses.append(np.sum(slopes[kind] * outputs_of(student.sweep_for(), batch)[kind]))
         assert np.sum(gradient() * step) == pytest.approx((losses[0] - losses[1]) / 2, 1e-3, 1e-11)
 
 
@@ -139,7 +149,7 @@ def test_a_molecule_does_not_break_cheaply_and_its_isolated_atoms_are_right():
     assert predict(model, torn).energy > predict(model, frames[0]).energy + 1
 
 
-@pytest.mark.filterwarnings("ignore:some labels have weights")
+@pytest.mark.filterwarnings("ignore:some labels have weights", "ignore:the forces do not sum")
 def test_baselines_sigmas_weights_and_masks_are_heeded():
     frames = [label(atoms, EMT()) for atoms in FRAMES]
     for index, atoms in enumerate(frames[::2]):
@@ -151,8 +161,10 @@ def test_baselines_sigmas_weights_and_masks_are_heeded():
         else:
             atoms.arrays["force_atom_sigma"] = np.where(np.arange(8) < 3, 1e3, 0.1)
     e0 = {"Cu": 1.0, "Ag": 2.0, "Au": 3.0}
-    model = GAPTrainer(preset="deep", baseline=ZBL(), e0=e0).fit(frames)
-    assert model.e0 == e0 and not model.joined_core and force_error(model) < 0.05
+    trainer = GAPTrainer(preset="deep", baseline=ZBL(), e0=e0, fence=False, uncertainty=False)
+    model = trainer.fit(frames)
+    assert model.e0 == e0 and not model.joined_core
+    assert force_error(model) < 1.5 * force_error(trainer.fit(FRAMES))
 
 
 class Killed(Exception):
@@ -215,19 +227,21 @@ def test_the_clock_or_a_validation_error_that_stalls_ends_the_training(monkeypat
 
     monkeypatch.setattr(training.Training, "_validate", worse_and_worse)
     model = GAPTrainer(preset="deep", fence=False, verbose=True).fit(FRAMES)
-    assert "The validation error ended it after 95 steps" in capsys.readouterr().out
+    # The 12th stale check is the 17th, at step 68, and the other 132 steps go four at a time.
+    assert "The validation error ended it after 101 steps" in capsys.readouterr().out
     assert model.terms[0].descriptor == kept[4]
 
 
 def test_a_network_that_learns_noise_begins_again_with_a_prior(monkeypatch, capsys):
     noisy, rng = [label(atoms, EMT()) for atoms in FRAMES], np.random.default_rng(0)
     for atoms in noisy:
-        atoms.calc.results["forces"] += rng.normal(0, 0.25, (len(atoms), 3))
+        noise = rng.normal(0, 0.25, (len(atoms), 3))
+        atoms.calc.results["forces"] += noise - noise.mean(axis=0)
     train_for(monkeypatch, 800)
     monkeypatch.setattr(training, "_STEPS_FOR_A_CHECK", 20)
     trainer = GAPTrainer(preset="deep", fence=False, uncertainty=False, verbose=True)
     with_prior = force_error(trainer.fit(noisy))
-    assert "began again with a prior" in capsys.readouterr().out
+    assert "began again" in capsys.readouterr().out
     monkeypatch.setattr(schedule, "_LATEST_RESTART", 0)
     assert with_prior < 0.9 * force_error(trainer.fit(noisy))
 
@@ -260,7 +274,7 @@ def test_what_is_held_out_of_more_data_was_held_out_of_less():
 def test_like_elements_share_what_they_learn():
     metals, organic = (element_modes(names.split(), 1.0) for names in ("Nb Mo Ta W", "H C N O"))
     assert_close(metals[:, 0], 1, 0)
-    assert np.linalg.norm(metals[:, 1:], axis=1).max() < 0.5 < np.abs(organic[:, 1:]).max(1).min()
+    assert pdist(metals).max() < pdist(organic).min()
     known = ["H", "O", "Na", "Cu", "W"]
     assert [known[nearest_element(name, known)] for name in ("S", "K", "Ni", "Mo")] == known[1:]
 

@@ -71,7 +71,8 @@ def _energies(types: Ints, table: Floats, near: PairArrays) -> tuple[Floats, Flo
     for i in range(len(energies)):
         for p in range(near.offsets[i], near.offsets[i + 1]):
             one, other = types[near.numbers[i]], types[near.numbers[near.neighbour[p]]]
-            if (r := near.distances[p]) < table[one, other, 3]:
+            r = near.distances[p]
+            if r < table[one, other, 3]:
                 length, a, start, end, repulsion, attraction = table[one, other]
                 e, u = np.exp(a * (length - r)), min((end - r) / (end - start), 1.0)
                 fade = u * u * u * (10 + u * (6 * u - 15))

@@ -126,9 +126,7 @@ class Compaction:
         to DFT.
         """
         mean_force = np.abs(np.concatenate([check.labels["forces"] for check in checks])).mean()
-        errors = self.model.errors
-        if "overall" not in errors:
-            errors = score(remainders(self.model, spread_over(self.examples, 50), self.threads))
+        errors = self._course.errors_of(self.model, self.examples)
         error = errors["overall"].get("forces", {}).get("mae", 0.0)
         if error < 1e-6:  # no labels, or the model's own
             error = _USUAL_ERROR * mean_force

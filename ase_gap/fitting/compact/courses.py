@@ -3,13 +3,17 @@
 A SOAP model is distilled into a mixed SOAP with a few points, and a deep one into a small network.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from ase_gap._support.errors import GAPError
 from ase_gap.data.labels import Example
+from ase_gap.data.scores import remainders, score
+from ase_gap.data.spool import spread_over, subset
 from ase_gap.descriptors.deep.architecture import Architecture
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.descriptors.mixed_soap import MixedSOAP
@@ -18,6 +22,7 @@ from ase_gap.fitting.compact.sizes import ladder, smaller_networks
 from ase_gap.fitting.compact.student import Student
 from ase_gap.fitting.compact.teacher import Teacher
 from ase_gap.fitting.compact.training import steps_for, train
+from ase_gap.fitting.deep.recipe import validation_frames
 from ase_gap.fitting.deep.schedule import Budget
 from ase_gap.fitting.deep.student import DeepStudent
 from ase_gap.fitting.deep.training import Training
@@ -25,7 +30,7 @@ from ase_gap.fitting.descent.batches import Batch
 from ase_gap.fitting.report import Reporter
 from ase_gap.model import GAPModel
 
-_N_MAX, _LEAST_L_MAX = 10, 3
+_N_MAX, _LEAST_L_MAX, _FRAMES_SCORED = 10, 3, 50
 _TRIAL = np.array([10.0, 800.0])  # passes through the lessons, and the most steps
 _STEPS_OF_A_NETWORK = 2  # times as many, since its batches are about half as large
 
@@ -57,6 +62,12 @@ class SOAPCourse:
         most = max(sum(soap.channels) if isinstance(soap, MixedSOAP) else np.inf for soap in soaps)
         return ladder(l_max, _N_MAX * len(self.elements), most)
 
+    def errors_of(self, model: GAPModel, examples: Sequence[Example]) -> Mapping[str, Any]:
+        """Return the score of the full model from which the default tolerance follows."""
+        if "overall" in model.errors:
+            return model.errors
+        return score(remainders(model, spread_over(examples, _FRAMES_SCORED), self.threads))
+
     def student(self, size: Any, sample: Batch) -> Any:
         blank = MixedSOAP.to_be_learnt(self.teacher.cutoff, _N_MAX, size.channels)
         rng = np.random.default_rng(self.seed)
@@ -82,9 +93,15 @@ class SOAPCourse:
 
 
 class DeepCourse(SOAPCourse):
-    """The same for a deep teacher, whose error on its training set is far below that on others."""
+    """The same for a deep teacher. A smaller network costs more accuracy than a smaller SOAP."""
 
-    share_of_error: ClassVar[float] = 4.0
+    share_of_error: ClassVar[float] = 1.0
+
+    def errors_of(self, model: GAPModel, examples: Sequence[Example]) -> Mapping[str, Any]:
+        """Score it on the frames that its network never saw, since it knows the others too well."""
+        with suppress(GAPError):  # too few frames
+            examples = subset(examples, validation_frames(examples))
+        return score(remainders(model, examples, self.threads))
 
     def sizes(self) -> Sequence[Architecture]:
         deep: Any = self.teacher.environments[0]

@@ -23,7 +23,7 @@ _GAIN = 0.997  # what a check must bring the least error down to, so as to count
 _PATIENCE, _HASTE = 12, 4.0  # checks with no gain, and how much faster the rest then goes
 _SIGNS_OF_OVERFITTING, _LATEST_RESTART = 3, 0.5  # checks with no gain in the forces, and a progress
 _PRIOR, _NOISIEST = 25.0, 0.15  # a factor on its weight, and the most relative error that raises it
-_PACE_UNDER_A_PRIOR = 0.45
+_PACE_AFTER_A_RESTART = 0.45
 
 
 class Budget(NamedTuple):
@@ -54,10 +54,10 @@ class Schedule:
     """
 
     error: float
+    prior: float = 0
     steps: float = 0
     progress: float = 0
     seconds: float = 0
-    prior: float = 0
     steps_at_restart: float = 0
     progress_at_restart: float = 0
     least_loss: float = inf
@@ -74,11 +74,12 @@ class Schedule:
     def pace(self) -> float:
         """The share of the full learning rate."""
         left = (1 - self.progress) / (1 - self.progress_at_restart)
-        return min((self.age + 1) / _WARM_UP, left) * (_PACE_UNDER_A_PRIOR if self.prior else 1)
+        highest = _PACE_AFTER_A_RESTART if self.steps_at_restart else 1
+        return highest * min((self.age + 1) / _WARM_UP, left)
 
     @property
     def should_restart(self) -> bool:
-        is_early = not self.prior and self.progress < _LATEST_RESTART
+        is_early = not self.steps_at_restart and self.progress < _LATEST_RESTART
         return is_early and self.stale_forces >= _SIGNS_OF_OVERFITTING
 
     def advance(self, budget: Budget, lap: float, steps_in_a_pass: float) -> None:
@@ -114,7 +115,7 @@ class Schedule:
         end = f"{cause} ended it after {self.steps:,.0f} steps of the planned {budget.steps:,}."
         if self.steps >= budget.steps:
             end = f"It took the planned {budget.steps:,} steps."
-        if not self.prior:
+        if not self.steps_at_restart:
             return end
         step = f"{self.steps_at_restart:,.0f}"
         return f"It was overfitting at step {step}, and began again with a prior. {end}"

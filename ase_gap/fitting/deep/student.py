@@ -1,8 +1,12 @@
 """A network while it is trained: its coefficients, their optimisers, and the gradient of a loss.
 
-An atom's energy is ε = F₀ (w · x + c) + e + m, where x holds the network's features. The read-out
-w and each element's c are learnt. F₀ is the typical force times 1 Å, e is a first estimate of the
+An atom's energy is ε = F₀ (w · x + c) + e + m, where x holds the network's features and c is a
+learnt constant for its element. F₀ is the typical force times 1 Å, e is a first estimate of the
 element's energy, and m is the atom's Morse energy, which is fitted beforehand.
+
+The read-out w is positive and is not learnt. No feature can fall below -0.15, so the network's
+energy has a floor however strange an environment is. A learnt w would shrink, which drives the
+activations to where they saturate, and bonds would then be too soft beyond the data.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,7 +18,6 @@ import numpy as np
 from numpy.random import Generator
 
 from ase_gap._support.arrays import Floats, Ints
-from ase_gap._support.compiled.layers import NOT_WANTED
 from ase_gap._support.elements import type_table
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.descriptors.deep.morse import add_along_pairs
@@ -28,13 +31,13 @@ from ase_gap.geometry.neighbours import Neighbours
 from ase_gap.kernels import Polynomial
 from ase_gap.model import FittedTerm, GAPModel
 
-_RATE, _CONSTANT_RATE = 0.014, 0.004
+_RATE, _CONSTANT_RATE, _DECAY = 0.015, 0.004, 0.02
 _USUAL_INPUTS, _FAN_IN_POWER = 16, 0.3  # a layer of many inputs learns more slowly
 _OF_MATRICES = Habits(0.93, 0.97, interval=20, tied=True, precision=np.float32)
 _OF_VECTORS = Habits(0.93, 0.97, interval=0)
 _LAYER_AMPLITUDE, _RADIAL_AMPLITUDES = 0.4, (1.0, 0.5)  # the last in the first and later rounds
 _MOST_MODES, _MOST_PAIR_MODES = 4, 12
-_FIRST_EMBEDDING, _FIRST_READ_OUT = 0.4, 1.0
+_FIRST_EMBEDDING, _READ_OUT = 0.4, 1.5
 _HARMONIC_SCALE = np.sqrt(4 * np.pi)  # which gives Y_lm a mean square of 1
 
 Key = tuple[str, int]
@@ -86,9 +89,8 @@ class DeepStudent:
         self._rng, self._spread = rng, float(read_out is None)
         shapes = architecture.shapes(len(self.elements))
         self._blocks = {key: self._block(key, shape) for key, shape in shapes.items()}
-        slopes = rng.normal(0, _FIRST_READ_OUT / n_features**0.5, n_features)
-        slopes = slopes if read_out is None else read_out / self.force_scale
-        self._read_out = RotatedAdam(slopes, _rate_for(n_features), habits=_OF_VECTORS)
+        slopes = np.abs(rng.normal(0, _READ_OUT / n_features**0.5, n_features))
+        self._read_out = self.force_scale * slopes if read_out is None else read_out
         self.offsets = np.zeros(len(self.elements))
         self._constants = RotatedAdam(0 * self.offsets, _CONSTANT_RATE, habits=_OF_VECTORS)
         self._sample = sample
@@ -97,36 +99,32 @@ class DeepStudent:
     def recentre(self) -> None:
         """Shift each element's energy e so that the sample's energies are right on average."""
         sample, types = self._sample, self._types[self._sample.near.numbers]
-        missed = sample.energies - outputs_of(self.sweep_for(NOT_WANTED), sample).energies
+        missed = sample.energies - outputs_of(self.sweep_for(), sample).energies
         shifts = replace(sample, energies=missed).mean_energies(types, len(self.elements))
         self.offsets += shifts[:, 0]
 
     @property
     def optimisers(self) -> list[RotatedAdam]:
-        return [
-            *(block.optimiser for block in self._blocks.values()),
-            self._read_out,
-            self._constants,
-        ]
+        return [*(block.optimiser for block in self._blocks.values()), self._constants]
 
     def blank_gradient(self) -> Floats:
-        """Return zeros for the gradient in the network's parameters, in w, and in c."""
-        return np.zeros(self._size + len(self._read_out.values) + len(self.elements))
+        """Return zeros for the gradient in the network's parameters and in c."""
+        return np.zeros(self._size + len(self.elements))
 
     def network(self) -> Network:
         return self._descriptor.architecture.network(self.cutoff, self.elements, self._flat())
 
-    def sweep_for(self, gradient: Floats, network: Network | None = None) -> Sweep:
-        """Return a `Sweep` of the `network` as it is now, which adds to a `blank_gradient`."""
+    def sweep_for(self, total: Floats | None = None, network: Network | None = None) -> Sweep:
+        """Return a `Sweep` of the present network, which adds to any `blank_gradient` given."""
+        gradient = np.empty(0) if total is None else total
         network, scale = network or self.network(), self.force_scale
-        read_out, constants = scale * self._read_out.values, scale * self._constants.values
+        read_out, constants = self._read_out, scale * self._constants.values
 
         def sweep(near: Neighbours, weights: Floats, moves: bool) -> tuple[Floats, Ints, Floats]:
             types, found = self._types[near.numbers], Pass(network, near, np.arange(len(weights)))
             by_vector = found.pull_back(weights[:, None] * read_out, gradient[: self._size], moves)
             if len(gradient):
-                by_constant = np.bincount(types, weights, len(constants))
-                gradient[self._size :] += scale * np.append(weights @ found.features, by_constant)
+                gradient[self._size :] += scale * np.bincount(types, weights, len(constants))
             energies, slopes = self._descriptor.morse_curves.energies(near)
             if moves:
                 add_along_pairs(near, weights, slopes, by_vector)
@@ -141,11 +139,9 @@ class DeepStudent:
         That of the penalty ½ `prior` Σ precision × coefficient² is added.
         """
         named = self._descriptor.architecture.by_name(flat, len(self.elements))
-        by_read_out, by_constant = np.split(flat[self._size :], [len(self._read_out.values)])
         return [
             *(partial(block.gradient, named[key], prior) for key, block in self._blocks.items()),
-            lambda: by_read_out + prior * self._read_out.values,
-            by_constant.copy,
+            flat[self._size :].copy,
         ]
 
     def descriptor(self) -> DeepDescriptor:
@@ -156,7 +152,7 @@ class DeepStudent:
         descriptor, e0 = self.descriptor(), {name: e0[name] for name in self.elements}
         constants = self.force_scale * self._constants.values + self.offsets - list(e0.values())
         blank = FittedTerm.on_points(descriptor, Polynomial(zeta=1), np.eye(descriptor.dimension))
-        coefficients = np.concatenate([self.force_scale * self._read_out.values, [1.0], constants])
+        coefficients = np.concatenate([self._read_out, [1.0], constants])
         return GAPModel(terms=(replace(blank, coefficients=coefficients),), e0=e0)
 
     def _flat(self) -> Floats:
@@ -179,14 +175,14 @@ class DeepStudent:
             with_harmonics = (
                 np.arange(shape[2]) < (architecture.l_max[index] + 1) * architecture.channels
             )
-            optimiser = RotatedAdam(values, _RATE, habits=_OF_MATRICES)
+            optimiser = RotatedAdam(values, _RATE, _DECAY, _OF_MATRICES)
             scale = np.where(with_harmonics, _HARMONIC_SCALE, 1.0)
             return _Block(optimiser, modes, 1.0, self._basis, scale)
         if len(shape) > 2:
             modes = element_modes(self.elements, _LAYER_AMPLITUDE)[:, :_MOST_MODES]
             values = np.zeros((modes.shape[1], *shape[1:]))
             values[0] = self._random(shape[1:])
-            optimiser = RotatedAdam(values, _rate_for(shape[2]), habits=_OF_MATRICES)
+            optimiser = RotatedAdam(values, _rate_for(shape[2]), _DECAY, _OF_MATRICES)
             return _Block(optimiser, modes, shape[2] / _USUAL_INPUTS)
         values = np.zeros(shape)
         if name == "embedding":  # its last third multiplies the first density

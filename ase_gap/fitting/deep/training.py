@@ -13,7 +13,6 @@ from itertools import islice
 import numpy as np
 
 from ase_gap._support.arrays import Floats, Ints
-from ase_gap._support.compiled.layers import NOT_WANTED
 from ase_gap._support.errors import GAPError
 from ase_gap._support.threads import ordered_map, serial_blas
 from ase_gap.data.labels import Example
@@ -168,7 +167,7 @@ class Training:
         """Give the student these coefficients, and validate it."""
         _copy(values, self._values)
         (student := self._student).recentre()  # since averaging shifts all energies alike
-        return validate(student.sweep_for(NOT_WANTED), self._checks, student.cutoff, self._threads)
+        return validate(student.sweep_for(), self._checks, student.cutoff, self._threads)
 
 
 def _copies(arrays: Sequence[Floats]) -> list[Floats]:

@@ -42,7 +42,8 @@ _USUAL_RESPONSE = 0.002  # the novelty that a shake is worth in a normalised SOA
 _FRAMES_SHAKEN = 12
 _WIDENING = 1.5  # of the range of the data's local energies
 _LEAST_ROOM = np.array([-0.1, 1.0])  # eV, below the lowest and above the highest
-_DEEP_SHAKE, _DEEP_RISES = 0.1, (0.1, 1.0)  # Å, and eV for each threshold on the two ramps
+_DEEP_SHAKE, _DEEP_SLOPES = 0.1, (0.08, 1.0)  # Å, and eV on the near and the far ramp
+_DEEP_NEAR_RAMP, _DEEP_FAR_WIDTH = 2.0, 1.0  # novelties
 
 
 def fence_for(
@@ -95,19 +96,19 @@ def fence_for(
 
 
 def _around_a_network(descriptor: Descriptor, ellipsoid: Ellipsoid, threshold: float) -> FenceTerm:
-    """Return a wide and soft fence, whose ramps are measured in its own threshold.
+    """Return a wide and soft fence, whose ramps are measured in the features' own units.
 
-    A network is still sound well outside its data. Its features are bounded, and its Morse curves
-    hold bonds together, so the fence has only to turn back a run that has gone far astray.
+    A network is still sound well outside its data, and its energy has a floor. Further out its
+    features grow steeply, so a tight or stiff fence would itself throw MD off its time step.
     """
     return FenceTerm(
         descriptor=descriptor,
         ellipsoid=ellipsoid,
         threshold=threshold,
-        slope=_DEEP_RISES[0] / threshold,
-        far_start=_FAR_START * threshold,
-        far_width=threshold,
-        far_slope=_DEEP_RISES[1] / threshold,
+        slope=_DEEP_SLOPES[0],
+        far_start=threshold + _DEEP_NEAR_RAMP,
+        far_width=_DEEP_FAR_WIDTH,
+        far_slope=_DEEP_SLOPES[1],
         knee=_KNEE,
     )
 
