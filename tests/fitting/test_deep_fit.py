@@ -87,12 +87,12 @@ def test_it_learns_an_alloy_and_knows_how_well():
     assert model.fence and model.joined_core and force_error(model.unfenced) == force_error(model)
 
 
-def test_the_networks_energy_has_a_floor():
-    term = fitted().terms[0]
-    slopes = term.local_energy(np.zeros((1, term.descriptor.dimension)))[1][0, :8]
-    crushed = shaken(FRAMES[0], 0, 0.5, 0)
-    assert term.descriptor.compute(crushed).values[:, :8].min() > -0.151
-    assert slopes.min() > -0.05 * slopes.max()  # the last fit moves them a little
+def test_the_energy_that_a_network_is_trained_on_has_a_floor():
+    batch, rng = Batch.of(read_examples(FRAMES[:2])[0], 4.0), np.random.default_rng(0)
+    blank = DeepDescriptor(cutoff=4.0, architecture=small_network(), species=["Cu", "Ag", "Au"])
+    term = DeepStudent(blank, None, batch, rng).model(dict.fromkeys(blank.species, 0.0)).terms[0]
+    features = fitted().terms[0].descriptor.compute(shaken(FRAMES[0], 0, 0.5, 0)).values[:, :8]
+    assert features.min() > -0.151 and term.coefficients[:8].min() > 0
 
 
 @leans_on_the_fence

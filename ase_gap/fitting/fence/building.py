@@ -98,8 +98,8 @@ def fence_for(
 def _around_a_network(descriptor: Descriptor, ellipsoid: Ellipsoid, threshold: float) -> FenceTerm:
     """Return a wide and soft fence, whose ramps are measured in the features' own units.
 
-    A network is still sound well outside its data, and its energy has a floor. Further out its
-    features grow steeply, so a tight or stiff fence would itself throw MD off its time step.
+    A network is still sound well outside its data. Further out its features grow steeply, so a
+    tight or stiff fence would itself throw MD off its time step.
     """
     return FenceTerm(
         descriptor=descriptor,
