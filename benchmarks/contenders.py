@@ -16,6 +16,7 @@ from types import SimpleNamespace
 
 import ase.io
 import numpy as np
+from ase.calculators.singlepoint import SinglePointCalculator
 
 ACE_SIZES = {  # degree, cutoff, and the radial and angular limits of each order
     "small": (10, 5.0, "10,7,4,2", "0,4,3,2"),
@@ -28,6 +29,7 @@ POD_SIZES = {  # radial functions of pairs, then (radial, angular) from three to
     "large": (12, (10, 6), (8, 5), (5, 4), (3, 2), (2, 2)),
 }
 _SKIN = 1.0  # Å, as in MD
+_METALS, _ENLARGEMENT = {"H": "Fe", "C": "Nb", "N": "Mo", "O": "W"}, 2.0
 
 
 class Contender:
@@ -35,8 +37,11 @@ class Contender:
 
     def errors(self, path):
         """Return the MAEs in meV/atom and eV/Å, and then the forces' RMSE."""
+        return self.errors_on(ase.io.read(path, ":"))
+
+    def errors_on(self, frames):
         energies, forces = [], []
-        for frame in ase.io.read(path, ":"):
+        for frame in frames:
             atoms = frame.copy()
             atoms.calc = self.calculator
             energies.append(atoms.get_potential_energy() - frame.get_potential_energy())
@@ -127,9 +132,34 @@ class ACE(Contender):
 
 
 class WholeACE(ACE):
-    """Linear ACE for several elements, which is timed through its ASE calculator."""
+    """Linear ACE for several elements, which is timed through its ASE calculator.
 
-    fit, stepper = ACE.fit_basis, Contender.stepper
+    ace-jax has no bond length for hydrogen. So it is shown a molecule at twice its size, made of
+    metals whose bonds are about twice as long. The cutoff of its basis must allow for that.
+    """
+
+    @staticmethod
+    def fit(folder, basis, training):
+        ase.io.write(path := f"{folder}/train.xyz", list(map(_as_metal, ase.io.iread(training))))
+        ACE.fit_basis(folder, basis, path)
+
+    def errors(self, path):
+        frames = ase.io.read(path, ":")
+        energy, *forces = self.errors_on(list(map(_as_metal, frames)))
+        return [energy, *np.multiply(forces, _ENLARGEMENT if 1 in frames[0].numbers else 1)]
+
+    def stepper(self, atoms):
+        return Contender.stepper(self, _as_metal(atoms))
+
+
+def _as_metal(frame):
+    if 1 not in frame.numbers:
+        return frame
+    atoms = ase.Atoms([_METALS[name] for name in frame.symbols], _ENLARGEMENT * frame.positions)
+    if frame.calc:
+        energy, forces = frame.get_potential_energy(), frame.get_forces() / _ENLARGEMENT
+        atoms.calc = SinglePointCalculator(atoms, energy=energy, forces=forces)
+    return atoms
 
 
 class MACE(Contender):

@@ -32,12 +32,13 @@ SETS = {
     "Si": (None,),
     "Mo": (None,),
 }
-#: About the largest bases that ACE fits in the time of a deep fit.
+#: ACE's bases. It sees 3BPA at twice its size, so that cutoff is 5 Å.
 ACE_BASES = {
-    "3BPA": "--order 3 --max-degree 7 --rcut 5.0 --r0 1.3",
+    "3BPA": "--order 3 --max-degree 5 --rcut 10.0",
     "NbMoTaW": "--order 3 --max-degree 6 --rcut 5.2",
 }
 PICOSECONDS = 50
+RUNS = {"3BPA": (600, 1.0), "NbMoTaW": (2500, 4.0)}  # K, and the step in fs
 
 
 def made(bench, name, *command, threads=1):
@@ -74,8 +75,8 @@ def errors(bench):
     for name, config_types in SETS.items():
         paths, spent = zip(*(fit.result() for fit in fits[name]), strict=True)
         models, default = list(map(GAPModel.load, paths)), GAPModel.load(bench.full(name)).unfenced
-        minutes, gigabytes = np.median([(one["seconds"], one["megabytes"]) for one in spent], 0)
-        costs.append([name, f"{minutes / 60:.1f}", f"{gigabytes / 1000:.2f}"])
+        seconds, megabytes = np.median([(one["seconds"], one["megabytes"]) for one in spent], 0)
+        costs.append([name, f"{seconds / 60:.1f}", f"{megabytes / 1000:.2f}"])
         for config_type in config_types:
             examples = examples_of(name, config_type)
             found = np.array([figures_of(model, examples) for model in models])
@@ -146,10 +147,14 @@ def contenders(bench, name):
     }
 
 
-def front(bench):
-    cells = {"3BPA": bare(read_frames(DATA / "3BPA_train.xyz")[0]), "NbMoTaW": alloy_cell(4)}
-    figure = Figure(figsize=(9, 4), layout="constrained")
-    for panel, (name, cell) in zip(figure.subplots(1, 2), cells.items(), strict=True):
+def cell_of(name):
+    return alloy_cell(4) if name == "NbMoTaW" else bare(read_frames(DATA / f"{name}_train.xyz")[0])
+
+
+def front(bench, names=tuple(ACE_BASES)):
+    figure = Figure(figsize=(1.5 + 4 * len(names), 4), layout="constrained")
+    for index, name in enumerate(names, start=1):
+        panel, cell = figure.add_subplot(1, len(names), index), cell_of(name)
         entries, rows = contenders(bench, name), []
         rounds = bench.costs([(program, [path], cell) for program, path in entries.values()])
         for (title, (program, path)), costs in zip(entries.items(), rounds.T, strict=True):
@@ -207,11 +212,10 @@ def trajectory(path, atoms, temperature, femtoseconds):
 
 
 def dynamics(bench):
-    molecule = bare(read_frames(DATA / "3BPA_train.xyz")[0])
-    runs = {"3BPA": (molecule, 600, 1.0), "NbMoTaW": (alloy_cell(4), 2500, 4.0)}
     with warnings.catch_warnings(action="ignore", category=GAPWarning):
         rows = [
-            [name, *trajectory(deep(bench, name, 0)[0], *setting)] for name, setting in runs.items()
+            [name, *trajectory(deep(bench, name, 0)[0], cell_of(name), *setting)]
+            for name, setting in RUNS.items()
         ]
     header = [
         "system",

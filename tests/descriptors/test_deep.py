@@ -20,6 +20,7 @@ from ase_gap.data.noise import weigh
 from ase_gap.descriptors.deep import network
 from ase_gap.fitting.linear.rows import weighted_rows
 from ase_gap.geometry.neighbours import neighbours_within
+from ase_gap.geometry.patches import PATCH_SIZE
 from ase_gap.kernels import Polynomial
 from tests.support import (
     assert_close,
@@ -177,10 +178,18 @@ def test_no_rotation_reflection_order_or_supercell_changes_anything(shape):
 def test_an_energy_reaches_exactly_as_far_as_is_declared(shape):
     model, rounds = model_for(shape), len(SHAPES[shape]["l_max"])
     extent = model.range_among(np.array([6, 14]))
-    assert extent[:3] == (rounds == 1, 3.6 * rounds, 7.2 * rounds)
+    assert extent[:3] == (False, 3.6 * rounds, 7.2 * rounds)
     chain = Atoms("Si6", np.outer(np.arange(6), [2.3, 0, 0]))
     energies = [attach(chain[:n], model).get_potential_energies()[0] for n in range(1, 7)]
     assert (np.abs(np.diff(energies)) > 1e-13).tolist() == [n < rounds for n in range(5)]
+
+
+@every_shape
+def test_a_cell_large_enough_for_patches_gives_the_forces_of_its_parts(shape):
+    small = attach(carbide(), model_for(shape))
+    count = int(np.cbrt(4 * PATCH_SIZE / len(small))) + 1
+    forces = attach(carbide().repeat(count), model_for(shape)).get_forces()
+    assert_close(forces, np.tile(small.get_forces(), (count**3, 1)), 1e-9)
 
 
 def test_it_is_smooth_where_an_atom_crosses_the_cutoff():

@@ -21,10 +21,11 @@ from ase_gap.data import spool
 from ase_gap.data.labels import read_examples
 from ase_gap.descriptors import SOAP, Distance2b
 from ase_gap.fitting import finishing
-from ase_gap.fitting.compact import batches, compaction, courses, training
+from ase_gap.fitting.compact import compaction, courses, training
 from ase_gap.fitting.compact.lone_atoms import with_lone_atoms_exact
 from ase_gap.fitting.compact.sizes import Size
 from ase_gap.fitting.compact.teacher import Teacher, lesson_on
+from ase_gap.fitting.descent import batches
 from ase_gap.fitting.fence import sampling
 from ase_gap.geometry.copies import bare
 from ase_gap.geometry.packing import random_cell
@@ -213,8 +214,9 @@ def test_frames_that_matter_more_are_matched_more_closely(hurried, key):
     for weight in (1e-2, 1e2):
         for atoms in squeezed:
             atoms.info[key] = weight if key == "config_weight" else 0.1 / weight**0.5
-        small = crystal_model().unfenced.compact(frames, tolerance=50)
-        found.append(differences(small, crystal_model().unfenced, squeezed)[1])
+        full = crystal_model().unfenced  # one short training's result is partly luck
+        smalls = [full.compact(frames, tolerance=50, seed=seed) for seed in range(3)]
+        found.append(np.mean([differences(small, full, squeezed)[1] for small in smalls]))
     assert found[1] < 0.6 * found[0]
 
 
@@ -281,7 +283,7 @@ def test_a_last_training_that_goes_astray_gets_a_warning(hurried, monkeypatch):
         training.train(student, *details)
         student.parameters.constants[:] += 5.0 * (details[-1] == "finishing")
 
-    monkeypatch.setattr(compaction, "train", spoil_at_last)
+    monkeypatch.setattr(courses, "train", spoil_at_last)
     with pytest.warns(GAPWarning, match="went astray"):
         crystal_model().compact(crystal_frames(), tolerance=5)
 
@@ -345,7 +347,7 @@ def test_an_interrupted_compaction_leaves_the_full_model(files, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(compaction, "train", interrupt)
+    monkeypatch.setattr(courses, "train", interrupt)
     assert (
         main(["fit", "train.xyz", "-o", "model.h5", "--preset", "fast", "--compact", "-q"]) == 130
     )
@@ -362,7 +364,7 @@ def test_an_interrupted_compaction_leaves_the_full_model(files, monkeypatch):
     ],
 )
 def test_the_commands_refuse_before_any_work(files, capsys, monkeypatch, words, message):
-    monkeypatch.setattr(compaction, "train", None)
+    monkeypatch.setattr(courses, "train", None)
     assert main([PAIR_STRING if word == "PAIR" else word for word in words.split()]) == 1
     assert message in capsys.readouterr().err
 

@@ -310,7 +310,7 @@ def test_the_commands_take_a_deep_model(tmp_path, monkeypatch, capsys):
         assert main(line.split()) == 0, line
         assert printed in capsys.readouterr().out, line
     small = GAPModel.load("small.h5")
-    assert small.is_local and small.fence and force_error(small) < 0.06
+    assert small.terms[0].descriptor.n_rounds == 1 and small.fence and force_error(small) < 0.06
     assert main(["fit", "train.xyz", "-o", "gap.xml", "--preset", "deep"]) == 1
     assert "learnt network" in capsys.readouterr().err
 

@@ -35,7 +35,8 @@ class DeepDescriptor(Descriptor, stored_as="deep"):
     The element is one-hot: of S components, that of the atom's element is 1 and the others are 0.
 
     Each round of messages reaches one cutoff further, so after R rounds a vector depends on all
-    atoms within R cutoffs.
+    atoms within R cutoffs. Even one round is not local, since its pull-back finds each message
+    among the pairs of the atom that sent it.
 
     Parameters
     ----------
@@ -78,10 +79,6 @@ class DeepDescriptor(Descriptor, stored_as="deep"):
     @property
     def n_rounds(self) -> int:
         return len(self.architecture.l_max)
-
-    @property
-    def is_local(self) -> bool:
-        return self.n_rounds == 1
 
     @property
     def instance_span(self) -> float:

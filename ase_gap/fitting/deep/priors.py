@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from ase.data import covalent_radii
-from scipy.interpolate import BSpline
 
 from ase_gap._support.arrays import Floats, as_floats
 from ase_gap._support.elements import numbers_of, type_table
@@ -81,6 +80,8 @@ def radial_basis(descriptor: DeepDescriptor, near: Neighbours) -> Floats:
     there, so a bond that is shorter than any in the data is extrapolated smoothly. All are scaled
     so that a sum over an atom's neighbours, with random signs, is about 1.
     """
+    from scipy.interpolate import BSpline  # slow to import
+
     cutoff, intervals = descriptor.cutoff, descriptor.architecture.intervals
     elements, by_pair = descriptor.named_elements, descriptor.architecture.by_pair
     radii, types = covalent_radii[numbers_of(elements)], type_table(elements)[near.numbers]

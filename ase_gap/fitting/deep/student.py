@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.arrays import Floats, Ints, as_floats
 from ase_gap._support.elements import type_table
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.descriptors.deep.morse import add_along_pairs
@@ -38,6 +38,7 @@ _OF_VECTORS = Habits(0.93, 0.97, interval=0)
 _LAYER_AMPLITUDE, _RADIAL_AMPLITUDES = 0.4, (1.0, 0.5)  # the last in the first and later rounds
 _MOST_MODES, _MOST_PAIR_MODES = 4, 12
 _FIRST_EMBEDDING, _READ_OUT = 0.4, 1.5
+_RIDGE = 1e-3  # beside the size of the features
 _HARMONIC_SCALE = np.sqrt(4 * np.pi)  # which gives Y_lm a mean square of 1
 
 Key = tuple[str, int]
@@ -90,7 +91,9 @@ class DeepStudent:
         shapes = architecture.shapes(len(self.elements))
         self._blocks = {key: self._block(key, shape) for key, shape in shapes.items()}
         slopes = np.abs(rng.normal(0, _READ_OUT / n_features**0.5, n_features))
-        self._read_out = self.force_scale * slopes if read_out is None else read_out
+        self._read_out = self.force_scale * slopes
+        if read_out is not None:
+            self._read_out = _positive_like(read_out, descriptor, sample.near)
         self.offsets = np.zeros(len(self.elements))
         self._constants = RotatedAdam(0 * self.offsets, _CONSTANT_RATE, habits=_OF_VECTORS)
         self._sample = sample
@@ -196,6 +199,21 @@ class DeepStudent:
     def _random(self, shape: tuple[int, ...]) -> Floats:
         """Return (…, C, D) weights that keep the variance of their C inputs."""
         return self._rng.normal(0, self._spread / np.sqrt(shape[-2]), shape)
+
+
+def _positive_like(read_out: Floats, descriptor: DeepDescriptor, near: Neighbours) -> Floats:
+    """Return small positive weights that give these atoms about the energies that `read_out` does.
+
+    A Gaussian process may give like features huge weights of opposite signs, which no training
+    could start from.
+    """
+    from scipy.optimize import nnls  # slow to import
+
+    x = descriptor.instances(near, np.arange(len(near.numbers))).values[:, : len(read_out)]
+    for number in np.unique(near.numbers):  # each element has a constant of its own
+        x[near.numbers == number] -= x[near.numbers == number].mean(axis=0)
+    ridge = _RIDGE * np.linalg.norm(x) * np.eye(len(read_out))
+    return as_floats(nnls(np.vstack([x, ridge]), np.append(x @ read_out, 0 * read_out))[0])
 
 
 def _rate_for(n_inputs: int) -> float:
