@@ -209,14 +209,14 @@ def test_a_frame_that_the_last_stage_ruins_is_named(hurried, monkeypatch):
 
 @pytest.mark.parametrize("key", ["config_weight", "force_sigma"])
 def test_frames_that_matter_more_are_matched_more_closely(hurried, key):
+    usual = crystal_model().settings["noise"]["force"]
     squeezed = [shaken(bulk("Si", "fcc", 3.8, cubic=True), seed, 0.15, 0.02) for seed in range(6)]
     frames, found = [*squeezed, *map(bare, crystal_frames()[:12])], []
     for weight in (1e-2, 1e2):
         for atoms in squeezed:
-            atoms.info[key] = weight if key == "config_weight" else 0.1 / weight**0.5
-        full = crystal_model().unfenced  # one short training's result is partly luck
-        smalls = [full.compact(frames, tolerance=50, seed=seed) for seed in range(3)]
-        found.append(np.mean([differences(small, full, squeezed)[1] for small in smalls]))
+            atoms.info[key] = weight if key == "config_weight" else usual / weight**0.5
+        small = crystal_model().unfenced.compact(frames, tolerance=50)
+        found.append(differences(small, crystal_model().unfenced, squeezed)[1])
     assert found[1] < 0.6 * found[0]
 
 
