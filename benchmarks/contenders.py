@@ -156,6 +156,7 @@ def _as_metal(frame):
     if 1 not in frame.numbers:
         return frame
     atoms = ase.Atoms([_METALS[name] for name in frame.symbols], _ENLARGEMENT * frame.positions)
+    atoms.center(vacuum=10)  # its calculator asks for a volume
     if frame.calc:
         energy, forces = frame.get_potential_energy(), frame.get_forces() / _ENLARGEMENT
         atoms.calc = SinglePointCalculator(atoms, energy=energy, forces=forces)
