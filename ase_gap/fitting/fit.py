@@ -1,6 +1,7 @@
 """One fit, stage by stage: labels, plan, baseline and e0, sparse points, rows, tuning, solution."""
 
 import time
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -12,7 +13,7 @@ from ase import Atoms
 from threadpoolctl import threadpool_limits
 
 from ase_gap._support.atomic import check_writable
-from ase_gap._support.errors import GAPError, warn
+from ase_gap._support.errors import GAPError, GAPWarning
 from ase_gap._support.spec import has_user_code
 from ase_gap._support.threads import serial_blas, thread_count
 from ase_gap.baselines.adapters import as_potential
@@ -22,11 +23,11 @@ from ase_gap.data.holdout import split_off
 from ase_gap.data.label_kinds import KINDS, OPTIONAL_KINDS
 from ase_gap.data.label_names import FREE_ENERGY, NOT_FREE
 from ase_gap.data.labels import Example
-from ase_gap.data.noise import Noise, Target, weigh
+from ase_gap.data.noise import Target, weigh
 from ase_gap.data.plausibility import check_errors
-from ase_gap.data.scores import remainder, score
+from ase_gap.data.scores import remainder, remainders, score
 from ase_gap.data.spool import Mapped, subset
-from ase_gap.fitting import tuning
+from ase_gap.fitting import automatic, tuning
 from ase_gap.fitting.calibration import posterior_of, rows_left_out, sharing_modes
 from ase_gap.fitting.compact.channels import (
     learn_channels,
@@ -35,14 +36,14 @@ from ase_gap.fitting.compact.channels import (
     with_learnt_points,
 )
 from ase_gap.fitting.cross_check.check import cross_check
-from ase_gap.fitting.deep.recipe import validation_frames
-from ase_gap.fitting.e0 import property_moments, resolve_e0, without_isolated_atoms
+from ase_gap.fitting.deep.recipe import DEEP, validation_frames
+from ase_gap.fitting.e0 import resolve_e0, without_isolated_atoms
 from ase_gap.fitting.exact import fit_exact
 from ase_gap.fitting.finishing import finish, validation_on
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.linear.solving import solve, with_prior
-from ase_gap.fitting.network_stage import has_network_to_learn, with_learnt_network
-from ase_gap.fitting.plan import Plan, make_plan
+from ase_gap.fitting.network_stage import LearntNetwork, has_network_to_learn, learn_network
+from ase_gap.fitting.plan import Plan, make_plan, with_kernel_terms
 from ase_gap.fitting.points.choice import choose_points
 from ase_gap.fitting.report import (
     Reporter,
@@ -59,16 +60,16 @@ from ase_gap.fitting.running.dask_workers import DaskWorkers
 from ase_gap.fitting.running.fingerprint import Problem
 from ase_gap.fitting.running.workers import Factors, Workers
 from ase_gap.fitting.settings import chosen_options, settings_of
+from ase_gap.fitting.starting_noise import noise_asked, provisional_noise, with_energy_weight
 from ase_gap.fitting.time_estimate import fit_seconds, in_words
-from ase_gap.fitting.training_set import TrainingSet, net_of, read_training_set, targets_of
-from ase_gap.formats.migrations.earlier_choices import switched_core
-from ase_gap.model import FittedTerm, GAPModel, ModelTerm
+from ase_gap.fitting.training_set import net_of, read_training_set, targets_of
+from ase_gap.formats.migrations.earlier_choices import switched_core, with_first_network
+from ase_gap.model import FittedTerm, GAPModel, ModelTerm, Term
 from ase_gap.model.posterior import Posterior
 from ase_gap.potential import Potential
 
+_RIVALRY = 1.15  # the most that a quick kernel model's error may be, over a network's, to join it
 _UNTESTED_FORCE_ERROR = 0.1  # eV/Å, what a fair model misses by in a warm solid
-_MISSED_SHARE = 0.1  # of a property's spread, from which the tuning of its noise starts
-_PROPERTY_SIGMA = 0.001  # QUIP's, for frames without their own where others have one
 
 
 @dataclass
@@ -110,7 +111,7 @@ class Fit:
             self.workers = DaskWorkers(request.client, self.threads)
         if request.checkpoint is not None:
             check_writable(request.checkpoint)
-        keys, noise = request.label_keys(), _noise_asked(request)
+        keys, noise = request.label_keys(), noise_asked(request)
         self.held_out: Sequence[Example] = ()
         if request.validate is not None:
             frames, names, self.held_out = split_off(
@@ -121,12 +122,13 @@ class Fit:
         self._read_again = partial(read_training_set, frames, names, allow_bare=allow_bare)
         check_labels(self.data.examples, keys)
         cross_check(self.data.examples)
+        self._cutoff_factor = cutoff_factor
         self.plan = make_plan(request, self.data, self.threads, cutoff_factor)
-        self.noise = _with_energy_weight(
+        self.noise = with_energy_weight(
             replace(noise, tune=False), request.energy_weight, self.data
         )
         if self.plan.tunes_noise:
-            self.noise = _provisional_noise(request, self.data)
+            self.noise = provisional_noise(request, self.data)
         self.solution: Solution | None = None
 
     @cached_property
@@ -205,7 +207,7 @@ class Fit:
             report.say(errors_in_brief("the training set", model.errors, self.data.examples))
         check_errors(model.errors, score(self.data.examples))
         settings = settings_of(
-            request, plan, delta_factors, self.noise, e0_method, self.data.label_names
+            request, self.plan, delta_factors, self.noise, e0_method, self.data.label_names
         )
         settings |= {"local_property": self.property_name} if self.property_name else {}
         needs_probes = any(map(has_user_code, plan.terms))
@@ -254,10 +256,7 @@ class Fit:
         """Return the terms with any network or channels that they must learn, and sparse points."""
         terms, seed, examples = self.plan.terms, self.request.seed, self.examples
         if has_network_to_learn(terms):
-            labelled, running = Mapped(attrgetter("example"), targets), (self.threads, self._began)
-            terms = with_learnt_network(
-                terms, labelled, self.noise, self.request, checkpointer, *running
-            )
+            terms = self._with_network(Mapped(attrgetter("example"), targets), checkpointer)
         seen, unseen = seen_and_unseen(terms, examples, seed)
         if unseen:
             targets, examples = subset(targets, seen), subset(examples, seen)
@@ -265,11 +264,52 @@ class Fit:
         chosen = choose_points(asked, examples, seed, self.workers, self.report)
         return with_learnt_points(chosen, learnt)
 
+    def _with_network(self, examples: Sequence[Example], checkpointer: Checkpointer) -> list[Term]:
+        """Return the terms with their network trained, and with any kernel terms that it needs."""
+        running = checkpointer, self.threads, self._began
+        network = learn_network(self.plan.terms, examples, self.noise, self.request, *running)
+        is_free = self.request.preset == DEEP and not automatic.suits_mixing(self.data)
+        if is_free and network.overfits:
+            try:
+                self._weigh_kernels_against(network)
+            except GAPError as error:  # the trained network must not be lost
+                self.report.say(f"The network stands alone, since {error}")
+        return network.put_into(self.plan.terms)
+
+    def _weigh_kernels_against(self, network: LearntNetwork) -> None:
+        """Add the terms of the preset "default" to the plan, if they rival the network.
+
+        Where frames are few and forces noisy, a kernel generalises as well as a network does, and
+        the two together do better than either. A `fast` fit to the network's frames shows that.
+        """
+        request, joint = self.request, self._plan_with_kernels()
+        if request.time_limit:
+            trained = replace(joint, terms=network.put_into(joint.terms))
+            needed = fit_seconds(request, trained, self._targets, self.baseline, self.threads)
+            if time.monotonic() - self._began + needed > 60 * request.time_limit:
+                raise GAPError("the time limit leaves no room to try kernel terms beside it.")
+        quick = replace(request, preset="fast", time_limit=None, start_from=None, validate=None)
+        quick = replace(quick, fence=False, uncertainty=False, checkpoint=None, verbose=False)
+        examples = Mapped(attrgetter("example"), self._targets)
+        seen = np.setdiff1d(np.arange(len(examples)), network.unseen)
+        with warnings.catch_warnings(action="ignore", category=GAPWarning):  # all said already
+            rival = Fit(quick, Mapped(attrgetter("atoms"), subset(examples, seen))).run()
+        missed = score(remainders(rival, subset(examples, network.unseen), self.threads))
+        error = missed["overall"]["forces"]["rmse"]
+        if is_rival := error < _RIVALRY * network.validation.forces:
+            self.plan = joint
+        outcome = "kernel terms join the network" if is_rival else "the network stands alone"
+        self.report.say(f"A quick kernel model has {1000 * error:.1f} meV/Å there, so {outcome}.")
+
+    def _plan_with_kernels(self) -> Plan:
+        given = self.request, self.data, self.threads, self._cutoff_factor
+        return with_kernel_terms(self.plan, *given)
+
     def _solve(
         self, targets: Sequence[Target], checkpointer: Checkpointer, resumed: Any
     ) -> list[float]:
         """Make the posterior's triangular factor. Return the factor by which each δ was tuned."""
-        request, plan, report = self.request, self.plan, self.report
+        request, report = self.request, self.report
         with serial_blas():
             if resumed is None:
                 terms = self._with_points(targets, checkpointer)
@@ -278,15 +318,17 @@ class Fit:
             else:
                 report.say(f"Resuming with {resumed[1].sum()} of {len(targets)} frames done.")
             terms, done, factors = resumed
+            if len(terms) > len(self.plan.terms):  # they joined before the checkpoint was saved
+                self.plan = self._plan_with_kernels()
             self._show(terms)
             steps = accumulate(
-                factors, done, terms, targets, plan.tunes_noise, self.workers, checkpointer
+                factors, done, terms, targets, self.plan.tunes_noise, self.workers, checkpointer
             )
             for _ in report.progress(steps, int((~done).sum()), "fitting"):
                 pass
 
         delta_factors, sigmas = self._tuned(factors, terms)
-        by_term = [delta_factors[origin] for origin in plan.origins]
+        by_term = [delta_factors[origin] for origin in self.plan.origins]
         terms = [
             term if delta_factor == 1 else replace(term, kernel=term.kernel.scaled(delta_factor))
             for term, delta_factor in zip(terms, by_term, strict=True)
@@ -350,6 +392,11 @@ class Fit:
             earlier = switched_core(plan.core)
             if saved.settings.matches(self._problem_over(earlier), "settings"):
                 self.baseline = earlier
+        if saved and has_network_to_learn(plan.terms):
+            requested, terms = map(with_first_network, (plan.requested, plan.terms))
+            first = replace(plan, requested=requested, terms=terms)
+            if saved.settings.matches(self._problem_over(self.baseline, first), "settings"):
+                self.plan = plan = first
         if saved and noise and plan.tunes_noise:
             untuned = replace(plan, tunes_noise=False)
             if saved.settings.matches(self._problem_over(self.baseline, untuned), "settings"):
@@ -371,35 +418,3 @@ class Fit:
         specs: list[Any] = [*plan.terms, *([] if baseline is None else [baseline])]
         specs += [] if request.start_from is None else request.start_from.terms
         return Problem(self._targets, [*plain, plan.templates], specs)
-
-
-def _noise_asked(request: Request) -> Noise:
-    if request.local_property_key and request.asks_for_tuning:
-        return Noise(local_property=_PROPERTY_SIGMA)
-    return request.noise or Noise()
-
-
-def _provisional_noise(request: Request, data: TrainingSet) -> Noise:
-    """Return the noise from which the tuning starts, which keeps whatever else was given."""
-    if request.local_property_key:
-        spread = property_moments(data.examples, ())[1] or 1.0
-        return Noise(local_property=float(f"{_MISSED_SHARE * spread:.2g}"))
-    given, typical = request.noise or Noise(), data.typical_force
-    scale = float(f"{typical:.2g}") if typical and not data.at_rest else None
-    sigmas: Any = {name: start for name, start in tuning.PROVISIONAL.items() if given.uses(name)}
-    return replace(given, **sigmas, force_scale=given.force_scale or scale, tune=False)
-
-
-def _with_energy_weight(noise: Noise, weight: float, data: TrainingSet) -> Noise:
-    """Apply the weight to noise that is not tuned, and say where it cannot act."""
-    if weight == 1 or noise.energy is None:
-        return noise
-    with_energy = [example.atoms.info for example in data.examples if "energy" in example.labels]
-    if not with_energy:
-        warn("energy_weight has no effect, since no frame has an energy.")
-    if n_overridden := sum("energy_sigma" in info for info in with_energy):
-        warn(
-            f"energy_weight does not apply to the {n_overridden} frames that have their own "
-            "energy_sigma. Scale those sigmas yourself, or remove them."
-        )
-    return replace(noise, energy=noise.energy / weight)

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from ase_gap.fitting.deep.recipe import (
 from ase_gap.fitting.deep.schedule import Budget
 from ase_gap.fitting.deep.student import DeepStudent
 from ase_gap.fitting.deep.training import Training
+from ase_gap.fitting.deep.validation import Validation
 from ase_gap.fitting.descent.batches import sample_batch
 from ase_gap.fitting.descent.importance import Importance
 from ase_gap.fitting.report import Reporter
@@ -32,11 +33,30 @@ from ase_gap.model import Term
 _PASSES_AFTER = 10.0
 
 
+class LearntNetwork(NamedTuple):
+    """What a training gives.
+
+    Attributes
+    ----------
+    unseen, validation : the indices of the frames that it did not learn, and its errors on those.
+    overfits : whether those errors stalled so early that it began again under a prior.
+    """
+
+    descriptor: DeepDescriptor
+    unseen: Sequence[int]
+    validation: Validation
+    overfits: bool
+
+    def put_into(self, terms: Sequence[Term]) -> list[Term]:
+        """Return the terms with this network in place of the one that was to be learnt."""
+        return [replace(t, descriptor=self.descriptor) if _is_blank(t) else t for t in terms]
+
+
 def has_network_to_learn(terms: Sequence[Term]) -> bool:
     return any(map(_is_blank, terms))
 
 
-def with_learnt_network(
+def learn_network(
     terms: Sequence[Term],
     examples: Sequence[Example],
     noise: Noise,
@@ -44,13 +64,13 @@ def with_learnt_network(
     checkpointer: Checkpointer,
     threads: int,
     began: float,
-) -> list[Term]:
-    """Return the terms with their network trained on these examples, which are net of e0.
+) -> LearntNetwork:
+    """Train the network of one of the terms on these examples, which are net of e0.
 
     The time limit counts from `began`, by `time.monotonic`.
     """
-    (index,) = (index for index, term in enumerate(terms) if _is_blank(term))
-    blank: Any = terms[index].descriptor
+    blank: Any
+    (blank,) = (term.descriptor for term in terms if _is_blank(term))
     weighted = Spool(map(Importance(noise, examples).given_to, examples))
     unseen, report = validation_frames(examples), Reporter(request.verbose)
     lessons = subset(weighted, np.setdiff1d(np.arange(len(weighted)), unseen))
@@ -71,8 +91,7 @@ def with_learnt_network(
         report.say(f"Resuming the training at {training.progress:.0%}.")
     found = training.run(report, "training", lambda: checkpointer.save_training(training.state))
     report.say(f"{training.ending} The network's validation RMSE is {found}.")
-    learnt = replace(terms[index], descriptor=student.descriptor())
-    return [*terms[:index], learnt, *terms[index + 1 :]]
+    return LearntNetwork(student.descriptor(), unseen, found, training.has_restarted)
 
 
 def _is_blank(term: Term) -> bool:

@@ -111,8 +111,29 @@ def make_plan(
     if request.exact:
         check_exact_size(data.n_labels)
         return plan
+    return _within_memory(plan, request, data, threads)
+
+
+def with_kernel_terms(
+    plan: Plan, request: Request, data: TrainingSet, threads: int, cutoff_factor: float
+) -> Plan:
+    """Return a network's plan with the terms of the preset "default" after its own."""
+    plain = replace(request, preset="default", time_limit=None, start_from=None, checkpoint=None)
+    kernels = make_plan(plain, data, threads, cutoff_factor)
+    joint = replace(
+        plan,
+        requested=[*plan.requested, *kernels.requested],
+        terms=[*plan.terms, *kernels.terms],
+        origins=[*plan.origins, *(len(plan.requested) + origin for origin in kernels.origins)],
+        sizes=[*plan.sizes, *kernels.sizes],
+    )
+    return _within_memory(joint, request, data, threads)
+
+
+def _within_memory(plan: Plan, request: Request, data: TrainingSet, threads: int) -> Plan:
+    """Return the plan of a sparse fit with its peak memory, or refuse it as too large."""
     memory = peak_bytes(
-        terms,
+        plan.terms,
         plan.sizes,
         data,
         threads,

@@ -128,11 +128,12 @@ def test_the_features_are_those_of_the_formulae(shape):
     assert_close(found[:, -2:], atoms.numbers[:, None] == [6, 14], 0)
 
 
-def test_the_morse_energy_has_its_closed_form_and_fades():
-    length = covalent_radii[[6, 14]].sum()
-    for r, fade in ((1.6, 1), (length + 0.8, 0.5), (length + 1.31, 0)):
+@pytest.mark.parametrize("width", [1.0, 1.4])
+def test_the_morse_energy_has_its_closed_form_and_fades(width):
+    length, deep = covalent_radii[[6, 14]].sum(), replace(deep_descriptor(), morse_fade=width)
+    for r, fade in ((1.6, 1), (length + 0.3 + width / 2, 0.5), (length + 0.31 + width, 0)):
         e = np.exp(-3.6 / length * (r - length))
-        found = deep_descriptor().compute(Atoms("CSi", [(0, 0, 0), (0, 0, r)])).values[:, -3]
+        found = deep.compute(Atoms("CSi", [(0, 0, 0), (0, 0, r)])).values[:, -3]
         assert_close(found, fade * (0.1 * e**2 - 0.3 * e) / 2, 1e-13)
 
 

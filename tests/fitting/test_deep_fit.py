@@ -19,8 +19,9 @@ from ase_gap.cli import common, main
 from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import coverage, errors_and_deviations, predictions_for, remainders, score
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
-from ase_gap.fitting import network_stage
+from ase_gap.fitting import fit, network_stage
 from ase_gap.fitting.compact import courses
+from ase_gap.fitting.compact.teacher import Teacher
 from ase_gap.fitting.deep import recipe, schedule, training
 from ase_gap.fitting.deep.morse_fit import with_morse
 from ase_gap.fitting.deep.priors import element_modes, nearest_element
@@ -213,7 +214,8 @@ def test_the_clock_or_a_validation_error_that_stalls_ends_the_training(monkeypat
     train_for(monkeypatch, 10**6)
     monkeypatch.setattr(schedule, "_FEWEST_STEPS", 30)
     GAPTrainer(preset="deep", time_limit=1e-4, fence=False, verbose=True).fit(FRAMES)
-    assert "The time limit ended it after 30 steps" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "The time limit ended it after 30 steps" in printed and "overfitting" not in printed
 
     train_for(monkeypatch, 200)
     monkeypatch.setattr(training, "_STEPS_FOR_A_CHECK", 1)
@@ -232,18 +234,42 @@ def test_the_clock_or_a_validation_error_that_stalls_ends_the_training(monkeypat
     assert model.terms[0].descriptor == kept[4]
 
 
-def test_a_network_that_learns_noise_begins_again_with_a_prior(monkeypatch, capsys):
-    noisy, rng = [label(atoms, EMT()) for atoms in FRAMES], np.random.default_rng(0)
+def with_noise(frames):
+    noisy, rng = [label(atoms, EMT()) for atoms in frames], np.random.default_rng(0)
     for atoms in noisy:
         noise = rng.normal(0, 0.25, (len(atoms), 3))
         atoms.calc.results["forces"] += noise - noise.mean(axis=0)
+    return noisy
+
+
+def test_a_network_that_learns_noise_begins_again_with_a_prior(monkeypatch, capsys):
+    noisy = with_noise(FRAMES)
     train_for(monkeypatch, 800)
     monkeypatch.setattr(training, "_STEPS_FOR_A_CHECK", 20)
+    monkeypatch.setattr(fit, "_RIVALRY", 0.5)
     trainer = GAPTrainer(preset="deep", fence=False, uncertainty=False, verbose=True)
     with_prior = force_error(trainer.fit(noisy))
-    assert "began again" in capsys.readouterr().out
+    assert "began again" in (printed := capsys.readouterr().out) and "stands alone" in printed
     monkeypatch.setattr(schedule, "_LATEST_RESTART", 0)
     assert with_prior < 0.9 * force_error(trainer.fit(noisy))
+
+
+def test_kernel_terms_join_a_network_that_they_rival(tmp_path, monkeypatch, capsys):
+    noisy = with_noise(alloy(seed, ["Cu"]) for seed in range(40))
+    unseen = [alloy(seed, ["Cu"]) for seed in range(100, 110)]
+    train_for(monkeypatch, 100)
+    monkeypatch.setattr(schedule.Schedule, "should_restart", property(lambda now: now.steps == 50))
+    trainer = GAPTrainer(preset="deep", checkpoint=tmp_path / "progress.h5", verbose=True)
+    model = trainer.fit(noisy)
+    assert "kernel terms join" in capsys.readouterr().out and force_error(model, unseen) < 0.1
+    assert [term.descriptor.type_name for term in model.terms] == ["deep", "distance_2b", "soap"]
+    assert_same_predictions(trainer.fit(noisy), model, unseen[0], 1e-7)
+    assert "Resuming with 40 of 40" in capsys.readouterr().out
+    assert len(GAPTrainer.from_model(model).terms) == 3 and not Teacher.of(model).kept
+
+    monkeypatch.setattr(fit, "fit_seconds", lambda *_: 1e6)
+    hurried = replace(trainer, checkpoint=None, start_from=model, time_limit=60).fit(noisy)
+    assert len(hurried.terms) == 1 and "leaves no room" in capsys.readouterr().out
 
 
 def test_a_training_goes_on_from_an_earlier_model_with_a_new_element(monkeypatch):
@@ -281,11 +307,11 @@ def test_like_elements_share_what_they_learn():
 
 def test_frames_can_be_added_and_the_fit_repeated(tmp_path, monkeypatch):
     train_for(monkeypatch, 60)
-    fit = IncrementalFit(GAPTrainer(preset="deep", time_limit=60))
-    first = fit.add(FRAMES)
-    fit.save(tmp_path / "fit.h5")
-    second = (fit := IncrementalFit.load(tmp_path / "fit.h5")).add(UNSEEN)
-    assert fit.n_restarts == 1 and force_error(second) < force_error(first)
+    growing = IncrementalFit(GAPTrainer(preset="deep", time_limit=60))
+    first = growing.add(FRAMES)
+    growing.save(tmp_path / "fit.h5")
+    second = (growing := IncrementalFit.load(tmp_path / "fit.h5")).add(UNSEEN)
+    assert growing.n_restarts == 1 and force_error(second) < force_error(first)
     again = GAPTrainer.from_model(first).fit(FRAMES)
     assert_same_predictions(again, first, UNSEEN[0], 1e-3)
     assert GAPTrainer.from_model(first, preset="fast").terms is None

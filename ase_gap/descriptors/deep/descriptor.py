@@ -1,7 +1,7 @@
 """The learnt features of a network as a descriptor, on which a Gaussian process can be fitted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -10,8 +10,8 @@ import numpy as np
 from ase_gap._support.arrays import Floats, Ints, as_ints
 from ase_gap._support.elements import check_known, symbol
 from ase_gap._support.errors import GAPError
-from ase_gap._support.options import finite_array
-from ase_gap._support.spec import same_spec
+from ase_gap._support.options import finite_array, non_negative, positive
+from ase_gap._support.spec import OPTIONAL, same_spec
 from ase_gap._support.threads import lent_threads
 from ase_gap.descriptors.base import Descriptor, Instances, Jacobian
 from ase_gap.descriptors.deep.architecture import Architecture
@@ -44,12 +44,16 @@ class DeepDescriptor(Descriptor, stored_as="deep"):
     species : the elements that it knows. By default a fit uses the training elements.
     parameters : those of the network, laid flat. If they are None, a fit learns them.
     morse : (S, S, 2) the strengths of the Morse curves, which are learnt along with those.
+    morse_fade : the length over which those curves are switched off, in Å.
+    smoothness : how strongly a training prefers radial functions of long wavelength.
     """
 
     architecture: Architecture
     species: Sequence[str] | None = None
     parameters: Any = None
     morse: Any = None
+    morse_fade: float = field(default=1.0, metadata=OPTIONAL)
+    smoothness: float = field(default=0.0, metadata=OPTIONAL)
 
     is_environment: ClassVar[Any] = True
     shares_links: ClassVar[bool] = True
@@ -58,6 +62,7 @@ class DeepDescriptor(Descriptor, stored_as="deep"):
         super().__post_init__()
         if not isinstance(self.architecture, Architecture):
             raise GAPError("a deep descriptor needs an architecture.")
+        self._settle_by(morse_fade=positive, smoothness=non_negative)
         if self.species is not None:
             self._settle(species=tuple(map(symbol, self.species)))
         if self.parameters is not None:
@@ -137,7 +142,7 @@ class DeepDescriptor(Descriptor, stored_as="deep"):
     def morse_curves(self) -> Morse:
         count = len(self._species)
         strengths = np.zeros((count, count, 2)) if self.morse is None else self.morse
-        return Morse.of(self._species, self.cutoff, strengths)
+        return Morse.of(self._species, self.cutoff, self.morse_fade, strengths)
 
     @property
     def _species(self) -> Sequence[str]:

@@ -16,7 +16,7 @@ from ase_gap._support.elements import numbers_of, type_table
 from ase_gap.geometry.neighbours import Neighbours, PairArrays
 
 # Saved models rest on these.
-_FADE_START, _FADE_WIDTH = 0.3, 1.0  # Å beyond r₀, and Å
+_FADE_START = 0.3  # Å beyond r₀
 _STEEPNESS, _MOST_STEEPNESS = 2.0, 3.6  # a in 1/Å, and the most that a r₀ can be
 
 
@@ -24,8 +24,9 @@ class Morse(NamedTuple):
     """V(r) = f(r) (A e² - 2 B e), with e = exp(-a (r - r₀)). Each of the two atoms gets half.
 
     The length r₀ is the sum of their covalent radii, and a is the lesser of 2 / Å and 3.6 / r₀. The
-    switch f falls from 1 to 0 between r₀ + 0.3 Å and r₀ + 1.3 Å, which leaves out most atoms that
-    are not bonded. If that would end beyond the cutoff, it is moved in.
+    switch f begins at r₀ + 0.3 Å, and falls from 1 to 0 over a length called the fade. If it would
+    end beyond the cutoff, it is moved in. Its slope adds to the force in a stretched bond, so the
+    fade must not be short.
 
     Attributes
     ----------
@@ -37,13 +38,13 @@ class Morse(NamedTuple):
     table: Floats
 
     @classmethod
-    def of(cls, elements: Sequence[str], cutoff: float, strengths: Floats) -> Self:
-        """Make it from the (S, S, 2) values of A and B."""
+    def of(cls, elements: Sequence[str], cutoff: float, fade: float, strengths: Floats) -> Self:
+        """Make it from the `fade` in Å, and the (S, S, 2) values of A and B."""
         types = type_table(elements)
         radii = covalent_radii[numbers_of(elements)]
         lengths = radii[:, None] + radii
-        end = np.minimum(lengths + _FADE_START + _FADE_WIDTH, cutoff)
-        shape = lengths, np.minimum(_STEEPNESS, _MOST_STEEPNESS / lengths), end - _FADE_WIDTH, end
+        end = np.minimum(lengths + _FADE_START + fade, cutoff)
+        shape = lengths, np.minimum(_STEEPNESS, _MOST_STEEPNESS / lengths), end - fade, end
         return cls(types, as_floats(np.dstack([*shape, strengths])))
 
     def energies(self, near: Neighbours) -> tuple[Floats, Floats]:

@@ -108,7 +108,8 @@ class DeepCourse(SOAPCourse):
         return smaller_networks(deep.architecture)
 
     def student(self, size: Architecture, sample: Batch) -> DeepStudent:
-        blank = DeepDescriptor(cutoff=self.teacher.cutoff, architecture=size, species=self.elements)
+        deep: Any = self.teacher.environments[0]
+        blank = replace(deep, architecture=size, species=self.elements, parameters=None, morse=None)
         return DeepStudent(blank, None, sample, np.random.default_rng(self.seed))
 
     def train(

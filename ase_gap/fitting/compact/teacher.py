@@ -57,7 +57,7 @@ class Teacher:
 
     Attributes
     ----------
-    learnt : e0, and the terms of every level that a student with their longest cutoff can learn.
+    learnt : e0, and the terms of every level that lie within the span of the `environments`.
     kept, baseline : the other terms, and what lies below all levels.
     environments : the descriptors of its deep terms or, if it has none, of its SOAP terms.
     wants_core : whether it has the automatic core, or no baseline that could keep atoms apart.
@@ -75,8 +75,8 @@ class Teacher:
     def of(cls, model: GAPModel) -> Self:
         terms = [term for level in model.levels() for term in level.terms if term.size]
         environments = environments_among([term.descriptor for term in terms])
-        cutoff = max(descriptor.cutoff for descriptor in environments)
-        within = [term for term in terms if _lies_within(term.descriptor, cutoff)]
+        span = max(one.instance_span if one.shares_links else one.cutoff for one in environments)
+        within = [term for term in terms if _lies_within(term.descriptor, span)]
         # The cores of lower levels may reach into this one's data, so they are learnt as well.
         cores = [part for part in model.plain_parts() if isinstance(part, JoinedCore)]
         others = [part for part in model.plain_parts() if part not in cores]

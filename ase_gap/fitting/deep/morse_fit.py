@@ -6,7 +6,7 @@ import numpy as np
 
 from ase_gap._support.elements import type_table
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
-from ase_gap.descriptors.deep.morse import Morse, add_along_pairs
+from ase_gap.descriptors.deep.morse import add_along_pairs
 from ase_gap.fitting.deep.priors import element_modes, pair_modes
 from ase_gap.fitting.descent.batches import Batch
 from ase_gap.geometry.chain_rule import spread_gradient
@@ -29,7 +29,7 @@ def with_morse(descriptor: DeepDescriptor, sample: Batch) -> DeepDescriptor:
     forces = np.zeros((len(types), 3, 2, modes.shape[2]))
     for kind, mode in np.ndindex(forces.shape[2:]):
         strengths = modes[..., mode, None] * np.eye(2)[kind]
-        slopes = Morse.of(elements, descriptor.cutoff, strengths).energies(near)[1]
+        slopes = replace(descriptor, morse=strengths).morse_curves.energies(near)[1]
         gradient, found = np.zeros((len(slopes), 3)), np.zeros((len(types), 3, 1))
         add_along_pairs(near, np.ones(len(types)), slopes, gradient)
         spread_gradient(

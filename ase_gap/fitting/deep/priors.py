@@ -78,7 +78,9 @@ def radial_basis(descriptor: DeepDescriptor, near: Neighbours) -> Floats:
     cosines that oscillate fastest at short distances. Those are level inside the closest 2% of the
     contacts in `near`, where there are too few data to tame them. Only two steep exponentials act
     there, so a bond that is shorter than any in the data is extrapolated smoothly. All are scaled
-    so that a sum over an atom's neighbours, with random signs, is about 1.
+    so that a sum over an atom's neighbours, with random signs, is about 1. Cosine k is then scaled
+    by (1 + s / 2) / (1 + s² k²), for the descriptor's `smoothness` s. So a gap in the data, as
+    between bonded atoms and others, is bridged by a gentle curve.
     """
     from scipy.interpolate import BSpline  # slow to import
 
@@ -100,6 +102,9 @@ def radial_basis(descriptor: DeepDescriptor, near: Neighbours) -> Floats:
     warped = np.maximum(x, _INNER * inner) ** _WARP
     phase = np.pi * (warped - warped[:, :1]) / np.minimum(warped[:, -1:] - warped[:, :1], -1e-9)
     waves = envelope(x)[..., None] * np.cos(phase[..., None] * np.arange(_WAVES))
+    waves *= (1 + descriptor.smoothness / 2) / (
+        1 + (descriptor.smoothness * np.arange(_WAVES)) ** 2
+    )
     walls = 1 / (np.exp((x[..., None] / usual - 1) * _STEEPNESSES) + 1 / _HIGHEST_WALL)
     knots = np.arange(-3, intervals + 4) * cutoff / intervals
     splines = BSpline.design_matrix(r, knots, 3, extrapolate=True).toarray()

@@ -23,6 +23,7 @@ from ase_gap.model import FittedTerm, GAPModel, Term
 DEEP = "deep"
 FEWEST_FRAMES, _FEWEST_LABELS = 20, 1000
 _MOST_ELEMENTS_BY_PAIR = 6
+_MORSE_FADE, _SMOOTHNESS = 2.5, 0.8  # Å, and a pure number
 _HELD_OUT, _FRAMES_HELD_OUT = (0.05, 0.15), 25  # the least and the most share, and the aim
 _MOST_HELD_OUT = 500
 _PASSES, _ATOMS_FOR_THOSE, _FEWEST_STEPS = 100, 13_000, 1000
@@ -47,7 +48,12 @@ def deep_term(bond: float, elements: Sequence[str], earlier: GAPModel | None, re
     represent exactly. An `earlier` model hands on its cutoff and its sizes.
     """
     cutoff = round(reach * float(np.clip(2.25 * bond, 5.0, max(5.2, 1.85 * bond))), 1)
-    descriptor = DeepDescriptor(cutoff=cutoff, architecture=architecture_for(len(elements)))
+    descriptor = DeepDescriptor(
+        cutoff=cutoff,
+        architecture=architecture_for(len(elements)),
+        morse_fade=_MORSE_FADE,
+        smoothness=_SMOOTHNESS,
+    )
     if earlier is not None:
         descriptor = replace(deep_term_of(earlier).descriptor, parameters=None, morse=None)
     descriptor = replace(descriptor, species=sorted(elements, key=atomic_numbers.__getitem__))
@@ -57,7 +63,7 @@ def deep_term(bond: float, elements: Sequence[str], earlier: GAPModel | None, re
 def deep_term_of(model: GAPModel) -> Any:
     """Return the term of a model that a training is to go on from."""
     terms = model.terms if isinstance(model, GAPModel) else ()
-    if len(terms) != 1 or not isinstance(terms[0].descriptor, DeepDescriptor):
+    if not terms or not isinstance(terms[0].descriptor, DeepDescriptor):
         raise GAPError(
             "a training can go on only from a model of the preset 'deep'. Give one, or leave out "
             "start_from (--from)."

@@ -66,7 +66,6 @@ class Training:
         n_atoms = sum(len(lesson.atoms) for lesson in lessons)
         self._n_shards = shards_in_a_batch(n_atoms)
         self._steps_in_a_pass = n_atoms / atoms_in_a_batch(n_atoms, len(lessons))
-        self._n_checks = int(np.clip(budget.steps // _STEPS_FOR_A_CHECK, 1, _CHECKS))
         self._values = [*(optimiser.values for optimiser in student.optimisers), student.offsets]
         self._first, self._average, self._best = (_copies(self._values) for _ in range(3))
         self._now = Schedule(error=student.force_scale)
@@ -74,6 +73,10 @@ class Training:
     @property
     def progress(self) -> float:
         return self._now.progress
+
+    @property
+    def has_restarted(self) -> bool:
+        return self._now.steps_at_restart > 0
 
     @property
     def ending(self) -> str:
@@ -103,7 +106,9 @@ class Training:
                 self._step(list(islice(draws, self._n_shards)))
                 now.seconds = time.monotonic() - began
                 now.advance(self._budget, next(laps), self._steps_in_a_pass)
-                if int(now.progress * self._n_checks) > int(before * self._n_checks):
+                # A hurried training has fewer checks, or their noise would pass for overfitting.
+                checks = np.clip(round(now.steps / now.progress) // _STEPS_FOR_A_CHECK, 1, _CHECKS)
+                if int(now.progress * checks) > int(before * checks):
                     remark = f"validation RMSE {self._check()}"
                 show(now.progress, remark)
                 after_step()

@@ -1,12 +1,14 @@
 """What automatic fits once chose otherwise. A fit that such a release began goes on in its way."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 from ase.data import covalent_radii
 
 from ase_gap._support.elements import numbers_of
 from ase_gap.baselines.core import repulsive_core
-from ase_gap.model import ModelTerm
+from ase_gap.model import ModelTerm, Term
 from ase_gap.potential import Potential, potential_of
 
 
@@ -15,6 +17,17 @@ def switched_core(walls: Mapping[str, float]) -> Potential:
     bonds = {pair: float(sum(covalent_radii[numbers_of(pair.split("-"))])) for pair in walls}
     cutoffs = {pair: min(walls[pair], round(bonds[pair], 2)) for pair in walls}
     return potential_of(repulsive_core(cutoffs))
+
+
+def with_first_network(terms: Sequence[Term]) -> list[Term]:
+    """Return the terms as the preset "deep" first had them, with a short fade and no smoothing."""
+    first: dict[str, Any] = {"morse_fade": 1.0, "smoothness": 0.0}
+    return [
+        replace(term, descriptor=replace(term.descriptor, **first))
+        if term.descriptor.type_name == "deep"
+        else term
+        for term in terms
+    ]
 
 
 def keeps_elements_apart(terms: Sequence[ModelTerm]) -> bool:
