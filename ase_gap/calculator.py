@@ -15,7 +15,7 @@ from ase_gap._support.options import flag
 from ase_gap._support.threads import thread_count
 from ase_gap.model import GAPModel
 from ase_gap.model.fence import warn_if_leaning
-from ase_gap.potential import DEVIATIONS, PotentialCalculator, Prediction
+from ase_gap.potential import DEVIATIONS, GRADE, PotentialCalculator, Prediction
 from ase_gap.potential.results import Results
 
 
@@ -36,7 +36,9 @@ class GAPCalculator(PotentialCalculator):
         making one from it costs next to nothing.
     baseline : the fit's baseline, if that was a calculator that files cannot hold.
     uncertainty : add the standard deviations ``energy_std``, ``energies_std`` (N,) and
-        ``forces_std`` (N, 3) to `results`.
+        ``forces_std`` (N, 3) to `results`, and the grade if the model has one.
+    grade : add ``grade`` (N,), each atom's extrapolation grade, which is about 1 at the edge of the
+        training data. Without this, ``get_property("grade", atoms)`` costs another step.
     fence : if false, run the model without its fence.
     threads : by default OMP_NUM_THREADS, else the cores that this process may use.
     """
@@ -50,6 +52,7 @@ class GAPCalculator(PotentialCalculator):
         *,
         baseline: Any = None,
         uncertainty: bool = False,
+        grade: bool = False,
         fence: bool = True,
         threads: int | None = None,
     ) -> None:
@@ -65,9 +68,14 @@ class GAPCalculator(PotentialCalculator):
         if ready.local_property:
             self.implemented_properties = [*self.implemented_properties, ready.local_property]
         if flag("uncertainty", uncertainty):
-            self.model.require_posterior()
+            self.model.require_deviations()
             self._always = DEVIATIONS
             self.implemented_properties = [*self.implemented_properties, *DEVIATIONS]
+        if flag("grade", grade):
+            self.model.require_grades()
+        if ready.has_grades:
+            self._always = [*self._always, *[GRADE] * (grade or uncertainty)]
+            self.implemented_properties = [*self.implemented_properties, GRADE]
 
     @property
     def model(self) -> GAPModel:
@@ -97,6 +105,8 @@ class GAPCalculator(PotentialCalculator):
                 )
             return
         self.results = Results(self.results, fence_energy=prediction.fence_energy)
+        if GRADE in (*wanted, *self._always) and self.model.has_grades:
+            self.results.extras[GRADE] = prediction.grades
         self._has_warned = self._has_warned or warn_if_leaning(prediction, atoms)
 
     def _get_name(self) -> str:

@@ -1,5 +1,7 @@
 // pair_style gap. It points Python to LAMMPS's arrays, and holds no physics.
 
+#include <algorithm>
+#include <cmath>
 #include <cstring>
 #include <memory>
 #include <string>
@@ -30,8 +32,8 @@ class PairGAP : public Pair {
     single_enable = restartinfo = 0;
     one_coeff = manybody_flag = no_virial_fdotr_compute = 1;
     centroidstressflag = CENTROID_NOTAVAIL;
-    nextra = 2;
-    pvector = fence_totals;
+    nextra = 3;
+    pvector = totals;
     shared.rank = comm->me;
     shared.n_ranks = comm->nprocs;
     shared.sum_over_ranks = sum_over_ranks;
@@ -79,19 +81,32 @@ class PairGAP : public Pair {
     if (shared.reads_list) share_list();
     share_sums();
     if (ask("compute")) shared.has_warned = 1;
+    if (eflag_global) total_grade();
   }
 
   void *extract_peratom(const char *name, int &columns) override {
     columns = 0;
-    return std::strcmp(name, "fence") == 0 ? fence_energies.data() : nullptr;
+    if (std::strcmp(name, "fence") == 0) return fence_energies.data();
+    if (std::strcmp(name, "grade") != 0) return nullptr;
+    if (allocated && !shared.has_grades)
+      fail("this model gives no extrapolation grade. Fit it again with a fence (--fence).");
+    is_grade_read = true;
+    return grades.data();
+  }
+
+  // `fix pair ... grade 1` needs a flag to raise. Grades cost so little that it is not heeded.
+  void *extract(const char *name, int &dimension) override {
+    dimension = 0;
+    return std::strcmp(name, "grade_flag") == 0 ? &grade_flag : nullptr;
   }
 
  private:
   Shared shared{};
   std::unique_ptr<PythonObject> python;
-  std::vector<double> fence_energies;
-  double fence_totals[2] = {};
-  bool has_warned_of_bonds = false;
+  std::vector<double> fence_energies, grades;
+  double totals[3] = {};  // the fence's energy, the atoms that lean on it, and the highest grade
+  int grade_flag = 0;
+  bool has_warned_of_bonds = false, is_grade_read = false;
 
   [[noreturn]] void fail(const std::string &reason) {
     error->all(FLERR, "pair_style gap: {}", reason);
@@ -210,14 +225,24 @@ class PairGAP : public Pair {
 
   void share_sums() {
     fence_energies.assign(atom->nmax, 0.0);
-    fence_totals[0] = fence_totals[1] = 0.0;
+    grades.assign(atom->nmax, 0.0);
+    totals[0] = totals[1] = 0.0;
     shared.forces = first_row(atom->f);
     shared.energy = eflag_global ? &eng_vdwl : nullptr;
     shared.virial = vflag_global ? virial : nullptr;
     shared.energies = eflag_atom ? eatom : nullptr;
     shared.virials = vflag_atom ? first_row(vatom) : nullptr;
     shared.fence_energies = fence_energies.data();
-    shared.fence_totals = fence_totals;
+    shared.fence_totals = totals;
+    shared.grades = shared.has_grades && (is_grade_read || eflag_global) ? grades.data() : nullptr;
+  }
+
+  // `compute pair` adds up the ranks' values, so only the first rank states the maximum.
+  void total_grade() {
+    double highest = 0.0;
+    for (int i = 0; i < atom->nlocal; i++) highest = std::max(highest, grades[i]);
+    MPI_Allreduce(MPI_IN_PLACE, &highest, 1, MPI_DOUBLE, MPI_MAX, world);
+    totals[2] = !shared.has_grades ? NAN : comm->me == 0 ? highest : 0.0;
   }
 
   // LAMMPS lays out the rows of an array one after another. A rank with no atoms may have none.

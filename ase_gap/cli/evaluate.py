@@ -18,7 +18,7 @@ from ase_gap.data.scores import coverage, errors_and_deviations, predictions_for
 from ase_gap.fitting.report import error_table, label_table, plain
 from ase_gap.model import GAPModel
 from ase_gap.model.fence import leans
-from ase_gap.potential import DEVIATIONS, Prediction
+from ase_gap.potential import DEVIATIONS, GRADE, Prediction
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,7 +36,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--split", action="store_true", help="print each frame's energy by level and by term"
     )
     parser.add_argument(
-        "--uncertainty", action="store_true", help="add standard deviations, and check them"
+        "--uncertainty",
+        action="store_true",
+        help="add standard deviations and grades, and check them",
     )
     common.add_label_keys(parser)
     common.add_read_options(parser)
@@ -49,7 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
     model = GAPModel.load(arguments.model)
     deviations = DEVIATIONS if arguments.uncertainty else ()
     if deviations:
-        model.require_posterior()
+        model.require_deviations()
     frames, names = common.read_files(arguments.files, arguments, common.without_predictions)
     if model.local_property:
         _evaluate_property(model, frames, names, arguments)
@@ -57,7 +59,8 @@ def run(arguments: argparse.Namespace) -> None:
     keys = common.given_or_usual_keys(arguments, model)
     examples, choices = read_examples(frames, keys, names)
     threads = thread_count(arguments.threads)
-    predictions = predictions_for(model, ["stress", *deviations], examples, threads)
+    wanted = ["stress", *deviations, *[GRADE] * (arguments.uncertainty and model.has_grades)]
+    predictions = predictions_for(model, wanted, examples, threads)
     if choices:
         _print_errors(label_table(examples, choices, keys), examples, predictions)
     else:
@@ -119,6 +122,8 @@ def _print_deviations(examples: Sequence[Example], predictions: list[Prediction]
     for index, prediction in enumerate(predictions):
         energy, forces = (prediction.deviations[name] for name in ("energy_std", "forces_std"))
         print(f"{index:7}{1000 * energy / len(forces):20.3f}{forces.max():24.4f}")
+    if peaks := [one.grades.max() for one in predictions if one.grades is not None]:
+        print(f"The highest extrapolation grade is {max(peaks):.2f}, in frame {np.argmax(peaks)}.")
     for kind, found in errors_and_deviations(examples, predictions).items():
         print(f"Errors of the {kind} within two deviations: {coverage(found):.1%}")
 
@@ -129,6 +134,8 @@ def _annotated(original: Atoms, prediction: Prediction) -> Atoms:
     atoms.arrays["gap_forces"] = prediction.forces
     for name, values in prediction.deviations.items():
         (atoms.arrays if np.ndim(values) else atoms.info)[f"gap_{name}"] = values
+    if prediction.grades is not None:
+        atoms.arrays[f"gap_{GRADE}"] = prediction.grades
     if prediction.virial is not None and atoms.cell.rank == 3:
         stress = -prediction.virial / atoms.get_volume()
         atoms.info["gap_stress"] = voigt_6_to_full_3x3_stress(stress)

@@ -18,12 +18,12 @@ from ase_gap.data.checks import check_held_out
 from ase_gap.data.label_kinds import OPTIONAL_KINDS
 from ase_gap.data.labels import Example, check_labelled, read_examples
 from ase_gap.data.noise import Noise
-from ase_gap.data.scores import remainders, score
 from ase_gap.fitting.compact.compaction import Compaction
 from ase_gap.fitting.compact.teacher import environments_among
 from ase_gap.fitting.e0 import METHODS
+from ase_gap.fitting.finishing import judged
 from ase_gap.fitting.fit import Fit
-from ase_gap.fitting.report import Reporter, errors_in_brief
+from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.request import PRESET_NAMES
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.formats.model_files import names_xml, read_model
@@ -210,7 +210,7 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
         model.save(arguments.output)
     report.say(f"Wrote {arguments.output}")
     if test:
-        report.say(errors_in_brief("the test set", score(remainders(model, test, threads)), test))
+        judged(model, "the test set", test, report, threads)
 
 
 def _compacted(full: GAPModel, fit: Fit, arguments: argparse.Namespace) -> GAPModel:

@@ -43,7 +43,8 @@ def _print_description(model: GAPModel) -> None:
             )
             name = "sparse points"
         print(f"  {plain(name)}: {_spelt_out(value)}")
-    print(f"Uncertainties: {'yes' if model.posterior else 'no'}")
+    print(f"Uncertainties: {'yes' if model.has_deviations else 'no'}")
+    print(f"Extrapolation grade: {'yes' if model.has_grades else 'no'}")
     print(f"Fence: {'yes' if model.fence else 'no'}")
     if splines := tabulation_lines(model):
         print(splines)

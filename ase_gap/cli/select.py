@@ -21,6 +21,8 @@ def run(arguments: argparse.Namespace) -> None:
         common.check_xyz_output(arguments.output, [arguments.model, *arguments.pool])
     model = GAPModel.load(arguments.model)
     model.require_energy()
+    if len(model.elements) == 1:  # so a LAMMPS dump need not name it
+        arguments.elements = arguments.elements or model.elements[0]
     frames, names = common.read_files(arguments.pool, arguments)
     chosen = select_frames(model, frames, arguments.count, threads=arguments.threads)
     print(*(names[index] for index in chosen), sep="\n")

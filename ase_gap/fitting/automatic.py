@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
@@ -13,6 +13,7 @@ from ase_gap._support.errors import GAPError
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
+from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.fitting.training_set import TrainingSet
 from ase_gap.formats.quip.gap_string import parse_terms
 from ase_gap.model import Term
@@ -176,19 +177,21 @@ def _links_per_atom(data: TrainingSet, cutoff: float) -> float:
     return float(np.concatenate(counts).mean())
 
 
-def core_cutoffs(found: Survey, elements: Sequence[str]) -> dict[str, float]:
+def core_cutoffs(found: Survey, elements: Sequence[str], terms: Sequence[Any]) -> dict[str, float]:
     """Return for each pair "A-B" the distance in Å within which the repulsive core acts.
 
     That wall stands where the pair's distances in the data end. Two solutes that never met may well
     become neighbours, so it is also within the sum of their covalent radii. Small atoms get 2.2 Å
-    instead, or they would fall into a hole before they reached the wall.
+    instead, or they would fall into a hole before they reached the wall. That is not needed if the
+    `terms` are deep, since a network's energy has a floor and its Morse curves repel already.
     """
-    cutoffs = {}
+    is_deep = all(isinstance(term.descriptor, DeepDescriptor) for term in terms)
+    cutoffs, room = {}, 0.0 if is_deep else _ROOM_FOR_SMALL_ATOMS
     for pair in combinations_with_replacement(elements, 2):
         first, second = sorted(atomic_numbers[element] for element in pair)
         contacts = found.contacts.get((first, second), np.array([np.inf]))
         usual = contacts[int(0.05 * np.isfinite(contacts).sum())]
         bond = covalent_radii[first] + covalent_radii[second]
-        wall = min(contacts[0], 0.85 * usual, max(bond, _ROOM_FOR_SMALL_ATOMS))
+        wall = min(contacts[0], 0.85 * usual, max(bond, room))
         cutoffs["-".join(pair)] = round(float(max(wall, 0.3)), 2)
     return cutoffs

@@ -92,9 +92,9 @@ def posterior_of(
     matching = max(map(np.median, ratios)) if forces.any() else 1.0
     sketches = sketches_of(factor, modes)
     least = max(matching, _gain_from_growth(terms, sketches[0], targets) ** 2)
-    force_floor, force_gain = _calibrated(errors[forces], proxies[forces], least, learnt)
+    force_floor, force_gain = floor_and_gain(errors[forces], proxies[forces], least, learnt)
     per_atom = errors[energy] / np.sqrt(sizes[energy]), proxies[energy] / sizes[energy]
-    energy_floor, energy_gain = _calibrated(*per_atom, 1.0, learnt)
+    energy_floor, energy_gain = floor_and_gain(*per_atom, 1.0, learnt)
     return Posterior(
         sketches=sketches,
         force_floor=force_floor,
@@ -233,8 +233,8 @@ def _leave_out(
     )
 
 
-def _calibrated(
-    errors: Floats, proxies: Floats, least_gain: float, may_lower: bool
+def floor_and_gain(
+    errors: Floats, proxies: Floats, least_gain: float = 0.0, may_lower: bool = False
 ) -> tuple[float, float]:
     """Return the floor and gain for which σ = √(floor² + gain² × proxy) suits these errors.
 

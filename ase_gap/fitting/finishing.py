@@ -1,8 +1,9 @@
 """The last step of every model, whether it was fitted, extended, distilled or actively learnt.
 
 The order is fixed. First the deviations are calibrated, since they are those of the terms alone.
-Then comes all that changes the energy: the repulsive core, and then the fence. Only then is
-anything measured, so that a record always describes the model that is handed over.
+Then comes all that changes the energy: the repulsive core, and then the fence. The grades follow,
+and any deviations that rest on them. Only then is anything measured, so that a record always
+describes the model that is handed over.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -11,12 +12,13 @@ from typing import Any
 
 from ase_gap._support.threads import serial_blas
 from ase_gap.data.labels import Example
-from ase_gap.data.scores import remainders, score
-from ase_gap.fitting.fence.building import fence_for
+from ase_gap.data.scores import prediction_for, remainders, score
+from ase_gap.fitting.fence.building import boundaries_for, fence_for
 from ase_gap.fitting.joined_core import inside_the_data, with_core
 from ase_gap.fitting.report import Reporter, errors_in_brief
 from ase_gap.model import FenceTerm, GAPModel
-from ase_gap.model.posterior import Posterior
+from ase_gap.model.fence import leans
+from ase_gap.model.posterior import Calibration, Posterior
 
 #: Given the finished model, it returns entries for that model's `errors`.
 Measurement = Callable[[GAPModel], Mapping[str, Any]]
@@ -31,6 +33,8 @@ def finish(
     walls: Mapping[str, float] | None = None,
     fence: bool | Sequence[FenceTerm] = False,
     fenced_part: GAPModel | None = None,
+    graded: bool = False,
+    grade_calibration: Callable[[GAPModel], Calibration | None] | None = None,
     measurements: Sequence[Measurement] = (),
     report: Reporter | None = None,
 ) -> GAPModel:
@@ -45,6 +49,8 @@ def finish(
     fence : whether to build a fence, or one that was built earlier and still encloses the frames.
     fenced_part : what the fence is built for, with the errors that set its slope, if that is not
         the model as it was given.
+    graded : whether it is to give extrapolation grades even if it gets no fence.
+    grade_calibration : gives what turns those grades into deviations.
     """
     if calibration:
         with serial_blas():
@@ -56,7 +62,11 @@ def finish(
         part = fenced_part or model
         fence = fence_for(part, examples, part.errors, threads)
     if fence:
-        model = replace(model, fence=tuple(fence))
+        model = replace(model, fence=tuple(fence), boundaries=())
+    elif graded:
+        model = replace(model, boundaries=boundaries_for(fenced_part or model, examples, threads))
+    if grade_calibration and model.has_grades:
+        model = replace(model, calibration=grade_calibration(model))
     records = {name: entry for measure in measurements for name, entry in measure(model).items()}
     return replace(model, errors={**model.errors, **records}) if records else model
 
@@ -65,8 +75,23 @@ def validation_on(held_out: Sequence[Example], report: Reporter, threads: int) -
     """Return what records and prints a model's errors on held-out frames, if there are any."""
 
     def measure(model: GAPModel) -> dict[str, Any]:
-        errors = score(remainders(model, held_out, threads))
-        report.say(errors_in_brief("the held-out frames", errors, held_out))
-        return {"validation": errors}
+        return {"validation": judged(model, "the held-out frames", held_out, report, threads)}
 
     return [measure] if held_out else []
+
+
+def judged(
+    model: GAPModel, title: str, examples: Sequence[Example], report: Reporter, threads: int
+) -> dict[str, Any]:
+    """Return a model's errors on frames that it has not seen. Print them, and the fence's part."""
+    errors = score(remainders(model, examples, threads))
+    report.say(errors_in_brief(title, errors, examples))
+    if model.fence and report.verbose:
+        leaning = sum(leans(prediction_for(model, (), one, threads)) for one in examples)
+        line = f"The fence pushes on {leaning} of these {len(examples)} frames."
+        if leaning and "forces" in errors["overall"]:
+            plain = score(remainders(model.unfenced, examples, threads))
+            fenced, unfenced = (one["overall"]["forces"]["rmse"] for one in (errors, plain))
+            line += f" The force RMSE is {fenced:.4f} eV/Å with it, and {unfenced:.4f} without."
+        report.say(line)
+    return errors

@@ -167,7 +167,7 @@ class Fit:
         return "\n".join([*lines, f"Estimated peak memory: {plan.memory / 1e9:.2f} GB."])
 
     def run(self, *, fenced: bool = True) -> GAPModel:
-        """Do the fit, and return its model. A caller may put off the fence."""
+        """Do the fit, and return its model. A caller may put off the fence and the grades."""
         model = finish(
             self._regression(),
             self.data.examples,
@@ -175,6 +175,7 @@ class Fit:
             calibration=self._posterior,
             walls=self.plan.core,
             fence=fenced and self.request.wants_fence,
+            graded=fenced and self.request.wants_grades,
             measurements=validation_on(self.held_out, self.report, self.threads),
             report=self.report,
         )

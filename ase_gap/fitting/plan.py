@@ -89,7 +89,7 @@ def make_plan(
             delta = float(f"{max(property_moments(data.examples, ())[1], _LEAST_DELTA):.0e}")
         requested = QuipTerms(parse_terms(" : ".join(templates), default_delta=delta))
     if has_core:
-        baseline, core = None, automatic.core_cutoffs(found, by_weight)
+        baseline, core = None, automatic.core_cutoffs(found, by_weight, requested)
     if not request.exact:
         requested = automatic.with_counts(requested, elements, data, request.preset)
     terms, origins = expand_terms(requested, elements)
@@ -126,6 +126,7 @@ def with_kernel_terms(
         terms=[*plan.terms, *kernels.terms],
         origins=[*plan.origins, *(len(plan.requested) + origin for origin in kernels.origins)],
         sizes=[*plan.sizes, *kernels.sizes],
+        core=kernels.core,
     )
     return _within_memory(joint, request, data, threads)
 

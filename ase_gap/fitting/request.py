@@ -133,6 +133,11 @@ class Request(StrictOptions):
     def wants_fence(self) -> bool:
         return self.is_automatic_potential if self.fence is None else self.fence
 
+    @property
+    def wants_grades(self) -> bool:
+        """Whether it is to give extrapolation grades even with no fence."""
+        return self.uncertainty and not self.local_property_key
+
     def label_keys(self) -> dict[str, str | None]:
         """Return the kinds of label to read, each with the name that the user gave it."""
         if self.local_property_key:

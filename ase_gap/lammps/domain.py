@@ -14,7 +14,7 @@ from ase import Atoms
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap.lammps.rank import RankAtoms, strained_cell
-from ase_gap.potential import Potential, Prediction, Tally
+from ase_gap.potential import GRADE, Potential, Prediction, Tally
 from ase_gap.potential.base import evaluate, structure_for
 
 _WANTED = "energies", "stresses"
@@ -28,10 +28,11 @@ class Domain:
         #: Atoms this near to the domain's own are evaluated, and atoms within `halo` are needed.
         self._near, self.halo = extent.span, extent.halo
 
-    def evaluate(self, atoms: RankAtoms, threads: int) -> Prediction:
+    def evaluate(self, atoms: RankAtoms, threads: int, graded: bool = False) -> Prediction:
         """Return the share of the rank's own atoms. Its arrays have no rows for ghosts."""
         atoms.check_positions()
-        present, share = np.flatnonzero(atoms.present), Tally(atoms.n_own, _WANTED, threads)
+        wanted = [*_WANTED, *[GRADE] * graded]
+        present, share = np.flatnonzero(atoms.present), Tally(atoms.n_own, wanted, threads)
         if len(owned := present[present < atoms.n_own]):
             near, far = self._needed(atoms, present, len(owned))
             kept, pbc = np.concatenate([near, far]), atoms.pbc & ~atoms.split
@@ -42,7 +43,7 @@ class Domain:
             structure = structure_for(self._potential, chosen)
             structure.n_evaluated, structure.n_own = len(near), len(owned)
             structure.ids = atoms.ids[kept]
-            found = evaluate(self._potential, structure, _WANTED, threads)
+            found = evaluate(self._potential, structure, wanted, threads)
             share.add_prediction(owned, _of_first(len(owned), found))
         return share.finish()
 
@@ -73,6 +74,7 @@ def _of_first(count: int, found: Prediction) -> Prediction:
         energies=energies,
         virials=virials,
         fence_energies=None if found.fence_energies is None else found.fence_energies[:count],
+        grades=None if found.grades is None else found.grades[:count],
     )
 
 

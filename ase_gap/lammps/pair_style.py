@@ -16,8 +16,9 @@ from ase_gap.lammps.pair_commands import Coefficients, read_coefficients, read_s
 from ase_gap.lammps.rank import LAMMPS_ORDER, NULL, RankAtoms
 from ase_gap.lammps.shared import LAYOUT, Shared, view
 from ase_gap.lammps.whole import GHOST_DEPTH, evaluate_whole, warn_of_idle_ranks
+from ase_gap.model import GAPModel
 from ase_gap.model.fence import leaning_atoms, warn_of_leaning
-from ase_gap.potential import Prediction
+from ase_gap.potential import GRADE, Prediction
 
 _SHORTEST_CUTOFF = 1.0  # Å, since LAMMPS cannot sort atoms into bins of no size
 
@@ -57,7 +58,10 @@ class PairStyle:
     def _prepare(self, coefficients: Coefficients) -> None:
         """Choose the cheapest way that gives this potential's exact energy, and tell LAMMPS."""
         potential, self._numbers = self._coefficients = coefficients
-        self._potential = potential if self._fence else potential.without_fence()
+        if not self._fence and isinstance(potential, GAPModel):
+            potential = potential.unfenced
+        self._potential = potential
+        self._shared.has_grades = isinstance(potential, GAPModel) and potential.has_grades
         elements = self._numbers[self._numbers != NULL]
         cutoff = self._reach = potential.reach_among(elements)
         self._shared.reads_list = False
@@ -75,6 +79,7 @@ class PairStyle:
     def _compute(self) -> None:
         shared, atoms = self._shared, self._atoms()
         asked = {"stress": shared.virial, "energies": shared.energies, "stresses": shared.virials}
+        asked[GRADE] = shared.grades
         found = self._evaluate(atoms, [name for name, address in asked.items() if address])
         self._add_to_sums(found)
         if not shared.has_warned and (leaning := atoms.leaning_in(found)):
@@ -92,7 +97,7 @@ class PairStyle:
         return evaluate_listed(self._potential, self._reach, atoms, listing, wanted, shared.threads)
 
     def _from_halo(self, atoms: RankAtoms, wanted: list[str]) -> Prediction:
-        return self._domain.evaluate(atoms, self._shared.threads)
+        return self._domain.evaluate(atoms, self._shared.threads, GRADE in wanted)
 
     def _as_a_whole(self, atoms: RankAtoms, wanted: list[str]) -> Prediction:
         shared = self._shared
@@ -122,6 +127,7 @@ class PairStyle:
             (shared.energies, found.energies),
             (shared.virials, _reordered(found.virials)),
             (shared.fence_energies, found.fence_energies),
+            (shared.grades, found.grades),
             (shared.fence_totals, np.array([found.fence_energy, n_leaning])),
         ):
             if address and values is not None:

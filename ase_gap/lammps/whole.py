@@ -60,6 +60,7 @@ def evaluate_whole(
         energies=own_rows(found.energies),
         virials=own_rows(found.virials),
         fence_energies=own_rows(found.fence_energies),
+        grades=own_rows(found.grades),
     )
 
 

@@ -20,7 +20,7 @@ from ase_gap.data.plausibility import check_errors
 from ase_gap.data.scores import remainders, score
 from ase_gap.data.spool import spread_over
 from ase_gap.fitting.calibration import sketches_of
-from ase_gap.fitting.fence.building import novelty_in_thresholds
+from ase_gap.fitting.fence.building import highest_grade
 from ase_gap.fitting.finishing import finish
 from ase_gap.fitting.fit import Fit
 from ase_gap.fitting.linear.factor import Factor
@@ -41,6 +41,7 @@ from ase_gap.model.posterior import Posterior
 
 _TOLERATED_NOVELTY = 3.0  # relative to the frames from which the points were chosen
 _GROWTH_BEFORE_RETUNING = 1.5
+_ON_THE_EDGE = 1.001  # a grade, with room for round-off
 
 
 class IncrementalFit:
@@ -48,8 +49,8 @@ class IncrementalFit:
 
     It starts afresh from all of the frames when they bring a new element or lie outside what
     the sparse points represent, and, if anything was automatic, when they have grown by half.
-    A fence is built anew whenever frames come that lie outside it. `save` and `load` carry all of
-    this from one day to the next.
+    A fence is built anew whenever frames come that lie beyond the old ones. `save` and `load` carry
+    all of this from one day to the next.
 
     Parameters
     ----------
@@ -88,14 +89,13 @@ class IncrementalFit:
     @property
     def model(self) -> GAPModel | None:
         """The latest model, or None before the first frames."""
-        if self.unfenced is None or not self._trainer.wants_fence:
-            return self.unfenced
-        if self._fenced is None:
+        if self.unfenced is not None and self._fenced is None:
             self._fenced = finish(
                 self.unfenced,
                 () if self._fence else read_examples(self._frames, {})[0],
                 self._threads,
-                fence=self._fence or True,
+                fence=self._fence or self._trainer.wants_fence,
+                graded=self._trainer.wants_grades,
                 fenced_part=replace(self.unfenced, errors=self._errors),
             )
             self._fence = self._fenced.fence
@@ -126,7 +126,7 @@ class IncrementalFit:
                 isinstance(part, BoundingFence) for part in self._fence
             ):  # it holds the old terms
                 self._fence = ()
-            if self._fence and any(novelty_in_thresholds(self._fence, one) > 1 for one in new):
+            if self._fence and any(highest_grade(self._fence, one) > _ON_THE_EDGE for one in new):
                 self._fence = ()
         else:
             self._restart(frames, [*old_names, *names])
@@ -183,7 +183,7 @@ class IncrementalFit:
     def after(cls, fit: Fit, model: GAPModel) -> Self:
         """Go on from a fit that has been run, and has given this model."""
         going_on = cls(cast(GAPTrainer, replace(fit.request, checkpoint=None, validate=None)))
-        going_on._adopt(fit, replace(model, fence=()))
+        going_on._adopt(fit, replace(model, fence=(), boundaries=()))
         going_on._frames = [detached(example.atoms) for example in fit.data.examples]
         going_on._fence = model.fence
         return going_on

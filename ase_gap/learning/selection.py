@@ -1,6 +1,7 @@
 """Choose the frames that are most worth labelling."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 from ase import Atoms
@@ -10,10 +11,11 @@ from ase_gap._support.errors import GAPError, located
 from ase_gap._support.options import whole
 from ase_gap._support.threads import ordered_map, serial_blas, thread_count
 from ase_gap.data.labels import as_frames
+from ase_gap.fitting.fence.sampling import vectors_of
 from ase_gap.model import GAPModel
 from ase_gap.potential.base import structure_for, tally_for
 
-_ATOMS_PER_FRAME = 32
+_ATOMS_PER_FRAME, _PROJECTED = 32, 96
 
 
 def select_frames(
@@ -24,10 +26,14 @@ def select_frames(
     A frame is worth the posterior variance of its most uncertain atoms' energies. Once a frame
     is chosen, an atom counts only for the variance of its difference from the most similar
     chosen atom. So the copies and near copies of a chosen frame are worth next to nothing.
+
+    A model with no posterior, such as a compact one, goes by its squared grades instead.
     """
     if not isinstance(model, GAPModel):
         raise GAPError("select_frames takes a GAPModel. Load a file with GAPModel.load.")
     frames, model = as_frames(pool), model.unfenced
+    if not model.has_grades:
+        model.require_posterior()
     count = whole("count", count, 1, len(frames))
 
     def embed(index: int) -> Floats:
@@ -51,10 +57,36 @@ def select_frames(
 
 
 def _embedding(model: GAPModel, atoms: Atoms) -> Floats:
-    """Return vectors whose squared distances are posterior variances of energy differences."""
+    """Return the longest of the atoms' vectors, whose squared lengths are what they are worth."""
     if len(atoms) == 0:
         raise GAPError("it has no atoms. Leave it out.")
+    vectors = (_from_posterior if model.posterior else _from_boundaries)(model, atoms)
+    return vectors[np.argsort(-np.einsum("nr,nr->n", vectors, vectors))[:_ATOMS_PER_FRAME]]
+
+
+def _from_posterior(model: GAPModel, atoms: Atoms) -> Floats:
+    """Return vectors whose squared distances are posterior variances of energy differences."""
     structure = structure_for(model, atoms)
     variances = model.atom_variances(tally_for(model, structure), structure)
-    vectors = np.column_stack([variances.samples, np.sqrt(variances.unexplained)])
-    return vectors[np.argsort(-np.einsum("nr,nr->n", vectors, vectors))[:_ATOMS_PER_FRAME]]
+    return np.column_stack([variances.samples, np.sqrt(variances.unexplained)])
+
+
+def _from_boundaries(model: GAPModel, atoms: Atoms) -> Floats:
+    """Return vectors as long as the grades, whose distances are about those in the ellipsoids.
+
+    A random projection, which differs for each boundary, brings them all to one short length.
+    """
+    tally_for(model, structure_for(model, atoms))  # which refuses unknown elements
+    boundaries, found = model.all_boundaries, [np.zeros((1, _PROJECTED))]
+    described = vectors_of([boundary.descriptor for boundary in boundaries], atoms)
+    for index, (boundary, x) in enumerate(zip(boundaries, described, strict=True)):
+        short = boundary.ellipsoid.whitened(x) @ _projection(index, x.shape[1])
+        found.append(
+            short * (boundary.grades(x) / np.linalg.norm(short, axis=1).clip(1e-300))[:, None]
+        )
+    return np.concatenate(found)
+
+
+@lru_cache(maxsize=32)
+def _projection(seed: int, dimension: int) -> Floats:
+    return np.random.default_rng(seed).normal(size=(dimension, _PROJECTED))

@@ -1,5 +1,6 @@
 """The fitted model: its terms, their evaluation, its posterior and its tabulation."""
 
+from ase_gap.model.boundary import Boundary
 from ase_gap.model.bounding_fence import BoundingFence
 from ase_gap.model.exact_term import ExactTerm
 from ase_gap.model.fence import FenceTerm
@@ -8,4 +9,13 @@ from ase_gap.model.gap_model import GAPModel
 from ase_gap.model.term_request import Term
 from ase_gap.model.terms import ModelTerm
 
-__all__ = ["BoundingFence", "ExactTerm", "FenceTerm", "FittedTerm", "GAPModel", "ModelTerm", "Term"]
+__all__ = [
+    "Boundary",
+    "BoundingFence",
+    "ExactTerm",
+    "FenceTerm",
+    "FittedTerm",
+    "GAPModel",
+    "ModelTerm",
+    "Term",
+]

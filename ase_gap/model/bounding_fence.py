@@ -10,12 +10,12 @@ import numpy as np
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.compiled import compiled, inlined
 from ase_gap._support.compiled.layers import Sites, forward, pull_back
-from ase_gap._support.compiled.packed import multiply, panels_of
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import finite
 from ase_gap._support.spec import same_spec
-from ase_gap.model.fence import Beyond, FenceTerm, novelty_from, ramp, ramps
+from ase_gap.model.fence import Beyond, FenceTerm, ramp, ramps
 from ase_gap.model.fitted_term import FittedTerm
+from ase_gap.model.novelty import Ellipsoids, add_novelty_gradient, measured
 from ase_gap.model.terms import ModelTerm
 
 _WIDTH = 0.1  # eV, over which a bound sets in
@@ -79,14 +79,11 @@ class FencedReadOut(NamedTuple):
 
     Attributes
     ----------
-    means, axes, transposed : each `Ellipsoid`'s (D,) mean, and its axes A and Aᵀ as panels.
-    ramp_shapes, limits : each fence's `ramp_shape` and `limits`.
+    shapes, ramp_shapes, limits : each fence's ellipsoid, `ramp_shape` and `limits`.
     """
 
     read_out: Any
-    means: Floats
-    axes: Floats
-    transposed: Floats
+    shapes: Ellipsoids
     ramp_shapes: Floats
     limits: Floats
 
@@ -94,9 +91,7 @@ class FencedReadOut(NamedTuple):
     def of(cls, read_out: Any, fences: Sequence[Any]) -> Self:
         return cls(
             read_out=read_out,
-            means=np.array([fence.ellipsoid.mean for fence in fences]),
-            axes=panels_of([fence.ellipsoid.axes for fence in fences]),
-            transposed=panels_of([fence.ellipsoid.axes.T for fence in fences]),
+            shapes=Ellipsoids.of([fence.ellipsoid for fence in fences]),
             ramp_shapes=np.array([fence.ramp_shape for fence in fences]),
             limits=np.array([fence.limits for fence in fences]),
         )
@@ -108,31 +103,26 @@ class FencedReadOut(NamedTuple):
     def forward(self, sites: Sites, x: Floats) -> tuple[Floats, Any]:
         copy = self.read_out.copy_for[sites.number]
         local, saved = forward(self.read_out, sites, x)
-        offsets, mean, outputs = np.empty_like(x), self.means[copy], np.zeros((len(x), 2))
+        measures, outputs = measured(self.shapes, copy, x), np.zeros((len(x), 2))
         for i in range(len(x)):
             outputs[i, 0] = local[i, 0]
-            for d in range(len(mean)):
-                offsets[i, d] = x[i, d] - mean[d]
-        along = multiply(offsets, self.axes[copy])
         shape, limits = self.ramp_shapes[copy], self.limits[copy]
-        outside, found = _where_it_acts(shape, limits, novelty_from(offsets, along), local.ravel())
+        outside, found = _where_it_acts(shape, limits, measures[0], local.ravel())
         for n, i in enumerate(outside):
             outputs[i, 0] += found[n, 0]
             outputs[i, 1] = found[n, 0]
-        return outputs, (saved, outside, found, offsets[outside], along[outside])
+        return outputs, (saved, outside, found, measures)
 
     def pull_back(
         self, sites: Sites, saved: Any, by_output: Floats, by_parameter: Floats
     ) -> Floats:
-        inner, outside, found, offsets, along = saved
+        inner, outside, found, measures = saved
         by_local = _by_local(outside, found, by_output)
         by_x = pull_back(self.read_out, sites, inner, by_local, by_parameter)
-        if len(outside):  # ∇s = (y - A Aᵀ y) / s
-            discounted = multiply(along, self.transposed[self.read_out.copy_for[sites.number]])
-            for n, i in enumerate(outside):
-                factor = (by_output[i, 0] + by_output[i, 1]) * found[n, 1] / found[n, 3]
-                for d in range(offsets.shape[1]):
-                    by_x[i, d] += factor * (offsets[n, d] - discounted[n, d])
+        if len(outside):
+            by_novelty = (by_output[outside, 0] + by_output[outside, 1]) * found[:, 1]
+            copy = self.read_out.copy_for[sites.number]
+            add_novelty_gradient(self.shapes, copy, measures, outside, by_novelty, by_x)
         return by_x
 
 

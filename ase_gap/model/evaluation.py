@@ -13,9 +13,10 @@ from ase_gap._support.threads import lending, ordered_map
 from ase_gap.descriptors import Descriptor, Instances
 from ase_gap.descriptors.blocks import blocks_of
 from ase_gap.geometry.neighbours import Neighbours, Structure
+from ase_gap.model.boundary import Boundary
 from ase_gap.model.fence import FenceTerm
 from ase_gap.model.posterior import AtomVariances, VarianceShare
-from ase_gap.model.site_model import ENERGY, FENCE, SiteModel
+from ase_gap.model.site_model import ENERGY, FENCE, GRADE, SiteModel
 from ase_gap.model.term_request import Term
 from ase_gap.model.terms import ModelTerm
 from ase_gap.potential import Tally
@@ -36,6 +37,7 @@ class BlockResult(NamedTuple):
     pairs, gradient : the L pairs that those depend on, and ∂E/∂(their vectors), (L, 3).
     variances : what each term adds to the uncertainties, if those were asked for.
     fence_energies : (I,) how much of the energies the fence gives, if it gives any.
+    grades : (I,) the extrapolation grades, if those were asked for.
     """
 
     owners: Ints
@@ -44,6 +46,7 @@ class BlockResult(NamedTuple):
     gradient: Floats
     variances: Sequence[VarianceShare] = ()
     fence_energies: Floats | None = None
+    grades: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +61,7 @@ class TermGroup:
     descriptor : that of the copies, with no element singled out.
     types : by atomic number, the index of an element among the model's.
     table : by the types of an instance's atoms, the index of the copy that takes it.
-    fence : one term for each copy, or none. A group may also be a fence with no terms.
+    fence, boundaries : one for each copy, or none. A group may have these and no terms.
     """
 
     descriptor: Descriptor
@@ -66,6 +69,7 @@ class TermGroup:
     types: Any = None
     table: Any = None
     fence: Sequence[FenceTerm] = ()
+    boundaries: Sequence[Boundary] = ()
 
     def blocks(self, neighbours: Neighbours, n_evaluated: int) -> list[Ints]:
         """Split the first `n_evaluated` atoms into blocks of centres."""
@@ -97,7 +101,8 @@ class TermGroup:
             return self._by_instances(neighbours, centres, variances)
         outputs, pairs, gradient = self._site_model.evaluate(neighbours, centres)
         of_fence = outputs[FENCE] if np.count_nonzero(outputs[FENCE]) else None
-        return BlockResult(centres[:, None], outputs[ENERGY], pairs, gradient, (), of_fence)
+        grades = outputs[GRADE] if self.boundaries else None
+        return BlockResult(centres[:, None], outputs[ENERGY], pairs, gradient, (), of_fence, grades)
 
     def _by_instances(
         self, neighbours: Neighbours, centres: Ints, variances: AtomVariances | None
@@ -108,6 +113,7 @@ class TermGroup:
         blank: Any = np.empty if self.terms else np.zeros
         local, by_value, shares = blank(len(x)), blank(x.shape), []
         fenced = np.zeros(len(x) if self.fence else 0)
+        grades = np.zeros(len(x)) if self.boundaries else None
         for copy, taken in self._split(neighbours, found):
             vectors = x[taken]
             if self.terms and variances is None:
@@ -123,14 +129,17 @@ class TermGroup:
                 fenced[outside] = beyond.energies
                 local[outside] += beyond.energies
                 by_value[outside] += beyond.gradients
+            if grades is not None:
+                grades[taken] = self.boundaries[copy].grades(vectors)
         by_value *= weights[:, None]
         gradient = self.descriptor.pull_back(neighbours, found, by_value, local)
         of_fence = weights * fenced if self.fence and fenced.any() else None
-        return BlockResult(found.owners, weights * local, found.pairs, gradient, shares, of_fence)
+        energies = weights * local
+        return BlockResult(found.owners, energies, found.pairs, gradient, shares, of_fence, grades)
 
     @cached_property
     def _site_model(self) -> SiteModel | None:
-        return SiteModel.of(self.descriptor, self.terms, self.fence)
+        return SiteModel.of(self.descriptor, self.terms, self.fence, self.boundaries)
 
     @cached_property
     def _is_direct(self) -> bool:
@@ -154,13 +163,13 @@ class TermGroup:
                 start += count
 
 
-def in_groups(terms: Sequence[ModelTerm], elements: Sequence[str] = ()) -> list[TermGroup]:
+def in_groups(terms: Sequence[Any], elements: Sequence[str] = ()) -> list[TermGroup]:
     """Group the terms that differ only by element, and together take each instance just once."""
     copies: dict[object, list[ModelTerm]] = {}
     for index, term in enumerate(terms):
         descriptor = term.descriptor
         lifted: dict[str, Any] = {descriptor.element_field: None}
-        joins = elements and descriptor.element_field and term.spline is None
+        joins = elements and descriptor.element_field and not getattr(term, "spline", None)
         copies.setdefault(replace(descriptor, **lifted) if joins else index, []).append(term)
     groups, numbers = [], numbers_of(elements)
     for common, members in copies.items():
@@ -176,23 +185,26 @@ def in_groups(terms: Sequence[ModelTerm], elements: Sequence[str] = ()) -> list[
     return groups
 
 
-def with_fence(
-    groups: Sequence[TermGroup], fence: Sequence[FenceTerm], elements: Sequence[str]
+def joined(
+    groups: Sequence[TermGroup], role: str, parts: Sequence[Any], elements: Sequence[str]
 ) -> list[TermGroup]:
-    """Put each part of a fence in the group that has its descriptors, or in one of its own."""
+    """Put the parts of a fence, or boundaries, in the groups that have their descriptors.
 
-    def descriptors(group: TermGroup) -> tuple[Descriptor, ...]:
-        return tuple(term.descriptor for term in group.terms)
+    Their `role` is "fence" or "boundaries". Those that find no such group form one of their own.
+    """
 
-    fenced = list(groups)
-    for part in in_groups(fence, elements):
-        terms: Any = part.terms
-        hosts = [n for n, group in enumerate(fenced) if descriptors(group) == descriptors(part)]
-        if hosts := [n for n in hosts if not fenced[n].fence]:
-            fenced[hosts[0]] = replace(fenced[hosts[0]], fence=terms)
+    def descriptors(group: TermGroup) -> list[Descriptor]:
+        return [member.descriptor for member in group.terms or group.fence]
+
+    groups = list(groups)
+    for alike in in_groups(parts, elements):
+        given: dict[str, Any] = {role: alike.terms}
+        hosts = [n for n, group in enumerate(groups) if descriptors(group) == descriptors(alike)]
+        if hosts := [n for n in hosts if not getattr(groups[n], role)]:
+            groups[hosts[0]] = replace(groups[hosts[0]], **given)
         else:
-            fenced.append(replace(part, terms=(), fence=terms))
-    return fenced
+            groups.append(replace(alike, terms=(), **given))
+    return groups
 
 
 def add_terms(
@@ -204,7 +216,8 @@ def add_terms(
     """Evaluate all blocks on the tally's threads, and add up their results in a fixed order."""
     work = []
     for group in groups:
-        if variances is not None or group.fence or any(term.size for term in group.terms):
+        has_work = group.fence or group.boundaries or any(term.size for term in group.terms)
+        if has_work or variances is not None:
             near = group.descriptor.find_neighbours(structure)
             work += [(group, near, block) for block in group.blocks(near, structure.n_evaluated)]
     results: Iterable[BlockResult]
@@ -218,10 +231,12 @@ def add_terms(
         tally.add_links(near, result.pairs, result.gradient)
         if result.fence_energies is not None:
             tally.note_fence(result.owners[:, 0], result.fence_energies)
+        if result.grades is not None:
+            tally.note_grades(result.owners[:, 0], result.grades)
         if variances is not None:
             variances.add(result.variances)
 
 
-def reach_of(terms: Sequence[ModelTerm | Term]) -> float:
+def reach_of(terms: Sequence[ModelTerm | Term | Boundary]) -> float:
     """Return how far, in Å, the neighbour search for these terms must reach."""
     return max((term.descriptor.neighbour_cutoff for term in terms), default=0.0)

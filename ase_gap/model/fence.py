@@ -1,78 +1,31 @@
 """The fence: an energy that is zero among the data, and rises where the model extrapolates.
 
-Extrapolation is measured by an environment's *novelty* s, its distance from the training
-environments. An atom *leans* on the fence if that gives it a noticeable energy.
+Extrapolation is measured by an environment's novelty s. An atom *leans* on the fence if that gives
+it a noticeable energy.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
 
-from ase_gap._support.arrays import Floats, Ints, as_floats
+from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.compiled import compiled
 from ase_gap._support.errors import GAPError, abridge, warn
-from ase_gap._support.options import finite_array, positive
-from ase_gap._support.spec import Spec
+from ase_gap._support.options import finite_array, optional, positive
+from ase_gap._support.spec import OPTIONAL
+from ase_gap.model.boundary import Boundary
+from ase_gap.model.novelty import Ellipsoid
 from ase_gap.model.terms import ModelTerm
 from ase_gap.potential import Prediction
 
 #: An atom leans on the fence if that gives it more than this, in eV: about kT at room temperature.
 LEANING = 0.025
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Ellipsoid(Spec, stored_as="ellipsoid"):
-    """The shape of a cloud of vectors, by which the novelty s of any other vector is measured.
-
-    With y = x - mean, s² = |y|² - |Aᵀy|². Along a direction in which the cloud does not vary, s is
-    the plain distance. Each of the R `axes` A is a direction in which it does vary, and is just
-    long enough to discount distances along it by that variation. So s is a Mahalanobis distance
-    in the units of x, which costs D × R and not D².
-
-    Attributes
-    ----------
-    mean : (D,).
-    axes : (D, R) orthogonal columns, each shorter than 1.
-    """
-
-    mean: Floats
-    axes: Floats
-
-    def __post_init__(self) -> None:
-        mean = finite_array("mean", self.mean, None)
-        self._settle(mean=mean, axes=finite_array("axes", self.axes, len(mean), None))
-
-    def novelty(self, x: Floats) -> Floats:
-        """Return s, (I,), for (I, D) vectors."""
-        offsets = as_floats(x - self.mean)
-        return novelty_from(offsets, offsets @ self.axes)
-
-    def novelty_gradient(self, x: Floats, novelty: Floats) -> Floats:
-        """Return ∇s, (I, D), for vectors whose `novelty` is known and is not zero."""
-        offsets = x - self.mean
-        return (offsets - offsets @ self.axes @ self._transposed) / novelty[:, None]
-
-    @cached_property
-    def _transposed(self) -> Floats:
-        return as_floats(self.axes.T)
-
-
-@compiled
-def novelty_from(offsets: Floats, along: Floats) -> Floats:
-    """Return s from y, (I, D), and Aᵀy, (I, R)."""
-    lengths = np.empty(len(offsets))
-    for i in range(len(offsets)):
-        square = 0.0
-        for d in range(offsets.shape[1]):
-            square += offsets[i, d] * offsets[i, d]
-        for r in range(along.shape[1]):
-            square -= along[i, r] * along[i, r]
-        lengths[i] = np.sqrt(max(square, 0.0))
-    return lengths
+#: The threshold lies this many times as far out as anything that the fence must enclose.
+MARGIN = 1.5
 
 
 class Beyond(NamedTuple):
@@ -109,6 +62,7 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
         its slope in eV for each unit of s.
     far_start, far_width, far_slope : the far ramp, which starts no nearer.
     knee : K, in eV.
+    edge : that of its `boundary`. The first fences lacked it, and go by their threshold.
     """
 
     ellipsoid: Ellipsoid
@@ -118,11 +72,12 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
     far_width: float
     far_slope: float
     knee: float
+    edge: float | None = field(default=None, metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         finite_array("the fence's mean", self.ellipsoid.mean, self.descriptor.dimension)
-        self._settle_by(threshold=positive, slope=positive, knee=positive)
+        self._settle_by(threshold=positive, slope=positive, knee=positive, edge=optional(positive))
         self._settle_by(far_start=positive, far_width=positive, far_slope=positive)
         if self.far_start < self.threshold:
             raise GAPError("a fence's far ramp cannot start before its threshold.")
@@ -130,6 +85,11 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
     @property
     def size(self) -> int:
         return 1 + self.ellipsoid.axes.shape[1]
+
+    @property
+    def boundary(self) -> Boundary:
+        edge = self.edge or self.threshold / MARGIN
+        return Boundary(descriptor=self.descriptor, ellipsoid=self.ellipsoid, edge=edge)
 
     def local_energy(self, x: Floats) -> tuple[Floats, Floats]:
         energies, gradients = np.zeros(len(x)), np.zeros_like(x)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 from ase import Atoms
@@ -19,10 +19,17 @@ from ase_gap.baselines.core import JoinedCore
 from ase_gap.baselines.probe import ModelProbe, Probe
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.geometry.ranges import Range
+from ase_gap.model.boundary import Boundary
 from ase_gap.model.bounding_fence import check_bounds
-from ase_gap.model.evaluation import TermGroup, add_terms, in_groups, reach_of, with_fence
+from ase_gap.model.evaluation import TermGroup, add_terms, in_groups, joined, reach_of
 from ase_gap.model.fence import FenceTerm
-from ase_gap.model.posterior import AtomVariances, Posterior, widened_by
+from ase_gap.model.posterior import (
+    AtomVariances,
+    Calibration,
+    Posterior,
+    variances_from,
+    widened_by,
+)
 from ase_gap.model.tabulation import tabulate
 from ase_gap.model.terms import ModelTerm
 from ase_gap.potential import DEVIATIONS, Potential, Prediction, Tally, predict
@@ -50,6 +57,8 @@ class GAPModel(Potential, stored_as="gap"):
     settings : what the fit was asked to do.
     errors : the errors on the training set.
     fence : the terms that raise the energy far from the training data, if it has any.
+    boundaries : what gives the extrapolation grades of a model with no fence to do so.
+    calibration : what turns the grades into standard deviations, in a model with no posterior.
     """
 
     terms: tuple[ModelTerm, ...]
@@ -60,6 +69,8 @@ class GAPModel(Potential, stored_as="gap"):
     posterior: Posterior | None = field(default=None, metadata=OPTIONAL)
     probes: tuple[Probe, ...] = field(default=(), metadata=OPTIONAL)
     fence: tuple[FenceTerm, ...] = field(default=(), metadata=OPTIONAL)
+    boundaries: tuple[Boundary, ...] = field(default=(), metadata=OPTIONAL)
+    calibration: Calibration | None = field(default=None, metadata=OPTIONAL)
 
     is_composite: ClassVar[bool] = True
 
@@ -70,12 +81,16 @@ class GAPModel(Potential, stored_as="gap"):
         has_fence = all(isinstance(term, FenceTerm) for term in self.fence)
         if not has_fence or not isinstance(self.posterior, Posterior | None):
             raise GAPError("a GAPModel's posterior and fence are made by its fit.")
+        has_boundaries = all(isinstance(one, Boundary) for one in self.boundaries)
+        if not has_boundaries or not isinstance(self.calibration, Calibration | None):
+            raise GAPError("a GAPModel's boundaries and calibration are made by its fit.")
         if self.posterior is not None:
             self.posterior.check_suits(self.terms)
         check_bounds(self.fence, self.terms)
         self._settle(
             terms=tuple(self.terms),
             fence=tuple(self.fence),
+            boundaries=tuple(self.boundaries),
             e0=freeze({symbol(key): finite("e0", value) for key, value in self.e0.items()}),
             settings=freeze(self.settings),
             errors=freeze(self.errors),
@@ -89,7 +104,8 @@ class GAPModel(Potential, stored_as="gap"):
     @cached_property
     def digest(self) -> str:
         """A hash of all that decides its energies, which stays the same when it is saved."""
-        return digest_of(self, ignoring=("settings", "errors", "posterior"))
+        watching = "posterior", "calibration", "boundaries", "edge"
+        return digest_of(self, ignoring=("settings", "errors", *watching))
 
     @property
     def local_property(self) -> str | None:
@@ -112,7 +128,7 @@ class GAPModel(Potential, stored_as="gap"):
         """
         from ase_gap.formats.model_files import write_model  # it builds on this module
 
-        write_model(path, self if uncertainty else replace(self, posterior=None))
+        write_model(path, self if uncertainty else replace(self, posterior=None, calibration=None))
 
     @classmethod
     def load(cls, path: PathLike, *, baseline: Any = None) -> "GAPModel":
@@ -147,7 +163,7 @@ class GAPModel(Potential, stored_as="gap"):
     ) -> "GAPModel":
         """Return nearly the same potential on a few learnt points, which is many times faster.
 
-        The new model has a fence around the `frames`, and gives no uncertainties.
+        The new model has a fence around the `frames`, and deviations that follow from its grades.
         ``errors["compaction"]`` holds the tolerance, the trial's differences on held-out frames,
         and under ``"written"`` those of the model itself on all frames.
 
@@ -237,16 +253,35 @@ class GAPModel(Potential, stored_as="gap"):
 
     @cached_property
     def unfenced(self) -> "GAPModel":
-        """The model without its fence. Calculators that share it also share its tables."""
-        return self.without_fence()
+        """The model without its fence, but with its grades. Calculators can share its tables."""
+        if (plain := self.without_fence()) is self or not self.has_grades:
+            return plain
+        return replace(plain, boundaries=self.all_boundaries, calibration=self.calibration)
+
+    @property
+    def has_grades(self) -> bool:
+        return bool(self.fence or self.boundaries)
+
+    @property
+    def has_deviations(self) -> bool:
+        return bool(self.posterior or (self.calibration and self.has_grades))
+
+    @cached_property
+    def all_boundaries(self) -> tuple[Boundary, ...]:
+        """Those that give its grades, which are the fence's if it has one."""
+        return tuple(part.boundary for part in self.fence) or self.boundaries
 
     @cached_property
     def _groups(self) -> list[TermGroup]:
-        return with_fence(in_groups(self.terms, self.elements), self.fence, self.elements)
+        return joined(in_groups(self.terms, self.elements), "fence", self.fence, self.elements)
+
+    @cached_property
+    def _graded_groups(self) -> list[TermGroup]:
+        return joined(self._groups, "boundaries", self.all_boundaries, self.elements)
 
     @cached_property
     def _fence_alone(self) -> list[TermGroup]:
-        return with_fence([], self.fence, self.elements)
+        return joined([], "fence", self.fence, self.elements)
 
     @cached_property
     def _types(self) -> Ints:
@@ -254,7 +289,7 @@ class GAPModel(Potential, stored_as="gap"):
 
     @cached_property
     def _reach(self) -> float:
-        return reach_of(self.terms + self.fence)
+        return reach_of([*self.terms, *self.all_boundaries])
 
     @cached_property
     def _e0_table(self) -> Floats:
@@ -263,15 +298,26 @@ class GAPModel(Potential, stored_as="gap"):
     def add_to(self, tally: Tally, structure: Structure) -> None:
         tally.add_atom_energies(self._e0_table[structure.numbers[: structure.n_evaluated]])
         if tally.deviations is None and any(name in tally.wanted for name in DEVIATIONS):
-            variances, reach = self.atom_variances(tally, structure), reach_of(self.terms)
-            near = structure.neighbours(reach)
-            tally.deviations = self.require_posterior().deviations(variances, near, reach)
-            if self.joined_core is not None or tally.fence_energies is not None:
-                tally.deviations = widened_by(self._guesswork(tally, structure), tally.deviations)
+            self._add_with_deviations(tally, structure)
         else:
-            add_terms(self._groups, tally, structure)
+            add_terms(self._groups_for(tally), tally, structure)
         if self.baseline is not None:
             self.baseline.add_to(tally, structure)
+
+    def _groups_for(self, tally: Tally) -> list[TermGroup]:
+        return self._groups if tally.grades is None else self._graded_groups
+
+    def _add_with_deviations(self, tally: Tally, structure: Structure) -> None:
+        calibration, reach = self.require_deviations(), reach_of(self.terms)
+        if self.posterior is not None:
+            variances = self.posterior.variances(self.atom_variances(tally, structure))
+        else:
+            tally.grades = np.zeros(len(structure.numbers))
+            add_terms(self._graded_groups, tally, structure)
+            variances = variances_from(tally.grades)
+        tally.deviations = calibration.deviations(*variances, structure.neighbours(reach), reach)
+        if self.joined_core is not None or tally.fence_energies is not None:
+            tally.deviations = widened_by(self._guesswork(tally, structure), tally.deviations)
 
     def _guesswork(self, tally: Tally, structure: Structure) -> Prediction:
         """Return the energy and forces of the core and the fence, which rest on no data."""
@@ -292,7 +338,7 @@ class GAPModel(Potential, stored_as="gap"):
         """Add the terms to the tally, and return how uncertain each atom's energy is."""
         sketch = self.require_posterior().sketches[0]
         variances = AtomVariances(self.terms, sketch, len(structure.numbers))
-        add_terms(self._groups, tally, structure, variances)
+        add_terms(self._groups_for(tally), tally, structure, variances)
         return variances
 
     def only(self, terms: Iterable[ModelTerm]) -> "GAPModel":
@@ -303,10 +349,28 @@ class GAPModel(Potential, stored_as="gap"):
         """Return the posterior, or say why this model has none."""
         if self.posterior is None:
             raise GAPError(
-                "this model gives no uncertainties: it came from QUIP's XML, is exact, compact or "
-                "tabulated, or was fitted or saved with uncertainty=False. Use a plain sparse fit."
+                "this model gives no uncertainties from a posterior: it came from QUIP's XML, is "
+                "exact, compact or tabulated, or was fitted or saved with uncertainty=False. Use a "
+                "plain sparse fit."
             )
         return self.posterior
+
+    def require_deviations(self) -> Calibration:
+        """Return what calibrates its standard deviations, or say why this model has none."""
+        if not self.has_deviations:
+            raise GAPError(
+                "this model gives no uncertainties: it came from QUIP's XML, is exact or "
+                "tabulated, was fitted or saved with uncertainty=False, or was compacted with "
+                "neither deviations nor labels to go by. Fit or compact it again."
+            )
+        return self.posterior or cast(Calibration, self.calibration)
+
+    def require_grades(self) -> None:
+        if not self.has_grades:
+            raise GAPError(
+                "this model gives no extrapolation grade, since it holds no record of where its "
+                "training data end. Fit it again with a fence (--fence), which runs can switch off."
+            )
 
     def check_elements(self, numbers: Ints) -> None:
         check_known(numbers, self._types, "the model", self.elements)
@@ -317,14 +381,14 @@ class GAPModel(Potential, stored_as="gap"):
         A file holds no code of the user's. The record shows on loading whether that code has
         changed.
         """
-        terms_alone = replace(self, baseline=None, fence=())
+        terms_alone = replace(self, baseline=None, fence=(), boundaries=())
         return replace(
             self, probes=tuple(ModelProbe.of(terms_alone, probe.atoms) for probe in probes)
         )
 
     def probe_mismatch(self, *slack: float) -> str | None:
         """Say how the terms differ from what the probes recorded, if they do."""
-        terms_alone = replace(self, baseline=None, fence=())
+        terms_alone = replace(self, baseline=None, fence=(), boundaries=())
         return next(
             filter(None, (probe.mismatch(terms_alone, *slack) for probe in self.probes)), None
         )

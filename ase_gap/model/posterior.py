@@ -31,46 +31,72 @@ from ase_gap.potential import DEVIATIONS, Prediction
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Posterior(Spec, stored_as="posterior"):
-    """What a fit keeps in order to give standard deviations.
+class Calibration(Spec, stored_as="calibration"):
+    """What turns estimates of variances into standard deviations that match real errors.
 
-    Each deviation is √(floor² + gain² × variance); for a total energy, floor² is per atom.
+    Each deviation is √(floor² + gain² × variance); for a total energy, floor² is per atom. A model
+    with no posterior takes the squares of its grades for the variances, in eV².
 
     Attributes
     ----------
-    sketches : (2, M, R) for single atoms and for totals, over the points of all terms.
     force_floor, force_gain : in eV/Å and 1/Å.
     energy_floor, energy_gain : in eV, and a pure number.
     """
 
-    sketches: Floats
     force_floor: float
     force_gain: float
     energy_floor: float
     energy_gain: float
 
     def __post_init__(self) -> None:
-        self._settle(sketches=finite_array("sketches", self.sketches, 2, None, None))
         self._settle_by(force_floor=non_negative, force_gain=non_negative)
         self._settle_by(energy_floor=non_negative, energy_gain=non_negative)
 
-    def check_suits(self, terms: Sequence[ModelTerm]) -> None:
-        sizes = [term.size if term.sparse else np.inf for term in terms]
-        if sum(sizes) != self.sketches.shape[1]:
-            raise GAPError("the posterior does not belong to these terms.")
-
     def deviations(
-        self, variances: "AtomVariances", near: Neighbours, reach: float
+        self, local: Floats, total: float, near: Neighbours, reach: float
     ) -> dict[str, Floats]:
-        """Return the standard deviations, given the bonds `near` out to `reach`."""
-        local = np.einsum("nr,nr->n", variances.samples, variances.samples) + variances.unexplained
-        total = np.sum((variances.totals @ self.sketches[1]) ** 2) + variances.unexplained.sum()
+        """Return them from the (N,) variances of the atoms' energies and that of their `total`.
+
+        The bonds `near` go out to `reach`, in Å.
+        """
         on_forces = force_variances(near, reach, local)
         return {
             "energy_std": np.sqrt(len(local) * self.energy_floor**2 + self.energy_gain**2 * total),
             "energies_std": np.sqrt(self.energy_floor**2 + self.energy_gain**2 * local),
             "forces_std": np.sqrt(self.force_floor**2 + self.force_gain**2 * on_forces),
         }
+
+
+def variances_from(grades: Floats) -> tuple[Floats, float]:
+    """Return what stands in for the variances of atoms and of their total, with no posterior.
+
+    The errors of like atoms are alike, so it is the deviations that add up, and not their squares.
+    """
+    return grades**2, float(grades.sum() ** 2)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Posterior(Calibration, stored_as="posterior"):
+    """The calibrated posterior of a sparse fit.
+
+    Its `sketches`, (2, M, R), are for single atoms and for totals, over the points of all terms.
+    """
+
+    sketches: Floats
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._settle(sketches=finite_array("sketches", self.sketches, 2, None, None))
+
+    def check_suits(self, terms: Sequence[ModelTerm]) -> None:
+        sizes = [term.size if term.sparse else np.inf for term in terms]
+        if sum(sizes) != self.sketches.shape[1]:
+            raise GAPError("the posterior does not belong to these terms.")
+
+    def variances(self, found: "AtomVariances") -> tuple[Floats, float]:
+        """Return the (N,) variances of the atoms' energies, and that of their total, in eV²."""
+        local = np.einsum("nr,nr->n", found.samples, found.samples) + found.unexplained
+        return local, np.sum((found.totals @ self.sketches[1]) ** 2) + found.unexplained.sum()
 
 
 def widened_by(guess: Prediction, deviations: dict[str, Floats]) -> dict[str, Floats]:

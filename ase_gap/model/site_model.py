@@ -1,6 +1,6 @@
 """The site model: an atom's energy as a chain of layers, which is run as one compiled call.
 
-    pair vectors → bonds → densities → invariants → read-out, within its fence
+    pair vectors → bonds → densities → invariants → read-out, with its fence and its grade
 
 Training, prediction and the fence all go through this chain. It takes a few atoms at a time, so
 that everything between the layers stays in the processor's cache.
@@ -26,13 +26,14 @@ from ase_gap._support.elements import N_ELEMENTS
 from ase_gap.descriptors import Descriptor
 from ase_gap.geometry.neighbours import Neighbours, PairArrays
 from ase_gap.kernels.polynomial import PolynomialReadOut
+from ase_gap.model.boundary import Boundary, GradedReadOut
 from ase_gap.model.bounding_fence import FencedReadOut
 from ase_gap.model.fence import FenceTerm
 from ase_gap.model.terms import ModelTerm
 
-#: The C outputs of a site model, in eV: an atom's energy, and the fence's share of it.
-ENERGY, FENCE = 0, 1
-_N_COLUMNS = 2
+#: The C outputs of a site model: an atom's energy and the fence's share of it in eV, and its grade.
+ENERGY, FENCE, GRADE = 0, 1, 2
+_N_COLUMNS = 3
 _ATOMS_AT_ONCE = 48
 
 
@@ -50,7 +51,11 @@ class SiteModel:
 
     @classmethod
     def of(
-        cls, descriptor: Descriptor, terms: Sequence[ModelTerm], fence: Sequence[FenceTerm]
+        cls,
+        descriptor: Descriptor,
+        terms: Sequence[ModelTerm],
+        fence: Sequence[FenceTerm],
+        boundaries: Sequence[Boundary] = (),
     ) -> Self | None:
         """Return the site model of a term's copies for each element, if all parts have layers."""
         forms: list[Any] = [term.polynomial for term in terms]
@@ -60,7 +65,9 @@ class SiteModel:
             return None
         takes = [term.descriptor.takes_elements(np.arange(N_ELEMENTS)) for term in terms]
         read_out = PolynomialReadOut.of(forms, np.argmax(takes, axis=0))
-        last = FencedReadOut.of(read_out, fence) if fence else read_out
+        last: Layer = FencedReadOut.of(read_out, fence) if fence else read_out
+        if boundaries:
+            last = GradedReadOut.of(last, read_out.copy_for, boundaries)
         return cls([*descriptor.site_layers, last])
 
     def evaluate(

@@ -2,10 +2,11 @@
 
 from ase_gap.potential.base import Potential, predict
 from ase_gap.potential.calculator import PotentialCalculator, potential_of
-from ase_gap.potential.tally import DEVIATIONS, Prediction, Tally
+from ase_gap.potential.tally import DEVIATIONS, GRADE, Prediction, Tally
 
 __all__ = [
     "DEVIATIONS",
+    "GRADE",
     "Potential",
     "PotentialCalculator",
     "Prediction",

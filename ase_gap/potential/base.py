@@ -96,8 +96,12 @@ class Potential(Spec, ABC, stored_as=""):
         return self
 
     def without_fence(self) -> Any:
-        """Return it with no fence in any GAPModel within."""
-        return self.with_each_gap(lambda gap: replace(gap, fence=()) if gap.fence else gap)
+        """Return it as a baseline takes it, with no fence and no grades in any GAPModel within."""
+        return self.with_each_gap(
+            lambda gap: (
+                replace(gap, fence=(), boundaries=(), calibration=None) if gap.has_grades else gap
+            )
+        )
 
     def walk(self) -> Iterator["Potential"]:
         """Yield this potential, and then all that it includes, to any depth."""

@@ -14,6 +14,7 @@ from ase_gap.geometry.groups import GroupLinks
 from ase_gap.geometry.neighbours import Neighbours
 
 DEVIATIONS = ("energy_std", "energies_std", "forces_std")
+GRADE = "grade"
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Prediction:
     unavailable : why any of the last three is None, under the name of its ASE property.
     deviations : the standard deviations, if they were asked for.
     fence_energies : (N,) how much of each atom's energy a fence gives, or None if it gives none.
+    grades : (N,) each atom's extrapolation grade, if those were asked for.
     hessian : the curvatures along some directions in eV/Å², if they were worked out for scoring.
     """
 
@@ -40,6 +42,7 @@ class Prediction:
     unavailable: dict[str, str]
     deviations: dict[str, Floats]
     fence_energies: Floats | None
+    grades: Floats | None = None
     hessian: Floats | None = None
 
     @property
@@ -65,6 +68,7 @@ class Tally:
         self.unavailable = {} if "stresses" in wanted else {"stresses": "they were not asked for"}
         self.deviations: dict[str, Floats] | None = None
         self.fence_energies: Floats | None = None
+        self.grades = np.zeros(n_atoms) if GRADE in wanted else None
         self._gradients: dict[Neighbours, Floats] = {}
 
     def add_energies(self, owners: Ints, energies: Floats) -> None:
@@ -80,6 +84,11 @@ class Tally:
         if self.fence_energies is None:
             self.fence_energies = np.zeros(len(self.energies))
         _share(as_ints(atoms).reshape(-1, 1), energies, self.fence_energies)
+
+    def note_grades(self, atoms: Ints, grades: Floats) -> None:
+        """Record the grades of distinct atoms. Each keeps the highest that any term gives it."""
+        if self.grades is not None:
+            self.grades[atoms] = np.maximum(self.grades[atoms], grades)
 
     def pair_gradient(self, neighbours: Neighbours) -> Floats:
         """Return ∂E/∂(pair vector), (P, 3), to be added to."""
@@ -110,6 +119,8 @@ class Tally:
             self.virials[atoms] += part.virials
         if part.fence_energies is not None:
             self.note_fence(atoms, part.fence_energies)
+        if part.grades is not None:
+            self.note_grades(atoms, part.grades)
 
     def finish(self) -> Prediction:
         """Turn the gradients into forces and virials, and refuse a result that is not finite."""
@@ -141,6 +152,7 @@ class Tally:
             unavailable=self.unavailable,
             deviations=self.deviations or {},
             fence_energies=self.fence_energies,
+            grades=self.grades,
         )
 
 

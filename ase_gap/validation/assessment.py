@@ -69,7 +69,8 @@ def assess(
     """
     landmarks = Landmarks(model, examples, threads)
     scored, examples = held_out or (model, examples)
-    predictions = predictions_for(scored, DEVIATIONS if model.posterior else (), examples, threads)
+    wanted = DEVIATIONS if model.has_deviations else ()
+    predictions = predictions_for(scored, wanted, examples, threads)
     misses = list(map(subtract, examples, predictions))
     errors = score(misses)
     temperature = temperature or landmarks.hot
@@ -82,7 +83,7 @@ def assess(
         errors=errors,
         shares=shares_of_spread(errors, examples),
         by_element=force_errors_by_element(examples, misses),
-        deviations=errors_and_deviations(examples, predictions) if model.posterior else {},
+        deviations=errors_and_deviations(examples, predictions) if wanted else {},
         n_leaning=sum(map(leans, predictions)),
         landmarks=landmarks,
         temperature=temperature,

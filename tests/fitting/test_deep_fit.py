@@ -11,6 +11,7 @@ from ase import Atoms
 from ase.build import bulk, molecule
 from ase.calculators.emt import EMT
 from ase.calculators.morse import MorsePotential
+from ase.data import covalent_radii
 from scipy.spatial.distance import pdist
 
 from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, read_frames
@@ -145,6 +146,7 @@ def test_a_molecule_does_not_break_cheaply_and_its_isolated_atoms_are_right():
     model = GAPTrainer(preset="deep", fence=False).fit(frames + lone)
     for atoms in lone:
         assert_close(predict(model, atoms).energy, atoms.get_potential_energy(), 0.02)
+    assert model.settings["core"]["H-H"] == 2 * covalent_radii[1]  # and not where the data end
     torn = frames[0].copy()
     torn.positions[1] += 3 * (torn.positions[1] - torn.positions[0])
     assert predict(model, torn).energy > predict(model, frames[0]).energy + 1

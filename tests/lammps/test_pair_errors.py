@@ -50,6 +50,7 @@ CASES = {
     "too many": (f"{STYLE}pair_coeff * * model.h5 Si C C", "but pair_coeff names 3"),
     "no file": (f"{STYLE}pair_coeff * *", "write `pair_coeff * * FILE"),
     "one pair": (f"{STYLE}pair_coeff 1 1 model.h5 Si C", "* *"),
+    "no grade": (f"{START}{GOOD}fix out all pair 1 gap grade 0\nrun 0", "no extrapolation grade"),
     "no model": (f"{STYLE}run 0", "coeffs are not set"),
     "null alone": (f"{STYLE}pair_coeff * * model.h5 Si NULL", "NULL would have no potential"),
     "all null": (f"{STYLE}pair_coeff * * model.h5 NULL NULL", "every atom type is NULL"),

@@ -9,8 +9,9 @@ from ase.build import bulk
 from ase.calculators.emt import EMT
 from own_descriptor import Density
 
-from ase_gap import GAPCalculator, GAPModel
+from ase_gap import GAPCalculator, GAPModel, read_frames
 from ase_gap.baselines.adapters import as_potential
+from ase_gap.cli import main
 from ase_gap.descriptors import WaterDimer
 from ase_gap.descriptors.distance_nb import Distance3b
 from tests.baselines.test_hierarchies import COMPILED
@@ -28,6 +29,7 @@ from tests.lammps.real_lmp import (
     run,
 )
 from tests.model.test_fence import molten
+from tests.model.test_grade import graded
 from tests.support import (
     ROOT,
     assert_close,
@@ -202,6 +204,48 @@ def test_the_fence_can_be_dumped_and_halts_a_run(ranks, tmp_path):
     assert total == pytest.approx(expected.sum()) and leaning == (expected > 0.025).sum()
     log = (tmp_path / "log.lammps").read_text()
     assert log.count("WARNING: pair_style gap: this run leans on the model's fence, at atom") == 1
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_grade_can_be_dumped_and_selected_from_with_the_fence_on_or_off(
+    cases, ranks, tmp_path, monkeypatch, capsys
+):
+    hot, deep = molten().repeat((2, 1, 1)), cases["deep"]
+    systems = {
+        "compact": (compact_model(), hot, ["Si"], "yes", 0),
+        "soap": (crystal_model(), hot, ["Si"], "no", 1),
+        "halo": (graded(deep.model, [carbide()]), deep.atoms, ["C", "Si"], "yes", 1),
+        "whole": (replace(crystal_model(), baseline=MeanField()), hot, ["Si"], "no", 0),
+    }
+    script = ""
+    for name, (model, atoms, elements, fence, trigger) in systems.items():
+        model.save(tmp_path / f"{name}.h5")
+        script += header(tmp_path, name, atoms, elements)
+        script += f"""
+            pair_style gap fence {fence} import "{ROOT / "tests" / "lammps" / "far_reaching.py"}"
+            pair_coeff * * {name}.h5 {" ".join(elements)}
+            fix grade all pair 2 gap grade {trigger}
+            compute totals all pair gap
+            thermo_style custom step c_totals[3]
+            dump grade all custom 2 {name}.grade id type x y z f_grade
+            dump_modify grade sort id format float %.17g
+            dump plain all atom 1 {name}.atom
+            {MOVE}
+            print "$(c_totals[3]:%.17g)" file {name}.highest
+            {record(name, False)}
+        """
+    run(tmp_path, script, ranks=ranks)
+    for name, (model, _, elements, *_) in systems.items():
+        calculator = GAPCalculator(model, grade=True)
+        for atoms in read_frames(tmp_path / f"{name}.grade", elements=elements):
+            assert_close(
+                atoms.arrays["f_grade"].ravel(), calculator.get_property("grade", atoms), 1e-8
+            )
+        last = calculator.get_property("grade", atoms_of(recorded(tmp_path, name)[0], elements))
+        assert np.loadtxt(tmp_path / f"{name}.highest") == pytest.approx(last.max())
+    monkeypatch.chdir(tmp_path)
+    assert main(["select", "compact.h5", "compact.atom", "compact.grade", "-n", "2"]) == 0
+    assert capsys.readouterr().out.count("frame") == 2
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

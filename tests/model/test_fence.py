@@ -17,7 +17,8 @@ from ase_gap.cli import main
 from ase_gap.descriptors import SOAP, Angle3b
 from ase_gap.geometry.patches import PATCH_SIZE
 from ase_gap.kernels import Polynomial, SquaredExponential
-from ase_gap.model.fence import Ellipsoid, FenceTerm
+from ase_gap.model.fence import FenceTerm
+from ase_gap.model.novelty import Ellipsoid
 from tests.support import (
     PAIR,
     assert_close,

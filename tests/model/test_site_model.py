@@ -27,6 +27,7 @@ from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.geometry.neighbours import neighbours_within
 from ase_gap.kernels import Polynomial
 from ase_gap.kernels.polynomial import PolynomialReadOut, PolynomialSum
+from ase_gap.model.boundary import GradedReadOut
 from ase_gap.model.bounding_fence import FencedReadOut
 from ase_gap.model.site_model import ENERGY, SiteModel
 from tests.model.test_bounding_fence import ATOMS, fenced
@@ -61,6 +62,10 @@ CHAINS = {
     "fenced": lambda steps: [
         *densities(steps),
         FencedReadOut.of(read_out(steps), fenced("all at once").fence),
+    ],
+    "graded": lambda steps: [
+        *densities(steps),
+        GradedReadOut.of(read_out(steps), type_table(["C", "Si"]), fenced("inside").all_boundaries),
     ],
 }
 every_chain = pytest.mark.parametrize("layers", CHAINS.values(), ids=CHAINS)

@@ -31,6 +31,7 @@ from ase_gap.data.spool import Mapped, Spool, spread_over, subset
 from ase_gap.fitting import automatic
 from ase_gap.fitting.compact import summary
 from ase_gap.fitting.compact.courses import course_for
+from ase_gap.fitting.compact.deviations import calibration_of
 from ase_gap.fitting.compact.sizes import smallest_within
 from ase_gap.fitting.compact.teacher import Differences, Teacher
 from ase_gap.fitting.compact.verdict import compare_with_teacher
@@ -168,13 +169,18 @@ class Compaction:
         # Neither the core nor the fence will act on these frames, so their errors are final.
         labelled = any(example.labels for example in examples)
         errors = score(remainders(model, examples, self.threads)) if labelled else {}
+        walls = automatic.core_cutoffs(self.survey, self.elements, model.terms)
         return finish(
             replace(model, errors=errors),
             examples,
             self.threads,
-            walls=automatic.core_cutoffs(self.survey, self.elements) if teacher.wants_core else {},
+            walls=walls if teacher.wants_core else {},
             fence=fenced,
             fenced_part=replace(learnt, errors=errors or self.model.errors),
+            graded=True,
+            grade_calibration=partial(
+                calibration_of, self.model, examples, self.seed, self.threads
+            ),
             measurements=measurements,
             report=self.report,
         )

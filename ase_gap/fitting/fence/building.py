@@ -19,14 +19,13 @@ from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.fitting.automatic import plain_environments
-from ase_gap.fitting.fence.enclosure import held_out_novelty
 from ase_gap.fitting.fence.sampling import FEWEST_ATOMS, SHAKE, enclosing_all, sample_of, vectors_of
 from ase_gap.geometry.shaking import grown, shaken
-from ase_gap.model import BoundingFence, FenceTerm, FittedTerm, GAPModel
-from ase_gap.model.fence import Ellipsoid
+from ase_gap.model import Boundary, BoundingFence, FenceTerm, FittedTerm, GAPModel
+from ase_gap.model.fence import MARGIN
+from ase_gap.model.novelty import Ellipsoid
 from ase_gap.potential import predict
 
-_MARGIN = 1.5  # on the novelty of the training frames
 # The near ramp's rise over the length of one threshold:
 _RISE_BY_ERROR = 6.0  # Å, times the mean error of the forces
 _USUAL_RISE, _SLOPES_BY_DELTA = 0.3, np.array([1, 8])  # eV, if its slope is then within these × δ
@@ -35,14 +34,13 @@ _FAR_START, _FAR_WIDTH = 3.0, 0.04  # in thresholds, and as a novelty
 _FAR_BY_DELTA, _FAR_BY_STIFFNESS = 10.0, 10.0  # least far slopes: a pure number, and Å²
 _KNEE = 10.0  # eV
 _FRAMES_FOR_STIFFNESS = 12
-_MOST_FROM_HELD_OUT = 4.0  # times the training frames' own novelty
 _LEAST_THRESHOLD = 1e-5
 _DELTA_OF_MIXED = 3.0  # eV, as in a usual fit, since learnt points have no δ that says as much
 _USUAL_RESPONSE = 0.002  # the novelty that a shake is worth in a normalised SOAP
 _FRAMES_SHAKEN = 12
 _WIDENING = 1.5  # of the range of the data's local energies
 _LEAST_ROOM = np.array([-0.1, 1.0])  # eV, below the lowest and above the highest
-_DEEP_SHAKE, _DEEP_SLOPES = 0.1, (0.08, 1.0)  # Å, and eV on the near and the far ramp
+_DEEP_SLOPES = 0.08, 1.0  # eV on the near and the far ramp
 _DEEP_NEAR_RAMP, _DEEP_FAR_WIDTH = 2.0, 1.0  # novelties
 
 
@@ -63,27 +61,26 @@ def fence_for(
     largest_delta = max((term.delta for term in model.terms), default=1.0)
     deltas = {term.descriptor: term.delta for term in model.terms if term.descriptor.is_environment}
     deltas = deltas or dict.fromkeys(plain_environments(examples, model.elements), largest_delta)
-    is_deep = any(isinstance(descriptor, DeepDescriptor) for descriptor in deltas)
     with serial_blas():
-        folds = sample_of(list(deltas), examples, threads, _DEEP_SHAKE if is_deep else SHAKE)
-        samples = {descriptor: parts for descriptor, parts in folds.items() if sum(map(len, parts))}
+        samples = sample_of(list(deltas), examples, threads)
         shapes = enclosing_all(samples, examples, threads)
-        held_out = list(ordered_map(held_out_novelty, samples.values(), threads))
     force_error = errors.get("overall", {}).get("forces", {}).get("mae", 0.0)
     fence, stiffness = [], _bond_stiffness(model, examples)
-    for (descriptor, (ellipsoid, largest)), fresh in zip(shapes.items(), held_out, strict=True):
-        threshold, delta = _threshold(largest, fresh), deltas[descriptor]
+    for descriptor, (boundary, enclosed) in shapes.items():
+        threshold, delta = max(MARGIN * enclosed, _LEAST_THRESHOLD), deltas[descriptor]
         if isinstance(descriptor, DeepDescriptor):
-            fence.append(_around_a_network(descriptor, ellipsoid, threshold))
+            fence.append(_around_a_network(boundary, threshold))
             continue
         unit = 1.0
         if descriptor.has_arbitrary_scale:
-            unit, delta = _unit_of_novelty(descriptor, ellipsoid, examples), _DELTA_OF_MIXED
+            unit, delta = (
+                _unit_of_novelty(descriptor, boundary.ellipsoid, examples),
+                _DELTA_OF_MIXED,
+            )
         mass = _lightest_centre(descriptor, model.elements)
         fence.append(
             FenceTerm(
-                descriptor=descriptor,
-                ellipsoid=ellipsoid,
+                **boundary.__getstate__(),
                 threshold=threshold,
                 slope=_near_rise(force_error, delta * threshold / unit, mass) / threshold,
                 far_start=_FAR_START * threshold,
@@ -95,15 +92,26 @@ def fence_for(
     return tuple(_with_bounds(fence, model, samples, examples, threads))
 
 
-def _around_a_network(descriptor: Descriptor, ellipsoid: Ellipsoid, threshold: float) -> FenceTerm:
+def boundaries_for(
+    model: GAPModel, examples: Sequence[Example], threads: int
+) -> tuple[Boundary, ...]:
+    """Return where these frames end, for each of a model's descriptors of environments."""
+    descriptors = [term.descriptor for term in model.terms if term.descriptor.is_environment]
+    if not descriptors:
+        return ()
+    with serial_blas():
+        samples = sample_of(list(dict.fromkeys(descriptors)), examples, threads)
+        return tuple(boundary for boundary, _ in enclosing_all(samples, examples, threads).values())
+
+
+def _around_a_network(boundary: Boundary, threshold: float) -> FenceTerm:
     """Return a wide and soft fence, whose ramps are measured in the features' own units.
 
     A network is still sound well outside its data. Further out its features grow steeply, so a
     tight or stiff fence would itself throw MD off its time step.
     """
     return FenceTerm(
-        descriptor=descriptor,
-        ellipsoid=ellipsoid,
+        **boundary.__getstate__(),
         threshold=threshold,
         slope=_DEEP_SLOPES[0],
         far_start=threshold + _DEEP_NEAR_RAMP,
@@ -114,16 +122,17 @@ def _around_a_network(descriptor: Descriptor, ellipsoid: Ellipsoid, threshold: f
 
 
 def novelty_in_thresholds(fence: Sequence[FenceTerm], atoms: Atoms) -> float:
-    """Return the largest s / threshold of any atom. Above 1, the model extrapolates."""
+    """Return the largest s / threshold of any atom. Above 1, the fence acts."""
     vectors = vectors_of([term.descriptor for term in fence], atoms)
     ratios = (t.ellipsoid.novelty(x) / t.threshold for t, x in zip(fence, vectors, strict=True))
     return max((float(ratio.max(initial=0)) for ratio in ratios), default=0.0)
 
 
-def _threshold(largest: float, held_out: float) -> float:
-    """Return the novelty at which the fence begins, from those of training and held-out frames."""
-    fresh = min(held_out, _MOST_FROM_HELD_OUT * largest)
-    return max(_MARGIN * max(largest, fresh), _LEAST_THRESHOLD)
+def highest_grade(fence: Sequence[FenceTerm], atoms: Atoms) -> float:
+    """Return the highest grade that the fence's boundaries give any atom."""
+    vectors = vectors_of([term.descriptor for term in fence], atoms)
+    grades = (term.boundary.grades(x) for term, x in zip(fence, vectors, strict=True))
+    return float(np.concatenate([[0.0], *grades]).max())
 
 
 def _near_rise(force_error: float, prior_rise: float, mass: float) -> float:

@@ -6,13 +6,13 @@ import numpy as np
 from scipy import linalg
 
 from ase_gap._support.arrays import Floats
-from ase_gap.model.fence import Ellipsoid
+from ase_gap.model.novelty import Ellipsoid
 
 RANK = 64
 _WORKING_RANK = 3 * RANK
 _REWEIGHTINGS = 5
 _LEAST_VARIANCE = 1e-12
-_HELD_OUT_SHARE = 0.99
+HELD_OUT_SHARE = 0.99
 
 
 def enclosing(vectors: Floats) -> Ellipsoid:
@@ -38,7 +38,7 @@ def held_out_novelty(folds: Sequence[Floats]) -> float:
         if not held.all():
             others = _reweighted(coordinates[~held], beyond[~held])
             squares.append(others.novelty(coordinates[held]) ** 2 + beyond[held])
-    return float(np.sqrt(np.quantile(np.concatenate(squares or [[0]]), _HELD_OUT_SHARE)))
+    return float(np.sqrt(np.quantile(np.concatenate(squares or [[0]]), HELD_OUT_SHARE)))
 
 
 def _reduced(vectors: Floats) -> tuple[Floats, Floats, Floats, Floats]:

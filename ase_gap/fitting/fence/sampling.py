@@ -11,19 +11,24 @@ from ase_gap._support.arrays import Floats
 from ase_gap._support.threads import ordered_map
 from ase_gap.data.labels import Example
 from ase_gap.descriptors import Descriptor
-from ase_gap.fitting.fence.enclosure import enclosing
+from ase_gap.fitting.fence.enclosure import HELD_OUT_SHARE, enclosing, held_out_novelty
 from ase_gap.fitting.points.candidates import Reservoir
 from ase_gap.fitting.points.choice import describe
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.geometry.shaking import grown, shaken
-from ase_gap.model.fence import Ellipsoid
+from ase_gap.model import Boundary
+from ase_gap.model.novelty import Ellipsoid
 
 SHAKE = 0.05  # Å; a fit to forces knows that much of each frame's surroundings
+_DEEP_SHAKE = 0.1  # Å, since a network stays sound further out
 FEWEST_ATOMS = 30  # of a shaken cell, since a small one moves in step with its own images
 _FOLDS = 4
 _FEWEST_VECTORS, _MOST_COPIES = 600, 40  # of each element, and of one frame
 _VECTORS_IN_A_FOLD, _DOUBLES_IN_A_FOLD = (150, 1200), 800_000
 _MOST_STRAGGLERS = 300
+_MOST_FROM_HELD_OUT = 4.0  # times the sample's own novelty
+_LEAST_EDGE = 0.1  # of what the fence encloses, since a perfect crystal has next to no novelty
+_LEAST_NOVELTY = 1e-9
 
 
 def vectors_of(descriptors: Sequence[Descriptor], atoms: Atoms) -> list[Floats]:
@@ -38,17 +43,15 @@ def vectors_of(descriptors: Sequence[Descriptor], atoms: Atoms) -> list[Floats]:
 
 
 def sample_of(
-    descriptors: Sequence[Descriptor],
-    examples: Sequence[Example],
-    threads: int,
-    shake: float = SHAKE,
+    descriptors: Sequence[Descriptor], examples: Sequence[Example], threads: int
 ) -> dict[Descriptor, list[Floats]]:
     """Return for each descriptor a sample of its vectors, as four (I, D) folds.
 
-    The vectors come from the frames and from copies whose atoms are moved by `shake`, in Å. A frame
-    and its copies share a fold, so the folds can serve for cross-validation.
+    The vectors come from the frames and from copies whose atoms are shaken. A frame and its copies
+    share a fold, so the folds can serve for cross-validation. A descriptor with none is left out.
     """
     rng, pools = np.random.default_rng(0), {}
+    shake = _DEEP_SHAKE if any(one.shares_links for one in descriptors) else SHAKE
     for descriptor in descriptors:
         size = _fold_size(descriptor)
         pools[descriptor] = [
@@ -61,9 +64,8 @@ def sample_of(
     for fold, found in ordered_map(work, _with_shaken_copies(examples, shake), threads):
         for descriptor, vectors in zip(descriptors, found, strict=True):
             pools[descriptor][fold].add(vectors, np.ones(len(vectors)))
-    return {
-        descriptor: [pool.drain()[0] for pool in pools[descriptor]] for descriptor in descriptors
-    }
+    drained = {one: [pool.drain()[0] for pool in pools[one]] for one in descriptors}
+    return {descriptor: folds for descriptor, folds in drained.items() if sum(map(len, folds))}
 
 
 def _with_shaken_copies(examples: Sequence[Example], shake: float) -> Iterator[tuple[int, Atoms]]:
@@ -82,8 +84,8 @@ def _with_shaken_copies(examples: Sequence[Example], shake: float) -> Iterator[t
 
 def enclosing_all(
     samples: dict[Descriptor, list[Floats]], examples: Sequence[Example], threads: int
-) -> dict[Descriptor, tuple[Ellipsoid, float]]:
-    """Return each descriptor's ellipsoid, and the largest novelty of its sample and of any frame.
+) -> dict[Descriptor, tuple[Boundary, float]]:
+    """Return each descriptor's boundary, and the novelty that a fence must enclose.
 
     A sample misses rare environments. So the most novel ones of all the frames are added to it.
     """
@@ -94,11 +96,12 @@ def enclosing_all(
         radii = [
             ellipsoid.novelty(pool).max() for ellipsoid, pool in zip(ellipsoids, pools, strict=True)
         ]
-        stragglers = [pool[:0] for pool in pools]
+        stragglers, edges = [pool[:0] for pool in pools], [0.0] * len(pools)
         frames = (example.atoms for example in examples)
         for found in ordered_map(partial(vectors_of, descriptors), frames, threads):
             for n, (ellipsoid, vectors) in enumerate(zip(ellipsoids, found, strict=True)):
-                if len(outside := vectors[ellipsoid.novelty(vectors) > 1.001 * radii[n]]):
+                edges[n] = (novelty := ellipsoid.novelty(vectors)).max(initial=edges[n])
+                if len(outside := vectors[novelty > 1.001 * radii[n]]):
                     outside = np.concatenate([stragglers[n], outside])
                     stragglers[n] = outside[
                         np.argsort(ellipsoid.novelty(outside))[-_MOST_STRAGGLERS:]
@@ -106,10 +109,27 @@ def enclosing_all(
         pools = [np.concatenate(parts) for parts in zip(pools, stragglers, strict=True)]
         if not any(map(len, stragglers)):
             break
-    largest = (
-        float(ellipsoid.novelty(x).max()) for ellipsoid, x in zip(ellipsoids, pools, strict=True)
-    )
-    return dict(zip(descriptors, zip(ellipsoids, largest, strict=True), strict=True))
+    held_out = ordered_map(held_out_novelty, samples.values(), threads)
+    return {
+        descriptor: _extent(descriptor, *found)
+        for descriptor, *found in zip(descriptors, ellipsoids, pools, edges, held_out, strict=True)
+    }
+
+
+def _extent(
+    descriptor: Descriptor, ellipsoid: Ellipsoid, pool: Floats, of_frames: float, held_out: float
+) -> tuple[Boundary, float]:
+    """Return the boundary, and the novelty that a fence must enclose.
+
+    `of_frames` is the greatest novelty in any frame. An ellipsoid fits its own `pool` of vectors
+    too well, so that is raised in the ratio by which `held_out` vectors lie further out.
+    """
+    novelty = ellipsoid.novelty(pool)
+    enclosed = max(novelty.max(), min(held_out, _MOST_FROM_HELD_OUT * novelty.max()))
+    optimism = max(held_out / max(np.quantile(novelty, HELD_OUT_SHARE), _LEAST_NOVELTY), 1.0)
+    edge = max(np.clip(optimism * of_frames, _LEAST_EDGE * enclosed, enclosed), of_frames)
+    edge = max(float(edge), _LEAST_NOVELTY)
+    return Boundary(descriptor=descriptor, ellipsoid=ellipsoid, edge=edge), float(enclosed)
 
 
 def doubles_held(descriptors: Sequence[Descriptor]) -> float:
