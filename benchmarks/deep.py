@@ -1,8 +1,6 @@
 """The preset "deep": its errors over three seeds, its place beside ACE and MACE, and its MD."""
 
-import argparse
 import json
-import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,7 +8,7 @@ import numpy as np
 from ase import units
 from ase.build import bulk
 from ase.md import Langevin
-from front import Bench
+from front import main
 from matplotlib.figure import Figure
 from processes import PROGRAMS, print_table, run
 from workloads import DATA
@@ -134,13 +132,19 @@ def peer(bench, program, name, setting):
     return folder
 
 
-def contenders(bench, name):
-    """Return by title the program and the model of each point on the front."""
-    path, cost = deep(bench, name, 0)
-    ours = {"deep": path, "default": bench.full(name), "fast": bench.full(name, "fast")}
-    for title in ("deep", "default"):
+def our_models(bench, name, compacted=("deep", "default")):
+    """Return by title the paths of our presets' models, and of the compact forms of some."""
+    ours = {"deep": deep(bench, name, 0)[0], "default": bench.full(name)}
+    ours["fast"] = bench.full(name, "fast")
+    for title in compacted:
         command = "compact", ours[title], DATA / f"{name}_train.xyz"
         ours[f"{title}, compact"] = made(bench, f"{name}_{title}_compact", *command)[0]
+    return ours
+
+
+def contenders(bench, name):
+    """Return by title the program and the model of each point on the front."""
+    ours, cost = our_models(bench, name), deep(bench, name, 0)[1]
     return {title: ("ase_gap", path) for title, path in ours.items()} | {
         "ACE": ("whole ACE", peer(bench, "whole ACE", name, ACE_BASES[name])),
         "MACE": ("MACE", peer(bench, "MACE", name, cost["seconds"])),
@@ -230,12 +234,4 @@ def dynamics(bench):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (errors, threads, front, dynamics)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
-    parser.add_argument("--models", default="front", help="where the fitted models are kept")
-    parser.add_argument("--peers", default=sys.executable, help="a Python with ace-jax and MACE")
-    parser.add_argument("--plot", default="deep.png", help="default: %(default)s")
-    arguments = parser.parse_args()
-    for part in arguments.parts or parts:
-        parts[part](Bench(arguments.models, arguments.peers, arguments.plot))
+    main(__doc__, (errors, threads, front, dynamics), "deep.png")

@@ -228,13 +228,20 @@ def elements(bench):
     print_table("Random alloys, and a step of 1000 atoms", header, rows)
 
 
-if __name__ == "__main__":
-    parts = {part.__name__: part for part in (silicon, sets, sizes, elements)}
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(description, functions, plot):
+    """Run the parts of a benchmark that the command line names, or else all of them."""
+    parts = {part.__name__: part for part in functions}
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
     parser.add_argument("--models", default="front", help="where the fitted models are kept")
-    parser.add_argument("--ace-python", default=sys.executable, help="a Python that has ace-jax")
-    parser.add_argument("--plot", default="front.png", help="default: %(default)s")
+    parser.add_argument(
+        "--peers", "--ace-python", default=sys.executable, help="a Python with ace-jax and MACE"
+    )
+    parser.add_argument("--plot", default=plot, help="default: %(default)s")
     arguments = parser.parse_args()
     for part in arguments.parts or parts:
-        parts[part](Bench(arguments.models, arguments.ace_python, arguments.plot))
+        parts[part](Bench(arguments.models, arguments.peers, arguments.plot))
+
+
+if __name__ == "__main__":
+    main(__doc__, (silicon, sets, sizes, elements), "front.png")

@@ -63,6 +63,7 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
     far_start, far_width, far_slope : the far ramp, which starts no nearer.
     knee : K, in eV.
     edge : that of its `boundary`. The first fences lacked it, and go by their threshold.
+    grading : the boundary's ellipsoid, if that is not the fence's.
     """
 
     ellipsoid: Ellipsoid
@@ -73,6 +74,7 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
     far_slope: float
     knee: float
     edge: float | None = field(default=None, metadata=OPTIONAL)
+    grading: Ellipsoid | None = field(default=None, metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,8 +90,8 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
 
     @property
     def boundary(self) -> Boundary:
-        edge = self.edge or self.threshold / MARGIN
-        return Boundary(descriptor=self.descriptor, ellipsoid=self.ellipsoid, edge=edge)
+        edge, shape = self.edge or self.threshold / MARGIN, self.grading or self.ellipsoid
+        return Boundary(descriptor=self.descriptor, ellipsoid=shape, edge=edge)
 
     def local_energy(self, x: Floats) -> tuple[Floats, Floats]:
         energies, gradients = np.zeros(len(x)), np.zeros_like(x)

@@ -104,7 +104,7 @@ class GAPModel(Potential, stored_as="gap"):
     @cached_property
     def digest(self) -> str:
         """A hash of all that decides its energies, which stays the same when it is saved."""
-        watching = "posterior", "calibration", "boundaries", "edge"
+        watching = "posterior", "calibration", "boundaries", "edge", "grading"
         return digest_of(self, ignoring=("settings", "errors", *watching))
 
     @property

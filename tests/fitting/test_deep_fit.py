@@ -13,6 +13,7 @@ from ase.calculators.emt import EMT
 from ase.calculators.morse import MorsePotential
 from ase.data import covalent_radii
 from scipy.spatial.distance import pdist
+from scipy.stats import spearmanr
 
 from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, read_frames
 from ase_gap.baselines import ZBL
@@ -25,7 +26,7 @@ from ase_gap.fitting.compact import courses
 from ase_gap.fitting.compact.teacher import Teacher
 from ase_gap.fitting.deep import recipe, schedule, training
 from ase_gap.fitting.deep.morse_fit import with_morse
-from ase_gap.fitting.deep.priors import element_modes, nearest_element
+from ase_gap.fitting.deep.priors import are_alike, element_modes, nearest_element
 from ase_gap.fitting.deep.student import DeepStudent
 from ase_gap.fitting.descent.batches import Batch, Outputs
 from ase_gap.fitting.descent.loss import backpropagate, outputs_of
@@ -87,6 +88,15 @@ def test_it_learns_an_alloy_and_knows_how_well():
     found = errors_and_deviations(examples, predictions_for(model, DEVIATIONS, examples, 1))
     assert 0.85 < coverage(found["forces"]) < 0.995
     assert model.fence and model.joined_core and force_error(model.unfenced) == force_error(model)
+
+
+def test_its_grade_rises_with_the_heat_and_with_the_error():
+    frames = [label(shaken(atoms, 0, 0.01 * n, 0), EMT()) for n, atoms in enumerate(UNSEEN)]
+    found = [predict(fitted().unfenced, atoms, ["grade"]) for atoms in frames]
+    grades = np.concatenate([one.grades for one in found])
+    misses = [one.forces - atoms.get_forces() for one, atoms in zip(found, frames, strict=True)]
+    assert np.median(grades[:24]) < 1 < np.median(grades[-24:])
+    assert spearmanr(grades, np.linalg.norm(np.concatenate(misses), axis=1)).statistic > 0.5
 
 
 def test_the_energy_that_a_network_is_trained_on_has_a_floor():
@@ -303,6 +313,7 @@ def test_like_elements_share_what_they_learn():
     metals, organic = (element_modes(names.split(), 1.0) for names in ("Nb Mo Ta W", "H C N O"))
     assert_close(metals[:, 0], 1, 0)
     assert pdist(metals).max() < pdist(organic).min()
+    assert are_alike(["Nb", "W", "Mo", "Ta"]).all() and are_alike([*"HCNO", "Si"]).sum() == 5
     known = ["H", "O", "Na", "Cu", "W"]
     assert [known[nearest_element(name, known)] for name in ("S", "K", "Ni", "Mo")] == known[1:]
 

@@ -2,21 +2,24 @@
 
 import functools
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pytest
 from front import METALS, OTHERS, alloy_frames, errors_of
 
-from ase_gap import GAPModel, GAPTrainer, GAPWarning
+from ase_gap import GAPCalculator, GAPModel, GAPTrainer, GAPWarning
 from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import coverage, errors_and_deviations, predictions_for
 from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.fitting import automatic
 from ase_gap.fitting.compact import channels
+from ase_gap.fitting.fence import building
+from ase_gap.fitting.finishing import finish
 from ase_gap.fitting.fit import Fit
 from ase_gap.learning import IncrementalFit
 from ase_gap.potential import DEVIATIONS
-from tests.support import assert_same_predictions, quippy_calculator
+from tests.support import assert_same_predictions, leans_on_the_fence, quippy_calculator
 
 pytestmark = pytest.mark.slow
 
@@ -45,6 +48,22 @@ def test_seven_elements_are_learnt_well_and_with_honest_deviations():
     found = errors_and_deviations(examples, predictions_for(alloy_model(), DEVIATIONS, examples, 1))
     assert coverage(found["forces"]) > 0.92 and coverage(found["energy"]) > 0.85
     assert found["forces"][1].mean() < 5 * forces
+
+
+@leans_on_the_fence
+def test_the_fence_admits_an_alloy_that_was_learnt_from_its_binaries(monkeypatch):
+    binaries = combinations(["Cu", "Ag", "Au", "Pd"], 2)
+    frames = [one for n, pair in enumerate(binaries) for one in alloy_frames(pair, 12, n)]
+    model, test = (
+        GAPTrainer(preset="fast").fit(frames),
+        alloy_frames(["Cu", "Ag", "Au", "Pd"], 10, 9),
+    )
+    assert is_mixed(model.terms)
+    assert errors_of(model, test)[1] < 1.2 * errors_of(model.unfenced, test)[1]
+    assert GAPCalculator(model).get_property("grade", test[0]).max() > 1
+    monkeypatch.setattr(building, "_widened", lambda part, _: part)
+    tight = finish(model, read_examples(frames)[0], 1, fence=True)
+    assert errors_of(tight, test)[1] > 1.5 * errors_of(model, test)[1]
 
 
 def test_the_plan_does_not_grow_with_the_elements():

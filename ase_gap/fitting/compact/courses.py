@@ -3,6 +3,7 @@
 A SOAP model is distilled into a mixed SOAP with a few points, and a deep one into a small network.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -34,16 +35,17 @@ _N_MAX, _LEAST_L_MAX, _FRAMES_SCORED = 10, 3, 50
 _TRIAL = np.array([10.0, 800.0])  # passes through the lessons, and the most steps
 _STEPS_OF_A_NETWORK = 2  # times as many, since its batches are about half as large
 
+Lessons = Sequence[Example]
+
 
 @dataclass(frozen=True)
-class SOAPCourse:
+class Course(ABC):
     """How a student learns from a `teacher`, for these elements.
 
     Attributes
     ----------
     atoms_per_lesson : the mean size of the lessons.
     share_of_error : the default tolerance, as a share of the teacher's mean force error.
-        Independent errors add in squares, so a difference of 0.55 raises that error by about 14%.
     """
 
     teacher: Teacher
@@ -52,6 +54,35 @@ class SOAPCourse:
     seed: int
     threads: int
     report: Reporter
+
+    share_of_error: ClassVar[float]
+
+    @abstractmethod
+    def sizes(self) -> Sequence[Any]:
+        """Return the sizes to choose from, the smallest first."""
+
+    @abstractmethod
+    def errors_of(self, model: GAPModel, examples: Sequence[Example]) -> Mapping[str, Any]:
+        """Return the score of the full model from which the default tolerance follows."""
+
+    @abstractmethod
+    def student(self, size: Any, sample: Batch) -> Any: ...
+
+    @abstractmethod
+    def train(
+        self, student: Any, lessons: Lessons, checks: Lessons, trials: float, title: str
+    ) -> None:
+        """Train for as long as so many `trials` take."""
+
+    def model_of(self, student: Any, lessons: Lessons) -> GAPModel:
+        return student.model(self.teacher.learnt.e0)
+
+    def _steps(self, lessons: Lessons, trials: float) -> int:
+        return steps_for(self.atoms_per_lesson * len(lessons), len(lessons), *trials * _TRIAL)
+
+
+class SOAPCourse(Course):
+    """For a SOAP teacher. Errors add in squares, so a share of 0.55 raises them by about 14%."""
 
     share_of_error: ClassVar[float] = 0.55
 
@@ -63,7 +94,6 @@ class SOAPCourse:
         return ladder(l_max, _N_MAX * len(self.elements), most)
 
     def errors_of(self, model: GAPModel, examples: Sequence[Example]) -> Mapping[str, Any]:
-        """Return the score of the full model from which the default tolerance follows."""
         if "overall" in model.errors:
             return model.errors
         return score(remainders(model, spread_over(examples, _FRAMES_SCORED), self.threads))
@@ -74,26 +104,17 @@ class SOAPCourse:
         return Student(replace(blank, species=self.elements), size.points, sample, rng)
 
     def train(
-        self,
-        student: Any,
-        lessons: Sequence[Example],
-        checks: Sequence[Example],
-        trials: float,
-        title: str,
+        self, student: Any, lessons: Lessons, checks: Lessons, trials: float, title: str
     ) -> None:
-        """Train for as long as so many `trials` take."""
         rng = np.random.default_rng(self.seed)
         train(student, lessons, self._steps(lessons, trials), rng, self.report, title)
 
-    def model_of(self, student: Any, lessons: Sequence[Example]) -> GAPModel:
-        return with_lone_atoms_exact(student.model(self.teacher.learnt.e0), lessons)
-
-    def _steps(self, lessons: Sequence[Example], trials: float) -> int:
-        return steps_for(self.atoms_per_lesson * len(lessons), len(lessons), *trials * _TRIAL)
+    def model_of(self, student: Any, lessons: Lessons) -> GAPModel:
+        return with_lone_atoms_exact(super().model_of(student, lessons), lessons)
 
 
-class DeepCourse(SOAPCourse):
-    """The same for a deep teacher. A smaller network costs more accuracy than a smaller SOAP."""
+class DeepCourse(Course):
+    """For a deep teacher. A smaller network costs more accuracy than a smaller SOAP."""
 
     share_of_error: ClassVar[float] = 1.0
 
@@ -113,19 +134,11 @@ class DeepCourse(SOAPCourse):
         return DeepStudent(blank, None, sample, np.random.default_rng(self.seed))
 
     def train(
-        self,
-        student: Any,
-        lessons: Sequence[Example],
-        checks: Sequence[Example],
-        trials: float,
-        title: str,
+        self, student: Any, lessons: Lessons, checks: Lessons, trials: float, title: str
     ) -> None:
         budget = Budget(_STEPS_OF_A_NETWORK * self._steps(lessons, trials))
         Training(student, lessons, checks, budget, self.seed, self.threads).run(self.report, title)
 
-    def model_of(self, student: Any, lessons: Sequence[Example]) -> GAPModel:
-        return student.model(self.teacher.learnt.e0)
 
-
-def course_for(teacher: Teacher) -> type[SOAPCourse]:
+def course_for(teacher: Teacher) -> type[Course]:
     return DeepCourse if isinstance(teacher.environments[0], DeepDescriptor) else SOAPCourse

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from ase.data import covalent_radii
 
-from ase_gap._support.arrays import Floats, as_floats
+from ase_gap._support.arrays import Bools, Floats, as_floats
 from ase_gap._support.elements import numbers_of, type_table
 from ase_gap.descriptors.cutoff import cosine_cutoff
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
@@ -18,6 +18,7 @@ from ase_gap.geometry.neighbours import Neighbours
 _NOBLE_GASES = np.array([0, 2, 10, 18, 36, 54, 86, 118])
 _D_STEP, _F_STEP = 0.1, 0.03  # how far one more d or f electron leads, beside an s or p electron
 _RADIUS_STEP = 0.6  # the change in the logarithm of the radius that leads as far as one of those
+_ALIKE = 0.55  # in such steps, which joins Nb to W and Cu to Au, and not C to Si
 _INDIVIDUAL = 0.002  # the variance that no two elements share
 _WAVES, _WARP, _FALL = 9, -0.3, 0.7  # the cosines: their count, and powers of x in phase and size
 _CLOSEST, _INNER = 0.02, 0.95  # a quantile of the contacts, and a factor on it
@@ -51,6 +52,11 @@ def pair_modes(modes: Floats, most: int) -> Floats:
 def nearest_element(element: str, known: Sequence[str]) -> int:
     """Return the index of the known element that is most like this one."""
     return int(_square_distances([element], known).argmin())
+
+
+def are_alike(elements: Sequence[str]) -> Bools:
+    """Return (S, S) flags for the pairs of elements that can stand in for each other in a solid."""
+    return _square_distances(elements, elements) < _ALIKE**2
 
 
 def _square_distances(some: Sequence[str], others: Sequence[str]) -> Floats:

@@ -169,9 +169,8 @@ class DeepStudent:
         (name, index), architecture = key, self._descriptor.architecture
         if name == "radial":
             modes = element_modes(self.elements, _RADIAL_AMPLITUDES[index > 0])
-            if architecture.by_pair:
-                modes = pair_modes(modes, _MOST_PAIR_MODES)
-            modes = modes[:, :_MOST_PAIR_MODES]
+            most = _MOST_PAIR_MODES
+            modes = pair_modes(modes, most) if architecture.by_pair else modes[:, :most]
             n_waves = self._basis.shape[2]
             values = np.zeros((modes.shape[1], n_waves, shape[2]))
             values[0] = self._random(values.shape[1:]) / (1 + 0.3 * np.arange(n_waves))[:, None]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -19,7 +20,15 @@ from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.fitting.automatic import plain_environments
-from ase_gap.fitting.fence.sampling import FEWEST_ATOMS, SHAKE, enclosing_all, sample_of, vectors_of
+from ase_gap.fitting.fence.sampling import (
+    FEWEST_ATOMS,
+    SHAKE,
+    boundary_of_a_network,
+    enclosing_all,
+    novelty_of_alloys,
+    sample_of,
+    vectors_of,
+)
 from ase_gap.geometry.shaking import grown, shaken
 from ase_gap.model import Boundary, BoundingFence, FenceTerm, FittedTerm, GAPModel
 from ase_gap.model.fence import MARGIN
@@ -38,6 +47,8 @@ _LEAST_THRESHOLD = 1e-5
 _DELTA_OF_MIXED = 3.0  # eV, as in a usual fit, since learnt points have no δ that says as much
 _USUAL_RESPONSE = 0.002  # the novelty that a shake is worth in a normalised SOAP
 _FRAMES_SHAKEN = 12
+_MARGINS_WITH_BOUNDS = np.array([1.5, 2.5])  # on the threshold: the least, and the most for alloys
+_FAR_RISE_WITH_BOUNDS = 3.0  # times the near ramp's rise
 _WIDENING = 1.5  # of the range of the data's local energies
 _LEAST_ROOM = np.array([-0.1, 1.0])  # eV, below the lowest and above the highest
 _DEEP_SLOPES = 0.08, 1.0  # eV on the near and the far ramp
@@ -69,26 +80,27 @@ def fence_for(
     for descriptor, (boundary, enclosed) in shapes.items():
         threshold, delta = max(MARGIN * enclosed, _LEAST_THRESHOLD), deltas[descriptor]
         if isinstance(descriptor, DeepDescriptor):
-            fence.append(_around_a_network(boundary, threshold))
+            graded = boundary_of_a_network(descriptor, examples)
+            fence.append(_around_a_network(graded, boundary.ellipsoid, threshold))
             continue
         unit = 1.0
         if descriptor.has_arbitrary_scale:
-            unit, delta = (
-                _unit_of_novelty(descriptor, boundary.ellipsoid, examples),
-                _DELTA_OF_MIXED,
-            )
+            unit = _unit_of_novelty(descriptor, boundary.ellipsoid, examples)
+            delta = _DELTA_OF_MIXED
         mass = _lightest_centre(descriptor, model.elements)
-        fence.append(
-            FenceTerm(
-                **boundary.__getstate__(),
-                threshold=threshold,
-                slope=_near_rise(force_error, delta * threshold / unit, mass) / threshold,
-                far_start=_FAR_START * threshold,
-                far_width=_FAR_WIDTH * unit,
-                far_slope=max(_FAR_BY_DELTA * delta, _FAR_BY_STIFFNESS * stiffness) / unit,
-                knee=_KNEE,
-            )
+        rise = _near_rise(force_error, delta * threshold / unit, mass)
+        part = FenceTerm(
+            **boundary.__getstate__(),
+            threshold=threshold,
+            slope=rise / threshold,
+            far_start=_FAR_START * threshold,
+            far_width=_FAR_WIDTH * unit,
+            far_slope=max(_FAR_BY_DELTA * delta, _FAR_BY_STIFFNESS * stiffness) / unit,
+            knee=_KNEE,
         )
+        if descriptor.has_arbitrary_scale:
+            part = _widened(part, novelty_of_alloys(boundary, examples, model.elements))
+        fence.append(part)
     return tuple(_with_bounds(fence, model, samples, examples, threads))
 
 
@@ -97,21 +109,44 @@ def boundaries_for(
 ) -> tuple[Boundary, ...]:
     """Return where these frames end, for each of a model's descriptors of environments."""
     descriptors = [term.descriptor for term in model.terms if term.descriptor.is_environment]
-    if not descriptors:
-        return ()
+    networks = [one for one in descriptors if isinstance(one, DeepDescriptor)]
     with serial_blas():
-        samples = sample_of(list(dict.fromkeys(descriptors)), examples, threads)
-        return tuple(boundary for boundary, _ in enclosing_all(samples, examples, threads).values())
+        found = [boundary_of_a_network(network, examples) for network in networks]
+        if others := [one for one in dict.fromkeys(descriptors) if one not in networks]:
+            shapes = enclosing_all(sample_of(others, examples, threads), examples, threads)
+            found += [boundary for boundary, _ in shapes.values()]
+    return tuple(found)
 
 
-def _around_a_network(boundary: Boundary, threshold: float) -> FenceTerm:
+def _widened(part: FenceTerm, of_alloys: float) -> FenceTerm:
+    """Return the fence of a mixed SOAP, which can stand further out and rise more gently.
+
+    Its bounds already keep the term's energy from falling, so its ramps need only turn a run back.
+    It also admits the novelty `of_alloys`, since a new mixture of like elements is nearly harmless.
+    """
+    threshold = float(np.clip(of_alloys, *_MARGINS_WITH_BOUNDS * part.threshold))
+    rise = part.slope * part.threshold
+    return replace(
+        part,
+        threshold=threshold,
+        slope=rise / threshold,
+        far_start=_FAR_START * threshold,
+        far_width=max(part.far_width, threshold),
+        far_slope=min(part.far_slope, _FAR_RISE_WITH_BOUNDS * max(rise, _USUAL_RISE) / threshold),
+    )
+
+
+def _around_a_network(boundary: Boundary, ellipsoid: Ellipsoid, threshold: float) -> FenceTerm:
     """Return a wide and soft fence, whose ramps are measured in the features' own units.
 
     A network is still sound well outside its data. Further out its features grow steeply, so a
     tight or stiff fence would itself throw MD off its time step.
     """
     return FenceTerm(
-        **boundary.__getstate__(),
+        descriptor=boundary.descriptor,
+        ellipsoid=ellipsoid,
+        grading=boundary.ellipsoid,
+        edge=boundary.edge,
         threshold=threshold,
         slope=_DEEP_SLOPES[0],
         far_start=threshold + _DEEP_NEAR_RAMP,

@@ -11,7 +11,7 @@ from ase_gap.model.novelty import Ellipsoid
 RANK = 64
 _WORKING_RANK = 3 * RANK
 _REWEIGHTINGS = 5
-_LEAST_VARIANCE = 1e-12
+_LEAST_VARIANCE, _RIDGE = 1e-12, 1e-6  # the latter beside the mean variance
 HELD_OUT_SHARE = 0.99
 
 
@@ -25,6 +25,14 @@ def enclosing(vectors: Floats) -> Ellipsoid:
     mean, basis, coordinates, beyond = _reduced(vectors)
     found = _reweighted(coordinates, beyond)
     return Ellipsoid(mean=mean + basis @ found.mean, axes=basis @ found.axes)
+
+
+def of_full_covariance(vectors: Floats) -> Ellipsoid:
+    """Return the ellipsoid whose novelty is the Mahalanobis distance of short (I, D) vectors."""
+    variances, directions = linalg.eigh(np.cov(vectors.T, bias=True))
+    least = _RIDGE * variances.mean() + _LEAST_VARIANCE
+    lengths = np.sqrt(1 - least / (variances.clip(0) + least))
+    return Ellipsoid(mean=vectors.mean(axis=0), axes=directions * lengths)
 
 
 def held_out_novelty(folds: Sequence[Floats]) -> float:

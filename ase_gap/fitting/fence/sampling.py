@@ -8,10 +8,18 @@ import numpy as np
 from ase import Atoms
 
 from ase_gap._support.arrays import Floats
+from ase_gap._support.elements import numbers_of
 from ase_gap._support.threads import ordered_map
 from ase_gap.data.labels import Example
+from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
-from ase_gap.fitting.fence.enclosure import HELD_OUT_SHARE, enclosing, held_out_novelty
+from ase_gap.fitting.deep.priors import are_alike
+from ase_gap.fitting.fence.enclosure import (
+    HELD_OUT_SHARE,
+    enclosing,
+    held_out_novelty,
+    of_full_covariance,
+)
 from ase_gap.fitting.points.candidates import Reservoir
 from ase_gap.fitting.points.choice import describe
 from ase_gap.geometry.neighbours import Structure
@@ -26,6 +34,8 @@ _FOLDS = 4
 _FEWEST_VECTORS, _MOST_COPIES = 600, 40  # of each element, and of one frame
 _VECTORS_IN_A_FOLD, _DOUBLES_IN_A_FOLD = (150, 1200), 800_000
 _MOST_STRAGGLERS = 300
+_ATOMS_OF_A_BOUNDARY, _INSIDE = 50_000, 0.999
+_FRAMES_ALLOYED, _OF_ALLOYS = 60, 0.9
 _MOST_FROM_HELD_OUT = 4.0  # times the sample's own novelty
 _LEAST_EDGE = 0.1  # of what the fence encloses, since a perfect crystal has next to no novelty
 _LEAST_NOVELTY = 1e-9
@@ -130,6 +140,39 @@ def _extent(
     edge = max(np.clip(optimism * of_frames, _LEAST_EDGE * enclosed, enclosed), of_frames)
     edge = max(float(edge), _LEAST_NOVELTY)
     return Boundary(descriptor=descriptor, ellipsoid=ellipsoid, edge=edge), float(enclosed)
+
+
+def boundary_of_a_network(descriptor: Descriptor, examples: Sequence[Example]) -> Boundary:
+    """Return the boundary of its features in the frames themselves, with 99.9% of atoms inside.
+
+    The fence's ellipsoid would not serve. It is drawn around copies that are shaken so hard that
+    the frames lie on its outskirts, and a little heat moves an atom inwards.
+    """
+    n_atoms = sum(len(example.atoms) for example in examples)
+    sample = spread_over(examples, max(_ATOMS_OF_A_BOUNDARY * len(examples) // n_atoms, 1))
+    vectors = np.concatenate([vectors_of([descriptor], one.atoms)[0] for one in sample])
+    ellipsoid = of_full_covariance(vectors)
+    edge = max(float(np.quantile(ellipsoid.novelty(vectors), _INSIDE)), _LEAST_NOVELTY)
+    return Boundary(descriptor=descriptor, ellipsoid=ellipsoid, edge=edge)
+
+
+def novelty_of_alloys(
+    boundary: Boundary, examples: Sequence[Example], elements: Sequence[str]
+) -> float:
+    """Return the novelty that 90% of atoms keep within when like elements are swapped at random.
+
+    That is 0 if no two of the elements are alike.
+    """
+    rng, numbers = np.random.default_rng(0), numbers_of(elements)
+    alike = {z: numbers[row] for z, row in zip(numbers.tolist(), are_alike(elements), strict=True)}
+    if all(len(others) == 1 for others in alike.values()):
+        return 0.0
+    found = [np.empty(0)]
+    for example in spread_over(examples, _FRAMES_ALLOYED):
+        atoms = grown(example.atoms, FEWEST_ATOMS).copy()
+        atoms.numbers = np.array([rng.choice(alike[z]) for z in atoms.numbers.tolist()])
+        found.append(boundary.ellipsoid.novelty(vectors_of([boundary.descriptor], atoms)[0]))
+    return float(np.quantile(novelty, _OF_ALLOYS)) if len(novelty := np.concatenate(found)) else 0.0
 
 
 def doubles_held(descriptors: Sequence[Descriptor]) -> float:

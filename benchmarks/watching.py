@@ -1,0 +1,135 @@
+"""How well grades and deviations tell the errors, what they cost, and what the fence does."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+from ase import units
+from ase.md import VelocityVerlet
+from deep import alloy_cell, cell_of, examples_of, figures_of, our_models
+from fence import closest, liquid, run_md, training_frames
+from front import main
+from jobs import mean_time
+from matplotlib.figure import Figure
+from processes import print_table
+from scipy.stats import spearmanr
+
+from ase_gap import GAPCalculator, GAPModel
+from ase_gap.data.scores import coverage, errors_and_deviations, predictions_for, subtract
+from ase_gap.geometry.molecules import bonds_of
+from ase_gap.potential import DEVIATIONS, GRADE
+
+#: The config_types of each test set that are like its training set, and those that are far from it.
+SETS = {"3BPA": ("300K", "1200K"), "NbMoTaW": (None, "Multinary_Test"), "solvent": (None, None)}
+RUNS = {"3BPA": (600, 1.0), "NbMoTaW": (2500, 4.0), "solvent": (500, 0.5)}  # K, and the step in fs
+PICOSECONDS = {"3BPA": 50, "NbMoTaW": 20, "solvent": 5}
+
+
+def loaded(bench, name):
+    paths = our_models(bench, name, ["default"] if name == "solvent" else ["deep", "default"])
+    return {title: GAPModel.load(path) for title, path in paths.items()}
+
+
+def near_and_far(name):
+    near, far = SETS[name]
+    far = examples_of(name, far) if far else []
+    places = {example.place for example in far}
+    return [one for one in examples_of(name, near) if one.place not in places], far
+
+
+def start_of(name):
+    if name == "solvent":
+        return liquid(training_frames(name), 0)
+    return alloy_cell(3) if name == "NbMoTaW" else cell_of(name)
+
+
+def cost_of_grades(model, atoms):
+    """Return the median ratio of the times of a step with and without them."""
+    calculators = (GAPCalculator(model, grade=grade, threads=1) for grade in (True, False))
+    steps = [partial(calculator.calculate, atoms, ["forces"]) for calculator in calculators]
+    times = np.array([[mean_time(step, 0.02)[0] for step in steps] for _ in range(31)])
+    return np.median(times[:, 0] / times[:, 1])
+
+
+def grades(bench):
+    figure, rows = Figure(figsize=(12, 7), layout="constrained"), []
+    for panels, name in zip(figure.subplots(len(SETS), 5, sharey="row"), SETS, strict=True):
+        examples, near = examples_of(name), near_and_far(name)[0]
+        models = loaded(bench, name)
+        for panel, (title, model) in zip(panels, models.items(), strict=False):
+            found = predictions_for(model.unfenced, [GRADE], examples, 1)
+            graded = np.concatenate([one.grades for one in found])
+            misses = [one.labels["forces"] for one in map(subtract, examples, found)]
+            errors = np.linalg.norm(np.concatenate(misses), axis=1)
+            stated = errors_and_deviations(near, predictions_for(model, DEVIATIONS, near, 1))
+            rank = spearmanr(graded, errors).statistic
+            beyond = (
+                np.median(errors[graded > 1]) / np.median(errors) if graded.max() > 1 else np.nan
+            )
+            rows.append(
+                [
+                    f"{name}, {title}",
+                    f"{rank:.2f}",
+                    f"{np.mean(graded > 1):.1%}",
+                    f"{beyond:.1f}",
+                    f"{cost_of_grades(model, start_of(name)):.2f}",
+                    *(f"{coverage(stated[kind]):.0%}" for kind in ("forces", "energy")),
+                ]
+            )
+            panel.loglog(graded, errors.clip(1e-3), ",", alpha=0.5)
+            panel.axvline(1, color="grey", linewidth=0.8)
+            panel.set(title=f"{name}, {title}", xlabel="grade", xlim=(0.1, 20))
+        panels[0].set_ylabel("force error (eV/Å)")
+        for panel in panels[len(models) :]:
+            panel.remove()
+    figure.savefig(bench.plot, dpi=80)
+    header = ["model", "rank correlation", "atoms above 1", "their median error, over that of all"]
+    print_table("Grades", [*header, "a step", "forces within 2σ", "energies within 2σ"], rows)
+
+
+def accuracy(bench):
+    rows = []
+    for name in SETS:
+        for title, model in loaded(bench, name).items():
+            ratios = [
+                f"{figures_of(model, part)[0] / figures_of(model.unfenced, part)[0]:.2f}"
+                if part
+                else ""
+                for part in near_and_far(name)
+            ]
+            rows.append([f"{name}, {title}", *ratios])
+    print_table(
+        "Force RMSE, fenced over unfenced", ["model", "like the data", "far from them"], rows
+    )
+
+
+def hot_run(model, name):
+    """Say what happens in Langevin MD, and how the energy then drifts in 1 ps of NVE at 1 fs."""
+    start, shares, nearest = start_of(name), [], np.inf
+    bonds = bonds_of(start, 1.3)
+    for time, atoms in run_md(model, start, *RUNS[name], PICOSECONDS[name], 0):
+        if name != "NbMoTaW" and (bonds_of(atoms, 1.1) - bonds or bonds - bonds_of(atoms, 1.6)):
+            return [f"reacts at {time:.1f} ps", "", "", ""]
+        shares.append(atoms.calc.results["fence_energy"] / len(atoms))
+        nearest = min(nearest, closest(atoms))
+    before = atoms.get_total_energy()
+    VelocityVerlet(atoms, units.fs).run(1000)
+    drift = 1000 * (atoms.get_total_energy() - before) / len(atoms)
+    return [f"{time:.0f} ps", f"{nearest:.2f}", f"{1000 * np.mean(shares):.1f}", f"{drift:.1f}"]
+
+
+def runs(bench, names=tuple(SETS)):
+    for name in names:
+        models = loaded(bench, name).items()
+        rows = [
+            [title, *hot_run(model, name)]
+            for title, model in models
+            if title != "deep" or name == "solvent"
+        ]
+        header = ["model", "lasts", "closest pair (Å)", "fence (meV/atom)", "drift (meV/atom/ps)"]
+        print_table(f"{name} at {RUNS[name][0]} K", header, rows)
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "this run leans on")
+    main(__doc__, (grades, accuracy, runs), "grades.png")
