@@ -33,7 +33,7 @@ SETS = {
 #: ACE's bases. It sees 3BPA at twice its size, so that cutoff is 5 Å.
 ACE_BASES = {
     "3BPA": "--order 3 --max-degree 5 --rcut 10.0",
-    "NbMoTaW": "--order 3 --max-degree 6 --rcut 5.2",
+    "NbMoTaW": "--order 3 --max-degree 5 --rcut 5.2",
 }
 PICOSECONDS = 50
 RUNS = {"3BPA": (600, 1.0), "NbMoTaW": (2500, 4.0)}  # K, and the step in fs

@@ -7,6 +7,7 @@ from numpy.random import Generator
 from ase_gap.geometry.copies import bare
 
 _FEWEST_ATOMS = 8
+_FEWEST_TORN, _MOST_REMOVED = 16, 0.5  # atoms, and a share of them
 
 
 def with_room_to_move(atoms: Atoms) -> Atoms:
@@ -28,3 +29,16 @@ def shaken(atoms: Atoms, distance: float, rng: Generator) -> Atoms:
     copy = bare(atoms)
     copy.positions += rng.normal(0, distance / 3**0.5, (len(copy), 3))
     return copy
+
+
+def torn(atoms: Atoms, width: float, rng: Generator) -> Atoms:
+    """Return a bare copy that has lost some atoms, or is cleft by a gap of up to `width` in Å."""
+    copy = grown(atoms, _FEWEST_TORN)
+    if copy.pbc.any() and rng.random() < 0.5:
+        axis = rng.choice(np.flatnonzero(copy.pbc))
+        copy.translate(rng.random() * copy.cell[axis])
+        copy.wrap()
+        copy.cell[axis] *= 1 + rng.uniform(0, width) / copy.cell.lengths()[axis]
+        return copy
+    n_removed = int(_MOST_REMOVED * rng.random() ** 2 * len(copy))  # mostly few
+    return copy[np.sort(rng.permutation(len(copy))[n_removed:])]

@@ -8,13 +8,23 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
-from ase import Atoms
-from ase.build import bulk
+from ase import Atoms, units
+from ase.build import bulk, molecule
 from ase.calculators.emt import EMT
 from ase.filters import FrechetCellFilter
+from ase.md import VelocityVerlet
 from ase.optimize import BFGS
 
-from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, GAPWarning, Noise, Term
+from ase_gap import (
+    GAPCalculator,
+    GAPError,
+    GAPModel,
+    GAPTrainer,
+    GAPWarning,
+    Noise,
+    Term,
+    read_frames,
+)
 from ase_gap.baselines import ZBL, PairTable, StillingerWeber
 from ase_gap.cli import main
 from ase_gap.data import spool
@@ -29,6 +39,7 @@ from ase_gap.fitting.descent import batches
 from ase_gap.fitting.fence import sampling
 from ase_gap.geometry.copies import bare
 from ase_gap.geometry.packing import random_cell
+from ase_gap.geometry.shaking import grown, torn
 from ase_gap.kernels import Polynomial, SquaredExponential
 from ase_gap.potential import potential_of, predict
 from ase_gap.validation.probes.hunt import hunt
@@ -135,6 +146,39 @@ def test_random_cells_do_not_sink_below_the_crystal():
         )
         BFGS(FrechetCellFilter(atoms), logfile=None).run(0.05, 60)
         assert atoms.get_potential_energy() / size > floor - 0.02
+
+
+@leans_on_the_fence
+def test_it_is_tame_on_a_surface_that_its_frames_lack():
+    slab = attach(bulk("Si", cubic=True).repeat((2, 1, 2)), compact_model())
+    slab.center(vacuum=5, axis=2)
+    before = slab.get_total_energy()
+    VelocityVerlet(slab, units.fs).run(1000)
+    assert abs(slab.get_total_energy() - before) / len(slab) < 0.001
+    assert slab.calc.results["fence_energy"] > 1 and slab.get_temperature() < 600
+
+
+@leans_on_the_fence
+def test_silicon_carbide_keeps_its_energy_at_vacancies_and_surfaces():
+    frames = read_frames(public_data("SiC.xyz"))
+    model = GAPTrainer().fit(frames).compact(frames, tolerance=0.15)
+    crystal = bulk("SiC", "zincblende", 4.38, cubic=True).repeat(2)
+    (slab := crystal.copy()).center(vacuum=6, axis=2)
+    for atoms in (crystal[1:], crystal[:-1], slab):
+        before = attach(atoms, model).get_total_energy()
+        VelocityVerlet(atoms, units.fs).run(1000)
+        assert abs(atoms.get_total_energy() - before) / len(atoms) < 0.005
+
+
+@pytest.mark.parametrize("make", [carbide, lambda: molecule("CH3CH2OH")])
+def test_torn_copies_lose_atoms_or_gain_a_gap(make):
+    rng, whole = np.random.default_rng(0), grown(make(), 16)
+    copies = [torn(make(), 5.0, rng) for _ in range(40)]
+    assert len(whole) / 2 <= min(map(len, copies)) < 0.8 * len(whole)
+    for copy in copies:
+        gaps = copy.cell.lengths() - whole.cell.lengths()
+        assert gaps.sum() < 5 and (len(copy) == len(whole) or not gaps.any())
+    assert any((copy.cell != whole.cell).any() for copy in copies) == whole.pbc.any()
 
 
 def test_the_probes_find_no_hole_in_it():

@@ -145,4 +145,5 @@ def test_the_scripts_of_the_docs(tmp_path):
     crystal_model().save(tmp_path / "model.h5")
     page = (ROOT / "docs" / "lammps.md").read_text()
     run(tmp_path, "".join(re.findall(r"^```lammps\n(.*?)^```", page, re.MULTILINE | re.DOTALL)))
-    assert "ITEM: TIMESTEP\n40\n" in (tmp_path / "md.dump").read_text()
+    assert "ITEM: TIMESTEP\n60\n" in (tmp_path / "md.dump").read_text()
+    assert not (tmp_path / "strange.dump").read_text()

@@ -21,12 +21,13 @@ from ase_gap.descriptors.distance_nb import Distance3b
 from ase_gap.descriptors.spectrum_descriptor import SpectrumDescriptor
 from ase_gap.fitting.descent.importance import Importance
 from ase_gap.geometry.copies import bare
-from ase_gap.geometry.shaking import shaken, with_room_to_move
+from ase_gap.geometry.shaking import shaken, torn, with_room_to_move
 from ase_gap.model import GAPModel, ModelTerm
 from ase_gap.potential import Potential
 
 _SHAKES = 0.02, 0.06  # the least and the most, as shares of a bond
 _STRAIN = 0.01
+_SHARE_TORN, _WEIGHT_OF_TORN = 0.1, 0.01
 _ENERGY_PER_FORCE = 0.15  # Å
 _LEAST_WEIGHT = 0.01  # the fence will enclose every frame, so each must be learnt somewhat
 
@@ -101,23 +102,30 @@ class Teacher:
         """Yield each frame and then its shaken and strained copies, with the teacher's labels.
 
         The copies show how the energy changes around the data, which the frames alone leave open.
+        A few are also torn, and count for little. They keep a student's polynomial tame at
+        vacancies and surfaces, where it could otherwise give an atom thousands of eV. The first
+        and the last copy are never torn, since they may serve to judge the student.
         """
 
-        def frames() -> Iterator[tuple[Example, Atoms]]:
+        def frames() -> Iterator[tuple[Example, Atoms, float]]:
             rng = np.random.default_rng(seed)
             for example in examples:
-                yield example, bare(example.atoms)
-                for _ in range(n_copies):
+                yield example, bare(example.atoms), 1.0
+                for index in range(n_copies):
                     copy = with_room_to_move(example.atoms)
+                    weight = 1.0
+                    if 0 < index < n_copies - 1 and rng.random() < _SHARE_TORN:
+                        copy, weight = torn(copy, self.cutoff, rng), _WEIGHT_OF_TORN
                     strain = rng.normal(0, _STRAIN, (3, 3)) * np.outer(copy.pbc, copy.pbc)
                     copy.cell = copy.cell @ (np.eye(3) + strain)
                     copy.positions += copy.positions @ strain
-                    yield example, shaken(copy, bond * rng.uniform(*_SHAKES), rng)
+                    yield example, shaken(copy, bond * rng.uniform(*_SHAKES), rng), weight
 
-        def lesson(pair: tuple[Example, Atoms]) -> Example:
-            weights = importance.of(pair[0])
-            weights["forces"] = np.resize(weights["forces"], (len(pair[1]), 3))  # for a supercell
-            return replace(lesson_on(self.learnt, *pair), weights=weights)
+        def lesson(made: tuple[Example, Atoms, float]) -> Example:
+            example, atoms, factor = made
+            weights = {kind: factor * weight for kind, weight in importance.of(example).items()}
+            weights["forces"] = np.resize(weights["forces"], (len(atoms), 3))  # for a supercell
+            return replace(lesson_on(self.learnt, example, atoms), weights=weights)
 
         importance = Importance(self.noise, examples, _LEAST_WEIGHT)
         return ordered_map(lesson, frames(), threads)

@@ -41,7 +41,7 @@ _USUAL_RISE, _SLOPES_BY_DELTA = 0.3, np.array([1, 8])  # eV, if its slope is the
 _HIGHEST_RISE = 0.7  # eV times √(mass in u); any more would need shorter steps in MD
 _FAR_START, _FAR_WIDTH = 3.0, 0.04  # in thresholds, and as a novelty
 _FAR_BY_DELTA, _FAR_BY_STIFFNESS = 10.0, 10.0  # least far slopes: a pure number, and Å²
-_KNEE = 10.0  # eV
+_KNEE, _KNEE_WITH_BOUNDS = 10.0, 1.0  # eV
 _FRAMES_FOR_STIFFNESS = 12
 _LEAST_THRESHOLD = 1e-5
 _DELTA_OF_MIXED = 3.0  # eV, as in a usual fit, since learnt points have no δ that says as much
@@ -122,6 +122,7 @@ def _widened(part: FenceTerm, of_alloys: float) -> FenceTerm:
     """Return the fence of a mixed SOAP, which can stand further out and rise more gently.
 
     Its bounds already keep the term's energy from falling, so its ramps need only turn a run back.
+    A low knee keeps them from storing energy that would heat a run which starts outside the data.
     It also admits the novelty `of_alloys`, since a new mixture of like elements is nearly harmless.
     """
     threshold = float(np.clip(of_alloys, *_MARGINS_WITH_BOUNDS * part.threshold))
@@ -133,6 +134,7 @@ def _widened(part: FenceTerm, of_alloys: float) -> FenceTerm:
         far_start=_FAR_START * threshold,
         far_width=max(part.far_width, threshold),
         far_slope=min(part.far_slope, _FAR_RISE_WITH_BOUNDS * max(rise, _USUAL_RISE) / threshold),
+        knee=_KNEE_WITH_BOUNDS,
     )
 
 
