@@ -164,8 +164,8 @@ def test_silicon_carbide_keeps_its_energy_at_vacancies_and_surfaces():
     model = GAPTrainer().fit(frames).compact(frames, tolerance=0.15)
     crystal = bulk("SiC", "zincblende", 4.38, cubic=True).repeat(2)
     (slab := crystal.copy()).center(vacuum=6, axis=2)
-    for atoms in (crystal[1:], crystal[:-1], slab):
-        before = attach(atoms, model).get_total_energy()
+    for start in (crystal[1:], crystal[:-1], slab):
+        before = (atoms := attach(start, model)).get_total_energy()
         VelocityVerlet(atoms, units.fs).run(1000)
         assert abs(atoms.get_total_energy() - before) / len(atoms) < 0.005
 

@@ -15,11 +15,12 @@ from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.fitting import automatic
 from ase_gap.fitting.compact import channels
 from ase_gap.fitting.fence import building
+from ase_gap.fitting.fence.sampling import novelty_of_alloys, vectors_of
 from ase_gap.fitting.finishing import finish
 from ase_gap.fitting.fit import Fit
 from ase_gap.learning import IncrementalFit
 from ase_gap.potential import DEVIATIONS
-from tests.support import assert_same_predictions, leans_on_the_fence, quippy_calculator
+from tests.support import assert_same_predictions, quippy_calculator
 
 pytestmark = pytest.mark.slow
 
@@ -50,20 +51,23 @@ def test_seven_elements_are_learnt_well_and_with_honest_deviations():
     assert found["forces"][1].mean() < 5 * forces
 
 
-@leans_on_the_fence
 def test_the_fence_admits_an_alloy_that_was_learnt_from_its_binaries(monkeypatch):
-    binaries = combinations(["Cu", "Ag", "Au", "Pd"], 2)
-    frames = [one for n, pair in enumerate(binaries) for one in alloy_frames(pair, 12, n)]
-    model, test = (
-        GAPTrainer(preset="fast").fit(frames),
-        alloy_frames(["Cu", "Ag", "Au", "Pd"], 10, 9),
-    )
-    assert is_mixed(model.terms)
-    assert errors_of(model, test)[1] < 1.2 * errors_of(model.unfenced, test)[1]
-    assert GAPCalculator(model).get_property("grade", test[0]).max() > 1
-    monkeypatch.setattr(building, "_widened", lambda part, _: part)
-    tight = finish(model, read_examples(frames)[0], 1, fence=True)
-    assert errors_of(tight, test)[1] > 1.5 * errors_of(model, test)[1]
+    elements = ["Ag", "Au", "Pd", "Pt"]
+    binaries = enumerate(combinations(elements, 2))
+    frames = [one for seed, pair in binaries for one in alloy_frames(pair, 20, seed)]
+    model, test = GAPTrainer(preset="fast").fit(frames), alloy_frames(elements, 10, 9)
+    novelty = max(building.novelty_in_thresholds(model.fence, atoms) for atoms in test)
+    assert is_mixed(model.terms) and 1 / 1.5 < novelty < 1
+    assert max(GAPCalculator(model).get_property("grade", atoms).max() for atoms in test) > 1
+
+    examples, part = read_examples(frames)[0], model.fence[0]
+    usual = np.concatenate([vectors_of([part.descriptor], atoms)[0] for atoms in frames])
+    of_alloys = novelty_of_alloys(part.boundary, examples, elements)
+    assert of_alloys > np.quantile(part.ellipsoid.novelty(usual), 0.99)
+    assert novelty_of_alloys(part.boundary, examples, ["Ag", "O"]) == 0
+    monkeypatch.setattr(building, "novelty_of_alloys", lambda *_: np.inf)
+    widest = finish(model, examples, 1, fence=True).fence[0]
+    assert widest.threshold == pytest.approx(2.5 / 1.5 * part.threshold)
 
 
 def test_the_plan_does_not_grow_with_the_elements():

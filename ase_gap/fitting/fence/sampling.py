@@ -120,10 +120,8 @@ def enclosing_all(
         if not any(map(len, stragglers)):
             break
     held_out = ordered_map(held_out_novelty, samples.values(), threads)
-    return {
-        descriptor: _extent(descriptor, *found)
-        for descriptor, *found in zip(descriptors, ellipsoids, pools, edges, held_out, strict=True)
-    }
+    extents = map(_extent, descriptors, ellipsoids, pools, edges, held_out)
+    return dict(zip(descriptors, extents, strict=True))
 
 
 def _extent(
