@@ -8,6 +8,7 @@ from ase_gap.descriptors.distance_2b import Distance2b
 from ase_gap.descriptors.eam_density import EAMDensity
 from ase_gap.descriptors.mixed_soap import MixedSOAP  # noqa: F401  (files name it)
 from ase_gap.descriptors.molecular import Molecules, WaterDimer, WaterMonomer
+from ase_gap.descriptors.overbonding import Overbonding  # noqa: F401  (files name it)
 from ase_gap.descriptors.soap import SOAP
 from ase_gap.descriptors.soap_turbo import SOAPTurbo
 from ase_gap.geometry.neighbours import Neighbours

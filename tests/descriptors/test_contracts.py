@@ -28,6 +28,7 @@ from ase_gap.descriptors import (
     WaterMonomer,
 )
 from ase_gap.descriptors.distance_nb import Distance3b
+from ase_gap.descriptors.overbonding import Overbonding
 from ase_gap.fitting.linear.rows import weighted_rows
 from ase_gap.geometry.neighbours import Neighbours
 from ase_gap.kernels import PiecewisePolynomial, Polynomial, SquaredExponential
@@ -106,11 +107,14 @@ MODERN = {
 }
 OF_ATOMS = DESCRIPTORS | TRIPLETS | MODERN
 EVERY_DESCRIPTOR = OF_ATOMS | {name: case[0] for name, case in MOLECULAR.items()}
+EVERY_DESCRIPTOR["overbonding"] = Overbonding(
+    cutoff=3.1, species=["C", "Si"], patterns=[[[0, 1, 1], [1, 0, 2]], [[1, 1, 1]]]
+)
 EVERY_KERNEL = KERNELS | {"wide": SquaredExponential(delta=1.3, theta=3.0, f0=0.2)}
 EVERY_KERNEL["a user's"] = RationalQuadratic(delta=0.8, theta=2.0)
 EVERY_KERNEL["pp"] = PiecewisePolynomial(delta=1.2, theta=4.0, f0=0.2)
 CASES = [
-    *product(MODERN, ["gaussian"]),
+    *product([*MODERN, "overbonding"], ["gaussian"]),
     *product(["2b", "3b", "turbo", "connected triplets"], ["pp"]),
     *product(DESCRIPTORS, KERNELS),
     *product([*TRIPLETS, *MOLECULAR], ["wide", "polynomial"]),

@@ -61,10 +61,11 @@ def test_it_is_the_mahalanobis_distance_and_changes_no_force(make, fence):
     model, expected = make(), np.zeros(len(ATOMS))
     for boundary in model.all_boundaries:
         descriptor, shape = boundary.descriptor, boundary.ellipsoid
-        y = vectors_of([descriptor], ATOMS)[0] - shape.mean
+        found = descriptor.compute(ATOMS)
+        y, taken = found.values - shape.mean, found.owners[:, 0]
         metric = np.eye(len(shape.mean)) - shape.axes @ shape.axes.T
-        taken = descriptor.takes_elements(ATOMS.numbers) if descriptor.element_field else ...
-        expected[taken] = np.sqrt(np.sum(y @ metric * y, axis=1)) / boundary.edge
+        distances = np.sqrt(np.sum(y @ metric * y, axis=1))
+        expected[taken] = np.maximum(expected[taken], distances / boundary.edge)
         assert_close(
             np.linalg.norm(shape.whitened(y + shape.mean), axis=1),
             shape.novelty(y + shape.mean),

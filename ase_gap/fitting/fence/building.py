@@ -19,6 +19,7 @@ from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
+from ase_gap.descriptors.overbonding import Overbonding
 from ase_gap.fitting.automatic import plain_environments
 from ase_gap.fitting.fence.sampling import (
     FEWEST_ATOMS,
@@ -53,6 +54,8 @@ _WIDENING = 1.5  # of the range of the data's local energies
 _LEAST_ROOM = np.array([-0.1, 1.0])  # eV, below the lowest and above the highest
 _DEEP_SLOPES = 0.08, 1.0  # eV on the near and the far ramp
 _DEEP_NEAR_RAMP, _DEEP_FAR_WIDTH = 2.0, 1.0  # novelties
+_COVALENT = "H", "B", "C", "N", "O", "F", "P", "S", "Cl", "Br", "I"
+_SPARE_BONDS, _ENERGY_OF_A_BOND = 0.25, 3.0  # what an atom may have over its patterns, and in eV
 
 
 def fence_for(
@@ -101,7 +104,8 @@ def fence_for(
         if descriptor.has_arbitrary_scale:
             part = _widened(part, novelty_of_alloys(boundary, examples, model.elements))
         fence.append(part)
-    return tuple(_with_bounds(fence, model, samples, examples, threads))
+    fence = _with_bounds(fence, model, samples, examples, threads)
+    return (*fence, *_against_overbonding(model, examples))
 
 
 def boundaries_for(
@@ -115,7 +119,7 @@ def boundaries_for(
         if others := [one for one in dict.fromkeys(descriptors) if one not in networks]:
             shapes = enclosing_all(sample_of(others, examples, threads), examples, threads)
             found += [boundary for boundary, _ in shapes.values()]
-    return tuple(found)
+    return (*found, *(part.boundary for part in _against_overbonding(model, examples)))
 
 
 def _widened(part: FenceTerm, of_alloys: float) -> FenceTerm:
@@ -156,6 +160,28 @@ def _around_a_network(boundary: Boundary, ellipsoid: Ellipsoid, threshold: float
         far_slope=_DEEP_SLOPES[1],
         knee=_KNEE,
     )
+
+
+def _against_overbonding(model: GAPModel, examples: Sequence[Example]) -> list[FenceTerm]:
+    """Return what keeps a network from giving an atom more covalent bonds than the data show.
+
+    Frames of whole molecules never show that valence saturates, so a network may give an amine's
+    nitrogen a fourth bond, and gain an eV by it. Its features find too little novelty in that.
+    """
+    species = [element for element in model.elements if element in _COVALENT]
+    if not species or not any(isinstance(term.descriptor, DeepDescriptor) for term in model.terms):
+        return []
+    part = FenceTerm(
+        descriptor=Overbonding.beyond((example.atoms for example in examples), species),
+        ellipsoid=Ellipsoid(mean=np.zeros(1), axes=np.zeros((1, 1))),
+        threshold=_SPARE_BONDS,
+        slope=_ENERGY_OF_A_BOND,
+        far_start=_SPARE_BONDS + 2,
+        far_width=1.0,
+        far_slope=_ENERGY_OF_A_BOND,
+        knee=_KNEE,
+    )
+    return [part]
 
 
 def novelty_in_thresholds(fence: Sequence[FenceTerm], atoms: Atoms) -> float:
