@@ -1,24 +1,20 @@
-"""The preset "deep": its errors over three seeds, its place beside ACE and MACE, and its MD."""
+"""The preset "deep": its errors over three seeds, and its place beside ACE and MACE."""
 
 import json
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from ase import units
 from ase.build import bulk
-from ase.md import Langevin
+from fence import training_file
 from front import main
 from matplotlib.figure import Figure
 from processes import PROGRAMS, print_table, run
 from workloads import DATA
 
-from ase_gap import GAPCalculator, GAPModel, GAPWarning, read_frames
+from ase_gap import GAPModel, read_frames
 from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import coverage, errors_and_deviations, predictions_for, remainders, score
 from ase_gap.geometry.copies import bare
-from ase_gap.geometry.molecules import bonds_of
-from ase_gap.geometry.neighbours import neighbours_within
 from ase_gap.potential import DEVIATIONS
 
 SEEDS = (0, 1, 2)
@@ -35,8 +31,6 @@ ACE_BASES = {
     "3BPA": "--order 3 --max-degree 5 --rcut 10.0",
     "NbMoTaW": "--order 3 --max-degree 5 --rcut 5.2",
 }
-PICOSECONDS = 50
-RUNS = {"3BPA": (600, 1.0), "NbMoTaW": (2500, 4.0)}  # K, and the step in fs
 
 
 def made(bench, name, *command, threads=1):
@@ -50,7 +44,7 @@ def made(bench, name, *command, threads=1):
 
 def deep(bench, name, seed):
     options = "--preset", "deep", "--seed", seed
-    return made(bench, f"{name}_deep{seed}", "fit", DATA / f"{name}_train.xyz", *options)
+    return made(bench, f"{name}_deep{seed}", "fit", training_file(name), *options)
 
 
 def examples_of(name, config_type=None):
@@ -137,7 +131,7 @@ def our_models(bench, name, compacted=("deep", "default")):
     ours = {"deep": deep(bench, name, 0)[0], "default": bench.full(name)}
     ours["fast"] = bench.full(name, "fast")
     for title in compacted:
-        command = "compact", ours[title], DATA / f"{name}_train.xyz"
+        command = "compact", ours[title], training_file(name)
         ours[f"{title}, compact"] = made(bench, f"{name}_{title}_compact", *command)[0]
     return ours
 
@@ -186,52 +180,5 @@ def front(bench, names=tuple(ACE_BASES)):
     figure.savefig(bench.plot, dpi=110)
 
 
-def trajectory(path, atoms, temperature, femtoseconds):
-    """Return a row that says what happens in Langevin MD."""
-    atoms.calc, rng = GAPCalculator(path, threads=1), np.random.default_rng(0)
-    options = {
-        "temperature_K": temperature,
-        "friction": 0.005 / units.fs,
-        "rng": rng,
-        "fixcm": False,
-    }
-    dynamics, bonds = Langevin(atoms, femtoseconds * units.fs, **options), bonds_of(atoms, 1.3)
-    samples, lowest = [], atoms.get_potential_energy()
-    for _ in range(round(10 * PICOSECONDS)):
-        dynamics.run(round(100 / femtoseconds))
-        energy, closest = atoms.get_potential_energy(), neighbours_within(atoms, 4).distances.min()
-        changed = not bonds_of(atoms, 1.2) <= bonds <= bonds_of(atoms, 1.5)
-        fence = atoms.calc.results["fence_energy"]
-        samples.append(
-            ((energy - lowest) / len(atoms), closest, fence, changed, atoms.get_temperature())
-        )
-    energies, closest, fence, changed, warmth = np.transpose(samples[10:])
-    return [
-        f"{warmth.mean():.0f}",
-        f"{energies.min():.2f} to {energies.max():.2f}",
-        f"{closest.min():.2f}",
-        f"{fence.max():.3f}",
-        "-" if atoms.pbc.any() else f"{changed.sum():.0f}",
-    ]
-
-
-def dynamics(bench):
-    with warnings.catch_warnings(action="ignore", category=GAPWarning):
-        rows = [
-            [name, *trajectory(deep(bench, name, 0)[0], cell_of(name), *setting)]
-            for name, setting in RUNS.items()
-        ]
-    header = [
-        "system",
-        "K",
-        "energy over the start (eV/atom)",
-        "closest pair (Å)",
-        "most fence (eV)",
-    ]
-    print_table(
-        f"{PICOSECONDS} ps, sampled every 0.1 ps", [*header, "samples with other bonds"], rows
-    )
-
-
 if __name__ == "__main__":
-    main(__doc__, (errors, threads, front, dynamics), "deep.png")
+    main(__doc__, (errors, threads, front), "deep.png")

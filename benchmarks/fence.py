@@ -35,10 +35,14 @@ SOLID_UP_TO = {"Si": 0.3, "Mo": 0.62}
 _SUNK = 1.0  # eV per atom below the crystal, at which a run is given up
 
 
+def training_file(name):
+    return DATA / ("SiC.xyz" if name == "SiC" else f"{name}_train.xyz")
+
+
 def training_frames(name):
     """Return a training set. "Si crystal" is that of Si without its liquids and surfaces."""
     element = name.split()[0]
-    frames = read_frames(DATA / ("SiC.xyz" if name == "SiC" else f"{element}_train.xyz"))
+    frames = read_frames(training_file(element))
     if not name.endswith("crystal"):
         return frames
     energies = np.array([atoms.get_potential_energy() / len(atoms) for atoms in frames])
@@ -122,7 +126,7 @@ def _melt(model, name, floor):
     return f"{lowest:.2f}, {nearest:.2f}"
 
 
-def _random_cells(model, name, floor):
+def random_cells(model, name, floor):
     crystal, rng, found = CRYSTALS[name], np.random.default_rng(0), []
     for size in (4, 6, 8, 8, 12) * 2:
         volume = size * crystal.get_volume() / len(crystal) * rng.uniform(0.8, 1.3)
@@ -135,13 +139,18 @@ def _random_cells(model, name, floor):
     return "{:.3f}, {:.2f}".format(*np.min(found, axis=0))
 
 
+def crystal_energy(model, name):
+    """Return that of the relaxed crystal, in eV per atom."""
+    crystal = relaxed(CRYSTALS[name], GAPCalculator(model), cell_too=True)
+    return crystal.get_potential_energy() / len(crystal)
+
+
 def solids(model_of):
     rows = []
     for name, data in (("Si", "Si crystal"), ("Mo", "Mo crystal"), ("SiC", "SiC")):
         model = model_of(data)
-        crystal = relaxed(CRYSTALS[name], GAPCalculator(model), cell_too=True)
-        floor = crystal.get_potential_energy() / len(crystal)
-        runs = [(run, own) for run in (_melt, _random_cells) for own in (model.unfenced, model)]
+        floor = crystal_energy(model, name)
+        runs = [(run, own) for run in (_melt, random_cells) for own in (model.unfenced, model)]
         rows.append([data, *(run(own, name, floor) for run, own in runs)])
     header = ["data", "MD, no fence", "MD", "random cells, no fence", "random cells"]
     print_table("Lowest energy above the crystal (eV/atom), closest pair (Å)", header, rows)

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 from ase import units
 from ase.md import VelocityVerlet
-from deep import alloy_cell, cell_of, examples_of, figures_of, our_models
-from fence import closest, liquid, run_md, training_frames
+from deep import ACE_BASES, SEEDS, cell_of, deep, examples_of, figures_of, our_models
+from fence import CRYSTALS, closest, crystal_energy, liquid, random_cells, run_md, training_frames
 from front import main
 from jobs import mean_time
 from matplotlib.figure import Figure
@@ -21,12 +21,17 @@ from ase_gap.potential import DEVIATIONS, GRADE
 
 #: The config_types of each test set that are like its training set, and those that are far from it.
 SETS = {"3BPA": ("300K", "1200K"), "NbMoTaW": (None, "Multinary_Test"), "solvent": (None, None)}
-RUNS = {"3BPA": (600, 1.0), "NbMoTaW": (2500, 4.0), "solvent": (500, 0.5)}  # K, and the step in fs
-PICOSECONDS = {"3BPA": 50, "NbMoTaW": 20, "solvent": 5}
+#: The temperature in K, the step in fs, and the picoseconds of each hot run. Deep models get half.
+RUNS = {
+    "3BPA": (600, 1.0, 100),
+    "NbMoTaW": (2500, 4.0, 100),
+    "solvent": (500, 0.5, 20),
+    "SiC": (4000, 1.0, 40),
+}
 
 
 def loaded(bench, name):
-    paths = our_models(bench, name, ["default"] if name == "solvent" else ["deep", "default"])
+    paths = our_models(bench, name, ["deep", "default"] if name in ACE_BASES else ["default"])
     return {title: GAPModel.load(path) for title, path in paths.items()}
 
 
@@ -40,7 +45,7 @@ def near_and_far(name):
 def start_of(name):
     if name == "solvent":
         return liquid(training_frames(name), 0)
-    return alloy_cell(3) if name == "NbMoTaW" else cell_of(name)
+    return CRYSTALS[name] if name == "SiC" else cell_of(name)
 
 
 def cost_of_grades(model, atoms):
@@ -103,33 +108,50 @@ def accuracy(bench):
     )
 
 
-def hot_run(model, name):
-    """Say what happens in Langevin MD, and how the energy then drifts in 1 ps of NVE at 1 fs."""
+def drift_of(atoms):
+    """Return the change of the total energy in 1 ps of NVE at 1 fs, in meV per atom."""
+    before = atoms.get_total_energy()
+    VelocityVerlet(atoms, units.fs).run(1000)
+    return f"{1000 * (atoms.get_total_energy() - before) / len(atoms):.1f}"
+
+
+def hot_run(model, name, picoseconds):
+    """Say what happens in Langevin MD, and how the energy drifts after it."""
     start, shares, nearest = start_of(name), [], np.inf
-    bonds = bonds_of(start, 1.3)
-    for time, atoms in run_md(model, start, *RUNS[name], PICOSECONDS[name], 0):
-        if name != "NbMoTaW" and (bonds_of(atoms, 1.1) - bonds or bonds - bonds_of(atoms, 1.6)):
+    bonds, is_molecular = bonds_of(start, 1.3), 1 in start.numbers
+    for time, atoms in run_md(model, start, *RUNS[name][:2], picoseconds, 0):
+        if is_molecular and (bonds_of(atoms, 1.1) - bonds or bonds - bonds_of(atoms, 1.6)):
             return [f"reacts at {time:.1f} ps", "", "", ""]
         shares.append(atoms.calc.results["fence_energy"] / len(atoms))
         nearest = min(nearest, closest(atoms))
-    before = atoms.get_total_energy()
-    VelocityVerlet(atoms, units.fs).run(1000)
-    drift = 1000 * (atoms.get_total_energy() - before) / len(atoms)
-    return [f"{time:.0f} ps", f"{nearest:.2f}", f"{1000 * np.mean(shares):.1f}", f"{drift:.1f}"]
+    return [f"{time:.0f} ps", f"{nearest:.2f}", f"{1000 * np.mean(shares):.1f}", drift_of(atoms)]
 
 
-def runs(bench, names=tuple(SETS)):
+def runs(bench, names=tuple(RUNS)):
     for name in names:
-        models = loaded(bench, name).items()
+        models, (temperature, _, picoseconds) = loaded(bench, name), RUNS[name]
+        if name == "3BPA":  # a hole may belong to one seed's network
+            models |= {f"deep, seed {n}": GAPModel.load(deep(bench, name, n)[0]) for n in SEEDS[1:]}
         rows = [
-            [title, *hot_run(model, name)]
-            for title, model in models
-            if title != "deep" or name == "solvent"
+            [title, *hot_run(model, name, picoseconds / (1 + title.startswith("deep")))]
+            for title, model in models.items()
         ]
         header = ["model", "lasts", "closest pair (Å)", "fence (meV/atom)", "drift (meV/atom/ps)"]
-        print_table(f"{name} at {RUNS[name][0]} K", header, rows)
+        print_table(f"{name} at {temperature} K", header, rows)
+
+
+def defects(bench):
+    """Try SiC, whose frames hold neither vacancies nor surfaces, on those and on random cells."""
+    crystal, rows = CRYSTALS["SiC"], []
+    (slab := crystal.copy()).center(vacuum=6, axis=2)
+    for title, model in loaded(bench, "SiC").items():
+        starts = crystal[1:], slab
+        drifts = [drift_of(next(run_md(model, start, 300, 1.0, 1, 0))[1]) for start in starts]
+        rows.append([title, *drifts, random_cells(model, "SiC", crystal_energy(model, "SiC"))])
+    header = ["model", "vacancy", "slab", "random cells: eV/atom, closest pair"]
+    print_table("SiC: the drift in NVE from 300 K (meV/atom/ps), and holes", header, rows)
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "this run leans on")
-    main(__doc__, (grades, accuracy, runs), "grades.png")
+    warnings.filterwarnings("ignore", "this run leans on|logm result")
+    main(__doc__, (grades, accuracy, runs, defects), "grades.png")

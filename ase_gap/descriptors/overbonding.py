@@ -135,7 +135,7 @@ class Overbonding(Descriptor, stored_as="overbonding"):
 
 
 def _square_excesses(counts: Floats, patterns: Floats) -> tuple[Floats, Floats]:
-    """Return e_p², (I, P), and its parts max(n - p, 0), for (I, K) counts and (I, P, K) patterns."""
+    """Return e_p², (I, P), and max(n - p, 0), for (I, K) counts and (I, P, K) patterns."""
     excesses = np.maximum(counts[:, None] - patterns, 0)
     return np.einsum("ipk,ipk->ip", excesses, excesses) + _TINY, excesses
 
