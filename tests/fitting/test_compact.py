@@ -123,8 +123,7 @@ def test_it_is_an_ordinary_model(tmp_path):
     assert model.tabulate() is model and model.joined_core is not None
     assert GAPTrainer.from_model(model).e0 == GAPTrainer.from_model(crystal_model()).e0 == model.e0
     assert not any(predict(model, atoms).fence_energy for atoms in crystal_frames())
-    with pytest.raises(GAPError, match="compact"):
-        GAPCalculator(model, uncertainty=True)
+    assert GAPCalculator(model, uncertainty=True).get_property("forces_std", FRESH[0]).min() > 0
 
 
 def test_quippy_runs_its_xml(tmp_path):

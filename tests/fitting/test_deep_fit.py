@@ -91,7 +91,7 @@ def test_it_learns_an_alloy_and_knows_how_well():
 
 
 def test_its_grade_rises_with_the_heat_and_with_the_error():
-    frames = [label(shaken(atoms, 0, 0.01 * n, 0), EMT()) for n, atoms in enumerate(UNSEEN)]
+    frames = [label(shaken(atoms, n, 0.02 * n, 0), EMT()) for n, atoms in enumerate(UNSEEN)]
     found = [predict(fitted().unfenced, atoms, ["grade"]) for atoms in frames]
     grades = np.concatenate([one.grades for one in found])
     misses = [one.forces - atoms.get_forces() for one, atoms in zip(found, frames, strict=True)]
@@ -350,6 +350,7 @@ def test_the_commands_take_a_deep_model(tmp_path, monkeypatch, capsys):
         assert printed in capsys.readouterr().out, line
     small = GAPModel.load("small.h5")
     assert small.terms[0].descriptor.n_rounds == 1 and small.fence and force_error(small) < 0.06
+    assert_close(small.terms[0].descriptor.morse, fitted().terms[0].descriptor.morse, 0)
     assert main(["fit", "train.xyz", "-o", "gap.xml", "--preset", "deep"]) == 1
     assert "learnt network" in capsys.readouterr().err
 

@@ -129,8 +129,13 @@ class DeepCourse(Course):
         return smaller_networks(deep.architecture)
 
     def student(self, size: Architecture, sample: Batch) -> DeepStudent:
+        """It keeps the teacher's Morse curves. Its own would be deeper, and leave holes."""
         deep: Any = self.teacher.environments[0]
-        blank = replace(deep, architecture=size, species=self.elements, parameters=None, morse=None)
+        kept = [deep.species.index(element) for element in self.elements]
+        morse = None if deep.morse is None else deep.morse[np.ix_(kept, kept)]
+        blank = replace(
+            deep, architecture=size, species=self.elements, parameters=None, morse=morse
+        )
         return DeepStudent(blank, None, sample, np.random.default_rng(self.seed))
 
     def train(

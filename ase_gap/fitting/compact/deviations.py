@@ -6,14 +6,15 @@ measured, and the teacher's error is drawn from the deviation that the teacher s
 with no deviations leaves only the labels to go by, and errors on those are somewhat too small.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from ase_gap.data.labels import Example
 from ase_gap.data.scores import comparable, prediction_for, subtract
-from ase_gap.data.spool import spread_over
+from ase_gap.data.spool import spread_over, subset
 from ase_gap.fitting.calibration import floor_and_gain
 from ase_gap.geometry.shaking import shaken, with_room_to_move
 from ase_gap.model import GAPModel
@@ -29,9 +30,11 @@ def calibration_of(
     teacher: GAPModel, examples: Sequence[Example], seed: int, threads: int, student: GAPModel
 ) -> Calibration | None:
     """Return the student's calibration, or None if nothing tells how large its errors are."""
-    trials, reach = spread_over(examples, _FRAMES), reach_of(student.terms)
+    sample = subset(examples, spread_over(range(len(examples)), _FRAMES))
+    reach = reach_of(student.terms)
+    trials: Iterable[Example] = sample
     if teacher.has_deviations:
-        trials = list(_likely_truths(teacher.unfenced, trials, seed, threads))
+        trials = _likely_truths(teacher.unfenced, sample, seed, threads)
     found: dict[str, list[np.ndarray]] = {"energy": [], "forces": []}
     for trial in trials:
         predicted = prediction_for(student.unfenced, [GRADE], trial, threads)
@@ -58,7 +61,7 @@ def _likely_truths(
 ) -> Iterator[Example]:
     """Yield shaken copies of the frames, whose labels are drawn from the teacher's predictions."""
     rng = np.random.default_rng([seed, 1])
-    for example in list(examples) * -(-_FEWEST_COPIES // len(examples)):
+    for example in chain(*[examples] * -(-_FEWEST_COPIES // len(examples))):
         atoms = shaken(with_room_to_move(example.atoms), _SHAKE, rng)
         copy = Example(atoms, example.place, example.config_type, {}, np.ones(len(atoms), bool))
         told = prediction_for(teacher, DEVIATIONS, copy, threads)

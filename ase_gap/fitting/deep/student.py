@@ -79,7 +79,7 @@ class DeepStudent:
     def __init__(
         self, descriptor: DeepDescriptor, read_out: Floats | None, sample: Batch, rng: Generator
     ) -> None:
-        descriptor = with_morse(descriptor, sample) if read_out is None else descriptor
+        descriptor = with_morse(descriptor, sample) if descriptor.morse is None else descriptor
         self._descriptor, self.elements = descriptor, list(descriptor.named_elements)
         self.cutoff, self.force_scale = descriptor.cutoff, sample.typical_force
         self._types, architecture = type_table(self.elements), descriptor.architecture
