@@ -19,12 +19,15 @@ from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
-from ase_gap.descriptors.overbonding import Overbonding
 from ase_gap.fitting.automatic import plain_environments
+from ase_gap.fitting.fence.networks import (
+    against_overbonding,
+    around_a_network,
+    boundary_of_a_network,
+)
 from ase_gap.fitting.fence.sampling import (
     FEWEST_ATOMS,
     SHAKE,
-    boundary_of_a_network,
     enclosing_all,
     novelty_of_alloys,
     sample_of,
@@ -52,16 +55,12 @@ _MARGINS_WITH_BOUNDS = np.array([1.5, 2.5])  # on the threshold: the least, and 
 _FAR_RISE_WITH_BOUNDS = 3.0  # times the near ramp's rise
 _WIDENING = 1.5  # of the range of the data's local energies
 _LEAST_ROOM = np.array([-0.1, 1.0])  # eV, below the lowest and above the highest
-_DEEP_SLOPES = 0.08, 1.0  # eV on the near and the far ramp
-_DEEP_NEAR_RAMP, _DEEP_FAR_WIDTH = 2.0, 1.0  # novelties
-_COVALENT = "H", "B", "C", "N", "O", "F", "P", "S", "Cl", "Br", "I"
-_SPARE_BONDS, _ENERGY_OF_A_BOND = 0.25, 3.0  # what an atom may have over its patterns, and in eV
 
 
 def fence_for(
     model: GAPModel, examples: Sequence[Example], errors: Mapping[str, Any], threads: int
 ) -> tuple[FenceTerm, ...]:
-    """Return a fence around these frames, with one term for each descriptor of environments.
+    """Return a fence around these frames, with a term for each descriptor of environments.
 
     An environment's novelty s measures how far the model extrapolates there. The threshold lies at
     1.5 times the largest novelty of the training frames, or of frames held out by cross-validation.
@@ -83,8 +82,7 @@ def fence_for(
     for descriptor, (boundary, enclosed) in shapes.items():
         threshold, delta = max(MARGIN * enclosed, _LEAST_THRESHOLD), deltas[descriptor]
         if isinstance(descriptor, DeepDescriptor):
-            graded = boundary_of_a_network(descriptor, examples)
-            fence.append(_around_a_network(graded, boundary.ellipsoid, threshold))
+            fence.append(around_a_network(boundary, threshold, examples))
             continue
         unit = 1.0
         if descriptor.has_arbitrary_scale:
@@ -105,7 +103,7 @@ def fence_for(
             part = _widened(part, novelty_of_alloys(boundary, examples, model.elements))
         fence.append(part)
     fence = _with_bounds(fence, model, samples, examples, threads)
-    return (*fence, *_against_overbonding(model, examples))
+    return (*fence, *against_overbonding(model, examples))
 
 
 def boundaries_for(
@@ -119,7 +117,7 @@ def boundaries_for(
         if others := [one for one in dict.fromkeys(descriptors) if one not in networks]:
             shapes = enclosing_all(sample_of(others, examples, threads), examples, threads)
             found += [boundary for boundary, _ in shapes.values()]
-    return (*found, *(part.boundary for part in _against_overbonding(model, examples)))
+    return (*found, *(part.boundary for part in against_overbonding(model, examples)))
 
 
 def _widened(part: FenceTerm, of_alloys: float) -> FenceTerm:
@@ -140,48 +138,6 @@ def _widened(part: FenceTerm, of_alloys: float) -> FenceTerm:
         far_slope=min(part.far_slope, _FAR_RISE_WITH_BOUNDS * max(rise, _USUAL_RISE) / threshold),
         knee=_KNEE_WITH_BOUNDS,
     )
-
-
-def _around_a_network(boundary: Boundary, ellipsoid: Ellipsoid, threshold: float) -> FenceTerm:
-    """Return a wide and soft fence, whose ramps are measured in the features' own units.
-
-    A network is still sound well outside its data. Further out its features grow steeply, so a
-    tight or stiff fence would itself throw MD off its time step.
-    """
-    return FenceTerm(
-        descriptor=boundary.descriptor,
-        ellipsoid=ellipsoid,
-        grading=boundary.ellipsoid,
-        edge=boundary.edge,
-        threshold=threshold,
-        slope=_DEEP_SLOPES[0],
-        far_start=threshold + _DEEP_NEAR_RAMP,
-        far_width=_DEEP_FAR_WIDTH,
-        far_slope=_DEEP_SLOPES[1],
-        knee=_KNEE,
-    )
-
-
-def _against_overbonding(model: GAPModel, examples: Sequence[Example]) -> list[FenceTerm]:
-    """Return what keeps a network from giving an atom more covalent bonds than the data show.
-
-    Frames of whole molecules never show that valence saturates, so a network may give an amine's
-    nitrogen a fourth bond, and gain an eV by it. Its features find too little novelty in that.
-    """
-    species = [element for element in model.elements if element in _COVALENT]
-    if not species or not any(isinstance(term.descriptor, DeepDescriptor) for term in model.terms):
-        return []
-    part = FenceTerm(
-        descriptor=Overbonding.beyond((example.atoms for example in examples), species),
-        ellipsoid=Ellipsoid(mean=np.zeros(1), axes=np.zeros((1, 1))),
-        threshold=_SPARE_BONDS,
-        slope=_ENERGY_OF_A_BOND,
-        far_start=_SPARE_BONDS + 2,
-        far_width=1.0,
-        far_slope=_ENERGY_OF_A_BOND,
-        knee=_KNEE,
-    )
-    return [part]
 
 
 def novelty_in_thresholds(fence: Sequence[FenceTerm], atoms: Atoms) -> float:

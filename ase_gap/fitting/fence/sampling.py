@@ -18,7 +18,6 @@ from ase_gap.fitting.fence.enclosure import (
     HELD_OUT_SHARE,
     enclosing,
     held_out_novelty,
-    of_full_covariance,
 )
 from ase_gap.fitting.points.candidates import Reservoir
 from ase_gap.fitting.points.choice import describe
@@ -34,11 +33,10 @@ _FOLDS = 4
 _FEWEST_VECTORS, _MOST_COPIES = 600, 40  # of each element, and of one frame
 _VECTORS_IN_A_FOLD, _DOUBLES_IN_A_FOLD = (150, 1200), 800_000
 _MOST_STRAGGLERS = 300
-_ATOMS_OF_A_BOUNDARY, _INSIDE = 50_000, 0.999
 _FRAMES_ALLOYED, _OF_ALLOYS = 60, 0.9
 _MOST_FROM_HELD_OUT = 4.0  # times the sample's own novelty
 _LEAST_EDGE = 0.1  # of what the fence encloses, since a perfect crystal has next to no novelty
-_LEAST_NOVELTY = 1e-9
+LEAST_NOVELTY = 1e-9
 
 
 def vectors_of(descriptors: Sequence[Descriptor], atoms: Atoms) -> list[Floats]:
@@ -134,24 +132,10 @@ def _extent(
     """
     novelty = ellipsoid.novelty(pool)
     enclosed = max(novelty.max(), min(held_out, _MOST_FROM_HELD_OUT * novelty.max()))
-    optimism = max(held_out / max(np.quantile(novelty, HELD_OUT_SHARE), _LEAST_NOVELTY), 1.0)
+    optimism = max(held_out / max(np.quantile(novelty, HELD_OUT_SHARE), LEAST_NOVELTY), 1.0)
     edge = max(np.clip(optimism * of_frames, _LEAST_EDGE * enclosed, enclosed), of_frames)
-    edge = max(float(edge), _LEAST_NOVELTY)
+    edge = max(float(edge), LEAST_NOVELTY)
     return Boundary(descriptor=descriptor, ellipsoid=ellipsoid, edge=edge), float(enclosed)
-
-
-def boundary_of_a_network(descriptor: Descriptor, examples: Sequence[Example]) -> Boundary:
-    """Return the boundary of its features in the frames themselves, with 99.9% of atoms inside.
-
-    The fence's ellipsoid would not serve. It is drawn around copies that are shaken so hard that
-    the frames lie on its outskirts, and a little heat moves an atom inwards.
-    """
-    n_atoms = sum(len(example.atoms) for example in examples)
-    sample = spread_over(examples, max(_ATOMS_OF_A_BOUNDARY * len(examples) // n_atoms, 1))
-    vectors = np.concatenate([vectors_of([descriptor], one.atoms)[0] for one in sample])
-    ellipsoid = of_full_covariance(vectors)
-    edge = max(float(np.quantile(ellipsoid.novelty(vectors), _INSIDE)), _LEAST_NOVELTY)
-    return Boundary(descriptor=descriptor, ellipsoid=ellipsoid, edge=edge)
 
 
 def novelty_of_alloys(

@@ -1,0 +1,80 @@
+"""The fence and the boundary of a deep model: around its features, and against extra bonds."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ase_gap.data.labels import Example
+from ase_gap.data.spool import spread_over
+from ase_gap.descriptors import Descriptor
+from ase_gap.descriptors.deep.descriptor import DeepDescriptor
+from ase_gap.descriptors.overbonding import Overbonding
+from ase_gap.fitting.fence.enclosure import of_full_covariance
+from ase_gap.fitting.fence.sampling import LEAST_NOVELTY, vectors_of
+from ase_gap.model import Boundary, FenceTerm, GAPModel
+from ase_gap.model.novelty import Ellipsoid
+
+_ATOMS_OF_A_BOUNDARY, _INSIDE = 50_000, 0.999
+_KNEE = 10.0  # eV
+_SLOPES = 0.08, 1.0  # eV on the near and the far ramp
+_NEAR_RAMP, _FAR_WIDTH = 2.0, 1.0  # novelties
+_COVALENT = "H", "B", "C", "N", "O", "F", "P", "S", "Cl", "Br", "I"
+_SPARE_BONDS, _ENERGY_OF_A_BOND = 0.25, 3.0  # what an atom may have over its patterns, and in eV
+
+
+def boundary_of_a_network(descriptor: Descriptor, examples: Sequence[Example]) -> Boundary:
+    """Return the boundary of its features in the frames themselves, with 99.9% of atoms inside.
+
+    The fence's ellipsoid would not serve. It is drawn around copies that are shaken so hard that
+    the frames lie on its outskirts, and a little heat moves an atom inwards.
+    """
+    n_atoms = sum(len(example.atoms) for example in examples)
+    sample = spread_over(examples, max(_ATOMS_OF_A_BOUNDARY * len(examples) // n_atoms, 1))
+    vectors = np.concatenate([vectors_of([descriptor], one.atoms)[0] for one in sample])
+    ellipsoid = of_full_covariance(vectors)
+    edge = max(float(np.quantile(ellipsoid.novelty(vectors), _INSIDE)), LEAST_NOVELTY)
+    return Boundary(descriptor=descriptor, ellipsoid=ellipsoid, edge=edge)
+
+
+def around_a_network(shaken: Boundary, threshold: float, examples: Sequence[Example]) -> FenceTerm:
+    """Return a wide and soft fence, whose ramps are measured in the features' own units.
+
+    A network is still sound well outside its data. Further out its features grow steeply, so a
+    tight or stiff fence would itself throw MD off its time step. It goes by the ellipsoid of
+    the `shaken` frames, and its grades by that of the frames themselves.
+    """
+    boundary = boundary_of_a_network(shaken.descriptor, examples)
+    return FenceTerm(
+        descriptor=boundary.descriptor,
+        ellipsoid=shaken.ellipsoid,
+        grading=boundary.ellipsoid,
+        edge=boundary.edge,
+        threshold=threshold,
+        slope=_SLOPES[0],
+        far_start=threshold + _NEAR_RAMP,
+        far_width=_FAR_WIDTH,
+        far_slope=_SLOPES[1],
+        knee=_KNEE,
+    )
+
+
+def against_overbonding(model: GAPModel, examples: Sequence[Example]) -> list[FenceTerm]:
+    """Return what keeps a network from giving an atom more covalent bonds than the data show.
+
+    Frames of whole molecules never show that valence saturates, so a network may give an amine's
+    nitrogen a fourth bond, and gain an eV by it. Its features find too little novelty in that.
+    """
+    species = [element for element in model.elements if element in _COVALENT]
+    if not species or not any(isinstance(term.descriptor, DeepDescriptor) for term in model.terms):
+        return []
+    part = FenceTerm(
+        descriptor=Overbonding.beyond((example.atoms for example in examples), species),
+        ellipsoid=Ellipsoid(mean=np.zeros(1), axes=np.zeros((1, 1))),
+        threshold=_SPARE_BONDS,
+        slope=_ENERGY_OF_A_BOND,
+        far_start=_SPARE_BONDS + 2,
+        far_width=1.0,
+        far_slope=_ENERGY_OF_A_BOND,
+        knee=_KNEE,
+    )
+    return [part]
