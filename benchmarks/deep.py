@@ -149,35 +149,37 @@ def cell_of(name):
     return alloy_cell(4) if name == "NbMoTaW" else bare(read_frames(DATA / f"{name}_train.xyz")[0])
 
 
-def front(bench, names=tuple(ACE_BASES)):
-    figure = Figure(figsize=(1.5 + 4 * len(names), 4), layout="constrained")
-    for index, name in enumerate(names, start=1):
-        panel, cell = figure.add_subplot(1, len(names), index), cell_of(name)
-        entries, rows = contenders(bench, name), []
+def front(bench):
+    points = {name: {} for name in ACE_BASES}
+    for name in ACE_BASES:
+        cell, entries, rows = cell_of(name), contenders(bench, name), []
         rounds = bench.costs([(program, [path], cell) for program, path in entries.values()])
         for (title, (program, path)), costs in zip(entries.items(), rounds.T, strict=True):
             if program == "ase_gap":
-                model = GAPModel.load(path)
-                rmse, unfenced = (
-                    figures_of(m, examples_of(name))[0] for m in (model, model.unfenced)
-                )
+                rmse = figures_of(GAPModel.load(path), examples_of(name))[0]
             else:
                 command = bench.command(program, "errors", [path], DATA / f"{name}_test.xyz")
-                rmse = unfenced = (
-                    1000 * json.loads(run(".", *command)["output"].splitlines()[-1])[2]
-                )
+                rmse = 1000 * json.loads(run(".", *command)["output"].splitlines()[-1])[2]
             cost, ratio = np.median(costs), np.median(costs / rounds[:, 0])
-            rows.append([title, f"{rmse:.0f}", f"{unfenced:.0f}", f"{cost:.0f}", f"{ratio:.2f}"])
-            colour = "C0" if title.startswith("deep") else "C1" if program == "ase_gap" else "C2"
-            panel.plot([cost] * 2, [unfenced, rmse], ":o", color=colour, markerfacecolor="none")
-            panel.loglog(cost, rmse, "o", color=colour)
-            panel.annotate(title, (cost, rmse), (5, 4), textcoords="offset points", fontsize=9)
-        panel.set(title=f"{name}, {len(cell)} atoms, one thread", xlabel="µs per atom and step")
-        panel.set(ylabel="test force RMSE (meV/Å); hollow: unfenced", xmargin=0.2)
-        panel.grid(alpha=0.3, which="both")
-        header = ["model", "force RMSE (meV/Å)", "unfenced", "µs/atom", "cost / deep"]
+            rows.append([title, f"{rmse:.0f}", f"{cost:.0f}", f"{ratio:.2f}"])
+            points[name][title] = cost, rmse
+        header = ["model", "force RMSE (meV/Å)", "µs/atom", "cost / deep"]
         print_table(f"{name}: the whole test set, and a step of {len(cell)} atoms", header, rows)
-    figure.savefig(bench.plot, dpi=110)
+    draw_front(points, bench.plot)
+
+
+def draw_front(points, path):
+    figure = Figure(figsize=(9.5, 4), layout="constrained")
+    for panel, (name, models) in zip(figure.subplots(1, len(points)), points.items(), strict=True):
+        for title, point in models.items():
+            colour = "C0" if title.startswith("deep") else "C2" if title.isupper() else "C1"
+            panel.loglog(*point, "o", color=colour)
+            offset = (-22, -14) if title.endswith("compact") else (5, 4)
+            panel.annotate(title, point, offset, textcoords="offset points", fontsize=9)
+        panel.set(title=f"{name}, one thread", xlabel="µs per atom and step", xmargin=0.2)
+        panel.set(ylabel="test force RMSE (meV/Å)", ymargin=0.12)
+        panel.grid(alpha=0.3, which="both")
+    figure.savefig(path, dpi=110)
 
 
 if __name__ == "__main__":

@@ -83,7 +83,8 @@ def grades(bench):
             )
             panel.loglog(graded, errors.clip(1e-3), ",", alpha=0.5)
             panel.axvline(1, color="grey", linewidth=0.8)
-            panel.set(title=f"{name}, {title}", xlabel="grade", xlim=(0.1, 20))
+            panel.set(xlabel="grade", xlim=(0.03, 20))
+            panel.set_title(f"{name}, {title}", fontsize=10)
         panels[0].set_ylabel("force error (eV/Å)")
         for panel in panels[len(models) :]:
             panel.remove()
