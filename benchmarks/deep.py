@@ -174,7 +174,7 @@ def draw_front(points, path):
         for title, point in models.items():
             colour = "C0" if title.startswith("deep") else "C2" if title.isupper() else "C1"
             panel.loglog(*point, "o", color=colour)
-            offset = (-22, -14) if title.endswith("compact") else (5, 4)
+            offset = {"deep, compact": (-70, 4), "default, compact": (-22, -14)}.get(title, (5, 4))
             panel.annotate(title, point, offset, textcoords="offset points", fontsize=9)
         panel.set(title=f"{name}, one thread", xlabel="µs per atom and step", xmargin=0.2)
         panel.set(ylabel="test force RMSE (meV/Å)", ymargin=0.12)
