@@ -13,7 +13,7 @@ from ase_gap._support.errors import GAPError
 from ase_gap._support.options import non_negative, one_of, positive
 from ase_gap.descriptors.base import Instances, Jacobian, SplineDomain
 from ase_gap.descriptors.cutoff import cosine_cutoff
-from ase_gap.descriptors.one_per_atom import AtomDescriptor
+from ase_gap.descriptors.one_per_atom import AtomDescriptor, RadialInstances
 from ase_gap.geometry.neighbours import Neighbours
 
 _PAIR_FUNCTIONS = "FSgen", "polycutoff", "coscutoff"
@@ -26,11 +26,6 @@ _MODES: dict[str, Callable[[Floats, Floats], Floats]] = {
 }
 _DENSEST = 1.0  # atoms per Å³, which is over five times as many as in diamond
 _NEAREST = 4  # the neighbours that are taken to give a density
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Densities(Instances):
-    slopes: Floats  # (L,) ∂x/∂r
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,7 +75,7 @@ class EAMDensity(AtomDescriptor, stored_as="eam_density"):
         factors = self._factors[neighbours.numbers[ends[0]], neighbours.numbers[ends[1]]]
         shares, slopes = self._shape(neighbours.distances[pairs])
         owners = np.repeat(np.arange(len(centres)), counts)
-        return _Densities(
+        return RadialInstances(
             values=np.bincount(owners, factors * shares, len(centres)).astype(float)[:, None],
             weights=np.ones(len(centres)),
             owners=centres[:, None],
@@ -90,10 +85,8 @@ class EAMDensity(AtomDescriptor, stored_as="eam_density"):
         )
 
     def jacobian(self, neighbours: Neighbours, instances: Instances) -> Jacobian:
-        assert isinstance(instances, _Densities)
-        along = instances.slopes / neighbours.distances[instances.pairs]
-        gradients = along[:, None] * neighbours.vectors[instances.pairs]
-        return Jacobian(gradients[:, :, None], np.zeros_like(gradients))
+        assert isinstance(instances, RadialInstances)
+        return instances.jacobian(neighbours)
 
     def _shape(self, r: Floats) -> tuple[Floats, Floats]:
         """Return ψ(r) and ψ′(r)."""

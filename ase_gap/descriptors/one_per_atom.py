@@ -1,14 +1,32 @@
 """What the descriptors with one instance for each atom have in common."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
-from ase_gap._support.arrays import Bools, Ints
+import numpy as np
+
+from ase_gap._support.arrays import Bools, Floats, Ints
 from ase_gap._support.elements import ANY, element_mask, symbols
 from ase_gap._support.options import optional
-from ase_gap.descriptors.base import Descriptor
+from ase_gap.descriptors.base import Descriptor, Instances, Jacobian
 from ase_gap.geometry.neighbours import Neighbours
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RadialInstances(Instances):
+    """Single numbers x of constant weight, which depend only on the lengths r of their links.
+
+    Their `slopes`, (L,), are ∂x/∂r.
+    """
+
+    slopes: Floats
+
+    def jacobian(self, neighbours: Neighbours) -> Jacobian:
+        along = self.slopes / neighbours.distances[self.pairs]
+        gradients = along[:, None] * neighbours.vectors[self.pairs]
+        return Jacobian(gradients[:, :, None], np.zeros_like(gradients))
 
 
 class AtomDescriptor(Descriptor, stored_as=""):

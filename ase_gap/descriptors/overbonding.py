@@ -15,16 +15,12 @@ from ase_gap._support.errors import GAPError
 from ase_gap._support.options import finite_array
 from ase_gap.descriptors.base import Descriptor, Instances, Jacobian
 from ase_gap.descriptors.cutoff import cosine_cutoff
+from ase_gap.descriptors.one_per_atom import RadialInstances
 from ase_gap.geometry.neighbours import Neighbours
 
 _SLACK, _FADE = 0.1, 0.75  # Å; saved models rest on these
 _DISTINCT = 0.1  # bonds, by which an atom must exceed the patterns to become one
 _TINY = 1e-30
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Excesses(Instances):
-    slopes: Floats  # (L,) ∂x/∂r
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,7 +89,7 @@ class Overbonding(Descriptor, stored_as="overbonding"):
         x = np.sum(squares**-2, axis=1) ** -0.25
         by_count = np.einsum("ip,ipk->ik", x[:, None] ** 5 / squares**3, excesses)
         by_count[:, :-1] += by_count[:, -1:]
-        return _Excesses(
+        return RadialInstances(
             values=x[:, None],
             weights=np.ones(len(centres)),
             owners=centres[:, None],
@@ -103,10 +99,8 @@ class Overbonding(Descriptor, stored_as="overbonding"):
         )
 
     def jacobian(self, neighbours: Neighbours, instances: Instances) -> Jacobian:
-        assert isinstance(instances, _Excesses)
-        along = instances.slopes / neighbours.distances[instances.pairs]
-        gradients = along[:, None] * neighbours.vectors[instances.pairs]
-        return Jacobian(gradients[:, :, None], np.zeros_like(gradients))
+        assert isinstance(instances, RadialInstances)
+        return instances.jacobian(neighbours)
 
     def _count(self, near: Neighbours, centres: Ints) -> tuple[Floats, Ints, Ints, Floats]:
         """Return the (I, S + 1) counts and the L links, with each one's flat index and slope."""

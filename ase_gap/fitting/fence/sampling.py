@@ -151,7 +151,7 @@ def novelty_of_alloys(
         return 0.0
     found = [np.empty(0)]
     for example in spread_over(examples, _FRAMES_ALLOYED):
-        atoms = grown(example.atoms, FEWEST_ATOMS).copy()
+        atoms = grown(example.atoms, FEWEST_ATOMS)
         atoms.numbers = np.array([rng.choice(alike[z]) for z in atoms.numbers.tolist()])
         found.append(boundary.ellipsoid.novelty(vectors_of([boundary.descriptor], atoms)[0]))
     return float(np.quantile(novelty, _OF_ALLOYS)) if len(novelty := np.concatenate(found)) else 0.0
