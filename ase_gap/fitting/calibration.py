@@ -20,6 +20,7 @@ from ase_gap._support.errors import GAPError
 from ase_gap._support.threads import ordered_map
 from ase_gap.data.noise import Target
 from ase_gap.data.spool import spread_over
+from ase_gap.fitting.coverage import floor_and_gain, floor_gain_and_length
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.linear.rows import RIGHT_HAND_SIDES, weighted_rows
 from ase_gap.fitting.running.workers import Workers
@@ -32,7 +33,6 @@ from ase_gap.potential import Tally
 
 SKETCH_WIDTH = 96
 _ATOMS_FOR_MODES, _MOST_MODES, _SHARE = 800, 200, 4
-_COVERAGE = 0.955  # of errors within two deviations, as for a normal distribution
 _FEWEST_ROWS, _MOST_ROWS, _MOST_ROWS_OF_A_FRAME = 1500, 15_000, 1500
 _ATOMS_AT_ONCE = 500
 _SHAKE = 0.05  # Å, a small thermal displacement
@@ -47,6 +47,7 @@ class _LeftOut(NamedTuple):
     errors : (R,) the leave-one-out residuals, in the units of the labels.
     variances : (R,) the exact posterior variances of the predictions.
     proxies : (R,) the cheap estimates that replace those variances when the model runs.
+    strengths : (R,) the same estimates, with the squared forces in place of the atoms' variances.
     kinds : (R,) the name of each row's kind of label.
     ratios : variance / proxy for each force component, with the frame left in the fit.
     """
@@ -54,6 +55,7 @@ class _LeftOut(NamedTuple):
     errors: Floats
     variances: Floats
     proxies: Floats
+    strengths: Floats
     kinds: np.ndarray
     n_atoms: int
     ratios: Floats
@@ -81,7 +83,8 @@ def posterior_of(
     """
     sample = _sample(targets, rows)
     found = list(workers.map(partial(_leave_out, factor, terms, modes), sample))
-    errors, variances, proxies, kinds = map(np.concatenate, list(zip(*found, strict=True))[:4])
+    columns = list(zip(*found, strict=True))[:5]
+    errors, variances, proxies, strengths, kinds = map(np.concatenate, columns)
     sizes = np.concatenate([np.full(len(part.errors), part.n_atoms) for part in found])
 
     forces, energy = kinds == "forces", kinds == "energy"
@@ -92,15 +95,19 @@ def posterior_of(
     matching = max(map(np.median, ratios)) if forces.any() else 1.0
     sketches = sketches_of(factor, modes)
     least = max(matching, _gain_from_growth(terms, sketches[0], targets) ** 2)
-    force_floor, force_gain = floor_and_gain(errors[forces], proxies[forces], least, learnt)
+    if len(sample) < _ENOUGH_FRAMES:  # too few to tell how the errors grow with the forces
+        strengths *= 0
+    of_forces = errors[forces], proxies[forces], strengths[forces]
+    force_floor, force_gain, force_length = floor_gain_and_length(*of_forces, least, learnt)
     per_atom = errors[energy] / np.sqrt(sizes[energy]), proxies[energy] / sizes[energy]
-    energy_floor, energy_gain = floor_and_gain(*per_atom, 1.0, learnt)
+    energy_floor, energy_gain = floor_and_gain(*per_atom, 1.0, learnt)[:2]
     return Posterior(
         sketches=sketches,
         force_floor=force_floor,
         force_gain=force_gain,
         energy_floor=energy_floor,
         energy_gain=energy_gain,
+        force_length=force_length,
     )
 
 
@@ -146,12 +153,12 @@ def sketches_of(factor: Factor, modes: Floats) -> Floats:
 
 def _variances_of(
     terms: Sequence[FittedTerm], atoms: Atoms, sketch: Floats | None = None
-) -> tuple[Structure, AtomVariances]:
-    """Return the searched structure, and the variances of its atoms' energies."""
+) -> tuple[Structure, AtomVariances, Floats]:
+    """Return the searched structure, the variances of its atoms' energies, and their forces."""
     structure = Structure(atoms, reach_of(terms))
     of_atoms = AtomVariances(terms, sketch, len(atoms))
-    add_terms(in_groups(terms), Tally(len(atoms), (), 1), structure, of_atoms)
-    return structure, of_atoms
+    add_terms(in_groups(terms), tally := Tally(len(atoms), (), 1), structure, of_atoms)
+    return structure, of_atoms, tally.unchecked().forces
 
 
 def _gain_from_growth(
@@ -202,7 +209,7 @@ def _leave_out(
     rows = weighted_rows(terms, [target])[kept]
     sigmas = example.in_row_order(target.sigmas)[kept, 0]
     design, labels = rows[:, :-RIGHT_HAND_SIDES], rows[:, -RIGHT_HAND_SIDES]
-    structure, of_atoms = _variances_of(terms, example.atoms)
+    structure, of_atoms, predicted = _variances_of(terms, example.atoms)
     whitened, local = np.split(factor.whiten(np.vstack([design, of_atoms.samples])), [len(design)])
     leverages, axes = linalg.eigh(whitened @ whitened.T, driver="evd")
     inflation = 1 / np.maximum(1 - leverages, 1e-12)
@@ -227,32 +234,10 @@ def _leave_out(
         errors=sigmas * (axes @ (inflation * (residuals @ axes))),
         variances=sigmas**2 * (axes**2 @ (inflation * leverages.clip(0))),
         proxies=in_rows(total[0], variances(shared) + of_atoms.unexplained),
+        strengths=in_rows(0.0, np.sum(predicted**2, axis=1)),
         kinds=kinds,
         n_atoms=len(example.atoms),
         ratios=exact[forces] / (kept_in[forces] + 1e-300),
     )
 
 
-def floor_and_gain(
-    errors: Floats, proxies: Floats, least_gain: float = 0.0, may_lower: bool = False
-) -> tuple[float, float]:
-    """Return the floor and gain for which σ = √(floor² + gain² × proxy) suits these errors.
-
-    For each trial floor, the gain is set so that 95.5% of the errors lie within 2σ. The trial with
-    the greatest likelihood wins. The errors are taken to follow Laplace's distribution, so that a
-    few large ones do not decide. `least_gain` is a lower limit on gain², which `may_lower` relaxes.
-    """
-    if len(errors) == 0 or not proxies.any():
-        return float(np.sqrt(np.sum(errors**2) / max(len(errors), 1))), float(np.sqrt(least_gain))
-    if may_lower:  # to the gain that would just cover the errors with no floor
-        alone = np.quantile(np.abs(errors) / np.sqrt(proxies + 1e-300), _COVERAGE) / 2
-        least_gain = min(least_gain, alone**2)
-    best = np.inf, 0.0, 0.0
-    for floor in np.median(proxies[proxies > 0]) * np.geomspace(1e-2, 1e3, 26):
-        shape = np.sqrt(floor + proxies)
-        ratios = np.abs(errors) / shape
-        gain = np.quantile(ratios, _COVERAGE) / 2
-        penalty = 0.05 * max(0, np.log(least_gain / (gain**2 + 1e-300) + 1e-300))
-        misfit = np.log(shape).mean() + np.log(ratios.mean() + 1e-300) + penalty
-        best = min(best, (misfit, gain * np.sqrt(floor), gain))
-    return float(best[1]), float(max(best[2], np.sqrt(least_gain)))

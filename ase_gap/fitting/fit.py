@@ -1,7 +1,6 @@
 """One fit, stage by stage: labels, plan, baseline and e0, sparse points, rows, tuning, solution."""
 
 import time
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -13,7 +12,7 @@ from ase import Atoms
 from threadpoolctl import threadpool_limits
 
 from ase_gap._support.atomic import check_writable
-from ase_gap._support.errors import GAPError, GAPWarning
+from ase_gap._support.errors import GAPError
 from ase_gap._support.spec import has_user_code
 from ase_gap._support.threads import serial_blas, thread_count
 from ase_gap.baselines.adapters import as_potential
@@ -25,7 +24,7 @@ from ase_gap.data.label_names import FREE_ENERGY, NOT_FREE
 from ase_gap.data.labels import Example
 from ase_gap.data.noise import Target, weigh
 from ase_gap.data.plausibility import check_errors
-from ase_gap.data.scores import remainder, remainders, score
+from ase_gap.data.scores import remainder, score
 from ase_gap.data.spool import Mapped, subset
 from ase_gap.fitting import automatic, tuning
 from ase_gap.fitting.calibration import posterior_of, rows_left_out, sharing_modes
@@ -40,6 +39,7 @@ from ase_gap.fitting.deep.recipe import DEEP, validation_frames
 from ase_gap.fitting.e0 import resolve_e0, without_isolated_atoms
 from ase_gap.fitting.exact import fit_exact
 from ase_gap.fitting.finishing import finish, validation_on
+from ase_gap.fitting.kernel_rival import kernels_rival
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.linear.solving import solve, with_prior
 from ase_gap.fitting.network_stage import LearntNetwork, has_network_to_learn, learn_network
@@ -68,7 +68,6 @@ from ase_gap.model import FittedTerm, GAPModel, ModelTerm, Term
 from ase_gap.model.posterior import Posterior
 from ase_gap.potential import Potential
 
-_RIVALRY = 1.15  # the most that a quick kernel model's error may be, over a network's, to join it
 _UNTESTED_FORCE_ERROR = 0.1  # eV/Å, what a fair model misses by in a warm solid
 
 
@@ -278,29 +277,16 @@ class Fit:
         return network.put_into(self.plan.terms)
 
     def _weigh_kernels_against(self, network: LearntNetwork) -> None:
-        """Add the terms of the preset "default" to the plan, if they rival the network.
-
-        Where frames are few and forces noisy, a kernel generalises as well as a network does, and
-        the two together do better than either. A `fast` fit to the network's frames shows that.
-        """
+        """Add the terms of the preset "default" to the plan, if they rival the network."""
         request, joint = self.request, self._plan_with_kernels()
         if request.time_limit:
             trained = replace(joint, terms=network.put_into(joint.terms))
             needed = fit_seconds(request, trained, self._targets, self.baseline, self.threads)
             if time.monotonic() - self._began + needed > 60 * request.time_limit:
                 raise GAPError("the time limit leaves no room to try kernel terms beside it.")
-        quick = replace(request, preset="fast", time_limit=None, start_from=None, validate=None)
-        quick = replace(quick, fence=False, uncertainty=False, checkpoint=None, verbose=False)
         examples = Mapped(attrgetter("example"), self._targets)
-        seen = np.setdiff1d(np.arange(len(examples)), network.unseen)
-        with warnings.catch_warnings(action="ignore", category=GAPWarning):  # all said already
-            rival = Fit(quick, Mapped(attrgetter("atoms"), subset(examples, seen))).run()
-        missed = score(remainders(rival, subset(examples, network.unseen), self.threads))
-        error = missed["overall"]["forces"]["rmse"]
-        if is_rival := error < _RIVALRY * network.validation.forces:
+        if kernels_rival(network, request, examples, lambda *job: Fit(*job).run(), self.threads):
             self.plan = joint
-        outcome = "kernel terms join the network" if is_rival else "the network stands alone"
-        self.report.say(f"A quick kernel model has {1000 * error:.1f} meV/Å there, so {outcome}.")
 
     def _plan_with_kernels(self) -> Plan:
         given = self.request, self.data, self.threads, self._cutoff_factor

@@ -1,6 +1,7 @@
 """On-the-fly active learning: a calculator that learns its reference while it runs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -135,6 +136,8 @@ class LearningCalculator(CalculatorWithExtras):
                 self._experience.add(example.labels["forces"])
 
     def _use(self, model: GAPModel) -> None:
+        """Adopt a model, less the part of its deviations that no more labels would reduce."""
+        model = replace(model, posterior=replace(model.require_posterior(), force_length=0.0))
         self._surrogate = GAPCalculator(model, uncertainty=True, threads=self._trainer.threads)
 
     def _get_name(self) -> str:

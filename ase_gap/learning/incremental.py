@@ -36,7 +36,7 @@ from ase_gap.formats.hdf5 import read_spec, write_spec
 from ase_gap.formats.model_files import checked
 from ase_gap.geometry.copies import detached
 from ase_gap.geometry.sameness import geometry_key
-from ase_gap.model import BoundingFence, FenceTerm, FittedTerm, GAPModel
+from ase_gap.model import FenceTerm, FittedTerm, GAPModel
 from ase_gap.model.posterior import Posterior
 
 _TOLERATED_NOVELTY = 3.0  # relative to the frames from which the points were chosen
@@ -122,9 +122,7 @@ class IncrementalFit:
         frames = self._with_one_name_each([detached(atoms) for atoms in new])
         if self._points_suffice(data.examples, data.elements):
             self.unfenced, self._fenced = self._extend(data.examples), None
-            if any(
-                isinstance(part, BoundingFence) for part in self._fence
-            ):  # it holds the old terms
+            if any(part.follows_its_term for part in self._fence):
                 self._fence = ()
             if self._fence and any(highest_grade(self._fence, one) > _ON_THE_EDGE for one in new):
                 self._fence = ()

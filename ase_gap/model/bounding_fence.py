@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -43,6 +43,8 @@ class BoundingFence(FenceTerm, stored_as="bounding_fence"):
     lowest: float
     usual: float
     highest: float
+
+    follows_its_term: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

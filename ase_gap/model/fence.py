@@ -7,7 +7,7 @@ it a noticeable energy.
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -75,6 +75,9 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
     knee: float
     edge: float | None = field(default=None, metadata=OPTIONAL)
     grading: Ellipsoid | None = field(default=None, metadata=OPTIONAL)
+
+    #: Whether it rests on a term's coefficients, and so must be made anew when those change.
+    follows_its_term: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -21,18 +21,13 @@ from ase_gap.geometry.neighbours import Structure
 from ase_gap.geometry.ranges import Range
 from ase_gap.model.boundary import Boundary
 from ase_gap.model.bounding_fence import check_bounds
+from ase_gap.model.deviations import add_with_deviations, widened
 from ase_gap.model.evaluation import TermGroup, add_terms, in_groups, joined, reach_of
 from ase_gap.model.fence import FenceTerm
-from ase_gap.model.posterior import (
-    AtomVariances,
-    Calibration,
-    Posterior,
-    variances_from,
-    widened_by,
-)
+from ase_gap.model.posterior import AtomVariances, Calibration, Posterior
 from ase_gap.model.tabulation import tabulate
 from ase_gap.model.terms import ModelTerm
-from ase_gap.potential import DEVIATIONS, Potential, Prediction, Tally, predict
+from ase_gap.potential import DEVIATIONS, Potential, Tally, predict
 
 
 class EnergyPart(NamedTuple):
@@ -308,25 +303,10 @@ class GAPModel(Potential, stored_as="gap"):
         return self._groups if tally.grades is None else self._graded_groups
 
     def _add_with_deviations(self, tally: Tally, structure: Structure) -> None:
-        calibration, reach = self.require_deviations(), reach_of(self.terms)
-        if self.posterior is not None:
-            variances = self.posterior.variances(self.atom_variances(tally, structure))
-        else:
-            tally.grades = np.zeros(len(structure.numbers))
-            add_terms(self._graded_groups, tally, structure)
-            variances = variances_from(tally.grades)
-        tally.deviations = calibration.deviations(*variances, structure.neighbours(reach), reach)
-        if self.joined_core is not None or tally.fence_energies is not None:
-            tally.deviations = widened_by(self._guesswork(tally, structure), tally.deviations)
-
-    def _guesswork(self, tally: Tally, structure: Structure) -> Prediction:
-        """Return the energy and forces of the core and the fence, which rest on no data."""
-        guess = Tally(len(structure.numbers), (), tally.threads)
-        if self.joined_core is not None:
-            self.joined_core.add_to(guess, structure)
-        if tally.fence_energies is not None:
-            add_terms(self._fence_alone, guess, structure)
-        return guess.unchecked()
+        groups = self._groups_for(tally) if self.posterior else self._graded_groups
+        found = add_with_deviations(self.terms, groups, self.require_deviations(), tally, structure)
+        fence = () if tally.fence_energies is None else self._fence_alone
+        tally.deviations = widened(found, self.joined_core, fence, structure, tally.threads)
 
     @property
     def joined_core(self) -> JoinedCore | None:

@@ -14,7 +14,7 @@ of the atoms that exert the force, on a scale that the fit calibrates by cross-v
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -23,11 +23,10 @@ from ase_gap._support.arrays import Floats, Ints, as_floats
 from ase_gap._support.compiled import compiled
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import finite_array, non_negative
-from ase_gap._support.spec import Spec
+from ase_gap._support.spec import OPTIONAL, Spec
 from ase_gap.geometry.neighbours import Neighbours
 from ase_gap.model.fitted_term import Observation
 from ase_gap.model.terms import ModelTerm
-from ase_gap.potential import DEVIATIONS, Prediction
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,29 +36,35 @@ class Calibration(Spec, stored_as="calibration"):
     Each deviation is √(floor² + gain² × variance); for a total energy, floor² is per atom. A model
     with no posterior takes the squares of its grades for the variances, in eV².
 
+    Strong forces are missed by more than weak ones, even where the data are dense. So for the
+    forces' deviations, (`force_length` × |F|)² is added to the variance of an atom with the force F.
+
     Attributes
     ----------
     force_floor, force_gain : in eV/Å and 1/Å.
     energy_floor, energy_gain : in eV, and a pure number.
+    force_length : in Å.
     """
 
     force_floor: float
     force_gain: float
     energy_floor: float
     energy_gain: float
+    force_length: float = field(default=0.0, metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
-        self._settle_by(force_floor=non_negative, force_gain=non_negative)
+        self._settle_by(force_floor=non_negative, force_gain=non_negative, force_length=non_negative)
         self._settle_by(energy_floor=non_negative, energy_gain=non_negative)
 
     def deviations(
-        self, local: Floats, total: float, near: Neighbours, reach: float
+        self, local: Floats, total: float, forces: Floats, near: Neighbours, reach: float
     ) -> dict[str, Floats]:
         """Return them from the (N,) variances of the atoms' energies and that of their `total`.
 
-        The bonds `near` go out to `reach`, in Å.
+        `forces`, (N, 3), are those of the terms. The bonds `near` go out to `reach`, in Å.
         """
-        on_forces = force_variances(near, reach, local)
+        squares = np.einsum("nx,nx->n", forces, forces)
+        on_forces = force_variances(near, reach, local + self.force_length**2 * squares)
         return {
             "energy_std": np.sqrt(len(local) * self.energy_floor**2 + self.energy_gain**2 * total),
             "energies_std": np.sqrt(self.energy_floor**2 + self.energy_gain**2 * local),
@@ -97,12 +102,6 @@ class Posterior(Calibration, stored_as="posterior"):
         """Return the (N,) variances of the atoms' energies, and that of their total, in eV²."""
         local = np.einsum("nr,nr->n", found.samples, found.samples) + found.unexplained
         return local, np.sum((found.totals @ self.sketches[1]) ** 2) + found.unexplained.sum()
-
-
-def widened_by(guess: Prediction, deviations: dict[str, Floats]) -> dict[str, Floats]:
-    """Add to each deviation, in quadrature, the size of a contribution that no data support."""
-    sizes = zip(DEVIATIONS, (guess.energy, guess.energies, guess.forces), strict=True)
-    return {name: np.hypot(deviations[name], np.asarray(size)) for name, size in sizes}
 
 
 class VarianceShare(NamedTuple):

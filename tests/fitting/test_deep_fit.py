@@ -21,7 +21,7 @@ from ase_gap.cli import common, main
 from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import coverage, errors_and_deviations, predictions_for, remainders, score
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
-from ase_gap.fitting import fit, network_stage
+from ase_gap.fitting import fit, kernel_rival, network_stage
 from ase_gap.fitting.compact import courses
 from ase_gap.fitting.compact.teacher import Teacher
 from ase_gap.fitting.deep import recipe, schedule, training
@@ -258,7 +258,7 @@ def test_a_network_that_learns_noise_begins_again_with_a_prior(monkeypatch, caps
     noisy = with_noise(FRAMES)
     train_for(monkeypatch, 800)
     monkeypatch.setattr(training, "_STEPS_FOR_A_CHECK", 20)
-    monkeypatch.setattr(fit, "_RIVALRY", 0.5)
+    monkeypatch.setattr(kernel_rival, "_RIVALRY", 0.5)
     trainer = GAPTrainer(preset="deep", fence=False, uncertainty=False, verbose=True)
     with_prior = force_error(trainer.fit(noisy))
     assert "began again" in (printed := capsys.readouterr().out) and "stands alone" in printed

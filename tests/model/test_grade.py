@@ -147,8 +147,7 @@ def test_a_compact_model_states_its_errors(has_posterior, tmp_path):
     ]
     stated = predictions_for(GAPModel.load(tmp_path / "small.h5"), DEVIATIONS, examples, 1)
     found = errors_and_deviations(examples, stated)
-    # Without a posterior it goes by its errors on the frames that it has learnt.
-    assert (0.9 if has_posterior else 0.8) < coverage(found["forces"]) < 0.995
+    assert 0.9 < coverage(found["forces"]) < 0.995 and coverage(found["energy"]) > 0.8
     assert 0.3 < np.mean(found["energy"][0]) / np.mean(found["energy"][1]) < 2
     far = predict(model.unfenced, molten(), DEVIATIONS).deviations["forces_std"]
     assert far.mean() > 3 * found["forces"][1].mean()

@@ -12,10 +12,11 @@ from itertools import chain
 
 import numpy as np
 
+from ase_gap._support.arrays import Floats
 from ase_gap.data.labels import Example
 from ase_gap.data.scores import comparable, prediction_for, subtract
 from ase_gap.data.spool import spread_over, subset
-from ase_gap.fitting.calibration import floor_and_gain
+from ase_gap.fitting.coverage import floor_and_gain, floor_gain_and_length
 from ase_gap.geometry.shaking import shaken, with_room_to_move
 from ase_gap.model import GAPModel
 from ase_gap.model.evaluation import reach_of
@@ -23,7 +24,7 @@ from ase_gap.model.posterior import Calibration, force_variances, variances_from
 from ase_gap.potential import DEVIATIONS, GRADE
 
 _FRAMES, _FEWEST_COPIES = 200, 100
-_SHAKE = 0.02  # Å
+_SHAKES = 0.02, 0.12  # Å, the least and the most
 
 
 def calibration_of(
@@ -35,25 +36,38 @@ def calibration_of(
     trials: Iterable[Example] = sample
     if teacher.has_deviations:
         trials = _likely_truths(teacher.unfenced, sample, seed, threads)
-    found: dict[str, list[np.ndarray]] = {"energy": [], "forces": []}
+    found: dict[str, list[Floats]] = {"energy": [], "forces": []}
     for trial in trials:
-        predicted = prediction_for(student.unfenced, [GRADE], trial, threads)
-        local, total = variances_from(np.asarray(predicted.grades))
-        proxies = {
-            "energy": total,
-            "forces": force_variances(trial.neighbours(reach), reach, local),
-        }
-        errors = comparable(subtract(trial, predicted))
-        labels = {kind: proxies[kind] for kind in proxies if kind in errors}
-        for kind, proxy in comparable(replace(trial, labels=labels)).items():
-            scale = np.sqrt(len(trial.atoms)) if kind == "energy" else 1.0  # as the floor adds up
-            found[kind].append(np.array([scale * errors[kind], proxy]))
+        for kind, columns in _errors_and_proxies(student.unfenced, trial, reach).items():
+            found[kind].append(columns)
     if not all(found.values()):
         return None
-    energy, forces = (floor_and_gain(*np.hstack(found[kind])) for kind in found)
+    energy = floor_and_gain(*np.hstack(found["energy"])[:2])
+    force_floor, force_gain, force_length = floor_gain_and_length(*np.hstack(found["forces"]))
     return Calibration(
-        force_floor=forces[0], force_gain=forces[1], energy_floor=energy[0], energy_gain=energy[1]
+        force_floor=force_floor,
+        force_gain=force_gain,
+        force_length=force_length,
+        energy_floor=energy.floor,
+        energy_gain=energy.gain,
     )
+
+
+def _errors_and_proxies(student: GAPModel, trial: Example, reach: float) -> dict[str, Floats]:
+    """Return for energy and forces the errors, their proxies and their strengths, (3, R)."""
+    predicted = prediction_for(student, [GRADE], trial, 1)
+    forces = prediction_for(student.only(student.terms), (), trial, 1).forces
+    local, total = variances_from(np.asarray(predicted.grades))
+    errors, near = comparable(subtract(trial, predicted)), trial.neighbours(reach)
+    found = {}
+    if "energy" in errors:  # over √N, since the floors of atoms add up in squares
+        size = len(trial.atoms)
+        found["energy"] = np.array([np.sqrt(size) * errors["energy"], [total / size], [0.0]])
+    if "forces" in errors:
+        spread = (force_variances(near, reach, each) for each in (local, np.sum(forces**2, axis=1)))
+        rows = [trial.rows_of("forces", values)[:, 0] for values in spread]
+        found["forces"] = np.array([errors["forces"], *rows])
+    return found
 
 
 def _likely_truths(
@@ -62,7 +76,7 @@ def _likely_truths(
     """Yield shaken copies of the frames, whose labels are drawn from the teacher's predictions."""
     rng = np.random.default_rng([seed, 1])
     for example in chain(*[examples] * -(-_FEWEST_COPIES // len(examples))):
-        atoms = shaken(with_room_to_move(example.atoms), _SHAKE, rng)
+        atoms = shaken(with_room_to_move(example.atoms), np.exp(rng.uniform(*np.log(_SHAKES))), rng)
         copy = Example(atoms, example.place, example.config_type, {}, np.ones(len(atoms), bool))
         told = prediction_for(teacher, DEVIATIONS, copy, threads)
         labels = {

@@ -82,7 +82,8 @@ def fence_for(
     for descriptor, (boundary, enclosed) in shapes.items():
         threshold, delta = max(MARGIN * enclosed, _LEAST_THRESHOLD), deltas[descriptor]
         if isinstance(descriptor, DeepDescriptor):
-            fence.append(around_a_network(boundary, threshold, examples))
+            term = next(term for term in model.terms if term.descriptor == descriptor)
+            fence.append(around_a_network(term, boundary, threshold, examples))
             continue
         unit = 1.0
         if descriptor.has_arbitrary_scale:

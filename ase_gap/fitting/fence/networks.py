@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ase_gap._support.arrays import Floats
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
@@ -11,13 +12,15 @@ from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.descriptors.overbonding import Overbonding
 from ase_gap.fitting.fence.enclosure import of_full_covariance
 from ase_gap.fitting.fence.sampling import LEAST_NOVELTY, vectors_of
-from ase_gap.model import Boundary, FenceTerm, GAPModel
+from ase_gap.model import Boundary, FenceTerm, FlooredFence, GAPModel, ModelTerm
 from ase_gap.model.novelty import Ellipsoid
 
 _ATOMS_OF_A_BOUNDARY, _INSIDE = 50_000, 0.999
 _KNEE = 10.0  # eV
 _SLOPES = 0.08, 1.0  # eV on the near and the far ramp
 _NEAR_RAMP, _FAR_WIDTH = 2.0, 1.0  # novelties
+_TAIL, _TAILS_OF_ROOM, _LEAST_ROOM = 0.1, 1.5, 0.02  # a quantile, a factor, and eV
+_NO_FLOOR = -1e9  # eV
 _COVALENT = "H", "B", "C", "N", "O", "F", "P", "S", "Cl", "Br", "I"
 _SPARE_BONDS, _ENERGY_OF_A_BOND = 0.25, 3.0  # what an atom may have over its patterns, and in eV
 
@@ -36,7 +39,9 @@ def boundary_of_a_network(descriptor: Descriptor, examples: Sequence[Example]) -
     return Boundary(descriptor=descriptor, ellipsoid=ellipsoid, edge=edge)
 
 
-def around_a_network(shaken: Boundary, threshold: float, examples: Sequence[Example]) -> FenceTerm:
+def around_a_network(
+    term: ModelTerm, shaken: Boundary, threshold: float, examples: Sequence[Example]
+) -> FenceTerm:
     """Return a wide and soft fence, whose ramps are measured in the features' own units.
 
     A network is still sound well outside its data. Further out its features grow steeply, so a
@@ -44,7 +49,8 @@ def around_a_network(shaken: Boundary, threshold: float, examples: Sequence[Exam
     the `shaken` frames, and its grades by that of the frames themselves.
     """
     boundary = boundary_of_a_network(shaken.descriptor, examples)
-    return FenceTerm(
+    return FlooredFence(
+        depth=_depth_below_floors(term, examples),
         descriptor=boundary.descriptor,
         ellipsoid=shaken.ellipsoid,
         grading=boundary.ellipsoid,
@@ -56,6 +62,24 @@ def around_a_network(shaken: Boundary, threshold: float, examples: Sequence[Exam
         far_slope=_SLOPES[1],
         knee=_KNEE,
     )
+
+
+def _depth_below_floors(term: ModelTerm, examples: Sequence[Example]) -> Floats:
+    """Return w, (D,), for which w · x is how far an atom's energy lies below its element's floor.
+
+    The floor is below the lowest energy in the frames, by 1.5 times the distance from that to the
+    first decile. If the energies are thermal, that leaves room for four times the temperature.
+    """
+    descriptor, count = term.descriptor, len(term.descriptor.named_elements)
+    slopes = term.local_energy(np.zeros((1, descriptor.dimension)))[1][0]
+    vectors = (vectors_of([descriptor], example.atoms)[0] for example in examples)
+    by_atom = [(x @ slopes, x[:, -count:].argmax(axis=1)) for x in vectors]  # x ends in a one-hot
+    energies, types = map(np.concatenate, zip(*by_atom, strict=True))
+    floors = np.full(count, _NO_FLOOR)  # for an element that the frames lack
+    for element in np.unique(types):
+        lowest, decile = np.quantile(energies[types == element], [0, _TAIL])
+        floors[element] = lowest - _TAILS_OF_ROOM * (decile - lowest) - _LEAST_ROOM
+    return np.append(np.zeros(len(slopes) - count), floors) - slopes
 
 
 def against_overbonding(model: GAPModel, examples: Sequence[Example]) -> list[FenceTerm]:

@@ -1,0 +1,47 @@
+"""Whether kernel terms should join a network that has overfitted.
+
+Where frames are few and forces noisy, a kernel generalises as well as a network does, and the two
+together do better than either. A `fast` fit to the network's own frames shows whether that is so.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from operator import attrgetter
+
+import numpy as np
+from ase import Atoms
+
+from ase_gap._support.errors import GAPWarning
+from ase_gap.data.labels import Example
+from ase_gap.data.scores import remainders, score
+from ase_gap.data.spool import Mapped, subset
+from ase_gap.fitting.network_stage import LearntNetwork
+from ase_gap.fitting.report import Reporter
+from ase_gap.fitting.request import Request
+from ase_gap.model import GAPModel
+
+_RIVALRY = 1.15  # the most that the kernel model's error may be, over the network's
+
+
+def kernels_rival(
+    network: LearntNetwork,
+    request: Request,
+    examples: Sequence[Example],
+    fit: Callable[[Request, Sequence[Atoms]], GAPModel],
+    threads: int,
+) -> bool:
+    """Say and return whether a quick `fit` comes near the network on its validation frames."""
+    quick = replace(request, preset="fast", time_limit=None, start_from=None, validate=None)
+    quick = replace(quick, fence=False, uncertainty=False, checkpoint=None, verbose=False)
+    seen = np.setdiff1d(np.arange(len(examples)), network.unseen)
+    with warnings.catch_warnings(action="ignore", category=GAPWarning):  # all said already
+        rival = fit(quick, Mapped(attrgetter("atoms"), subset(examples, seen)))
+    missed = score(remainders(rival, subset(examples, network.unseen), threads))
+    error = missed["overall"]["forces"]["rmse"]
+    is_rival = bool(error < _RIVALRY * network.validation.forces)
+    outcome = "kernel terms join the network" if is_rival else "the network stands alone"
+    Reporter(request.verbose).say(
+        f"A quick kernel model has {1000 * error:.1f} meV/Å there, so {outcome}."
+    )
+    return is_rival
