@@ -10,13 +10,16 @@ from ase.calculators.calculator import PropertyNotImplementedError
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_gap._support.atomic import PathLike
-from ase_gap._support.errors import GAPError
+from ase_gap._support.errors import GAPError, warn
 from ase_gap._support.options import flag
 from ase_gap._support.threads import thread_count
+from ase_gap.baselines.charge_potential import doubt_about_charge, in_field
 from ase_gap.model import GAPModel
 from ase_gap.model.fence import warn_if_leaning
 from ase_gap.potential import DEVIATIONS, GRADE, PotentialCalculator, Prediction
 from ase_gap.potential.results import Results
+
+_BY_RANGE = "long_range_energy", "short_range_energy"
 
 
 class GAPCalculator(PotentialCalculator):
@@ -25,6 +28,10 @@ class GAPCalculator(PotentialCalculator):
     ``results["fence_energy"]`` is how much of the energy the model's fence gives, in eV. The
     calculator warns once if a structure leans on the fence. A model of a per-atom property gives
     that as ``get_property(its name, atoms)``, and also as `energies`.
+
+    A model with charges also gives ASE's ``charges``, ``dipole`` and ``born_effective_charges``,
+    and may read the total charge from ``atoms.info["total_charge"]``. With charges or dispersion,
+    the results ``long_range_energy`` and ``short_range_energy`` add up to the energy.
 
     Results that ASE has no name for are read by their names, and are left out of ``**results``.
     `snapshot` keeps them with a frame. `parameters` holds the file's name as ``model``, and a
@@ -40,11 +47,13 @@ class GAPCalculator(PotentialCalculator):
     grade : add ``grade`` (N,), each atom's extrapolation grade, which is about 1 at the edge of the
         training data. Without this, ``get_property("grade", atoms)`` costs another step.
     fence : if false, run the model without its fence.
+    electric_field : a uniform field (x, y, z) in V/Å, for a model with charges. Along periodic
+        directions it exerts forces, but its work is not in the energy.
     threads : by default OMP_NUM_THREADS, else the cores that this process may use.
     """
 
     implemented_properties = [*PotentialCalculator.implemented_properties, "fence_energy"]
-    _has_warned = False
+    _has_warned = _has_warned_of_charge = False
 
     def __init__(
         self,
@@ -54,6 +63,7 @@ class GAPCalculator(PotentialCalculator):
         uncertainty: bool = False,
         grade: bool = False,
         fence: bool = True,
+        electric_field: Any = None,
         threads: int | None = None,
     ) -> None:
         if isinstance(model, GAPModel):
@@ -62,11 +72,15 @@ class GAPCalculator(PotentialCalculator):
             ready = GAPModel.load(model, baseline=baseline)
         else:
             raise GAPError(f"GAPCalculator takes a GAPModel or a path, not {type(model).__name__}.")
+        if electric_field is not None:
+            ready = in_field(ready, electric_field)
         super().__init__(ready if flag("fence", fence) else ready.unfenced, thread_count(threads))
         name = ready.summary() if isinstance(model, GAPModel) else os.path.basename(model)
         self.parameters.update(model=name, model_hash=self.model.digest)
         if ready.local_property:
             self.implemented_properties = [*self.implemented_properties, ready.local_property]
+        if ready.long_range_parts:
+            self.implemented_properties = [*self.implemented_properties, *_BY_RANGE]
         if flag("uncertainty", uncertainty):
             self.model.require_deviations()
             self._always = DEVIATIONS
@@ -107,6 +121,12 @@ class GAPCalculator(PotentialCalculator):
         self.results = Results(self.results, fence_energy=prediction.fence_energy)
         if GRADE in (*wanted, *self._always) and self.model.has_grades:
             self.results.extras[GRADE] = prediction.grades
+        if self.model.long_range_parts:
+            parts = prediction.long_range_energy, prediction.energy - prediction.long_range_energy
+            self.results.extras.update(zip(_BY_RANGE, parts, strict=True))
+        if not self._has_warned_of_charge and (doubt := doubt_about_charge(self.model, atoms)):
+            self._has_warned_of_charge = True
+            warn(doubt)
         self._has_warned = self._has_warned or warn_if_leaning(prediction, atoms)
 
     def _get_name(self) -> str:

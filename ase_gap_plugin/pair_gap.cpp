@@ -60,11 +60,13 @@ class PairGAP : public Pair {
     shared.n_types = atom->ntypes;
     ask("pair_coeff", words);
     mark_types(given + count - atom->ntypes);
+    check_counted_once();
   }
 
   void init_style() override {
     if (!force->newton_pair) fail("it needs `newton on`, the default. Remove `newton off`.");
     if (!atom->tag_enable) fail("it needs atom IDs. Remove `atom_modify id no`.");
+    check_counted_once();
     if (shared.reads_list)
       neighbor->add_request(this, NeighConst::REQ_FULL);
     else if (neighbor->exclude_setting())
@@ -87,6 +89,10 @@ class PairGAP : public Pair {
   void *extract_peratom(const char *name, int &columns) override {
     columns = 0;
     if (std::strcmp(name, "fence") == 0) return fence_energies.data();
+    if (std::strcmp(name, "charge") == 0) {
+      if (allocated && !shared.has_charges) fail("this model has no charges. Fit it with --charges.");
+      return charges.data();
+    }
     if (std::strcmp(name, "grade") != 0) return nullptr;
     if (allocated && !shared.has_grades)
       fail("this model gives no extrapolation grade. Fit it again with a fence (--fence).");
@@ -103,7 +109,7 @@ class PairGAP : public Pair {
  private:
   Shared shared{};
   std::unique_ptr<PythonObject> python;
-  std::vector<double> fence_energies, grades;
+  std::vector<double> fence_energies, grades, charges;
   double totals[3] = {};  // the fence's energy, the atoms that lean on it, and the highest grade
   int grade_flag = 0;
   bool has_warned_of_bonds = false, is_grade_read = false;
@@ -169,6 +175,14 @@ class PairGAP : public Pair {
     }
   }
 
+  void check_counted_once() {
+    if (shared.has_charges && (force->kspace || force->pair_match("coul", 0, 1)))
+      fail("the model has charges of its own, so their Coulomb energy would be counted twice. "
+           "Remove kspace_style and any coul pair style.");
+    if (shared.has_dispersion && force->pair_match("dispersion/d3", 0, 1))
+      fail("the model includes D3, so it would be counted twice. Remove dispersion/d3.");
+  }
+
   // Under a hybrid, the bonds may all be among the atoms of another style.
   void check_bonded_atoms() {
     if (atom->molecular == Atom::ATOMIC || has_warned_of_bonds) return;
@@ -226,6 +240,8 @@ class PairGAP : public Pair {
   void share_sums() {
     fence_energies.assign(atom->nmax, 0.0);
     grades.assign(atom->nmax, 0.0);
+    charges.assign(shared.has_charges ? atom->nmax : 0, 0.0);
+    shared.charges = shared.has_charges ? charges.data() : nullptr;
     totals[0] = totals[1] = 0.0;
     shared.forces = first_row(atom->f);
     shared.energy = eflag_global ? &eng_vdwl : nullptr;

@@ -8,7 +8,7 @@ namespace ase_gap {
 
 struct Shared {
   // Raise this with any change to the fields, so that an older build is refused.
-  int64_t layout = 2;
+  int64_t layout = 3;
 
   // Python's answer to the last call, in UTF-8, or null.
   const char *error, *warning;
@@ -19,7 +19,7 @@ struct Shared {
 
   // What the model asks for. One that reads no list searches among the atoms and ghosts itself.
   double cutoff;
-  int64_t reads_list, has_grades;
+  int64_t reads_list, has_grades, has_charges, has_dispersion;
 
   // This rank's atoms, and then their ghosts.
   int64_t n_own, n_all, bytes_per_id, has_molecules;
@@ -44,7 +44,8 @@ struct Shared {
   void *style;
 
   // The sums that Python adds to. Those that LAMMPS does not want on this step are null.
-  double *forces, *energy, *virial, *energies, *virials, *fence_energies, *fence_totals, *grades;
+  double *forces, *energy, *virial, *energies, *virials, *fence_energies, *fence_totals;
+  double *grades, *charges;
 };
 
 }  // namespace ase_gap

@@ -18,6 +18,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_gap import GAPCalculator, GAPModel, GAPTrainer, Term
 from ase_gap.baselines import StillingerWeber
+from ase_gap.baselines.learnt_charges import LearntCharges
 from ase_gap.descriptors import Distance2b
 from ase_gap.descriptors.deep.architecture import Architecture
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
@@ -160,6 +161,14 @@ def deep_descriptor(l_max=(2, 2), by_pair=True, **sizes):
         parameters=parameters,
         morse=morse,
     )
+
+
+def learnt_charges(**changes):
+    """Random charges for C and Si, which depend strongly on the surroundings."""
+    rng = np.random.default_rng(1)
+    options = {"read_out": rng.normal(0, 2, (8, 5)), "offsets": rng.normal(0, 0.5, (2, 5))}
+    options |= {"descriptor": replace(deep_descriptor((2,)), morse=None), "totals": (-2, 2)}
+    return LearntCharges(**options | {"width": 0.8} | changes)
 
 
 def attach(atoms, calculator):

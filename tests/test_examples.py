@@ -24,6 +24,12 @@ EXPECTED = {
     "fit_over_baseline.py": ("", r"over Stillinger-Weber: ([\d.]+)", 0, 0.02),
     "lammps_md.py": ("", r"Final temperature\s+([\d.]+)", 200, 400),
     "learning_curves.py": ("train.xyz test.xyz --sizes 2 12", r"(?s)eV/Å.*?([\d.]+) eV/Å", 0, 0.2),
+    "molten_salt.py": (
+        "--frames 20 --picoseconds 1",
+        r"(?s)sodium is \+(?:0\.9[5-9]|1\.0[0-4]).* is ([\d.]+) g/cm³ by the model",
+        1.2,
+        1.7,
+    ),
     "molecular_dynamics.py": ("", r"drifted by ([\d.]+)", 0, 0.5),
     "on_the_fly.py": ("", r"called on ([\d.]+)% .*\n.*liquid: 0\.0[0-4]", 0, 5),
     "own_descriptor.py": ("", r"with the density: ([\d.]+)", 0, 0.01),

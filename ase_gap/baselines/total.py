@@ -1,7 +1,7 @@
 """Sums of baselines."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -47,3 +47,14 @@ class SumPotential(Potential, stored_as="sum"):
     def with_each_gap(self, change: Callable[[Any], Any]) -> Potential:
         members = tuple(member.with_each_gap(change) for member in self.members)
         return self if all(map(operator.is_, members, self.members)) else SumPotential(members)
+
+    def with_long_range(self, change: Callable[[Any], Any]) -> Potential | None:
+        if not self.long_range_parts:
+            return self
+        return sum_of([member.with_long_range(change) for member in self.members])
+
+
+def sum_of(potentials: Iterable[Potential | None]) -> Potential | None:
+    """Return the sum of those that are not None: None, the only one, or a `SumPotential`."""
+    members = tuple(filter(None, potentials))
+    return SumPotential(members) if members[1:] else next(iter(members), None)

@@ -11,7 +11,7 @@ from typing import Any
 from ase_gap._support.errors import GAPError, located, suggest
 from ase_gap._support.options import one_of
 from ase_gap._support.text import plain_copy, read_table, text_of
-from ase_gap.baselines import ZBL, PairTable, StillingerWeber
+from ase_gap.baselines import D3, ZBL, Coulomb, PairTable, StillingerWeber
 from ase_gap.baselines.core import repulsive_core
 from ase_gap.baselines.stored import STORABLE, storable_class
 from ase_gap.calculator import GAPCalculator
@@ -23,11 +23,13 @@ from ase_gap.potential import PotentialCalculator
 
 HELP = (
     "a model file, or one of sw, zbl, emt, lj and morse with any parameters ('zbl cutoff=2'), "
-    "'sw file=F', 'eam file=F', 'tersoff file=F', 'table Si-Si=F' or 'core Si-Si=1.9'. "
+    "'sw file=F', 'eam file=F', 'tersoff file=F', 'table Si-Si=F', 'core Si-Si=1.9', "
+    "'coulomb:Li=1,Cl=-1' or 'd3:pbe'. "
     "Repeat it for a sum. 'core' alone is the automatic core"
 )
 
 _COMPILED: dict[str, Any] = {"sw": StillingerWeber, "zbl": ZBL}
+_LONG_RANGE = re.compile(r"\s*(coulomb|d3)(?:[:\s](.*))?", re.IGNORECASE)
 _LONG_NAMES = {
     "stillingerweber": "sw",
     "lennardjones": "lj",
@@ -38,19 +40,25 @@ _LONG_NAMES = {
 
 def parse_baselines(texts: Sequence[str], option: str = "--baseline") -> list[Any] | str:
     """Return the calculators to be summed. One text may join several with "+"."""
-    if [_canonical(text.strip()) for text in texts] == [AUTOMATIC_CORE]:
+    pieces = [piece for text in texts for piece in _pieces(text)]
+    others = [piece for piece in pieces if _canonical(piece.strip()) != AUTOMATIC_CORE]
+    if not others:
         return AUTOMATIC_CORE
     with located(option):
-        return [_calculator(piece) for text in texts for piece in _pieces(text)]
+        if len(others) < len(pieces) and all(map(_LONG_RANGE.fullmatch, others)):
+            return [*map(_calculator, others), AUTOMATIC_CORE]
+        return [_calculator(piece) for piece in pieces]
 
 
 def _pieces(text: str) -> list[str]:
-    return [text] if os.path.isfile(text) else re.split(r"\s*\+\s*(?![\d.]+(?:\s|$))", text)
+    return [text] if os.path.isfile(text) else re.split(r"\s*\+\s*(?![\d.]+(?:[\s,]|$))", text)
 
 
 def _calculator(text: str) -> Any:
     """Build one baseline from a model's file, or from a name and its parameters."""
-    names = (*_COMPILED, *STORABLE, *_FROM_FILE, "table", "core")
+    names = (*_COMPILED, *STORABLE, *_FROM_FILE, "table", "core", "coulomb", "d3")
+    if found := _LONG_RANGE.fullmatch(text):
+        return _long_range(found[1].lower(), re.findall(r"[^\s,]+", found[2] or ""))
     if os.path.isfile(text) and _canonical(text) not in names:
         return PotentialCalculator(read_potential(text)) if is_xml(text) else GAPCalculator(text)
     (word, _), *given = split_options(text) or [("", None)]
@@ -78,6 +86,21 @@ def _calculator(text: str) -> Any:
         raise GAPError(
             f"cannot build {text!r}: its file is damaged, or a parameter is wrong. Check them."
         ) from error
+
+
+def _long_range(name: str, words: Sequence[str]) -> Any:
+    """Build ``coulomb:Li=1,Cl=-1,width=1`` or ``d3:pbe,damping=zero`` from its parameters."""
+    plain = [word for word in words if "=" not in word]
+    options = dict(word.split("=", 1) for word in words if "=" in word)
+    example = "coulomb:Li=1,Cl=-1" if name == "coulomb" else "d3:pbe"
+    if len(plain) != (name == "d3") or len(plain) + len(options) < len(words) or not words:
+        raise GAPError(f"write it as '{example}', with each parameter once.")
+    values = {key: _value(text) for key, text in options.items()}
+    if name == "d3":
+        known = "damping", "three_body"
+        return D3(plain[0], **{one_of("d3 parameter", key, known): values[key] for key in values})
+    width = {"width": values.pop("width")} if "width" in values else {}
+    return Coulomb(values, **width)
 
 
 def _from_parameters(name: str, options: dict[str, str]) -> Any:

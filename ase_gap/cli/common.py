@@ -21,6 +21,7 @@ from ase_gap.data.readers.options import ReadOptions
 from ase_gap.data.spool import Spool
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.model import GAPModel
+from ase_gap.potential import DEVIATIONS
 
 PROBE_SECONDS = 60.0
 _KEY_HELP = {
@@ -164,7 +165,7 @@ def check_distinct(outputs: Mapping[str, str | None]) -> None:
 
 def without_predictions(atoms: Atoms) -> Atoms:
     """Remove what an earlier `eval` wrote, which must not be taken for labels."""
-    for name in ("energy", "forces", "stress", "energy_std", "energies_std", "forces_std"):
+    for name in ("energy", "forces", "stress", "charges", "dipole", *DEVIATIONS):
         atoms.info.pop(f"gap_{name}", None)
         atoms.arrays.pop(f"gap_{name}", None)
     return atoms

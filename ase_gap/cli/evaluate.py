@@ -9,8 +9,9 @@ from ase import Atoms
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_gap._support.arrays import Floats
-from ase_gap._support.errors import abridge
+from ase_gap._support.errors import abridge, warn
 from ase_gap._support.threads import thread_count
+from ase_gap.baselines.charge_potential import doubt_about_charge
 from ase_gap.cli import common
 from ase_gap.data.label_names import places
 from ase_gap.data.labels import Example, read_examples
@@ -68,6 +69,8 @@ def run(arguments: argparse.Namespace) -> None:
         for index, prediction in enumerate(predictions):
             largest = np.linalg.norm(prediction.forces, axis=1).max()
             print(f"{index:7}{len(prediction.forces):8}{prediction.energy:20.8f}{largest:20.6f}")
+    if doubt := next(filter(None, (doubt_about_charge(model, atoms) for atoms in frames)), ""):
+        warn(doubt)
     if leaning := [e.place for e, p in zip(examples, predictions, strict=True) if leans(p)]:
         print(plain(f"The model's fence adds its bias to {abridge(leaning, 3)}."))
     if deviations:
@@ -132,8 +135,9 @@ def _annotated(original: Atoms, prediction: Prediction) -> Atoms:
     atoms = copy.deepcopy(original)
     atoms.info["gap_energy"] = prediction.energy
     atoms.arrays["gap_forces"] = prediction.forces
-    for name, values in prediction.deviations.items():
-        (atoms.arrays if np.ndim(values) else atoms.info)[f"gap_{name}"] = values
+    for name, values in (prediction.deviations | prediction.extras).items():
+        is_per_atom = np.ndim(values) and name != "dipole"
+        (atoms.arrays if is_per_atom else atoms.info)[f"gap_{name}"] = values
     if prediction.grades is not None:
         atoms.arrays[f"gap_{GRADE}"] = prediction.grades
     if prediction.virial is not None and atoms.cell.rank == 3:

@@ -50,6 +50,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the size of automatic terms; deep learns a message-passing network first",
     )
     parser.add_argument(
+        "--charges",
+        action="store_true",
+        help="also learn atomic charges, for long-range forces and for frames of any total charge",
+    )
+    for name, what in (("dipole", "dipoles, in e Å"), ("charges", "reference charges, in e")):
+        text = f"with --charges, the name of the {what}; '' for none (default: found)"
+        parser.add_argument(f"--{name}-key", metavar="NAME", help=text)
+    parser.add_argument(
         "--time-limit",
         type=float,
         metavar="MINUTES",
@@ -104,7 +112,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--compact",
         action="store_true",
-        help="go on to compact the model: many times faster, but with no uncertainties",
+        help="go on to compact the model: many times faster, and a little less accurate",
     )
     add_tolerance(parser)
     parser.add_argument("--test", metavar="FILE", help="held-out structures to score the model on")
@@ -170,6 +178,9 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
         noise=Noise(**sigmas, tune=not arguments.noise) if sigmas else None,
         e0=arguments.e0,
         preset=arguments.preset,
+        charges=arguments.charges,
+        dipole_key=arguments.dipole_key,
+        charges_key=arguments.charges_key,
         energy_weight=arguments.energy_weight,
         exact=arguments.exact,
         uncertainty=not arguments.no_uncertainty,

@@ -18,6 +18,8 @@ def check_fits_xml(fit: Fit, output: str) -> None:
     with located(f"cannot write {output}"):
         if fit.request.exact:
             raise inexpressible("an exact fit")
+        if fit.request.charges:
+            raise inexpressible("learnt charges")
         check_expressible(fit.plan.terms, fit.baseline, fit.plan.elements)
 
 

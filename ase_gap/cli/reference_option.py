@@ -34,7 +34,8 @@ def parse_reference(text: str) -> Any:
 
 
 def _by_name(text: str) -> Any:
-    if (calculators := parse_baselines([text], "--reference")) == AUTOMATIC_CORE:
+    calculators = parse_baselines([text], "--reference")
+    if AUTOMATIC_CORE in (calculators, calculators[-1]):
         raise GAPError("--reference: the automatic core is no calculator. Give another.")
     return calculators
 

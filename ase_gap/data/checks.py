@@ -11,28 +11,30 @@ from ase_gap._support.errors import abridge, warn
 from ase_gap.data.electronic_states import warn_of_mixed_states
 from ase_gap.data.labels import Example
 from ase_gap.data.unused import warn_of_unused
-from ase_gap.geometry.sameness import geometry_key
+from ase_gap.geometry.sameness import state_key
 
 _NET_FORCE = 0.02  # eV/Å per √atom, and as a share of the typical force
 _SAME_ENERGY, _SAME_FORCE = 1e-3, 1e-2  # eV per atom, eV/Å
 _FAR, _FAR_AT_LEAST = 5.0, 2.0  # times the span of all the others, and eV per atom
 
 
-def check_labels(examples: Sequence[Example], kinds: Collection[str]) -> None:
+def check_labels(
+    examples: Sequence[Example], kinds: Collection[str], sees_charge: bool = False
+) -> None:
     """Warn of unused labels, drifting forces, conflicting duplicates and outlying energies."""
-    first_seen: dict[bytes, int] = {}
+    first_seen: dict[object, int] = {}
     drifting, conflicting, energies = [], [], {}
     for index, example in enumerate(examples):
         if "forces" in example.labels and net_force(example) > _NET_FORCE:
             drifting.append(example.place)
-        earlier = first_seen.setdefault(geometry_key(example.atoms), index)
+        earlier = first_seen.setdefault(state_key(example.atoms), index)
         if earlier != index and _disagree(examples[earlier], example):
             conflicting.append(f"{example.place} repeats {examples[earlier].place}")
         if "energy" in example.labels and len(example.atoms) > 1:  # lone atoms lie far off anyway
             energies[index] = example.atoms.numbers, example.labels["energy"]
 
     warn_of_unused(examples, kinds)
-    warn_of_mixed_states(examples)
+    warn_of_mixed_states(examples, sees_charge)
     if drifting:
         warn(
             f"the forces do not sum to zero in {abridge(drifting, 3)}. Constraints may have zeroed "
@@ -51,8 +53,8 @@ def check_labels(examples: Sequence[Example], kinds: Collection[str]) -> None:
 
 def check_held_out(training: Iterable[Atoms], test: Iterable[Example]) -> None:
     """Warn if test frames are among the training frames."""
-    keys = set(map(geometry_key, training))
-    shared = [e.place for e in test if len(e.atoms) > 1 and geometry_key(e.atoms) in keys]
+    keys = set(map(state_key, training))
+    shared = [e.place for e in test if len(e.atoms) > 1 and state_key(e.atoms) in keys]
     if shared:
         warn(
             f"the test set shares frames with the training set ({abridge(shared, 3)}), so its "

@@ -15,8 +15,8 @@ _CHARGE = re.compile(r"(ref_)?((total|tot|net)_?)?charge")
 _SPIN = re.compile(r"(ref_)?((total|tot)_?)?(spin|(spin_?)?mult(iplicity)?)")
 
 
-def warn_of_mixed_states(examples: Iterable[Example]) -> None:
-    """Warn of different charges, and of different spins for one formula.
+def warn_of_mixed_states(examples: Iterable[Example], sees_charge: bool = False) -> None:
+    """Warn of different charges if the model is blind to them, and of spins for one formula.
 
     A frame that gives no charge is neutral. Spins are expected to differ from formula to formula.
     """
@@ -28,7 +28,10 @@ def warn_of_mixed_states(examples: Iterable[Example]) -> None:
         charges.setdefault(charge, example.place)
         for key, spin in _stated(example.atoms, _SPIN):
             spins[key, example.atoms.get_chemical_formula()].setdefault(spin, example.place)
-    found = [(charge_key, charges), *((key, states) for (key, _), states in spins.items())]
+    found = [
+        *[(charge_key, charges)] * (not sees_charge),
+        *((key, states) for (key, _), states in spins.items()),
+    ]
     if varying := {key: places for key, places in found if len(places) > 1}:
         listed = (
             f"{key} is " + abridge([f"{value:g} in {place}" for value, place in places.items()], 3)
@@ -38,6 +41,8 @@ def warn_of_mixed_states(examples: Iterable[Example]) -> None:
             f"the frames are in different electronic states: {'; '.join(listed)}. The model sees "
             "only elements and positions, so it averages over states that those do not tell "
             "apart. Fit one model for each state, unless the atoms themselves imply it."
+            + " With charges=True (--charges), one model fits all charges."
+            * (charge_key in varying)
         )
 
 

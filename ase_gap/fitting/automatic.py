@@ -96,6 +96,11 @@ def suits_mixing(data: TrainingSet) -> bool:
     return len(data.elements) >= enough
 
 
+def usual_cutoff(bond: float) -> float:
+    """Return the cutoff of automatic terms for data with this typical bond, both in Å."""
+    return float(np.clip(2.25 * bond, 4.3, max(5.5, 1.9 * bond)))
+
+
 def automatic_terms(
     found: Survey, n_elements: int, preset: str, mixed: bool = False, reach: float = 1.0
 ) -> list[str]:
@@ -105,7 +110,7 @@ def automatic_terms(
     cutoff is multiplied by `reach`.
     """
     bond = found.bond
-    cutoff = round(reach * float(np.clip(2.25 * bond, 4.3, max(5.5, 1.9 * bond))), 1)
+    cutoff = round(reach * usual_cutoff(bond), 1)
     if mixed:
         channels = " ".join(map(str, PRESETS[preset].channels))
         return [

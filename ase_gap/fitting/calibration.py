@@ -239,5 +239,3 @@ def _leave_out(
         n_atoms=len(example.atoms),
         ratios=exact[forces] / (kept_in[forces] + 1e-300),
     )
-
-

@@ -13,7 +13,7 @@ _WORTH_A_PARAMETER = 0.02  # of log-likelihood for each error
 
 
 class Scale(NamedTuple):
-    """σ = √(floor² + gain² × proxy). `misfit` is minus the mean log-likelihood, up to a constant."""
+    """σ = √(floor² + gain² × proxy). `misfit` is minus the mean log-likelihood, shifted."""
 
     floor: float
     gain: float
@@ -53,7 +53,8 @@ def floor_gain_and_length(
 ) -> tuple[float, float, float]:
     """Return the best floor, gain and ℓ of σ = √(floor² + gain² × (proxy + ℓ² × strength)).
 
-    ℓ is zero unless the errors clearly grow with the `strengths`, as in a set of cold and hot frames.
+    ℓ is zero unless the errors clearly grow with the `strengths`, as in a set of cold and hot
+    frames.
     """
     best, length = floor_and_gain(errors, proxies, least_gain, may_lower), 0.0
     if proxies.any() and strengths.any():

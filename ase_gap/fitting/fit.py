@@ -16,7 +16,9 @@ from ase_gap._support.errors import GAPError
 from ase_gap._support.spec import has_user_code
 from ase_gap._support.threads import serial_blas, thread_count
 from ase_gap.baselines.adapters import as_potential
+from ase_gap.baselines.charge_potential import charges_in
 from ase_gap.baselines.probe import probes_of
+from ase_gap.baselines.total import sum_of
 from ase_gap.data.checks import check_labels
 from ase_gap.data.holdout import split_off
 from ase_gap.data.label_kinds import KINDS, OPTIONAL_KINDS
@@ -28,6 +30,9 @@ from ase_gap.data.scores import remainder, score
 from ase_gap.data.spool import Mapped, subset
 from ase_gap.fitting import automatic, tuning
 from ase_gap.fitting.calibration import posterior_of, rows_left_out, sharing_modes
+from ase_gap.fitting.charges.labels import ChargeLabels
+from ase_gap.fitting.charges.recipe import without_lone_ions
+from ase_gap.fitting.charges.stage import learn_charges, seconds_to_learn
 from ase_gap.fitting.compact.channels import (
     learn_channels,
     on_learnt_channels,
@@ -66,7 +71,7 @@ from ase_gap.fitting.training_set import net_of, read_training_set, targets_of
 from ase_gap.formats.migrations.earlier_choices import switched_core, with_first_network
 from ase_gap.model import FittedTerm, GAPModel, ModelTerm, Term
 from ase_gap.model.posterior import Posterior
-from ase_gap.potential import Potential
+from ase_gap.potential import Potential, PotentialCalculator
 
 _UNTESTED_FORCE_ERROR = 0.1  # eV/Å, what a fair model misses by in a warm solid
 
@@ -119,7 +124,11 @@ class Fit:
             self.report.say(f"{len(self.held_out)} frames are held out of the fit, to score it on.")
         self.data = read_training_set(frames, names, keys, noise, self.report, allow_bare)
         self._read_again = partial(read_training_set, frames, names, allow_bare=allow_bare)
-        check_labels(self.data.examples, keys)
+        self._charge_labels = None
+        if request.charges:
+            self._charge_labels = ChargeLabels.find(self.data.examples, request)
+            self.report.say(self._charge_labels.summary)
+        check_labels(self.data.examples, keys, request.charges)
         cross_check(self.data.examples)
         self._cutoff_factor = cutoff_factor
         self.plan = make_plan(request, self.data, self.threads, cutoff_factor)
@@ -136,6 +145,7 @@ class Fit:
             return None
         baseline = as_potential(self.plan.baseline, self._named_frames)
         baseline.require_energy()
+        charges_in(baseline)  # which refuses two sets
         return baseline
 
     @cached_property
@@ -161,6 +171,11 @@ class Fit:
             tuned = ["each term's delta"] * plan.tunes_deltas + ["the noise"] * plan.tunes_noise
             lines.append(f"To be tuned: {' and '.join(tuned)}.")
         seconds = fit_seconds(self.request, plan, self._targets, self.baseline, self.threads)
+        if self._charge_labels:
+            cutoff = max(term.descriptor.cutoff for term in plan.terms)
+            seconds += seconds_to_learn(
+                self.data.examples, self._charge_labels, cutoff, self.threads
+            )
         where = f"{self.threads} thread{'s' * (self.threads > 1)} of this machine"
         lines.append(f"Estimated time: {in_words(seconds)}, on {where}.")
         return "\n".join([*lines, f"Estimated peak memory: {plan.memory / 1e9:.2f} GB."])
@@ -190,10 +205,15 @@ class Fit:
             report.say(f"Baseline: {baseline.summary()}")
         self.examples = net_of(baseline, self.data.examples, self.workers, report)
         reach = max(term.descriptor.cutoff for term in plan.terms)
-        e0, e0_method = resolve_e0(request.e0, self.examples, plan.elements, reach)
+        if request.charges:
+            charges = checkpointer.charges or self._learn_charges(reach, checkpointer)
+            self.examples = net_of(charges, self.examples, self.workers, report)
+            self.baseline = baseline = sum_of([baseline, charges])
+        for_e0 = without_lone_ions(self.examples) if request.charges else self.examples
+        e0, e0_method = resolve_e0(request.e0, for_e0, plan.elements, reach)
         report.say(f"e0 ({e0_method}): {e0_line(e0)}")
         speaks = report.verbose and not self.property_name
-        if speaks and (lacking := without_isolated_atoms(self.examples, plan.elements, reach)):
+        if speaks and (lacking := without_isolated_atoms(for_e0, plan.elements, reach)):
             report.say(no_isolated_atoms_line(lacking))
 
         delta_factors = [1.0] * len(plan.requested)
@@ -214,6 +234,12 @@ class Fit:
         model = model.probed_on(probes_of(model, self._named_frames) if needs_probes else ())
         return replace(model, baseline=baseline, settings=settings)
 
+    def _learn_charges(self, cutoff: float, checkpointer: Checkpointer) -> Potential:
+        assert self._charge_labels is not None
+        examples = Mapped(lambda example: weigh(self.noise, example).example, self.examples)
+        data = examples, self._charge_labels, self.noise
+        return learn_charges(*data, cutoff, self.request, checkpointer, _run, self.threads)
+
     def _sparse(self, targets: Sequence[Target], e0: Mapping[str, float]) -> GAPModel:
         """Solve for the coefficients, and score the result."""
         assert self.solution is not None
@@ -230,10 +256,11 @@ class Fit:
         rows = rows_left_out(factor.count, self.plan.tunes)
         modes = self.solution.modes = sharing_modes(factor, terms, targets, self.threads)
         unseen = seen_and_unseen(self.plan.terms, self.examples, self.request.seed)[1]
-        if has_network_to_learn(self.plan.terms):
+        learnt = bool(unseen) or has_network_to_learn(self.plan.terms)
+        if has_network_to_learn(self.plan.terms) or (self.request.charges and not unseen):
             unseen = validation_frames(self.examples)
         fair = subset(targets, unseen) if unseen else targets
-        posterior = posterior_of(factor, terms, fair, modes, rows, self.workers, bool(unseen))
+        posterior = posterior_of(factor, terms, fair, modes, rows, self.workers, learnt)
         if self.data.at_rest:  # no force has tested it
             return replace(posterior, force_floor=max(posterior.force_floor, _UNTESTED_FORCE_ERROR))
         return posterior
@@ -285,7 +312,10 @@ class Fit:
             if time.monotonic() - self._began + needed > 60 * request.time_limit:
                 raise GAPError("the time limit leaves no room to try kernel terms beside it.")
         examples = Mapped(attrgetter("example"), self._targets)
-        if kernels_rival(network, request, examples, lambda *job: Fit(*job).run(), self.threads):
+        below = self.baseline and PotentialCalculator(self.baseline)
+        plain = {"charges": False, "dipole_key": None, "charges_key": None, "baseline": below}
+        same_baseline = replace(request, **plain) if request.charges else request
+        if kernels_rival(network, same_baseline, examples, _fitted, self.threads):
             self.plan = joint
 
     def _plan_with_kernels(self) -> Plan:
@@ -402,6 +432,17 @@ class Fit:
     def _problem_over(self, baseline: Potential | None, plan: Plan | None = None) -> Problem:
         request, plan = self.request, plan or self.plan
         plain = [request.e0, request.seed, request.jitter, request.energy_weight, plan.tunes_noise]
+        if self._charge_labels:
+            plain.append(self._charge_labels.sums(self.data.examples))
         specs: list[Any] = [*plan.terms, *([] if baseline is None else [baseline])]
         specs += [] if request.start_from is None else request.start_from.terms
         return Problem(self._targets, [*plain, plan.templates], specs)
+
+
+def _fitted(request: Request, frames: Sequence[Atoms]) -> GAPModel:
+    return Fit(request, frames).run()
+
+
+def _run(request: Request, frames: Sequence[Atoms], cutoff_factor: float) -> Fit:
+    (fit := Fit(request, frames, cutoff_factor=cutoff_factor)).run(fenced=False)
+    return fit

@@ -19,7 +19,7 @@ from ase_gap._support.arrays import Floats
 from ase_gap._support.elements import symbol
 from ase_gap.baselines.core import JoinedCore, knots_up_to
 from ase_gap.baselines.pair_table import PairTable, PairTablePotential
-from ase_gap.baselines.total import SumPotential
+from ase_gap.baselines.total import sum_of
 from ase_gap.baselines.zbl import screened_coulomb
 from ase_gap.data.labels import Example
 from ase_gap.model import GAPModel
@@ -45,13 +45,13 @@ def inside_the_data(walls: Mapping[str, float], examples: Iterable[Example]) -> 
 def with_core(model: GAPModel, walls: Mapping[str, float]) -> GAPModel:
     """Return the model with the core among its baselines, and the walls in its settings."""
     terms = tuple(term for term in model.terms if term.descriptor.describes_dimers)
-    of_dimers = GAPModel(terms=terms, e0=model.e0, baseline=model.baseline)
+    of_dimers = GAPModel(terms=terms, e0=model.e0, baseline=model.baseline).short_range
     tables = potential_of(PairTable({pair: _table(of_dimers, pair, walls[pair]) for pair in walls}))
     assert isinstance(tables, PairTablePotential)
     core = JoinedCore(tables.elements, tables.splines)
     return replace(
         model,
-        baseline=core if model.baseline is None else SumPotential((model.baseline, core)),
+        baseline=sum_of([model.baseline, core]),
         settings={**model.settings, "core": dict(walls)},
     )
 

@@ -12,11 +12,11 @@ from ase_gap._support.memory import check_memory
 from ase_gap.data.spool import spread_over
 from ase_gap.descriptors.blocks import estimate_instances
 from ase_gap.fitting import automatic
+from ase_gap.fitting.charges.recipe import check_enough_for_charges
 from ase_gap.fitting.deep.recipe import DEEP, check_enough, deep_term
 from ase_gap.fitting.e0 import property_moments
 from ase_gap.fitting.exact import check_exact_size
 from ase_gap.fitting.expansion import check_own_code, expand_terms
-from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.fitting.memory_estimate import INTERPRETER_BYTES, peak_bytes
 from ase_gap.fitting.request import QuipTerms, Request
 from ase_gap.fitting.running.checkpoint import checkpoint_in
@@ -69,9 +69,10 @@ def make_plan(
     by_weight = sorted(data.elements, key=atomic_numbers.__getitem__)
     requested: Any = request.terms
     elements = by_weight if type(requested) is tuple else data.elements
-    baseline, templates, core = request.baseline, [], {}
-    has_core = baseline == AUTOMATIC_CORE or (request.is_automatic_potential and baseline is None)
-    if requested is None or has_core:
+    templates, core = [], {}
+    if request.charges:
+        check_enough_for_charges(data.examples)
+    if requested is None or request.wants_core:
         found = automatic.survey(data.examples)
     if request.preset == DEEP:
         check_enough(data.examples, data.n_labels)
@@ -88,8 +89,8 @@ def make_plan(
         if request.local_property_key:
             delta = float(f"{max(property_moments(data.examples, ())[1], _LEAST_DELTA):.0e}")
         requested = QuipTerms(parse_terms(" : ".join(templates), default_delta=delta))
-    if has_core:
-        baseline, core = None, automatic.core_cutoffs(found, by_weight, requested)
+    if request.wants_core:
+        core = automatic.core_cutoffs(found, by_weight, requested)
     if not request.exact:
         requested = automatic.with_counts(requested, elements, data, request.preset)
     terms, origins = expand_terms(requested, elements)
@@ -101,7 +102,7 @@ def make_plan(
         terms=terms,
         origins=origins,
         sizes=[_attainable(term, data, request.exact) for term in terms],
-        baseline=baseline,
+        baseline=request.given_baselines or None,
         templates=templates,
         tunes_deltas=request.terms is None,
         core=core,

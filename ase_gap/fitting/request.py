@@ -9,6 +9,8 @@ from ase_gap._support.errors import GAPError, warn
 from ase_gap._support.options import StrictOptions, flag, one_of, optional, positive, whole
 from ase_gap._support.threads import thread_count
 from ase_gap.baselines.adapters import as_calculator
+from ase_gap.baselines.charge_potential import TWO_SETS_OF_CHARGES, charges_in
+from ase_gap.baselines.total import sum_of
 from ase_gap.data.holdout import check_fraction
 from ase_gap.data.label_kinds import KINDS, OPTIONAL_KINDS, SOURCES
 from ase_gap.data.noise import Noise
@@ -19,6 +21,7 @@ from ase_gap.fitting.e0 import E0, check_e0
 from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.formats.quip.gap_string import parse_terms
 from ase_gap.model import GAPModel, Term
+from ase_gap.potential import PotentialCalculator, potential_of
 
 PRESET_NAMES = (*PRESETS, DEEP)
 
@@ -33,6 +36,7 @@ class Request(StrictOptions):
     noise: Noise | None = None
     e0: E0 = None
     preset: str = "default"
+    charges: bool = False
     energy_weight: float = 1.0
     exact: bool = False
     uncertainty: bool = True
@@ -46,6 +50,8 @@ class Request(StrictOptions):
     energies_key: str | None = None
     hessian_key: str | None = None
     local_property_key: str | None = None
+    dipole_key: str | None = None
+    charges_key: str | None = None
     validate: float | None = None
     time_limit: float | None = None
     start_from: GAPModel | None = None
@@ -67,8 +73,7 @@ class Request(StrictOptions):
         thread_count(self.threads)
         if self.validate is not None:
             check_fraction(self.validate)
-        if self.baseline not in (None, AUTOMATIC_CORE):
-            as_calculator(self.baseline)
+        self._check_baseline()
         if not isinstance(self.noise, Noise | None):
             raise GAPError(f"noise must be a Noise, such as Noise(force=0.1), not {self.noise!r}.")
         if not self.asks_for_tuning and self.energy_weight != 1:
@@ -92,6 +97,24 @@ class Request(StrictOptions):
         if sized and self.preset != Request.preset:
             warn(f"preset={self.preset!r} has no effect: the terms and their sizes are given.")
 
+    def _check_baseline(self) -> None:
+        """Refuse what is no calculator, and charges that would be counted twice."""
+        self._settle_by(charges=flag)
+        members = [as_calculator(member) for member in self.given_baselines]
+        compiled = (potential_of(one) for one in members if isinstance(one, PotentialCalculator))
+        if charges_in(sum_of(compiled)) and self.charges:
+            raise GAPError(TWO_SETS_OF_CHARGES)
+        if self.names_the_core and not self._has_only_long_range_baselines:
+            raise GAPError(
+                "the automatic core goes only with Coulomb and D3. Leave it out, or give a core of "
+                "your own, such as ZBL()."
+            )
+        for name in ("dipole_key", "charges_key"):
+            if getattr(self, name) and not self.charges:
+                raise GAPError(
+                    f"{name} names labels of learnt charges. Give charges=True (--charges)."
+                )
+
     def _check_deep_options(self) -> None:
         if self.preset == DEEP and (self.terms is not None or self.local_property_key):
             raise GAPError(
@@ -111,7 +134,7 @@ class Request(StrictOptions):
 
     def _check_property_options(self) -> None:
         others = [f"{source}_key" for source in SOURCES if source != "local_property"]
-        for name in ("baseline", "fence", *others):
+        for name in ("baseline", "charges", "fence", *others):
             if getattr(self, name):
                 raise GAPError(
                     f"{name} is for energies, and a property is fitted alone. Leave it out."
@@ -128,6 +151,34 @@ class Request(StrictOptions):
     def is_automatic_potential(self) -> bool:
         """Whether it gets a core and a fence without being asked."""
         return self.terms is None and not self.local_property_key
+
+    @property
+    def given_baselines(self) -> list[Any]:
+        """The calculators that are to be summed, without the automatic core."""
+        return [member for member in self._listed_baselines if not _is_the_core(member)]
+
+    @property
+    def names_the_core(self) -> bool:
+        return any(map(_is_the_core, self._listed_baselines))
+
+    @property
+    def wants_core(self) -> bool:
+        """Charges and dispersion keep no atoms apart, so automatic terms over those get it too."""
+        is_needed = self.is_automatic_potential and self._has_only_long_range_baselines
+        return self.names_the_core or is_needed
+
+    @property
+    def _listed_baselines(self) -> list[Any]:
+        if isinstance(self.baseline, list | tuple) and self.baseline:
+            return list(self.baseline)
+        return [] if self.baseline is None else [self.baseline]
+
+    @property
+    def _has_only_long_range_baselines(self) -> bool:
+        return all(
+            isinstance(member, PotentialCalculator) and potential_of(member).short_range is None
+            for member in self.given_baselines
+        )
 
     @property
     def wants_fence(self) -> bool:
@@ -150,6 +201,10 @@ class Request(StrictOptions):
 
 class QuipTerms(tuple[Term, ...]):
     """Terms from a gap string. QUIP lists elements in their order of appearance."""
+
+
+def _is_the_core(baseline: Any) -> bool:
+    return isinstance(baseline, str) and baseline == AUTOMATIC_CORE
 
 
 def _as_terms(terms: Any) -> tuple[Term, ...] | None:

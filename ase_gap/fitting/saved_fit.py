@@ -14,11 +14,11 @@ from ase_gap._support.arrays import Floats
 from ase_gap._support.spec import Spec
 from ase_gap.data.noise import Noise
 from ase_gap.fitting.e0 import FoundE0, OffsetE0
-from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.fitting.request import QuipTerms, Request
 from ase_gap.fitting.running.checkpoint import SavedFactor
+from ase_gap.fitting.settings import baseline_option
 from ase_gap.model import GAPModel, Term
-from ase_gap.potential import Potential, PotentialCalculator
+from ase_gap.potential import Potential
 
 _OF_ONE_RUN = "checkpoint", "client", "threads", "verbose", "validate", "start_from"
 #: The options that are not saved, or that a SavedRequest holds as objects.
@@ -61,7 +61,7 @@ class SavedRequest(Spec, stored_as="request"):
         e0: Any = request.e0
         options = {name: getattr(request, name) for name in names} | {
             "quip_terms": isinstance(request.terms, QuipTerms),
-            "core": request.baseline == AUTOMATIC_CORE,
+            "core": request.names_the_core,
             "e0": e0,
             "e0_method": e0.method if isinstance(e0, FoundE0) else None,
         }
@@ -72,12 +72,11 @@ class SavedRequest(Spec, stored_as="request"):
         """Return the keywords of a trainer that fits over this baseline."""
         options = dict(self.options)
         terms = QuipTerms(self.terms) if options.pop("quip_terms") else self.terms
-        stored = AUTOMATIC_CORE if options.pop("core") else None
+        calculator = baseline_option(baseline, options.pop("core"), options.get("charges", False))
         if method := options.pop("e0_method"):
             options["e0"] = FoundE0(options["e0"], method)
         elif isinstance(options["e0"], tuple):
             options["e0"] = OffsetE0(*options["e0"])
-        calculator = stored if baseline is None else PotentialCalculator(baseline)
         return options | {"terms": terms or None, "noise": self.noise, "baseline": calculator}
 
 

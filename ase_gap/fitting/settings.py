@@ -11,6 +11,8 @@ from ase_gap._support.errors import GAPError, located, warn
 from ase_gap._support.spec import describe, from_description
 from ase_gap.baselines.adapters import as_potential, is_stored_as
 from ase_gap.baselines.ase_potential import ASEPotential
+from ase_gap.baselines.learnt_charges import without_learnt_charges
+from ase_gap.baselines.total import sum_of
 from ase_gap.data.label_kinds import OPTIONAL_KINDS
 from ase_gap.data.noise import Noise
 from ase_gap.fitting.automatic import gap_string
@@ -54,6 +56,9 @@ def settings_of(
         settings["gap"] = gap_string(plan.templates, terms)
     if request.preset == DEEP:
         settings["preset"] = DEEP
+    if request.charges:
+        keys = {name: getattr(request, name) for name in ("dipole_key", "charges_key")}
+        settings["charges"] = {name: key for name, key in keys.items() if key is not None}
     return settings
 
 
@@ -62,6 +67,7 @@ def chosen_options(settings: Mapping[str, Any]) -> str:
     words = ["--gap", settings["gap"]] if "gap" in settings else []
     words += ["--preset", settings["preset"]] if "preset" in settings else []
     words += ["--baseline", AUTOMATIC_CORE] * ("core" in settings)
+    words += ["--charges"] * ("charges" in settings)
     words += ["--fence"] * settings.get("fence", False)
     noise = settings["noise"]
     if "local_property" not in settings:
@@ -92,6 +98,8 @@ def options_of(model: GAPModel, changes: Mapping[str, Any]) -> dict[str, Any]:
         options["noise"] = asked and from_description(asked)
     if "baseline" in changes and "e0" not in changes:
         options["e0"] = _e0_over(changes["baseline"], model)
+    elif "e0" not in changes and (changes.get("charges") or "charges" in settings):
+        options["e0"] = _e0_over(options["baseline"], model)  # since the charges are learnt anew
     return options | changes
 
 
@@ -109,10 +117,14 @@ def _as_recorded(model: GAPModel, changes: Mapping[str, Any]) -> dict[str, Any]:
     }
     if "local_property" not in settings:  # it was fitted along with energies
         keys.pop("local_property_key", None)
-    stored = model.baseline and PotentialCalculator(model.baseline)
+    if (learns_charges := "charges" in settings) and changes.get("charges", True):
+        keys |= {"charges": True, **settings["charges"]}
+    baseline = model.baseline
+    if model.joined_core:
+        baseline = sum_of(getattr(baseline, "members", [baseline])[:-1])
     return keys | {
         "terms": QuipTerms(terms) if settings.get("element_order") == "appearance" else terms,
-        "baseline": AUTOMATIC_CORE if model.joined_core else stored,
+        "baseline": baseline_option(baseline, bool(model.joined_core), learns_charges),
         "noise": from_description(settings["noise"]),
         "e0": FoundE0(model.e0, settings["e0"]),
         "exact": settings.get("exact", False),
@@ -122,6 +134,17 @@ def _as_recorded(model: GAPModel, changes: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def baseline_option(baseline: Potential | None, core: bool, learns_charges: bool) -> Any:
+    """Return the option `baseline` that repeats a fit whose model holds this besides any core."""
+    if baseline := without_learnt_charges(baseline) if learns_charges else baseline:
+        return (
+            [PotentialCalculator(baseline), AUTOMATIC_CORE]
+            if core
+            else PotentialCalculator(baseline)
+        )
+    return AUTOMATIC_CORE if core else None
+
+
 def _e0_over(baseline: Any, model: GAPModel) -> E0:
     """Return the model's e0 for another baseline, since e0 is net of the baseline.
 
@@ -129,8 +152,9 @@ def _e0_over(baseline: Any, model: GAPModel) -> E0:
     energy for a lone atom.
     """
     method = model.settings["e0"]
-    new = None if baseline in (None, AUTOMATIC_CORE) else as_potential(baseline, ())
-    if new is not None and is_stored_as(model.baseline, baseline):
+    given = Request(baseline=baseline).given_baselines
+    new = as_potential(given, ()) if given else None
+    if new is not None and is_stored_as(model.baseline, given):
         return FoundE0(model.e0, method)
     if method != "given":
         return method if method in ("fit", "average") else None

@@ -20,7 +20,7 @@ class GAPTrainer(Request):
     Parameters
     ----------
     terms : a list of Terms, or a QUIP ``gap`` string. Automatic terms come with a repulsive
-        core, unless there is a baseline.
+        core, unless there is a baseline other than `Coulomb` and `D3`.
     baseline : any ASE calculator, or a list to be summed. Only what it leaves is learnt.
         "core" gives that repulsive core to terms of your own.
     noise : the labels' standard deviations.
@@ -29,6 +29,8 @@ class GAPTrainer(Request):
         atom of every element, else "fit".
     preset : "fast", "default" or "accurate", the size of what is chosen automatically. Or "deep",
         which first learns the descriptor itself, as a small message-passing network.
+    charges : also learn a charge for each atom, whose Coulomb energy joins that of the terms. The
+        charges of a frame add up to its ``info["total_charge"]``, so one model fits several states.
     energy_weight : above 1 the automatic noise favours energies, and below 1 forces.
     exact : use the exact GP, with no sparse points. Its memory grows as the labels squared.
     uncertainty : keep a calibrated posterior in the model, for `GAPCalculator` to use.
@@ -42,6 +44,8 @@ class GAPTrainer(Request):
     hessian_key : the same for Hessians or curvatures, which ``Noise(hessian=…)`` switches on.
     local_property_key : the name of a per-atom number, such as "charges". The model then gives
         that and no energy, and all other labels are left alone.
+    dipole_key, charges_key : the names of dipoles in e Å and of reference charges in e, which help
+        to learn charges. By default they are found. With "" they are left alone.
     validate : the share of the frames to leave out of the fit, such as 0.1. The finished model is
         scored on them, and ``errors["validation"]`` holds the result.
     time_limit : about how many minutes a deep fit may take. By default it stops by itself.

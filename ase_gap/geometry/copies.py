@@ -6,6 +6,8 @@ from typing import Any
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
+from ase_gap.geometry.total_charge import TOTAL_CHARGE, stated_charge
+
 
 def geometry_of(atoms: Atoms, **info: Any) -> Atoms:
     """Return a copy with no labels, constraints, velocities or other arrays, and this `info`."""
@@ -13,8 +15,10 @@ def geometry_of(atoms: Atoms, **info: Any) -> Atoms:
 
 
 def bare(atoms: Atoms) -> Atoms:
-    """Return the geometry and its arrays of integers, by which molecules may be told apart."""
+    """Return the geometry, any total charge, and the integers that may tell molecules apart."""
     frame = geometry_of(atoms)
+    if charge := stated_charge(atoms):
+        frame.info[TOTAL_CHARGE] = charge
     for name, values in atoms.arrays.items():
         if values.dtype.kind in "iu" and not str(name).lower().endswith("mask"):
             frame.arrays[name] = values.copy()

@@ -121,6 +121,14 @@ class Structure:
             self._lists[cutoff] = self._pairs.within(cutoff, self.numbers)
         return self._lists[cutoff]
 
+    def neighbours_alone(self, cutoff: float) -> Neighbours:
+        """Like `neighbours`, but if all pairs have not been listed yet, list only these."""
+        if "_pairs" in vars(self) or cutoff == self.reach:
+            return self.neighbours(cutoff)
+        shorter = Structure(self.atoms, cutoff, self.memo)
+        shorter.ids = self.ids
+        return shorter.neighbours(cutoff)
+
     @property
     def shortest_distance(self) -> float:
         """That of the closest pair, or infinity if none is within reach."""

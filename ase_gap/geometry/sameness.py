@@ -10,6 +10,7 @@ from ase import Atoms
 
 from ase_gap._support.arrays import Floats
 from ase_gap.geometry.neighbours import neighbours_within
+from ase_gap.geometry.total_charge import stated_charge
 
 _REACH = 5.0  # Å
 _SAME = 2e-3  # in a signature, which rounding to 1e-4 Å changes by less
@@ -67,3 +68,8 @@ def _difference(one: Floats, other: Floats) -> float:
     """Return the largest difference of two signatures, of which the shorter goes on as zeros."""
     short, long = sorted((one, other), key=len)
     return max(np.abs(short - long[: len(short)]).max(), long[len(short) :].max(initial=0))
+
+
+def state_key(atoms: Atoms) -> tuple[bytes, float]:
+    """Return what two frames share if they have the same geometry and the same total charge."""
+    return geometry_key(atoms), stated_charge(atoms) or 0.0

@@ -3,6 +3,7 @@
 import importlib
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from ase_gap.lammps.rank import NULL
 from ase_gap.potential import Potential
 
 _FORM = "`pair_coeff * * FILE ELEMENT...`"
+_KEYWORDS = {"fence": 1, "charge": 1, "efield": 3, "import": 1}  # and how many values follow
 _SWITCHES = {"yes": True, "on": True, "true": True, "no": False, "off": False, "false": False}
 
 
@@ -28,21 +30,42 @@ class Coefficients(NamedTuple):
     numbers: Ints
 
 
-def read_style(words: Sequence[str]) -> bool:
-    """Carry out the imports of ``[fence no] [import MODULE]``, and return if the fence is on."""
-    fence = True
-    for index in range(0, len(words), 2):
-        keyword, value = words[index], "".join(words[index + 1 : index + 2])
-        if keyword not in ("fence", "import"):
-            advice = suggest(keyword, ("fence", "import"))
+class Style(NamedTuple):
+    """Whether the fence is on, the system's total charge in e, and a field in V/Å."""
+
+    fence: bool = True
+    charge: float | None = None
+    efield: tuple[float, ...] | None = None
+
+
+def read_style(words: Sequence[str]) -> Style:
+    """Read ``[fence no] [charge Q] [efield X Y Z] [import MODULE]``, and carry out the imports."""
+    style, words = Style(), list(words)
+    while words:
+        if (keyword := words.pop(0)) not in _KEYWORDS:
+            advice = suggest(keyword, _KEYWORDS)
             raise GAPError(f"{keyword!r} is no keyword, and the model goes in {_FORM}. {advice}")
+        values, words = words[: _KEYWORDS[keyword]], words[_KEYWORDS[keyword] :]
         if keyword == "import":
-            _import(value)
-        elif value in _SWITCHES:
-            fence = _SWITCHES[value]
+            _import("".join(values))
+        elif keyword == "charge":
+            style = style._replace(charge=_numbers(keyword, values)[0])
+        elif keyword == "efield":
+            style = style._replace(efield=_numbers(keyword, values))
+        elif (value := "".join(values)) in _SWITCHES:
+            style = style._replace(fence=_SWITCHES[value])
         else:
             raise GAPError(f"fence takes yes or no, not {value!r}.")
-    return fence
+    return style
+
+
+def _numbers(keyword: str, values: Sequence[str]) -> tuple[float, ...]:
+    count = _KEYWORDS[keyword]
+    with suppress(ValueError):
+        if len(numbers := tuple(map(float, values))) == count and np.isfinite(numbers).all():
+            return numbers
+    wanted = "a number" if count == 1 else f"{count} numbers"
+    raise GAPError(f"{keyword} takes {wanted}, not {' '.join(values)!r}.")
 
 
 def read_coefficients(words: Sequence[str], n_types: int) -> Coefficients:

@@ -9,16 +9,19 @@ from contextlib import contextmanager
 import numpy as np
 
 from ase_gap._support.arrays import Floats
-from ase_gap._support.errors import GAPError, GAPWarning
+from ase_gap._support.errors import GAPError, GAPWarning, warn
+from ase_gap.baselines.charge_potential import charges_in, in_field
+from ase_gap.baselines.learnt_charges import LearntCharges
+from ase_gap.baselines.total import sum_of
 from ase_gap.lammps.domain import Domain
 from ase_gap.lammps.listed import NeighbourList, evaluate_listed
-from ase_gap.lammps.pair_commands import Coefficients, read_coefficients, read_style
+from ase_gap.lammps.pair_commands import Coefficients, Style, read_coefficients, read_style
 from ase_gap.lammps.rank import LAMMPS_ORDER, NULL, RankAtoms
 from ase_gap.lammps.shared import LAYOUT, Shared, view
 from ase_gap.lammps.whole import GHOST_DEPTH, evaluate_whole, warn_of_idle_ranks
 from ase_gap.model import GAPModel
 from ase_gap.model.fence import leaning_atoms, warn_of_leaning
-from ase_gap.potential import GRADE, Prediction
+from ase_gap.potential import GRADE, Potential, Prediction
 
 _SHORTEST_CUTOFF = 1.0  # Å, since LAMMPS cannot sort atoms into bins of no size
 
@@ -30,7 +33,7 @@ class PairStyle:
         self._shared = Shared.from_address(address)
         if self._shared.layout != LAYOUT:
             raise GAPError("the plugin was built by another release of ase_gap.")
-        self._fence = True
+        self._style = Style()
         self._coefficients: Coefficients | None = None
 
     def answer(self, request: str) -> None:
@@ -45,9 +48,10 @@ class PairStyle:
             self._shared.error = _encoded(f"Python stopped with {error!r}, as printed above.")
 
     def _pair_style(self) -> None:
-        self._fence = read_style(self._words())
+        self._style = read_style(self._words())
         if self._coefficients:  # LAMMPS keeps them when the same style is named again
-            self._prepare(self._coefficients)
+            with self._passing_warnings():
+                self._prepare(self._coefficients)
 
     def _pair_coeff(self) -> None:
         with self._passing_warnings():
@@ -58,9 +62,15 @@ class PairStyle:
     def _prepare(self, coefficients: Coefficients) -> None:
         """Choose the cheapest way that gives this potential's exact energy, and tell LAMMPS."""
         potential, self._numbers = self._coefficients = coefficients
-        if not self._fence and isinstance(potential, GAPModel):
+        if not self._style.fence and isinstance(potential, GAPModel):
             potential = potential.unfenced
-        self._potential = potential
+        if self._style.efield:
+            potential = in_field(potential, self._style.efield)
+        self._long_range = sum_of(potential.long_range_parts)
+        _check_total_charge(self._long_range, self._style.charge)
+        self._shared.has_charges = charges_in(potential) is not None
+        self._shared.has_dispersion = len(potential.long_range_parts) > self._shared.has_charges
+        self._potential = potential = potential.short_range
         self._shared.has_grades = isinstance(potential, GAPModel) and potential.has_grades
         elements = self._numbers[self._numbers != NULL]
         cutoff = self._reach = potential.reach_among(elements)
@@ -80,8 +90,11 @@ class PairStyle:
         shared, atoms = self._shared, self._atoms()
         asked = {"stress": shared.virial, "energies": shared.energies, "stresses": shared.virials}
         asked[GRADE] = shared.grades
-        found = self._evaluate(atoms, [name for name, address in asked.items() if address])
-        self._add_to_sums(found)
+        wanted = [name for name, address in asked.items() if address]
+        self._add_to_sums(found := self._evaluate(atoms, wanted))
+        if self._long_range is not None:  # which each rank works out for all atoms
+            run = shared.gather, wanted, shared.threads, self._style.charge
+            self._add_to_sums(evaluate_whole(self._long_range, atoms, *run))
         if not shared.has_warned and (leaning := atoms.leaning_in(found)):
             with self._passing_warnings():
                 warn_of_leaning(leaning)
@@ -128,6 +141,7 @@ class PairStyle:
             (shared.virials, _reordered(found.virials)),
             (shared.fence_energies, found.fence_energies),
             (shared.grades, found.grades),
+            (shared.charges, found.extras.get("charges")),
             (shared.fence_totals, np.array([found.fence_energy, n_leaning])),
         ):
             if address and values is not None:
@@ -144,6 +158,15 @@ class PairStyle:
             yield
         if caught:
             self._shared.warning = _encoded(" ".join(str(one.message) for one in caught))
+
+
+def _check_total_charge(long_range: Potential | None, total: float | None) -> None:
+    """Refuse a total charge that would have no effect, and warn of one unlike the training data."""
+    if isinstance(charges := charges_in(long_range), LearntCharges):
+        if doubt := charges.doubt_about(np.arange(0), total):
+            warn(f"{doubt} In LAMMPS the total is set by `pair_style gap charge Q`.")
+    elif total is not None:
+        raise GAPError("only a model with learnt charges takes a total. Leave out `charge`.")
 
 
 def _reordered(virials: Floats | None) -> Floats | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ase_gap._support.arrays import Floats
 
-LAYOUT = 2
+LAYOUT = 3
 
 
 def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
@@ -24,7 +24,8 @@ class Shared(Structure):
         *_fields(POINTER(c_char_p), "words"),
         *_fields(c_int64, "n_words n_types"),
         *_fields(c_double, "cutoff"),
-        *_fields(c_int64, "reads_list has_grades n_own n_all bytes_per_id has_molecules"),
+        *_fields(c_int64, "reads_list has_grades has_charges has_dispersion"),
+        *_fields(c_int64, "n_own n_all bytes_per_id has_molecules"),
         *_fields(c_void_p, "ids molecules types groups positions"),
         *_fields(c_double * 3 * 3, "cell"),
         *_fields(c_int64 * 3, "periodic split"),
@@ -34,7 +35,7 @@ class Shared(Structure):
         *_fields(CFUNCTYPE(None, c_void_p, c_void_p, c_int64), "sum_over_ranks"),
         *_fields(c_void_p, "style"),
         *_fields(c_void_p, "forces energy virial energies virials fence_energies fence_totals"),
-        *_fields(c_void_p, "grades"),
+        *_fields(c_void_p, "grades charges"),
     ]
 
     def gather(self, rows: Floats) -> Floats:

@@ -14,13 +14,15 @@ from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 from ase_gap._support.arrays import Floats, as_floats
 from ase_gap._support.atomic import PathLike
 from ase_gap._support.elements import numbers_of, symbols_of, type_table
-from ase_gap._support.errors import GAPError
+from ase_gap._support.errors import GAPError, warn
 from ase_gap._support.options import StrictOptions, flag
 from ase_gap._support.text import text_of
 from ase_gap._support.threads import thread_count
 from ase_gap.baselines.ase_potential import ASEPotential
+from ase_gap.baselines.charge_potential import doubt_about_charge
 from ase_gap.geometry.cell import survey
 from ase_gap.geometry.search import check_geometry
+from ase_gap.geometry.total_charge import stated_charge
 from ase_gap.lammps.domain import Domain
 from ase_gap.lammps.external import FIX, ExternalFix, box_of
 from ase_gap.lammps.library import abort, load_lammps_and_mpi
@@ -53,7 +55,8 @@ class LAMMPSSimulation(StrictOptions):
     Parameters
     ----------
     model : a GAPModel or its path, over no baseline or over those of `ase_gap.baselines`.
-    atoms : positions, cell, masses and velocities. Open directions get 30 Å of room.
+    atoms : positions, cell, masses, velocities and any total charge. Open directions get 30 Å of
+        room.
     fence : if false, run the model without its fence. Otherwise the first command that leans on the
         fence gives a warning, which names atoms by their IDs.
     threads : for each rank. By default one if there are several ranks.
@@ -80,6 +83,8 @@ class LAMMPSSimulation(StrictOptions):
         self._is_fenced = self._may_warn = bool(model.fence)
         check_geometry(atoms)
         model.check_elements(atoms.numbers)
+        if doubt := doubt_about_charge(model, atoms):
+            warn(doubt)
         if atoms.constraints or len(atoms) == 0:
             raise GAPError(
                 "give some atoms, with no constraints: those are LAMMPS's fixes to make."
@@ -89,7 +94,7 @@ class LAMMPSSimulation(StrictOptions):
         self._elements = symbols_of(atoms.numbers)
         self._numbers = np.append(0, numbers_of(self._elements))
         threads = 1 if threads is None and everyone.size > 1 else thread_count(threads)
-        self._halo, evaluate = self._sharing(model, threads, everyone.size)
+        self._halo, evaluate = self._sharing(model, threads, everyone.size, stated_charge(atoms))
         self._one_sided_error = module.MPIAbortException
 
         self.lammps = module.lammps(cmdargs=list(arguments))
@@ -164,7 +169,7 @@ class LAMMPSSimulation(StrictOptions):
         self.close()
 
     def _sharing(
-        self, model: GAPModel, threads: int, n_ranks: int
+        self, model: GAPModel, threads: int, n_ranks: int, total_charge: float | None
     ) -> tuple[float, Callable[[RankAtoms], Prediction]]:
         """Return how deep the ghosts must reach, and what evaluates one rank's share."""
         if not (reason := model.range_among(self._numbers[1:]).why_whole):
@@ -172,13 +177,17 @@ class LAMMPSSimulation(StrictOptions):
             return domain.halo, partial(domain.evaluate, threads=threads)
         if any(isinstance(part, ASEPotential) for part in model.walk()):
             raise GAPError(reason)  # few give the per-atom stresses that the fix must always supply
+        if not all(part.has_charges for part in model.long_range_parts):
+            raise GAPError(
+                "D3 gives no stresses of single atoms. Run this model by pair_style gap."
+            )
         warn_of_idle_ranks(reason, n_ranks)
 
         def gather(rows: Floats) -> Floats:
             return np.concatenate(self._world.allgather(rows))
 
-        wanted = "energies", "stresses"
-        return GHOST_DEPTH, lambda atoms: evaluate_whole(model, atoms, gather, wanted, threads)
+        run = gather, ("energies", "stresses"), threads, total_charge
+        return GHOST_DEPTH, lambda atoms: evaluate_whole(model, atoms, *run)
 
     def _create(self, atoms: Atoms) -> None:
         """Make the box, the masses and the atoms, turned to LAMMPS's orientation."""

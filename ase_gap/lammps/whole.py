@@ -9,6 +9,7 @@ from ase import Atoms
 
 from ase_gap._support.arrays import Floats, as_ints
 from ase_gap._support.errors import GAPError, warn
+from ase_gap.geometry.total_charge import TOTAL_CHARGE
 from ase_gap.lammps.rank import RankAtoms, strained_cell
 from ase_gap.potential import Potential, Prediction
 from ase_gap.potential.base import evaluate, structure_for
@@ -23,6 +24,7 @@ def evaluate_whole(
     gather: Callable[[Floats], Floats],
     wanted: Collection[str],
     threads: int,
+    total_charge: float | None = None,
 ) -> Prediction:
     """Return the rows of the rank's own atoms, and a share of the totals in proportion to them.
 
@@ -38,6 +40,7 @@ def evaluate_whole(
     rows = rows[rows[:, 0].argsort()]
     everything = Atoms(as_ints(rows[:, 1]), rows[:, 2:5], cell=cell, pbc=atoms.pbc)
     everything.arrays.update(zip(columns, as_ints(rows[:, 5:].T), strict=True))
+    everything.info[TOTAL_CHARGE] = total_charge
     structure = structure_for(potential, everything)
     structure.ids = as_ints(rows[:, 0])
     found = evaluate(potential, structure, wanted, threads)
@@ -61,6 +64,7 @@ def evaluate_whole(
         virials=own_rows(found.virials),
         fence_energies=own_rows(found.fence_energies),
         grades=own_rows(found.grades),
+        extras={"charges": own_rows(found.extras.get("charges"))},
     )
 
 

@@ -35,7 +35,7 @@ from ase_gap.fitting.training_set import net_of, read_training_set, targets_of
 from ase_gap.formats.hdf5 import read_spec, write_spec
 from ase_gap.formats.model_files import checked
 from ase_gap.geometry.copies import detached
-from ase_gap.geometry.sameness import geometry_key
+from ase_gap.geometry.sameness import state_key
 from ase_gap.model import FenceTerm, FittedTerm, GAPModel
 from ase_gap.model.posterior import Posterior
 
@@ -188,8 +188,8 @@ class IncrementalFit:
 
     def holds(self, frames: Iterable[Atoms]) -> list[bool]:
         """Tell for each frame whether the fit has one with the same atoms in the same places."""
-        keys = set(map(geometry_key, self._frames))
-        return [geometry_key(atoms) in keys for atoms in frames]
+        keys = set(map(state_key, self._frames))
+        return [state_key(atoms) in keys for atoms in frames]
 
     def _with_one_name_each(self, new: list[Atoms]) -> list[Atoms]:
         """Return all frames, under the standard names if the new ones have others than the old.

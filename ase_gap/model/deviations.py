@@ -43,7 +43,7 @@ def widened(
     structure: Structure,
     threads: int,
 ) -> dict[str, Floats]:
-    """Add in quadrature the energies and forces of the core and the fence, which no data support."""
+    """Add in quadrature what the core and the fence give, which rest on no data."""
     if core is None and not fence:
         return deviations
     tally = Tally(len(structure.numbers), (), threads)

@@ -16,7 +16,9 @@ from ase_gap._support.options import finite, freeze, positive
 from ase_gap._support.spec import OPTIONAL, digest_of
 from ase_gap.baselines.adapters import ForeignCalculator, is_stored_as
 from ase_gap.baselines.core import JoinedCore
+from ase_gap.baselines.learnt_charges import LearntCharges
 from ase_gap.baselines.probe import ModelProbe, Probe
+from ase_gap.baselines.total import sum_of
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.geometry.ranges import Range
 from ase_gap.model.boundary import Boundary
@@ -193,16 +195,7 @@ class GAPModel(Potential, stored_as="gap"):
 
     def with_baseline(self, calculator: Any) -> Self:
         """Return the model ready to run, having checked any calculator that was supplied."""
-        baseline = self.baseline
-        if isinstance(baseline, ForeignCalculator):
-            baseline = baseline.attached(calculator)
-        elif calculator is not None and is_stored_as(baseline, calculator):
-            return self
-        elif isinstance(baseline, GAPModel):
-            baseline = baseline.with_baseline(calculator)
-        elif calculator is not None:
-            fitted = "no baseline" if baseline is None else f"the stored {baseline.summary()}"
-            raise GAPError(f"the model was fitted over {fitted}, not this one. Omit baseline=.")
+        baseline = _attached(self.baseline, calculator)
         return self if baseline is self.baseline else replace(self, baseline=baseline)
 
     def summary(self) -> str:
@@ -245,6 +238,11 @@ class GAPModel(Potential, stored_as="gap"):
     def with_each_gap(self, change: Callable[[Any], Any]) -> "GAPModel":
         baseline = self.baseline and self.baseline.with_each_gap(change)
         return change(self if baseline is self.baseline else replace(self, baseline=baseline))
+
+    def with_long_range(self, change: Callable[[Any], Any]) -> "GAPModel":
+        if self.baseline is None or not self.long_range_parts:
+            return self
+        return replace(self, baseline=self.baseline.with_long_range(change))
 
     @cached_property
     def unfenced(self) -> "GAPModel":
@@ -376,6 +374,24 @@ class GAPModel(Potential, stored_as="gap"):
     def with_terms(self, terms: Sequence[ModelTerm], **changes: Any) -> Self:
         """Derive a model with other terms. Its probes follow, or its file would not load."""
         return replace(self, terms=tuple(terms), **changes).probed_on(self.probes)
+
+
+def _attached(baseline: Any, calculator: Any) -> Any:
+    """Return a model's baseline with `calculator` in place of the one that was given to its fit."""
+    if isinstance(baseline, ForeignCalculator):
+        return baseline.attached(calculator)
+    if calculator is not None and is_stored_as(baseline, calculator):
+        return baseline
+    if isinstance(baseline, GAPModel):
+        return baseline.with_baseline(calculator)
+    *given, last = getattr(baseline, "members", [baseline])
+    if len(given) == 1 and isinstance(last, JoinedCore | LearntCharges):  # which the fit has added
+        ready = _attached(given[0], calculator)
+        return baseline if ready is given[0] else sum_of([ready, last])
+    if calculator is not None:
+        fitted = "no baseline" if baseline is None else f"the stored {baseline.summary()}"
+        raise GAPError(f"the model was fitted over {fitted}, not this one. Omit baseline=.")
+    return baseline
 
 
 def _parts_of(potential: Potential, level: int) -> Iterator[tuple[int, str, Potential]]:

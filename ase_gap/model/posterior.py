@@ -37,7 +37,8 @@ class Calibration(Spec, stored_as="calibration"):
     with no posterior takes the squares of its grades for the variances, in eV².
 
     Strong forces are missed by more than weak ones, even where the data are dense. So for the
-    forces' deviations, (`force_length` × |F|)² is added to the variance of an atom with the force F.
+    forces' deviations, (`force_length` × |F|)² is added to the variance of an atom with the force
+    F.
 
     Attributes
     ----------
@@ -53,7 +54,9 @@ class Calibration(Spec, stored_as="calibration"):
     force_length: float = field(default=0.0, metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
-        self._settle_by(force_floor=non_negative, force_gain=non_negative, force_length=non_negative)
+        self._settle_by(
+            force_floor=non_negative, force_gain=non_negative, force_length=non_negative
+        )
         self._settle_by(energy_floor=non_negative, energy_gain=non_negative)
 
     def deviations(

@@ -2,9 +2,10 @@
 
 from ase_gap.potential.base import Potential, predict
 from ase_gap.potential.calculator import PotentialCalculator, potential_of
-from ase_gap.potential.tally import DEVIATIONS, GRADE, Prediction, Tally
+from ase_gap.potential.tally import BORN_CHARGES, DEVIATIONS, GRADE, Prediction, Tally
 
 __all__ = [
+    "BORN_CHARGES",
     "DEVIATIONS",
     "GRADE",
     "Potential",

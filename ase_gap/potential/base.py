@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -31,6 +32,11 @@ class Potential(Spec, ABC, stored_as=""):
     #: Whether it is a sum over atoms of what their own pairs give. This is the short way to
     #: declare its range; callers ask `range_among`.
     is_local: ClassVar[Any] = False
+    #: Whether it has no cutoff, as charges and dispersion have none. Such a part is evaluated for
+    #: the whole system, which leaves the `short_range` rest free to be divided.
+    is_long_range: ClassVar[bool] = False
+    #: Whether it is itself a set of charges.
+    has_charges: ClassVar[bool] = False
 
     def __init_subclass__(cls, name: str | None = None, stored_as: str | None = None) -> None:
         super().__init_subclass__(name, stored_as)
@@ -95,6 +101,19 @@ class Potential(Spec, ABC, stored_as=""):
         """Return it with `change` applied to every GAPModel within, the lowest first."""
         return self
 
+    def with_long_range(self, change: Callable[[Any], Any]) -> Any:
+        """Return it with `change` applied to each long-range part, which None removes."""
+        return change(self) if self.is_long_range else self
+
+    @cached_property
+    def long_range_parts(self) -> list["Potential"]:
+        return [part for part in self.walk() if part.is_long_range]
+
+    @cached_property
+    def short_range(self) -> Any:
+        """All but its long-range parts, or None if it has nothing else."""
+        return self.with_long_range(lambda part: None)
+
     def without_fence(self) -> Any:
         """Return it as a baseline takes it, with no fence and no grades in any GAPModel within."""
         return self.with_each_gap(
@@ -138,8 +157,10 @@ def evaluate(
     """Predict for a structure whose search is prepared, in patches if it is large."""
     tally = tally_for(potential, structure, wanted, threads)
     with serial_blas():
-        if _suits_patches(potential, structure, wanted):
-            add_patches(potential, tally, structure, patch_centres(structure))
+        if structure.n_evaluated > PATCH_SIZE and _suits_patches(potential, structure, wanted):
+            add_patches(potential.short_range, tally, structure, patch_centres(structure))
+            for part in potential.long_range_parts:
+                part.add_to(tally, structure)
         else:
             potential.add_to(tally, structure)
     return tally.finish()
@@ -163,9 +184,9 @@ def add_patches(
 
 def _suits_patches(potential: Potential, structure: Structure, wanted: Collection[str]) -> bool:
     return (
-        structure.n_evaluated > PATCH_SIZE
-        and structure.reach > 0
-        and potential.range_among(structure.numbers).is_local
+        structure.reach > 0
+        and potential.short_range is not None
+        and potential.short_range.range_among(structure.numbers).is_local
         and not any(name in wanted for name in DEVIATIONS)  # they mix neighbouring centres
     )
 

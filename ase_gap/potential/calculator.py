@@ -12,8 +12,9 @@ from ase_gap._support.arrays import as_floats
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import StrictOptions
 from ase_gap.geometry.cell import volume_of
+from ase_gap.geometry.total_charge import charge_entries
 from ase_gap.potential.base import Potential, predict
-from ase_gap.potential.tally import Prediction
+from ase_gap.potential.tally import OF_CHARGES, Prediction
 
 _NOTHING = np.empty(0)
 _WATCHED = "cell", "pbc", *(name for name in all_changes if name not in ("cell", "pbc"))
@@ -47,6 +48,8 @@ class PotentialCalculator(CalculatorWithExtras):
     def __init__(self, potential: Potential, threads: int = 1) -> None:
         self._potential, self._threads = potential, threads
         super().__init__()
+        if any(part.has_charges for part in potential.long_range_parts):
+            self.implemented_properties = [*self.implemented_properties, *OF_CHARGES]
 
     def set(self, **changes: Any) -> dict[str, Any]:
         if changes:
@@ -63,6 +66,8 @@ class PotentialCalculator(CalculatorWithExtras):
         changes = exact_changes(self.atoms, atoms)
         if self._potential.columns and _integers(self.atoms) != _integers(atoms):
             changes.append("arrays")
+        if (atoms.info or self.atoms.info) and charge_entries(self.atoms) != charge_entries(atoms):
+            changes.append("charge")
         return changes
 
     def calculate(
@@ -135,6 +140,7 @@ def _ase_results(
         "free_energy": prediction.energy,
         "forces": prediction.forces,
         **prediction.deviations,
+        **prediction.extras,
     }
     if "energies" in wanted and prediction.energies is not None:
         results["energies"] = prediction.energies

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from ase_gap.geometry.neighbours import Neighbours
 
 DEVIATIONS = ("energy_std", "energies_std", "forces_std")
 GRADE = "grade"
+BORN_CHARGES = "born_effective_charges"
+#: ASE's names for what a potential with charges gives besides.
+OF_CHARGES = ("charges", "dipole", BORN_CHARGES)
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Prediction:
     fence_energies : (N,) how much of each atom's energy a fence gives, or None if it gives none.
     grades : (N,) each atom's extrapolation grade, if those were asked for.
     hessian : the curvatures along some directions in eV/Å², if they were worked out for scoring.
+    long_range_energy : how much of the energy is that of charges and of dispersion, in eV.
+    extras : by ASE's names, what else there is, such as the charges.
     """
 
     energy: float
@@ -44,6 +49,8 @@ class Prediction:
     fence_energies: Floats | None
     grades: Floats | None = None
     hessian: Floats | None = None
+    long_range_energy: float = 0.0
+    extras: dict[str, Floats] = field(default_factory=dict)
 
     @property
     def local_property(self) -> Floats | None:
@@ -69,6 +76,7 @@ class Tally:
         self.deviations: dict[str, Floats] | None = None
         self.fence_energies: Floats | None = None
         self.grades = np.zeros(n_atoms) if GRADE in wanted else None
+        self.long_range_energy, self.extras = 0.0, dict[str, Floats]()
         self._gradients: dict[Neighbours, Floats] = {}
 
     def add_energies(self, owners: Ints, energies: Floats) -> None:
@@ -78,6 +86,14 @@ class Tally:
     def add_atom_energies(self, energies: Floats) -> None:
         """Add one energy for each of the first atoms."""
         self.energy += _add_to_first(as_floats(energies), self.energies)
+
+    def add_long_range(self, energies: Floats, forces: Floats, virials: Floats) -> None:
+        """Add the (N,) energies, (N, 3) forces and (N, 6) virials of a sum with no pair list."""
+        self.add_atom_energies(energies)
+        self.long_range_energy += float(energies.sum())
+        self.forces += forces
+        self.virial += virials.sum(axis=0)
+        self.virials += virials[: len(self.virials)]
 
     def note_fence(self, atoms: Ints, energies: Floats) -> None:
         """Record that so much of what has been added to these atoms' energies is a fence's."""
@@ -95,6 +111,11 @@ class Tally:
         if neighbours not in self._gradients:
             self._gradients[neighbours] = np.zeros(neighbours.vectors.shape)
         return self._gradients[neighbours]
+
+    def add_gradient(self, neighbours: Neighbours, gradient: Floats) -> None:
+        """Add ∂E/∂(pair vector), (P, 3), for all of the pairs. The array is the tally's to keep."""
+        if self._gradients.setdefault(neighbours, gradient) is not gradient:
+            self._gradients[neighbours] += gradient
 
     def add_links(self, neighbours: Neighbours, pairs: Ints | slice, gradient: Floats) -> None:
         """Add ∂E/∂(pair vector), (L, 3), for a range of pairs or for pairs that may repeat."""
@@ -153,6 +174,8 @@ class Tally:
             deviations=self.deviations or {},
             fence_energies=self.fence_energies,
             grades=self.grades,
+            long_range_energy=self.long_range_energy,
+            extras=self.extras,
         )
 
 

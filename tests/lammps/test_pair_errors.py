@@ -13,7 +13,7 @@ from ase_gap.baselines.adapters import ForeignCalculator, as_potential
 from ase_gap.descriptors import WaterDimer
 from tests.formats.test_quip_files import GAUSSIAN, pair_model
 from tests.lammps.real_lmp import LMP, launch, needs_plugin, run
-from tests.support import copper, molecular_box, random_model
+from tests.support import copper, learnt_charges, molecular_box, random_model
 
 pytestmark = [pytest.mark.slow, *needs_plugin]
 BOX = """atom_modify map yes
@@ -30,6 +30,7 @@ BONDED = "clear\nunits metal\natom_style bond\n" + BOX.replace(
     "2 box", "2 box bond/types 1 extra/bond/per/atom 1 extra/special/per/atom 1"
 )
 BONDED += "bond_style zero\nbond_coeff *\n"
+CHARGED = f"clear\nunits metal\natom_style charge\n{BOX}set type * charge 1\n"
 BOND = "create_bonds single/bond 1 1 2\n"
 CASES = {
     "bonds": (f"{BONDED}{BOND}{GOOD}run 0", "Add `special_bonds lj 1 1 1`"),
@@ -66,6 +67,27 @@ CASES = {
     "switch": (f"{START}pair_style gap fence", "fence takes yes or no"),
     "import": (f"{START}pair_style gap import absent.py", "cannot import 'absent.py'"),
     "import that fails": (f"{START}pair_style gap import fails.py", "ZeroDivisionError"),
+    "kspace": (
+        f"{CHARGED}kspace_style ewald 1e-4\npair_style gap\npair_coeff * * charges.h5 Si C",
+        "would be counted twice. Remove kspace_style",
+    ),
+    "kspace under a hybrid": (
+        f"""{CHARGED}pair_style hybrid/overlay gap coul/long 5
+        pair_coeff * * gap charges.h5 Si C
+        pair_coeff * * coul/long
+        kspace_style ewald 1e-4
+        run 0""",
+        "would be counted twice",
+    ),
+    "two coul styles": (
+        f"""{CHARGED}pair_style hybrid/overlay gap coul/cut 5 coul/dsf 0.2 5
+        pair_coeff * * gap charges.h5 Si C""",
+        "would be counted twice",
+    ),
+    "no charges": (f"{START}{GOOD}fix out all pair 1 gap charge 0\nrun 0", "has no charges"),
+    "total": (START + GOOD.replace("gap", "gap charge 1"), "only a model with learnt charges"),
+    "field": (START + GOOD.replace("gap", "gap efield 0 0 1"), "no charges for an electric field"),
+    "short field": (f"{START}pair_style gap efield 0 1", "efield takes 3 numbers"),
     "coincide": (f"{START}{GOOD}set atom 2 x 31\nrun 0", "atoms ID 1 and ID 2 coincide"),
     "molecule": (f"{STYLE}pair_coeff * * water.h5 O H\nrun 0", "of the atoms ID 1 (O)"),
     "stresses": (
@@ -84,6 +106,7 @@ def files(tmp_path_factory):
     directory = tmp_path_factory.mktemp("pair_errors")
     for name in ("model.h5", "only0.h5", "gap.xml"):
         pair_model().save(directory / name)
+    replace(pair_model(), baseline=learnt_charges()).save(directory / "charges.h5")
     (directory / "short.h5").write_bytes((directory / "model.h5").read_bytes()[:3000])
     (directory / "fails.py").write_text("1 / 0")
     replace(pair_model(), baseline=ForeignCalculator("Mine()")).save(directory / "foreign.h5")

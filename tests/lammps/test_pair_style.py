@@ -10,6 +10,7 @@ from ase.calculators.emt import EMT
 from own_descriptor import Density
 
 from ase_gap import GAPCalculator, GAPModel, read_frames
+from ase_gap.baselines import D3, Coulomb
 from ase_gap.baselines.adapters import as_potential
 from ase_gap.cli import main
 from ase_gap.descriptors import WaterDimer
@@ -40,6 +41,7 @@ from tests.support import (
     crystal_model,
     deep_descriptor,
     leans_on_the_fence,
+    learnt_charges,
     molecular_box,
     random_model,
     shaken,
@@ -48,6 +50,7 @@ from tests.support import (
 )
 
 pytestmark = [pytest.mark.slow, *needs_plugin, leans_on_the_fence]
+IONS = {"C": -0.6, "Si": 0.4}
 MOVE = "velocity all create 1500 1\nfix step all nve\ntimestep 0.0002\nrun 3 post no\n"
 
 
@@ -86,6 +89,7 @@ def cases(silicon_model):
     triplets = random_model(Distance3b(cutoff=3.2, compact=False), GAUSSIAN)
     by_order = random_model(Distance3b(cutoff=3.2), GAUSSIAN)
     deep = random_model(deep_descriptor(), CUBIC)
+    charged = replace(pair_model(), baseline=learnt_charges())
     over_emt = GAPModel(terms=(), e0={"Cu": 1}, baseline=as_potential(EMT(), [("", copper(0))]))
     warm = shaken(warm_silicon(0).repeat((5, 6, 6)), 0, 0.05, 0)
     own = f'pair_style gap import "{ROOT / "examples" / "own_descriptor.py"}"'
@@ -130,6 +134,10 @@ def cases(silicon_model):
         "deep": Case(deep, large.repeat((2, 1, 1))),
         "deep_slab": Case(replace(deep, baseline=pair_model()), slab_of(large, 0)),
         "deep_one_round": Case(random_model(deep_descriptor((2,)), CUBIC), large),
+        "charges": Case(charged, large),
+        "charges_deep_slab": Case(replace(deep, baseline=learnt_charges()), slab_of(large, 2)),
+        "charges_empty_rank": Case(charged, lopsided(carbide())),
+        "d3": Case(over(pair_model(), [D3("pbe"), Coulomb(IONS)]), carbide(), stresses=False),
         "average": Case(random_model(MODERN["soap, average"], CUBIC), large),
         "over_emt": Case(over_emt, copper(1), ["Cu"], stresses=False),
         "xml": Case(stack, large, style="pair_style gap\npair_coeff * * gap.xml C Si"),
@@ -146,6 +154,7 @@ NAMES += ["tabulated", "fenced", "unfenced", "compact_patches", "xml", "quip"]
 NAMES += ["triplets", "triplets_slab", "triplets_tiled", "triplets_empty_rank", "water"]
 NAMES += ["own_descriptor", "numbered", "numbered_empty_rank", "over_emt", "turbo", "average"]
 NAMES += ["far_potential", "far_descriptor", "deep", "deep_slab", "deep_one_round"]
+NAMES += ["charges", "charges_deep_slab", "charges_empty_rank", "d3"]
 
 
 @pytest.fixture(scope="module", params=[1, 2], ids=["two threads", "two ranks"])

@@ -105,7 +105,7 @@ class DeepDescriptor(Descriptor, stored_as="deep"):
         return [self if self.species else replace(self, species=elements)]
 
     def instances(self, neighbours: Neighbours, centres: Ints) -> Features:
-        network, centres = self._network, as_ints(centres)
+        network, centres = self.network, as_ints(centres)
         check_known(neighbours.numbers, network.types, "the deep descriptor", self._species)
         forward_pass = Pass(network, neighbours, centres, lent_threads())
         one_hot = np.eye(len(self._species))[network.types[neighbours.numbers[centres]]]
@@ -149,7 +149,7 @@ class DeepDescriptor(Descriptor, stored_as="deep"):
         return self.species or ()
 
     @cached_property
-    def _network(self) -> Network:
+    def network(self) -> Network:
         """The network or, until it is learnt, a random one with which a fit can plan."""
         flat = self.parameters
         if flat is None:

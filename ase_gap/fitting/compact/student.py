@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from ase_gap._support.arrays import Floats, Ints, as_floats
+from ase_gap._support.arrays import Floats, as_floats
 from ase_gap._support.compiled.layers import by_name, count_parameters
 from ase_gap._support.elements import type_table
 from ase_gap.descriptors.blocks import instances_by_block
 from ase_gap.descriptors.mixed_soap import MixedSOAP
 from ase_gap.fitting.descent.batches import Batch, Outputs
-from ase_gap.fitting.descent.loss import backpropagate
+from ase_gap.fitting.descent.loss import Swept, backpropagate
 from ase_gap.geometry.neighbours import Neighbours
 from ase_gap.kernels import Polynomial
 from ase_gap.kernels.polynomial import PolynomialReadOut, PolynomialSum
@@ -87,10 +87,10 @@ class Student:
         types = self._types[batch.near.numbers]
         order, flat = types.argsort(kind="stable"), np.zeros(count_parameters(site.chain))
 
-        def sweep(near: Neighbours, weights: Floats, moves: bool) -> tuple[Floats, Ints, Floats]:
-            outputs, pairs, gradient = site.evaluate(near, order, weights[order], flat)
+        def sweep(batch: Batch, weights: Floats, moves: bool) -> Swept:
+            outputs, pairs, gradient = site.evaluate(batch.near, order, weights[order], flat)
             constants = self.parameters.constants[types, 0]
-            return constants + outputs[ENERGY, order.argsort()], pairs, gradient
+            return Swept(constants + outputs[ENERGY, order.argsort()], pairs, gradient)
 
         by_energy, total = backpropagate(sweep, batch, by_output), by_name(site.chain, flat)
         by_l = np.zeros_like(self.parameters.mixing)

@@ -11,7 +11,7 @@ from ase_gap._support.errors import GAPError
 from ase_gap._support.spec import from_description
 from ase_gap._support.threads import ordered_map
 from ase_gap.baselines.core import JoinedCore
-from ase_gap.baselines.total import SumPotential
+from ase_gap.baselines.total import sum_of
 from ase_gap.data.labels import Example
 from ase_gap.data.noise import Noise
 from ase_gap.data.scores import prediction_for, remainders, score
@@ -90,7 +90,8 @@ class Teacher:
         kept = [term for term in terms if term not in within]
         noise: Any = model.settings.get("noise")
         noise = from_description(noise) if noise else Noise()
-        return cls(learnt, kept, sum_of(others), environments, bool(cores) or not others, noise)
+        wants_core = bool(cores) or all(part.is_long_range for part in others)
+        return cls(learnt, kept, sum_of(others), environments, wants_core, noise)
 
     @property
     def cutoff(self) -> float:
@@ -149,10 +150,6 @@ def environments_among(descriptors: Sequence[Descriptor]) -> Sequence[Descriptor
             "tabulate them (ase-gap convert --tabulate)."
         )
     return soaps
-
-
-def sum_of(potentials: Sequence[Potential]) -> Potential | None:
-    return SumPotential(tuple(potentials)) if potentials[1:] else next(iter(potentials), None)
 
 
 def lesson_on(model: GAPModel, original: Example, atoms: Atoms) -> Example:

@@ -41,6 +41,17 @@ def architecture_for(n_elements: int) -> Architecture:
     )
 
 
+def blank_network(cutoff: float, elements: Sequence[str]) -> DeepDescriptor:
+    """Return the usual network for these elements, which is yet to be learnt."""
+    return DeepDescriptor(
+        cutoff=cutoff,
+        architecture=architecture_for(len(elements)),
+        species=elements,
+        morse_fade=_MORSE_FADE,
+        smoothness=_SMOOTHNESS,
+    )
+
+
 def deep_term(bond: float, elements: Sequence[str], earlier: GAPModel | None, reach: float) -> Term:
     """Return the term whose network is yet to be learnt, for data with this typical `bond` in Å.
 
@@ -48,12 +59,7 @@ def deep_term(bond: float, elements: Sequence[str], earlier: GAPModel | None, re
     represent exactly. An `earlier` model hands on its cutoff and its sizes.
     """
     cutoff = round(reach * float(np.clip(2.25 * bond, 5.0, max(5.2, 1.85 * bond))), 1)
-    descriptor = DeepDescriptor(
-        cutoff=cutoff,
-        architecture=architecture_for(len(elements)),
-        morse_fade=_MORSE_FADE,
-        smoothness=_SMOOTHNESS,
-    )
+    descriptor = blank_network(cutoff, elements)
     if earlier is not None:
         descriptor = replace(deep_term_of(earlier).descriptor, parameters=None, morse=None)
     descriptor = replace(descriptor, species=sorted(elements, key=atomic_numbers.__getitem__))

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple
 from functools import partial
 from itertools import islice
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -19,12 +20,11 @@ from ase_gap.data.labels import Example
 from ase_gap.data.scores import rms_by_kind
 from ase_gap.data.spool import subset
 from ase_gap.data.spreads import is_isolated_atom
-from ase_gap.descriptors.deep.network import Network
 from ase_gap.fitting.deep.schedule import Budget, Schedule
-from ase_gap.fitting.deep.student import DeepStudent
 from ase_gap.fitting.deep.validation import Validation, validate
 from ase_gap.fitting.descent.batches import Batch, Outputs, endless_draws
-from ase_gap.fitting.descent.loss import backpropagate, loss_slopes, mean_force_error
+from ase_gap.fitting.descent.loss import Sweep, backpropagate, loss_slopes, mean_force_error
+from ase_gap.fitting.descent.optimiser import RotatedAdam
 from ase_gap.fitting.report import Reporter
 
 _ATOMS_IN_A_SHARD = 45  # the least
@@ -35,6 +35,27 @@ _WIDTH, _WIDTH_MEMORY = 2.0, 0.9  # of the loss in mean force errors, and how th
 _ENERGY_WIDTH = 0.03  # Å, times that width
 _AVERAGED = 0.08  # about this share of the steps so far
 _CHECKS, _STEPS_FOR_A_CHECK = 50, 50  # the most, and the least
+
+
+class Trainable(Protocol):
+    """What a training asks of its student. `DeepStudent` says what each member means."""
+
+    cutoff: float
+    force_scale: float
+    offsets: Floats
+
+    @property
+    def optimisers(self) -> list[RotatedAdam]: ...
+
+    def network(self) -> Any: ...
+
+    def blank_gradient(self) -> Floats: ...
+
+    def sweep_for(self, total: Floats | None = None, network: Any = None) -> Sweep: ...
+
+    def gradients(self, flat: Floats, prior: float = 0.0) -> list[Callable[[], Floats]]: ...
+
+    def recentre(self) -> None: ...
 
 
 def shards_in_a_batch(n_atoms: float) -> int:
@@ -52,7 +73,7 @@ class Training:
 
     def __init__(
         self,
-        student: DeepStudent,
+        student: Trainable,
         lessons: Sequence[Example],
         checks: Sequence[Example],
         budget: Budget,
@@ -142,7 +163,7 @@ class Training:
         list(ordered_map(update, range(self._threads), self._threads))
 
     def _gradient_on(
-        self, network: Network, progress: float, width: float, shard: Sequence[int]
+        self, network: Any, progress: float, width: float, shard: Sequence[int]
     ) -> tuple[Floats, float]:
         """Return the gradient of the loss on some frames, and their mean force error."""
         student, errors = self._student, []

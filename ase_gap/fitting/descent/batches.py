@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from ase import Atoms
+from ase.stress import voigt_6_to_full_3x3_strain
 from numpy.random import Generator
 
-from ase_gap._support.arrays import Floats, Ints, as_floats
+from ase_gap._support.arrays import Bools, Floats, Ints, as_floats
 from ase_gap._support.compiled import compiled
 from ase_gap.data.labels import Example
 from ase_gap.geometry.chain_rule import VOIGT
@@ -36,6 +38,7 @@ class Batch:
     sizes, frames : (B,) the atoms in each frame, and (N,) the frame of each atom.
     energies, forces, virials : (B,), (N, 3) and (B, 6).
     trust : the root of each label's weight, by which its error is multiplied.
+    atoms, motion : the frames, and the shifts and strains by which the batch has `moved` from them.
     """
 
     near: Neighbours
@@ -45,6 +48,8 @@ class Batch:
     forces: Floats
     virials: Floats
     trust: Outputs
+    atoms: Sequence[Atoms]
+    motion: tuple[Floats, Floats] | None = None
 
     @classmethod
     def of(cls, examples: Sequence[Example], cutoff: float) -> Self:
@@ -69,6 +74,7 @@ class Batch:
                 np.concatenate(trust("forces")),
                 np.array(trust("virial")),
             ),
+            atoms=[example.atoms for example in examples],
         )
 
     @property
@@ -94,13 +100,23 @@ class Batch:
         """Sum values along their first axis, from atoms to frames."""
         return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes)
 
-    def moved(self, shifts: Floats, strains: Floats) -> Neighbours:
-        """Return the same pairs after (N, 3) shifts of the atoms and (B, 6) strains."""
+    def moved(self, shifts: Floats, strains: Floats) -> Self:
+        """Return it with the same pairs, after (N, 3) shifts of the atoms and (B, 6) strains."""
         near = self.near
         vectors, distances = _moved(
             near.centre, near.neighbour, near.vectors, shifts, strains[self.frames]
         )
-        return replace(near, vectors=vectors, distances=distances)
+        near = replace(near, vectors=vectors, distances=distances)
+        return replace(self, near=near, motion=(shifts, strains))
+
+    def geometries(self) -> Iterator[tuple[slice, Floats, Floats, Bools]]:
+        """Yield each frame's place among the N atoms, and its positions, cell and pbc."""
+        for frame, (atoms, end) in enumerate(zip(self.atoms, np.cumsum(self.sizes), strict=True)):
+            place, positions, cell = slice(end - len(atoms), end), atoms.positions, atoms.cell.array
+            if self.motion:
+                strain = voigt_6_to_full_3x3_strain(self.motion[1][frame])
+                positions, cell = positions @ strain + self.motion[0][place], cell @ strain
+            yield place, as_floats(positions), as_floats(cell), np.array(atoms.pbc)
 
 
 def endless_draws(sizes: Sequence[int], n_atoms: int, rng: Generator) -> Iterator[list[int]]:

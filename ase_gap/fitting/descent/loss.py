@@ -1,18 +1,35 @@
 """The loss of a batch, and its gradient in a model's parameters."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap.fitting.descent.batches import Batch, Outputs
 from ase_gap.geometry.chain_rule import spread_gradient
-from ase_gap.geometry.neighbours import Neighbours
 
-#: Given neighbours and (N,) weights w, it evaluates E = Σ_i w_i ε_i and adds ∂E/∂θ to a sum of its
-#: own. It returns the (N,) site energies ε, the L pairs that it read, and ∂E/∂(their vectors). The
-#: last argument says whether those two will be used.
-Sweep = Callable[[Neighbours, Floats, bool], tuple[Floats, Ints, Floats]]
+
+class Swept(NamedTuple):
+    """What an evaluation of E = Σ_i w_i ε_i gives.
+
+    Attributes
+    ----------
+    energies : (N,) the site energies ε.
+    pairs, gradient : the L pairs that it read, and ∂E/∂(their vectors), (L, 3).
+    forces, virials : (N, 3) and (B, 6), what E gives other than through those pairs.
+    """
+
+    energies: Floats
+    pairs: Ints
+    gradient: Floats
+    forces: Floats | float = 0.0
+    virials: Floats | float = 0.0
+
+
+#: Given a batch and (N,) weights w that are equal within a frame, it evaluates E and adds ∂E/∂θ to
+#: a sum of its own. The last argument says whether the derivatives in the positions will be used.
+Sweep = Callable[[Batch, Floats, bool], Swept]
 
 _STEP = 1e-6  # Å
 # The weights of errors per atom, in 1/Å, beside that of the error in an atom's force:
@@ -39,11 +56,15 @@ def backpropagate(sweep: Sweep, batch: Batch, by_output: Callable[[Outputs], Out
 def outputs_of(sweep: Sweep, batch: Batch, weight: float = 1.0) -> Outputs:
     """Predict for a batch, by one sweep in which all atoms have this weight."""
     n_atoms = len(batch.frames)
-    energies, pairs, gradient = sweep(batch.near, np.full(n_atoms, weight), True)
+    found = sweep(batch, np.full(n_atoms, weight), True)
     forces, virials = np.zeros((n_atoms, 3, 1)), np.zeros((n_atoms, 6, 1))
     wanted = virials if np.isfinite(batch.virials).any() else virials[:0]
-    spread_gradient(batch.near, pairs, gradient[..., None] / weight, forces, wanted)
-    return Outputs(batch.by_frame(energies), forces[..., 0], batch.by_frame(virials[..., 0]))
+    spread_gradient(batch.near, found.pairs, found.gradient[..., None] / weight, forces, wanted)
+    return Outputs(
+        energies=batch.by_frame(found.energies),
+        forces=forces[..., 0] + found.forces / weight,
+        virials=batch.by_frame(virials[..., 0]) + found.virials / weight,
+    )
 
 
 def loss_slopes(

@@ -17,6 +17,7 @@ from ase_gap.fitting.running.fingerprint import Fingerprint, Problem
 from ase_gap.fitting.running.workers import Factors
 from ase_gap.formats.hdf5 import read_spec, write_spec
 from ase_gap.model import FittedTerm
+from ase_gap.potential import Potential
 
 _LEAST_INTERVAL = 2.0  # seconds
 _WORK_PER_SAVE = 30  # so that saving takes a thirtieth of the time at most
@@ -67,7 +68,7 @@ class Checkpoint(Spec, stored_as="checkpoint_2"):
     """A fit's fingerprints, its sparse points, and the factors of the frames flagged as `done`.
 
     While a network is being trained there are no terms yet, and `training` holds all the arrays of
-    that, laid flat.
+    that, laid flat. If the fit learns `charges`, theirs is the first training.
     """
 
     data: Fingerprint
@@ -76,6 +77,7 @@ class Checkpoint(Spec, stored_as="checkpoint_2"):
     done: Bools
     factors: tuple[SavedFactor, ...]
     training: Floats | None = field(default=None, metadata=OPTIONAL)
+    charges: Potential | None = field(default=None, metadata=OPTIONAL)
 
 
 class Checkpointer:
@@ -84,6 +86,8 @@ class Checkpointer:
     def __init__(self, path: PathLike | None, problem: Problem) -> None:
         self._path, self._problem, self._interval = path, problem, _LEAST_INTERVAL
         self._failing, self._training, self._due = False, np.empty(0), self.deadline
+        #: The learnt charges, once they have been kept or resumed.
+        self.charges: Potential | None = None
 
     @property
     def deadline(self) -> float:
@@ -98,8 +102,10 @@ class Checkpointer:
                     f"{self._path} is the checkpoint of a fit with other {part}. Repeat that fit "
                     "exactly, or delete the file to start again."
                 )
+        self.charges = saved.charges
         if saved.training is not None:
             self._training = saved.training
+        if not saved.terms:
             return None
         factors = {(factor.kind, factor.fold): factor.restored() for factor in saved.factors}
         return saved.terms, np.array(saved.done, dtype=bool), factors
@@ -120,6 +126,11 @@ class Checkpointer:
             flat = np.concatenate([array.ravel() for array in state()], dtype=float)
             self.save((), np.zeros(0, dtype=bool), {}, flat)
             self._due = self.deadline
+
+    def keep_charges(self, charges: Potential) -> None:
+        """Save the learnt charges, in place of the training that has made them."""
+        self.charges, self._training = charges, np.empty(0)
+        self.save((), np.zeros(0, dtype=bool), {})
 
     def save(
         self,
@@ -144,6 +155,7 @@ class Checkpointer:
                     done=done,
                     factors=saved,
                     training=training,
+                    charges=self.charges,
                 ),
             )
         except (OSError, GAPError, MemoryError) as error:

@@ -14,7 +14,6 @@ from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import remainders, score
 from ase_gap.data.spreads import is_isolated_atom
 from ase_gap.fitting.finishing import finish
-from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.geometry.sameness import Lookalikes
@@ -154,7 +153,7 @@ class Rounds:
         name, curve = f"round {folder.n_rounds}", folder.notes.setdefault("curve", {})
         if not new or name in curve or not picker.exists():
             return
-        baseline = None if self._quick.baseline == AUTOMATIC_CORE else self._quick.baseline
+        baseline = self._quick.given_baselines or None
         earlier, examples = GAPModel.load(picker, baseline=baseline), read_examples(new)[0]
 
         def point_of(fitted: GAPModel) -> Point:

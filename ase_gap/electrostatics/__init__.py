@@ -1,0 +1,1 @@
+"""The Coulomb energy of Gaussian charges, in molecules, wires, slabs and crystals."""

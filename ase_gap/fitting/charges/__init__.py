@@ -1,0 +1,1 @@
+"""Learn atomic charges from the labels, before the terms are fitted to what those leave."""

@@ -1,0 +1,121 @@
+"""Settle the size of the charges by the forces that no short-range model can give.
+
+Most of the Coulomb force comes from within the cutoff, where a short-range model gives it just as
+well. In gradient descent, charges can therefore grow only as fast as their partner unlearns that
+part, and they stay about where they began. A Gaussian process can be fitted exactly for every
+choice of charges, which takes it out of the problem (variable projection). With r the weighted
+forces that the charges leave, A its rows and R its triangular factor, its best fit has the loss
+
+    |r|² - |Zᵀ r|²,  where Z = A R⁻¹.
+
+That is then minimised over a few parameters of the charges, by nonlinear least squares. Any
+dipoles and reference charges count too.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from ase.calculators.singlepoint import SinglePointCalculator
+from scipy import linalg
+
+from ase_gap._support.arrays import Floats
+from ase_gap._support.errors import GAPWarning
+from ase_gap._support.threads import ordered_map, serial_blas
+from ase_gap.baselines.learnt_charges import LearntCharges
+from ase_gap.data.labels import Example
+from ase_gap.data.noise import Noise, weigh
+from ase_gap.electrostatics.sharing import GUESS
+from ase_gap.fitting.charges.labels import CHARGES, label_errors
+from ase_gap.fitting.linear.rows import RIGHT_HAND_SIDES, weighted_rows
+from ase_gap.fitting.request import Request
+from ase_gap.geometry.copies import geometry_of
+from ase_gap.geometry.total_charge import TOTAL_CHARGE
+from ase_gap.potential import predict
+
+#: From the arguments of a `Fit` to one that has been run.
+QuickFit = Callable[..., Any]
+
+_ATOMS, _FEWEST_FRAMES = 3000, 10
+_LEAST_TRUST = 0.25  # of a frame's forces, beside the median frame's
+_LEEWAY = 0.3  # e, the standard deviation of the prior around where each parameter starts
+_SIGMA_OF_LABELS = 0.1  # e Å for a dipole, and e for a reference charge
+_EVALUATIONS = 12
+
+
+class Refinement:
+    """A quick Gaussian process on some neutral frames, against which charges can be refined."""
+
+    def __init__(self, lessons: Sequence[Example], fit: QuickFit, seed: int, threads: int) -> None:
+        frames = [geometry_of(lesson.atoms) for lesson in lessons]
+        for frame, lesson in zip(frames, lessons, strict=True):
+            frame.calc = SinglePointCalculator(frame, forces=lesson.labels["forces"])
+        noise = Noise(energy=None, virial=None, tune=True)
+        options: Any = {"fence": False, "uncertainty": False, "seed": seed, "threads": threads}
+        with warnings.catch_warnings(action="ignore", category=GAPWarning):  # all said already
+            done = fit(Request(preset="fast", noise=noise, **options), frames)
+        targets = [weigh(done.noise, example) for example in done.examples]
+        self._frames, self._threads = [lesson.atoms for lesson in lessons], threads
+        self._sigmas = np.concatenate([target.sigmas["forces"].ravel() for target in targets])
+        with serial_blas():
+            rows = weighted_rows(done.solution.terms, targets)
+            self._labels = rows[:, -RIGHT_HAND_SIDES].copy()
+            self._whitened = done.solution.factor.whiten(rows[:, :-RIGHT_HAND_SIDES])
+            squares, axes = linalg.eigh(self._whitened.T @ self._whitened)
+            # With this matrix K, the loss is |r - Z K Zᵀ r|².
+            self._shrinking = axes / (1 + np.sqrt(1 - squares.clip(max=1))) @ axes.T
+
+    @classmethod
+    def on(cls, lessons: Sequence[Example], fit: QuickFit, seed: int, threads: int) -> Any:
+        """Return one on a random sample of the neutral lessons, or None if too few have forces."""
+        chosen, n_atoms = list[Example](), 0
+        for index in np.random.default_rng(seed).permutation(len(lessons)).tolist():
+            if _can_serve(lesson := lessons[index]):
+                chosen.append(lesson)
+                if (n_atoms := n_atoms + len(lesson.atoms)) >= _ATOMS and chosen[_FEWEST_FRAMES:]:
+                    break
+        return cls(chosen, fit, seed, threads) if len(chosen) >= _FEWEST_FRAMES else None
+
+    def of(self, charges: LearntCharges) -> LearntCharges:
+        """Return the charges with their constants refined, and their read-out if they have one."""
+        from scipy.optimize import least_squares  # slow to import
+
+        count = len(charges.offsets)
+        start = charges.offsets[:, GUESS]
+        if charges.read_out.any():
+            start = np.append(start, charges.read_out[:, GUESS])
+
+        def changed(values: Floats) -> LearntCharges:
+            offsets, read_out = charges.offsets.copy(), charges.read_out.copy()
+            offsets[:, GUESS], read_out[: len(values) - count, GUESS] = (
+                values[:count],
+                values[count:],
+            )
+            return replace(charges, offsets=offsets, read_out=read_out)
+
+        def residuals(values: Floats) -> Floats:
+            return np.append(self._unexplained(changed(values)), (values - start) / _LEEWAY)
+
+        with serial_blas():
+            return changed(least_squares(residuals, start, ftol=1e-4, max_nfev=_EVALUATIONS).x)
+
+    def _unexplained(self, charges: LearntCharges) -> Floats:
+        """Return r - Z K Zᵀ r, whose squares add up to the loss, and then the labels' errors."""
+        forces, missed = [], []
+        predictions = ordered_map(partial(predict, charges), self._frames, self._threads)
+        for atoms, found in zip(self._frames, predictions, strict=True):
+            forces.append(found.forces.ravel())
+            missed += label_errors(atoms, found.extras[CHARGES]).values()
+        left = self._labels - np.concatenate(forces) / self._sigmas
+        left -= self._whitened @ (self._shrinking @ (left @ self._whitened))
+        return np.concatenate([left, *(errors / _SIGMA_OF_LABELS for errors in missed)])
+
+
+def _can_serve(lesson: Example) -> bool:
+    """Whether it is neutral, and has forces on several atoms that can all be trusted."""
+    is_neutral = len(lesson.atoms) > 1 and not lesson.atoms.info[TOTAL_CHARGE]
+    has_forces = "forces" in lesson.labels and lesson.counted.all()
+    return bool(is_neutral and has_forces and np.min(lesson.weights["forces"]) >= _LEAST_TRUST)

@@ -1,0 +1,143 @@
+"""The stage of a fit that learns its charges.
+
+They are trained by gradient descent together with a small short-range network, which is then thrown
+away. From there on they are one more baseline. So they go with any terms, and a compact model keeps
+them as they are.
+"""
+
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from ase import Atoms
+
+from ase_gap._support.elements import symbols_of
+from ase_gap._support.threads import serial_blas
+from ase_gap.baselines.learnt_charges import LearntCharges
+from ase_gap.data.labels import Example
+from ase_gap.data.noise import Noise
+from ase_gap.data.spool import Spool, spread_over, subset
+from ase_gap.electrostatics.sharing import GUESS, N_OUTPUTS
+from ase_gap.fitting.charges.electronegativity import ELECTRONEGATIVITY
+from ase_gap.fitting.charges.labels import CHARGES, DIPOLE, ChargeLabels, label_errors
+from ase_gap.fitting.charges.recipe import Lengths, networks_for, steps_for_charges
+from ase_gap.fitting.charges.refinement import QuickFit, Refinement
+from ase_gap.fitting.charges.student import ChargeStudent
+from ase_gap.fitting.deep.recipe import validation_frames
+from ase_gap.fitting.deep.schedule import Budget
+from ase_gap.fitting.deep.training import Training, atoms_in_a_batch
+from ase_gap.fitting.descent.batches import Batch, sample_batch
+from ase_gap.fitting.descent.importance import Importance
+from ase_gap.fitting.descent.loss import backpropagate
+from ase_gap.fitting.report import Reporter
+from ase_gap.fitting.request import Request
+from ase_gap.fitting.running.checkpoint import Checkpointer
+from ase_gap.geometry.copies import geometry_of
+from ase_gap.potential import predict
+
+_UNITS = {DIPOLE: "e Å", CHARGES: "e"}
+_SHARE_OF_TIME = 0.3  # of a time limit
+_FRAMES_FOR_THE_SIGN, _SECONDS_OF_REFINING = 20, 15.0
+_FRAMES_TIMED, _SECONDS_OF_AN_UPDATE = 6, 0.003
+
+
+def learn_charges(
+    examples: Sequence[Example],
+    labels: ChargeLabels,
+    noise: Noise,
+    cutoff: float,
+    request: Request,
+    checkpointer: Checkpointer,
+    fit: QuickFit,
+    threads: int,
+) -> LearntCharges:
+    """Return the charges for terms of this `cutoff`, in Å. The examples are net of any baseline."""
+    importance, report = Importance(noise, examples), Reporter(request.verbose)
+    weighted = Spool(labels.lesson(importance.given_to(example)) for example in examples)
+    unseen = validation_frames(examples)
+    lessons = subset(weighted, np.setdiff1d(np.arange(len(weighted)), unseen))
+    checks = subset(weighted, unseen)
+    report.say(f"Learning charges. {len(unseen)} frames validate them.")
+    lengths = Lengths.of(examples, cutoff)
+    student = _student(lessons, labels, lengths, request.seed)
+    sample = [lesson.atoms for lesson in spread_over(lessons, _FRAMES_FOR_THE_SIGN)]
+    quick_fit = partial(fit, cutoff_factor=lengths.cutoff_factor)
+    if refinement := Refinement.on(lessons, quick_fit, request.seed, threads):
+        constant = refinement.of(student.learnt(labels.totals))
+        constant = constant if any(labels.counts.values()) else _with_usual_signs(constant, sample)
+        student.start_from(constant.offsets[:, GUESS])
+    budget = Budget(
+        steps_for_charges(lessons), 60 * _SHARE_OF_TIME * (request.time_limit or np.inf)
+    )
+    training = Training(student, lessons, checks, budget, request.seed, threads)
+    if training.resume(checkpointer.resume_training):
+        report.say(f"Resuming the training at {training.progress:.0%}.")
+    training.run(report, "charges", lambda: checkpointer.save_training(training.state))
+    charges = student.learnt(labels.totals)
+    if not _is_demanding(labels):  # else they must stay as all their labels have made them
+        charges = _with_usual_signs(refinement.of(charges) if refinement else charges, sample)
+    checkpointer.keep_charges(charges)
+    if report.verbose:
+        report.say(_summary(charges, checks))
+    return charges
+
+
+def seconds_to_learn(
+    examples: Sequence[Example], labels: ChargeLabels, cutoff: float, threads: int
+) -> float:
+    """Estimate how long `learn_charges` takes, by timing its gradient on a few frames."""
+    few = [labels.lesson(example) for example in spread_over(examples, _FRAMES_TIMED)]
+    student = _student(few, labels, Lengths.of(examples, cutoff), 0)
+    batch = Batch.of(few, student.cutoff)
+    with serial_blas():
+        for _ in range(2):  # the first may have to compile
+            start = time.perf_counter()
+            backpropagate(student.sweep_for(student.blank_gradient()), batch, lambda found: found)
+    by_atom = (time.perf_counter() - start) / len(batch.frames)
+    in_a_batch = atoms_in_a_batch(sum(len(one.atoms) for one in examples), len(examples))
+    step = by_atom * in_a_batch / min(threads, 2) + _SECONDS_OF_AN_UPDATE
+    return steps_for_charges(examples) * step + _SECONDS_OF_REFINING
+
+
+def _with_usual_signs(charges: LearntCharges, sample: Sequence[Atoms]) -> LearntCharges:
+    """Make the more electronegative atoms the negative ones. Energies cannot tell that."""
+    frames = (geometry_of(atoms) for atoms in sample)  # as if they were neutral
+    pulls = (
+        predict(charges, one).extras[CHARGES] @ ELECTRONEGATIVITY[one.numbers] for one in frames
+    )
+    signs = np.where(np.arange(N_OUTPUTS) == GUESS, -1 if sum(pulls) > 0 else 1, 1)
+    return replace(charges, read_out=signs * charges.read_out, offsets=signs * charges.offsets)
+
+
+def _is_demanding(labels: ChargeLabels) -> bool:
+    """Whether there is more to learn from than the energies and forces of neutral frames."""
+    return any(labels.totals) or any(labels.counts.values())
+
+
+def _student(
+    lessons: Sequence[Example], labels: ChargeLabels, lengths: Lengths, seed: int
+) -> ChargeStudent:
+    sample = sample_batch(lessons, lengths.cutoff, rng := np.random.default_rng(seed))
+    networks = networks_for(symbols_of(sample.near.numbers), lengths.cutoff, _is_demanding(labels))
+    with serial_blas():
+        return ChargeStudent(*networks, lengths.width, sample, rng)
+
+
+def _summary(charges: LearntCharges, checks: Sequence[Example]) -> str:
+    """Give each element's charges on the validation frames, and the errors against any labels."""
+    by_element, errors = defaultdict(list), defaultdict(list)
+    for atoms in (check.atoms for check in checks):
+        found = predict(charges, atoms).extras[CHARGES]
+        for element, charge in zip(atoms.symbols, found, strict=True):
+            by_element[element].append(charge)
+        for kind, missed in label_errors(atoms, found).items():
+            errors[kind].extend(missed)
+    each = (f"{name} {np.mean(q):+.2f} ± {np.std(q):.2f}" for name, q in sorted(by_element.items()))
+    misses = (
+        f" The RMSE of the {kind} is {np.sqrt(np.mean(np.square(values))):.3f} {_UNITS[kind]}."
+        for kind, values in errors.items()
+    )
+    return f"Charges on those frames: {', '.join(each)} e.{''.join(misses)}"
