@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from processes import print_table
 from workloads import DATA
 
 from ase_gap import GAPCalculator, GAPModel, GAPTrainer, read_frames
+from ase_gap.baselines.charge_potential import charges_in
 from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import remainders, score
 from ase_gap.geometry.molecules import molecules_of
@@ -26,6 +28,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 from molten_salt import labelled, melts, rigid_ions, warmed  # noqa: E402
 
 KINDS = {"short range": False, "charges": True}
+TOLERANCE = 0.025  # eV/Å, about the default of the salt with no charges
 
 
 def kept(bench, name, make):
@@ -35,15 +38,17 @@ def kept(bench, name, make):
     return read_frames(path)
 
 
-def fitted(bench, name, frames, charges, preset="default"):
-    if not (path := bench.folder / f"{name}_{preset}{'_charges' * charges}.h5").exists():
-        GAPTrainer(preset=preset, charges=charges).fit(frames).save(path)
+def fitted(bench, name, frames, charges, preset="default", seed=0):
+    path = bench.folder / f"{name}_{preset}{seed or ''}{'_charges' * charges}.h5"
+    if not path.exists():
+        GAPTrainer(preset=preset, charges=charges, seed=seed).fit(frames).save(path)
     return GAPModel.load(path)
 
 
 def compacted(bench, name, frames, charges):
+    """Both get one tolerance. By default the model with charges would get a far finer one."""
     if not (path := bench.folder / f"{name}_compact{'_charges' * charges}.h5").exists():
-        fitted(bench, name, frames, charges).compact(frames).save(path)
+        fitted(bench, name, frames, charges).compact(frames, tolerance=TOLERANCE).save(path)
     return GAPModel.load(path)
 
 
@@ -85,20 +90,20 @@ def pull_between(atoms, forces):
     return forces[:first].sum(axis=0) @ towards / np.linalg.norm(towards)
 
 
-def ion_pairs(bench, presets=("default",)):
+def ion_pairs(bench):
     curves, rows = read_frames(DATA / "ion_pairs.xyz"), []
     frames = [atoms for index, atoms in enumerate(curves) if index % 13 < 10]
     test = [atoms for index, atoms in enumerate(curves) if index % 13 >= 10]
     expected = np.array([pull_between(atoms, atoms.get_forces()) for atoms in test])
-    for preset in presets:
-        for title, charges in KINDS.items():
-            calculator = GAPCalculator(model := fitted(bench, "ion_pairs", frames, charges, preset))
-            pulls = np.array([pull_between(atoms, calculator.get_forces(atoms)) for atoms in test])
-            misses = np.abs(pulls / expected - 1)
-            figures = f"{misses.mean():.0%}", f"{misses.max():.0%}", f"{np.sum(misses < 0.2)}"
-            rows.append(
-                [f"{preset}, {title}", *figures, "{:.2f}, {:.1f}".format(*rmse_of(model, test))]
-            )
+    for charges, seed in ((False, 0), (True, 0), (True, 1), (True, 2)):
+        model = fitted(bench, "ion_pairs", frames, charges, seed=seed)
+        pulls = [pull_between(atoms, GAPCalculator(model).get_forces(atoms)) for atoms in test]
+        misses, title = (
+            np.abs(pulls / expected - 1),
+            f"charges, seed {seed}" if charges else "short range",
+        )
+        figures = f"{misses.mean():.0%}", f"{misses.max():.0%}", f"{np.sum(misses < 0.2)}"
+        rows.append([title, *figures, "{:.2f}, {:.1f}".format(*rmse_of(model, test))])
     header = [
         "model",
         "mean error of the pull",
@@ -212,29 +217,31 @@ def phonons(bench):
     print_table("Rock salt's phonons (THz)", header, rows)
 
 
-def cost(bench, rounds=5):
+def cost(bench, rounds=9):
     frames, test = salt_frames(bench)
-    models = [compacted(bench, "salt", frames, charges) for charges in KINDS.values()]
+    short, constant = (compacted(bench, "salt", frames, charges) for charges in KINDS.values())
+    # This salt's charges come out constant. Any read-out but zero makes their network run.
+    read_out = charges_in(constant).read_out + 1e-9
+    varying = constant.with_long_range(lambda part: replace(part, read_out=read_out))
+    models = {"short range": short, "constant charges": constant, "varying charges": varying}
     cells = [test[0].repeat(repeat) for repeat in ((5, 5, 6), (10, 10, 15))]
     for cell in cells:
         cell.rattle(0.02)
-    steps = [
-        partial(GAPCalculator(model, threads=1).calculate, cell, ["stress"])
-        for cell in cells
-        for model in models
-    ]
-    times = np.array([[mean_time(step, 0.3)[0] for step in steps] for _ in range(rounds + 1)])[1:]
+    calculators = [GAPCalculator(model, threads=1) for model in models.values()]
+    steps = [partial(one.calculate, cell, ["stress"]) for cell in cells for one in calculators]
+    times = np.array([[mean_time(step, 0.3)[0] for step in steps] for _ in range(rounds + 1)])
+    small, large = np.split(times[1:].T, 2)
     rows = [
         [
-            f"{len(cell):,}",
-            *(f"{1e6 * np.median(times[:, 2 * n + kind]) / len(cell):.1f}" for kind in (0, 1)),
-            f"{np.median(times[:, 2 * n + 1] / times[:, 2 * n]):.2f}",
-            f"{np.median(times[:, 2 * n + 1] / times[:, 1]):.1f}",
+            title,
+            f"{1e6 * np.median(of_small) / len(cells[0]):.1f}",
+            f"{np.median(of_small / small[0]):.2f}",
+            f"{np.median(of_large / of_small):.1f}",
         ]
-        for n, cell in enumerate(cells)
+        for title, of_small, of_large in zip(models, small, large, strict=True)
     ]
-    header = ["atoms", *KINDS, "ratio", "a step with charges, over the smaller one"]
-    print_table("Compact molten NaCl on one thread (µs per atom and step)", header, rows)
+    header = ["model", "µs per atom", "over short range", "ten times the atoms"]
+    print_table(f"A step of {len(cells[0]):,} atoms of compact NaCl on one thread", header, rows)
 
 
 if __name__ == "__main__":

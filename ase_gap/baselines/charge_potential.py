@@ -22,11 +22,11 @@ from ase_gap.potential import BORN_CHARGES, Potential, Tally
 class Charges:
     """The (N,) charges of one structure in e, as `values`. These do not change as atoms move.
 
-    Charges that do may cost an energy of their own, of which `energies` are the (N,) shares in eV.
+    To put them on the atoms may cost an energy, of which `energies` are the (N,) shares in eV.
     """
 
-    def __init__(self, values: Floats) -> None:
-        self.values, self.energies = values, np.zeros(len(values))
+    def __init__(self, values: Floats, energies: Floats | float = 0.0) -> None:
+        self.values, self.energies = values, energies
 
     def add_response(self, tally: Tally, potentials: Floats) -> None:
         """Add the gradient of their `energies`, and Σ_i φ_i ∇q_i for the (N,) potentials φ."""

@@ -95,7 +95,7 @@ class D3Potential(Potential, stored_as="d3"):
         energies, virials = np.full(count, found["energy"] / count), np.zeros((count, 6))
         if "energies" in tally.wanted:  # which takes memory for all pairs
             by_pair = model.get_pairwise_dispersion(self.parameters)
-            energies = sum(by_pair.values()).sum(axis=1)
+            energies = np.sum(list(by_pair.values()), axis=(0, 2))
         else:
             tally.unavailable["energies"] = "they were not asked for"
         tally.unavailable["stresses"] = "D3 gives no stresses of single atoms"

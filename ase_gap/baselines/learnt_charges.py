@@ -101,6 +101,10 @@ class LearntCharges(ChargePotential, stored_as="learnt_charges"):
     def charges_of(self, structure: Structure, threads: int) -> Charges:
         if len(structure.numbers) == 0:
             return Charges(np.empty(0))
+        if not self.read_out.any():  # the network has no say, and need not be run
+            types = self.descriptor.network.types[structure.numbers]
+            sharing = Sharing(self.offsets[types], total_charge(structure.atoms))
+            return Charges(sharing.charges, sharing.energies)
         near = structure.neighbours_alone(self.descriptor.cutoff)
         outputs = ChargeOutputs(self.descriptor.network, self.read_out, self.offsets, near, threads)
         return _Responding(outputs, structure, near)
@@ -121,7 +125,7 @@ class _Responding(Charges):
 
     def __init__(self, outputs: ChargeOutputs, structure: Structure, near: Neighbours) -> None:
         self._sharing = Sharing(outputs.values, total_charge(structure.atoms))
-        self.values, self.energies = self._sharing.charges, self._sharing.energies
+        super().__init__(self._sharing.charges, self._sharing.energies)
         self._outputs, self._positions, self._near = outputs, structure.positions, near
 
     def add_response(self, tally: Tally, potentials: Floats) -> None:

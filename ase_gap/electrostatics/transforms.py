@@ -12,9 +12,12 @@ import numpy as np
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.compiled import compiled, inlined
+from ase_gap._support.compiled.lanes import WIDTH, add_to, full, load, total
+from ase_gap._support.threads import ordered_map
 from ase_gap.electrostatics.green import Waves
 
-_ORDER = 8  # of the B-splines, each of which touches so many mesh points along an edge
+_ORDER = WIDTH  # of the B-splines, each of which touches so many mesh points along an edge
+_POINTS_AT_ONCE = 30_000  # which stay in the cache
 _OVERSAMPLING = 1.1  # the mesh's points along an edge, over the waves'
 
 
@@ -65,64 +68,84 @@ class MeshTransform:
         self._points = fractions % 1 * self._shape
         rows = self._points[:, :2].astype(int) // _ORDER
         self._order = np.lexsort(rows.T[::-1])  # so that the mesh is gone through only once
-        self._blurs = [np.sinc(waves.along(a) / self._shape[a]) ** _ORDER for a in range(3)]
+        x, y, z = (np.sinc(waves.along(a) / self._shape[a]) ** -_ORDER for a in range(3))
+        self._sharpening = x * y * z
+        step = _POINTS_AT_ONCE // self._shape[1:].prod() + 1
+        self._slices = [slice(at, at + step) for at in range(0, self._shape[0], step)]
 
     def structure_factors(self, charges: Floats) -> Any:
-        fft, (x, y, z), threads = self._fft, self._waves.indices, self._threads
-        found = fft.rfft(_spread(self._shape, self._points, self._order, charges), workers=threads)
-        found = fft.fft(found[..., : len(z)], axis=1, workers=threads)[:, y]
-        return self._sharpened(fft.fft(found, axis=0, workers=threads, overwrite_x=True)[x])
+        """Waves beyond the highest are dropped after each edge's transform, to spare the next."""
+        fft, (x, y, z) = self._fft, self._waves.indices
+        mesh = _spread(self._shape, self._points, self._order, charges)
+        found = np.empty((len(mesh), len(y), len(z)), dtype=complex)
+
+        def transform(planes: slice) -> None:
+            along_z = fft.rfft(mesh[planes])[..., : len(z)]
+            found[planes] = fft.fft(along_z, axis=1, overwrite_x=True)[:, y]
+
+        list(ordered_map(transform, self._slices, self._threads))
+        found = fft.fft(found, axis=0, overwrite_x=True, workers=self._threads)[x]
+        found *= self._sharpening
+        return found
 
     def at_atoms(self, amplitudes: Any) -> tuple[Floats, Floats]:
-        values, options = self._sharpened(amplitudes), {"norm": "forward", "workers": self._threads}
-        for axis in (0, 1):
-            shape = list(values.shape)
-            shape[axis] = self._shape[axis]
-            padded = np.zeros(shape, dtype=complex)
-            padded.swapaxes(0, axis)[self._waves.indices[axis]] = values.swapaxes(0, axis)
-            values = self._fft.ifft(padded, axis=axis, overwrite_x=True, **options)
-        mesh = self._fft.irfft(values, self._shape[2], **options)
-        potentials, gradients = _gather(mesh, self._points, self._order)
-        return potentials, gradients * self._shape
+        fft, (x, y, z), shape = self._fft, self._waves.indices, self._shape
+        mesh = np.empty(shape + (0, 0, _ORDER))
+        values = np.zeros((len(mesh), len(y), len(z)), dtype=complex)
+        values[x] = amplitudes * self._sharpening
+        values = fft.ifft(values, axis=0, norm="forward", overwrite_x=True, workers=self._threads)
 
-    def _sharpened(self, values: Any) -> Any:
-        return values * (1 / (self._blurs[0] * self._blurs[1]) * (1 / self._blurs[2]))
+        def transform(planes: slice) -> None:
+            padded = np.zeros((*mesh[planes].shape[:2], shape[2] // 2 + 1), dtype=complex)
+            padded[:, y, : len(z)] = values[planes]
+            found = fft.irfft2(padded, shape[1:], norm="forward", overwrite_x=True)
+            mesh[planes, :, :-_ORDER], mesh[planes, :, -_ORDER:] = found, found[..., :_ORDER]
+
+        list(ordered_map(transform, self._slices, self._threads))
+        potentials, gradients = _gather(shape, mesh, self._points, self._order)
+        return potentials, gradients * shape
 
 
 @compiled
 def _spread(shape: Ints, points: Floats, order: Ints, charges: Floats) -> Floats:
-    mesh = np.zeros((shape[0], shape[1], shape[2]))
-    cells, splines = np.empty((3, _ORDER), dtype=np.uint64), np.empty((3, 2, _ORDER))
+    """Return the mesh. Its rows are longer at first, so that no stencil need wrap along them."""
+    mesh = np.zeros((shape[0], shape[1], shape[2] + _ORDER))
+    cells, splines = np.empty((3, _ORDER), dtype=np.int64), np.empty((3, 2, _ORDER))
     for i in order:
-        _stencil(points[i], mesh.shape, cells, splines)
+        _stencil(points[i], shape, cells, splines)
+        along_z = load(splines, (2, 0, 0)) * charges[i]
         for a in range(_ORDER):
             for b in range(_ORDER):
-                share = charges[i] * splines[0, 0, a] * splines[1, 0, b]
-                for c in range(_ORDER):
-                    mesh[cells[0, a], cells[1, b], cells[2, c]] += share * splines[2, 0, c]
-    return mesh
+                share = along_z * (splines[0, 0, a] * splines[1, 0, b])
+                add_to(mesh, (cells[0, a], cells[1, b], cells[2, 0]), share)
+    for a, b, c in np.ndindex(shape[0], shape[1], _ORDER):
+        mesh[a, b, c] += mesh[a, b, shape[2] + c]
+    return mesh[:, :, : shape[2]]
 
 
 @compiled
-def _gather(mesh: Floats, points: Floats, order: Ints) -> tuple[Floats, Floats]:
-    """Return the mesh's spline at the points, and its gradient in units of the mesh's spacing."""
+def _gather(shape: Ints, mesh: Floats, points: Floats, order: Ints) -> tuple[Floats, Floats]:
+    """Return the mesh's spline at the points, and its gradient in units of the mesh's spacing.
+
+    Each row of the mesh goes on with its own first entries.
+    """
     values, gradients = np.empty(len(points)), np.empty((len(points), 3))
-    cells, splines = np.empty((3, _ORDER), dtype=np.uint64), np.empty((3, 2, _ORDER))
+    cells, splines = np.empty((3, _ORDER), dtype=np.int64), np.empty((3, 2, _ORDER))
     for i in order:
-        _stencil(points[i], mesh.shape, cells, splines)
-        value = by_x = by_y = by_z = 0.0
+        _stencil(points[i], shape, cells, splines)
+        plain = by_x = by_y = full(0.0)
         for a in range(_ORDER):
+            plane = plane_by_y = full(0.0)
             for b in range(_ORDER):
-                row = row_slope = 0.0
-                for c in range(_ORDER):
-                    entry = mesh[cells[0, a], cells[1, b], cells[2, c]]
-                    row += entry * splines[2, 0, c]
-                    row_slope += entry * splines[2, 1, c]
-                value += splines[0, 0, a] * splines[1, 0, b] * row
-                by_x += splines[0, 1, a] * splines[1, 0, b] * row
-                by_y += splines[0, 0, a] * splines[1, 1, b] * row
-                by_z += splines[0, 0, a] * splines[1, 0, b] * row_slope
-        values[i], gradients[i, 0], gradients[i, 1], gradients[i, 2] = value, by_x, by_y, by_z
+                row = load(mesh, (cells[0, a], cells[1, b], cells[2, 0]))
+                plane += row * splines[1, 0, b]
+                plane_by_y += row * splines[1, 1, b]
+            plain += plane * splines[0, 0, a]
+            by_x += plane * splines[0, 1, a]
+            by_y += plane_by_y * splines[0, 0, a]
+        along_z, slopes = load(splines, (2, 0, 0)), load(splines, (2, 1, 0))
+        values[i], gradients[i, 2] = total(plain * along_z), total(plain * slopes)
+        gradients[i, 0], gradients[i, 1] = total(by_x * along_z), total(by_y * along_z)
     return values, gradients
 
 

@@ -22,7 +22,6 @@ from ase_gap.baselines.total import sum_of
 from ase_gap.data.checks import check_labels
 from ase_gap.data.holdout import split_off
 from ase_gap.data.label_kinds import KINDS, OPTIONAL_KINDS
-from ase_gap.data.label_names import FREE_ENERGY, NOT_FREE
 from ase_gap.data.labels import Example
 from ase_gap.data.noise import Target, weigh
 from ase_gap.data.plausibility import check_errors
@@ -59,19 +58,18 @@ from ase_gap.fitting.report import (
     term_table,
 )
 from ase_gap.fitting.request import Request
+from ase_gap.fitting.resuming import Choices
 from ase_gap.fitting.running.accumulation import accumulate, combined
 from ase_gap.fitting.running.checkpoint import Checkpointer, checkpoint_in
 from ase_gap.fitting.running.dask_workers import DaskWorkers
-from ase_gap.fitting.running.fingerprint import Problem
 from ase_gap.fitting.running.workers import Factors, Workers
 from ase_gap.fitting.settings import chosen_options, settings_of
 from ase_gap.fitting.starting_noise import noise_asked, provisional_noise, with_energy_weight
 from ase_gap.fitting.time_estimate import fit_seconds, in_words
 from ase_gap.fitting.training_set import net_of, read_training_set, targets_of
-from ase_gap.formats.migrations.earlier_choices import switched_core, with_first_network
 from ase_gap.model import FittedTerm, GAPModel, ModelTerm, Term
 from ase_gap.model.posterior import Posterior
-from ase_gap.potential import Potential, PotentialCalculator
+from ase_gap.potential import Potential
 
 _UNTESTED_FORCE_ERROR = 0.1  # eV/Å, what a fair model misses by in a warm solid
 
@@ -312,10 +310,7 @@ class Fit:
             if time.monotonic() - self._began + needed > 60 * request.time_limit:
                 raise GAPError("the time limit leaves no room to try kernel terms beside it.")
         examples = Mapped(attrgetter("example"), self._targets)
-        below = self.baseline and PotentialCalculator(self.baseline)
-        plain = {"charges": False, "dipole_key": None, "charges_key": None, "baseline": below}
-        same_baseline = replace(request, **plain) if request.charges else request
-        if kernels_rival(network, same_baseline, examples, _fitted, self.threads):
+        if kernels_rival(network, request, self.baseline, examples, _run, self.threads):
             self.plan = joint
 
     def _plan_with_kernels(self) -> Plan:
@@ -400,49 +395,21 @@ class Fit:
             )
 
     def _resumed(self) -> tuple[Checkpointer, Any]:
-        """Return what saves this fit's progress, and any progress that it has saved before.
-
-        A fit that an earlier release began goes on with the choices that were made then.
-        """
-        path, plan, noise = self.request.checkpoint, self.plan, self.request.noise
-        if (saved := checkpoint_in(path)) and plan.core and plan.templates:
-            earlier = switched_core(plan.core)
-            if saved.settings.matches(self._problem_over(earlier), "settings"):
-                self.baseline = earlier
-        if saved and has_network_to_learn(plan.terms):
-            requested, terms = map(with_first_network, (plan.requested, plan.terms))
-            first = replace(plan, requested=requested, terms=terms)
-            if saved.settings.matches(self._problem_over(self.baseline, first), "settings"):
-                self.plan = plan = first
-        if saved and noise and plan.tunes_noise:
-            untuned = replace(plan, tunes_noise=False)
-            if saved.settings.matches(self._problem_over(self.baseline, untuned), "settings"):
-                self.plan, self.noise = untuned, replace(noise, tune=False)
-        has_choice = FREE_ENERGY in self.data.label_names.get("energy", ())[:-1]
-        if (
-            saved
-            and has_choice
-            and not saved.data.matches(self._problem_over(self.baseline), "data")
-        ):
-            keys = self.request.label_keys() | {"energy": NOT_FREE}
-            self.data = self._read_again(keys, self.noise, Reporter(False))
-        checkpointer = Checkpointer(path, self._problem_over(self.baseline))
+        """Return what saves this fit's progress, and any progress that it has saved before."""
+        path = self.request.checkpoint
+        choices = Choices(
+            self.request, self.plan, self.noise, self.baseline, self.data, self._charge_labels
+        )
+        if saved := checkpoint_in(path):
+            choices = choices.as_in(saved, self._read_again)
+            _, self.plan, self.noise, self.baseline, self.data, _ = choices
+        checkpointer = Checkpointer(path, choices.problem())
         return checkpointer, saved and checkpointer.resume(saved)
 
-    def _problem_over(self, baseline: Potential | None, plan: Plan | None = None) -> Problem:
-        request, plan = self.request, plan or self.plan
-        plain = [request.e0, request.seed, request.jitter, request.energy_weight, plan.tunes_noise]
-        if self._charge_labels:
-            plain.append(self._charge_labels.sums(self.data.examples))
-        specs: list[Any] = [*plan.terms, *([] if baseline is None else [baseline])]
-        specs += [] if request.start_from is None else request.start_from.terms
-        return Problem(self._targets, [*plain, plan.templates], specs)
 
-
-def _fitted(request: Request, frames: Sequence[Atoms]) -> GAPModel:
-    return Fit(request, frames).run()
-
-
-def _run(request: Request, frames: Sequence[Atoms], cutoff_factor: float) -> Fit:
-    (fit := Fit(request, frames, cutoff_factor=cutoff_factor)).run(fenced=False)
-    return fit
+def _run(
+    request: Request, frames: Sequence[Atoms], cutoff_factor: float = 1.0
+) -> tuple[Fit, GAPModel]:
+    """Do a fit that helps another."""
+    fit = Fit(request, frames, cutoff_factor=cutoff_factor)
+    return fit, fit.run()

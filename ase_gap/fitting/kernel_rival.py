@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -20,6 +21,7 @@ from ase_gap.fitting.network_stage import LearntNetwork
 from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.request import Request
 from ase_gap.model import GAPModel
+from ase_gap.potential import Potential, PotentialCalculator
 
 _RIVALRY = 1.15  # the most that the kernel model's error may be, over the network's
 
@@ -27,16 +29,20 @@ _RIVALRY = 1.15  # the most that the kernel model's error may be, over the netwo
 def kernels_rival(
     network: LearntNetwork,
     request: Request,
+    baseline: Potential | None,
     examples: Sequence[Example],
-    fit: Callable[[Request, Sequence[Atoms]], GAPModel],
+    fit: Callable[[Request, Sequence[Atoms]], tuple[Any, GAPModel]],
     threads: int,
 ) -> bool:
     """Say and return whether a quick `fit` comes near the network on its validation frames."""
     quick = replace(request, preset="fast", time_limit=None, start_from=None, validate=None)
     quick = replace(quick, fence=False, uncertainty=False, checkpoint=None, verbose=False)
+    if request.charges and baseline:  # they have been learnt, and are part of the baseline
+        below = PotentialCalculator(baseline)
+        quick = replace(quick, baseline=below, charges=False, dipole_key=None, charges_key=None)
     seen = np.setdiff1d(np.arange(len(examples)), network.unseen)
     with warnings.catch_warnings(action="ignore", category=GAPWarning):  # all said already
-        rival = fit(quick, Mapped(attrgetter("atoms"), subset(examples, seen)))
+        rival = fit(quick, Mapped(attrgetter("atoms"), subset(examples, seen)))[1]
     missed = score(remainders(rival, subset(examples, network.unseen), threads))
     error = missed["overall"]["forces"]["rmse"]
     is_rival = bool(error < _RIVALRY * network.validation.forces)

@@ -25,6 +25,14 @@ def bare(atoms: Atoms) -> Atoms:
     return frame
 
 
+def repeated(atoms: Atoms, counts: Any) -> Atoms:
+    """Return a bare supercell, whose total charge has grown with it."""
+    supercell = bare(atoms).repeat(counts)
+    if TOTAL_CHARGE in supercell.info:
+        supercell.info[TOTAL_CHARGE] *= len(supercell) // len(atoms)
+    return supercell
+
+
 def detached(atoms: Atoms) -> Atoms:
     """Return a copy whose labels stay as they are when its calculator moves on."""
     frame = atoms.copy()

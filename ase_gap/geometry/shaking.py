@@ -4,7 +4,7 @@ import numpy as np
 from ase import Atoms
 from numpy.random import Generator
 
-from ase_gap.geometry.copies import bare
+from ase_gap.geometry.copies import bare, repeated
 
 _FEWEST_ATOMS = 8
 _FEWEST_TORN, _MOST_REMOVED = 16, 0.5  # atoms, and a share of them
@@ -12,7 +12,7 @@ _FEWEST_TORN, _MOST_REMOVED = 16, 0.5  # atoms, and a share of them
 
 def with_room_to_move(atoms: Atoms) -> Atoms:
     """Return a bare copy, doubled if it is tiny, since no atom can move against its own images."""
-    return bare(atoms).repeat(1 + atoms.pbc) if len(atoms) < _FEWEST_ATOMS else bare(atoms)
+    return repeated(atoms, 1 + atoms.pbc) if len(atoms) < _FEWEST_ATOMS else bare(atoms)
 
 
 def grown(atoms: Atoms, size: int) -> Atoms:
@@ -20,7 +20,7 @@ def grown(atoms: Atoms, size: int) -> Atoms:
     atoms = bare(atoms)
     while len(atoms) < size and atoms.pbc.any():
         shortest = np.where(atoms.pbc, atoms.cell.lengths(), np.inf).argmin()
-        atoms = atoms.repeat(1 + np.eye(3, dtype=int)[shortest])
+        atoms = repeated(atoms, 1 + np.eye(3, dtype=int)[shortest])
     return atoms
 
 

@@ -14,6 +14,7 @@ from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError
 from ase_gap.geometry.copies import bare
 from ase_gap.geometry.lattices import ask_spglib, filled_axes
+from ase_gap.geometry.total_charge import stated_charge
 from ase_gap.model import GAPModel
 from ase_gap.model.fence import leans
 from ase_gap.validation.phonons import phonons_of
@@ -109,7 +110,8 @@ def _candidates(landmarks: Landmarks) -> list[Frame]:
     """Return the lowest frame of each composition and type, the nearest to the floor first."""
 
     def height(frame: Frame) -> float:
-        return frame.energy - (landmarks.floor(frame.atoms.numbers) or frame.energy)
+        floor = landmarks.floor(frame.atoms.numbers, stated_charge(frame.atoms))
+        return frame.energy - (floor or frame.energy)
 
     small = [frame for frame in landmarks.frames if len(frame.atoms) <= _LARGEST_TRIED]
     filled = [frame for frame in small if filled_axes(frame.atoms).all()]

@@ -19,7 +19,7 @@ from ase import Atoms, units
 from ase.geometry import minkowski_reduce
 
 from ase_gap._support.arrays import Floats, Ints
-from ase_gap.geometry.copies import bare
+from ase_gap.geometry.copies import bare, repeated
 
 _STEP = 1e-3  # Å
 _MOST_ATOMS = 3000
@@ -80,7 +80,7 @@ class _ForceConstants:
     """Φ_ij / √(m_i m_j) between the atoms i of a cell and the atoms j of its supercell."""
 
     def __init__(self, crystal: Atoms, repeats: Ints, calculator: Any) -> None:
-        self._supercell, self._size = crystal.repeat(repeats), len(crystal)
+        self._supercell, self._size = repeated(crystal, repeats), len(crystal)
         roots = np.sqrt(self._supercell.get_masses())
         self._constants = np.zeros((len(crystal), 3, len(self._supercell), 3))
         for atom, axis, sign in product(range(len(crystal)), range(3), (1, -1)):

@@ -15,6 +15,7 @@ from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, GAPWarning, N
 from ase_gap.baselines import D3, ZBL, Coulomb
 from ase_gap.baselines.total import sum_of
 from ase_gap.cli.baseline_option import parse_baselines
+from ase_gap.geometry.copies import repeated
 from ase_gap.potential import base, potential_of, predict
 from tests.formats.test_quip_files import over, pair_model
 from tests.support import (
@@ -57,6 +58,12 @@ def test_learnt_charges_add_up_and_have_exact_forces_and_stress(atoms, total):
         assert_close(atoms.get_stresses().sum(axis=0), atoms.get_stress(), 1e-10)
 
 
+@each_total
+def test_charges_that_do_not_vary_are_the_limit_of_those_that_do(total):
+    models = (charged_model(read_out=np.full((8, 5), size)) for size in (0, 1e-14))
+    assert_same_predictions(*models, at_charge(carbide(), total), 1e-10)
+
+
 @each_cell
 def test_fixed_charges_have_exact_forces_and_stress(atoms):
     assert_matches_finite_differences(atoms := attach(atoms, Coulomb(IONS)))
@@ -71,7 +78,7 @@ def test_two_far_ions_follow_coulombs_law():
 @each_total
 def test_a_supercell_with_as_much_more_charge_has_as_much_more_energy(total):
     small = at_charge(carbide(), total)
-    large = at_charge(carbide().repeat((1, 2, 3)), 6 * total, charged_model(totals=(-12, 12)))
+    large = attach(repeated(small, (1, 2, 3)), charged_model(totals=(-12, 12)))
     assert_close(large.get_potential_energy() / 6, small.get_potential_energy(), 1e-6)
     assert_close(large.get_charges(), np.tile(small.get_charges(), 6), 1e-12)
     assert_close(large.get_stress(), small.get_stress(), 1e-6)

@@ -17,7 +17,7 @@ from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, GAPWarning, N
 from ase_gap.baselines import ZBL, Coulomb
 from ase_gap.baselines.charge_potential import charges_in
 from ase_gap.baselines.learnt_charges import ChargeOutputs
-from ase_gap.cli import main
+from ase_gap.cli import common, main
 from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import remainders, score
 from ase_gap.descriptors import Distance2b
@@ -26,7 +26,7 @@ from ase_gap.fitting import network_stage
 from ase_gap.fitting.charges import refinement, stage
 from ase_gap.fitting.charges.electronegativity import ELECTRONEGATIVITY
 from ase_gap.fitting.charges.labels import ChargeLabels
-from ase_gap.fitting.charges.recipe import networks_for
+from ase_gap.fitting.charges.recipe import Lengths, networks_for
 from ase_gap.fitting.charges.student import ChargeStudent
 from ase_gap.fitting.deep import recipe, schedule, training
 from ase_gap.fitting.descent.batches import Batch, Outputs
@@ -35,6 +35,7 @@ from ase_gap.fitting.running import checkpoint
 from ase_gap.kernels import SquaredExponential
 from ase_gap.learning import IncrementalFit
 from ase_gap.potential import DEVIATIONS, predict
+from ase_gap.validation.probes.landmarks import Landmarks
 from tests.support import (
     assert_close,
     assert_matches_finite_differences,
@@ -56,6 +57,7 @@ def salt(seed):
     atoms = shaken(atoms.repeat((3, 1, 1)), seed, 0.25, 0.02)
     swapped = rng.choice(len(atoms), 2, replace=False)
     atoms.numbers[swapped] = atoms.numbers[swapped[::-1]]
+    atoms.pbc = {6: (True, True, False), 7: False}.get(seed % 8, True)  # a slab, and a cluster
     return label(atoms, rigid_ions())
 
 
@@ -105,6 +107,7 @@ def test_the_charges_of_a_salt_are_found_from_its_forces_with_their_signs():
     misses = np.abs(found.forces - atoms.get_forces())
     assert np.mean(misses < 2 * found.deviations["forces_std"]) > 0.85
     assert model.fence and model.joined_core and model.has_grades
+    assert not charges_in(model).read_out.any()  # constant ones do, so no network has to run
 
 
 @leans_on_the_fence
@@ -149,6 +152,9 @@ def test_one_model_fits_three_charge_states_and_their_dipoles(monkeypatch, capsy
     with pytest.warns(GAPWarning, match="different electronic states.*--charges"):
         blind = GAPTrainer(PAIRS, noise=QUIET).fit(CLUSTERS)
     assert (5 * np.array(errors_of(model, unseen)) < errors_of(blind, unseen)).all()
+    landmarks = Landmarks(model, read_examples(CLUSTERS)[0], 1)
+    floors = [8 * landmarks.floor(unseen[0].numbers, total) for total in (-1, 0, 1)]
+    assert floors[0] + 0.5 < floors[1] < floors[2] - 3  # so that no anion passes for a hole
     for atoms in unseen:
         assert_close(predict(model, atoms).extras["dipole"], atoms.info["REF_dipole"], 0.15)
 
@@ -161,7 +167,9 @@ def test_the_gradient_of_a_training_is_that_of_its_loss():
     examples = [replace(one, labels={"virial": np.zeros(6)}) for one in read_examples(frames)[0]]
     labels = ChargeLabels.find(examples, GAPTrainer(charges=True))
     batch, rng = Batch.of(list(map(labels.lesson, examples)), 4.0), np.random.default_rng(0)
-    student = ChargeStudent(*networks_for(["Na", "Cl"], 4.0, False), 0.9, batch, rng)
+    student = ChargeStudent(
+        *networks_for(["Na", "Cl"], Lengths(0.9, 4, 1, 3.5), False), 0.9, batch, rng
+    )
     for optimiser in student.optimisers[-2:]:
         optimiser.values += rng.normal(0, 0.3, optimiser.values.shape)
     slopes = Outputs(
@@ -171,12 +179,14 @@ def test_the_gradient_of_a_training_is_that_of_its_loss():
     def loss():
         outputs = outputs_of(student.sweep_for(), batch)
         total = sum(np.sum(slope * output) for slope, output in zip(slopes, outputs, strict=True))
-        values = ChargeOutputs(*student.network().charges, batch.near).values
+        values = ChargeOutputs(
+            *student.network().charges, batch.near.where(batch.near.distances < 3.5)
+        ).values
         for atoms, (place, *_) in zip(batch.atoms, batch.geometries(), strict=True):
             charges = Sharing(values[place], atoms.info["total_charge"]).charges
             if "dipole" in atoms.info:
                 miss = np.linalg.norm(charges @ atoms.positions - atoms.info["dipole"])
-                total += np.hypot(miss, 0.05)
+                total += 4 * np.hypot(miss, 0.05)
             if "charges" in atoms.arrays:
                 total += 0.5 * np.hypot(charges - atoms.arrays["charges"], 0.05).sum()
             if not atoms.info["total_charge"]:
@@ -322,4 +332,6 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     )
     assert_close(written.arrays["gap_charges"], expected["charges"], 1e-6)
     assert_close(written.info["gap_dipole"], expected["dipole"], 1e-5)
+    monkeypatch.setattr(common, "PROBE_SECONDS", 0)
+    assert main(["check", "model.h5", "train.xyz"]) == 0
     assert main(["info", "model.h5"]) == 0 and "learnt charges" in capsys.readouterr().out

@@ -82,10 +82,10 @@ class ChargeLabels:
         atoms = example.atoms
         with located(example.place):
             frame = geometry_of(atoms, **{TOTAL_CHARGE: _total_of(atoms)})
-            dipole = _label(atoms, self.keys.get(DIPOLE), (3,))
+            dipole = _label(atoms, self.keys.get(DIPOLE, ""), (3,))
             if dipole is not None and (directions := dipole_directions(atoms)).any():
                 frame.info |= {DIPOLE: dipole, DIPOLE_DIRECTIONS: directions}
-            if (charges := _label(atoms, self.keys.get(CHARGES), (len(atoms),))) is not None:
+            if (charges := _label(atoms, self.keys.get(CHARGES, ""), (len(atoms),))) is not None:
                 frame.arrays[CHARGES] = charges
         return replace(example, atoms=frame)
 
@@ -159,7 +159,7 @@ def _mentions(name: str, kind: str) -> bool:
     return any(map(_NAMES[kind].fullmatch, words := words_of(name))) and not _NO_LABEL & {*words}
 
 
-def _label(atoms: Atoms, key: str | None, shape: tuple[int]) -> Floats | None:
+def _label(atoms: Atoms, key: str, shape: tuple[int]) -> Floats | None:
     """Return a frame's entry of this name, from its arrays, its calculator or its info."""
     sources = atoms.arrays, getattr(atoms.calc, "results", None) or {}, atoms.info
     value: Any = next((entries[key] for entries in sources if key in entries), None)

@@ -16,8 +16,9 @@ from ase_gap.fitting.deep.recipe import FEWEST_FRAMES, blank_network, steps_to_t
 from ase_gap.geometry.sameness import geometry_key
 from ase_gap.geometry.total_charge import total_charge
 
-_WIDTHS_IN_A_CUTOFF = 5.5  # so that from there on, Gaussians and points differ by 0.01%
-_BONDS_IN_A_CUTOFF, _LEAST_CUTOFF = 2.25, 3.0  # a pure number, and Å
+_WIDTHS_IN_A_CUTOFF = 5.0  # so that from there on, Gaussians and points differ by 0.04%
+_BONDS_IN_A_CUTOFF, _BONDS_IN_A_SHELL = 2.25, 1.7
+_LEAST_CUTOFF = 3.0  # Å
 _SHARE_OF_STEPS = 0.5  # of a deep fit's
 
 
@@ -26,23 +27,27 @@ class Lengths(NamedTuple):
 
     Among molecules that cutoff is shorter than the terms' own. Otherwise a short-range model could
     learn the whole pull between two near ions by heart, and their charges would never be found.
-    `cutoff_factor` gives it to automatic terms. The lengths are in Å.
+    `cutoff_factor` gives it to automatic terms. A cheap network of charges sees only the
+    `first_shell` of neighbours. The lengths are in Å.
     """
 
     width: float
     cutoff: float
     cutoff_factor: float
+    first_shell: float
 
     @classmethod
     def of(cls, examples: Sequence[Example], of_terms: float) -> Self:
         """Choose them for these frames, and for terms with this cutoff."""
         bond = survey(examples).bond
         cutoff = round(min(of_terms, max(_BONDS_IN_A_CUTOFF * bond, _LEAST_CUTOFF)), 1)
-        return cls(round(of_terms / _WIDTHS_IN_A_CUTOFF, 2), cutoff, cutoff / usual_cutoff(bond))
+        first_shell = round(min(cutoff, max(_BONDS_IN_A_SHELL * bond, _LEAST_CUTOFF)), 1)
+        width = round(of_terms / _WIDTHS_IN_A_CUTOFF, 2)
+        return cls(width, cutoff, cutoff / usual_cutoff(bond), first_shell)
 
 
 def networks_for(
-    elements: Sequence[str], cutoff: float, is_demanding: bool
+    elements: Sequence[str], lengths: Lengths, is_demanding: bool
 ) -> tuple[DeepDescriptor, DeepDescriptor]:
     """Return the networks of the charges and of their short-range partner, both yet to be learnt.
 
@@ -50,11 +55,12 @@ def networks_for(
     Their own network is tiny, since every step of MD pays for it, unless the data are demanding:
     ionisation energies, dipoles and reference charges need a better view of the surroundings.
     """
-    full = blank_network(cutoff, elements)
+    full = blank_network(lengths.cutoff, elements)
     partner = replace(full.architecture, l_max=(3,), hidden=32, features=16)
     tiny = replace(partner, l_max=(1,), channels=8, hidden=16, features=8, intervals=16)
-    charges = replace(full, architecture=partner if is_demanding else tiny)
-    return charges, replace(full, architecture=partner)
+    cheap = replace(full, architecture=tiny, cutoff=lengths.first_shell)
+    full = replace(full, architecture=partner)
+    return full if is_demanding else cheap, full
 
 
 def steps_for_charges(examples: Sequence[Example]) -> int:

@@ -36,13 +36,14 @@ from ase_gap.geometry.copies import geometry_of
 from ase_gap.geometry.total_charge import TOTAL_CHARGE
 from ase_gap.potential import predict
 
-#: From the arguments of a `Fit` to one that has been run.
-QuickFit = Callable[..., Any]
+#: From the arguments of a `Fit` to one that has been run, and its model.
+QuickFit = Callable[..., tuple[Any, Any]]
 
 _ATOMS, _FEWEST_FRAMES = 3000, 10
 _LEAST_TRUST = 0.25  # of a frame's forces, beside the median frame's
 _LEEWAY = 0.3  # e, the standard deviation of the prior around where each parameter starts
 _SIGMA_OF_LABELS = 0.1  # e Å for a dipole, and e for a reference charge
+_WORTHWHILE = 0.02  # a share of the loss. By chance, each parameter also gains about 1.
 _EVALUATIONS = 12
 
 
@@ -56,7 +57,7 @@ class Refinement:
         noise = Noise(energy=None, virial=None, tune=True)
         options: Any = {"fence": False, "uncertainty": False, "seed": seed, "threads": threads}
         with warnings.catch_warnings(action="ignore", category=GAPWarning):  # all said already
-            done = fit(Request(preset="fast", noise=noise, **options), frames)
+            done, _ = fit(Request(preset="fast", noise=noise, **options), frames)
         targets = [weigh(done.noise, example) for example in done.examples]
         self._frames, self._threads = [lesson.atoms for lesson in lessons], threads
         self._sigmas = np.concatenate([target.sigmas["forces"].ravel() for target in targets])
@@ -102,9 +103,19 @@ class Refinement:
         with serial_blas():
             return changed(least_squares(residuals, start, ftol=1e-4, max_nfev=_EVALUATIONS).x)
 
+    def simpler_of(self, constant: LearntCharges, varying: LearntCharges) -> LearntCharges:
+        """Return the constant charges, which are cheaper, unless the others clearly fit better."""
+        with serial_blas():
+            simple, rich = (np.sum(self._unexplained(one) ** 2) for one in (constant, varying))
+        return (
+            varying
+            if simple - rich > max(len(varying.read_out), _WORTHWHILE * simple)
+            else constant
+        )
+
     def _unexplained(self, charges: LearntCharges) -> Floats:
         """Return r - Z K Zᵀ r, whose squares add up to the loss, and then the labels' errors."""
-        forces, missed = [], []
+        forces, missed = list[Floats](), list[Floats]()
         predictions = ordered_map(partial(predict, charges), self._frames, self._threads)
         for atoms, found in zip(self._frames, predictions, strict=True):
             forces.append(found.forces.ravel())

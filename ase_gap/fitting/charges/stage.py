@@ -78,7 +78,9 @@ def learn_charges(
     training.run(report, "charges", lambda: checkpointer.save_training(training.state))
     charges = student.learnt(labels.totals)
     if not _is_demanding(labels):  # else they must stay as all their labels have made them
-        charges = _with_usual_signs(refinement.of(charges) if refinement else charges, sample)
+        if refinement:
+            charges = refinement.simpler_of(constant, refinement.of(charges))
+        charges = _with_usual_signs(charges, sample)
     checkpointer.keep_charges(charges)
     if report.verbose:
         report.say(_summary(charges, checks))
@@ -121,14 +123,14 @@ def _student(
     lessons: Sequence[Example], labels: ChargeLabels, lengths: Lengths, seed: int
 ) -> ChargeStudent:
     sample = sample_batch(lessons, lengths.cutoff, rng := np.random.default_rng(seed))
-    networks = networks_for(symbols_of(sample.near.numbers), lengths.cutoff, _is_demanding(labels))
+    networks = networks_for(symbols_of(sample.near.numbers), lengths, _is_demanding(labels))
     with serial_blas():
         return ChargeStudent(*networks, lengths.width, sample, rng)
 
 
 def _summary(charges: LearntCharges, checks: Sequence[Example]) -> str:
     """Give each element's charges on the validation frames, and the errors against any labels."""
-    by_element, errors = defaultdict(list), defaultdict(list)
+    by_element, errors = defaultdict[str, list[float]](list), defaultdict[str, list[float]](list)
     for atoms in (check.atoms for check in checks):
         found = predict(charges, atoms).extras[CHARGES]
         for element, charge in zip(atoms.symbols, found, strict=True):

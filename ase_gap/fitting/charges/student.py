@@ -31,7 +31,7 @@ _UNITS = np.array([0.25, 1.0, 1.0, 1.0, 1.0])  # in which each output is learnt
 _READ_OUT_RATE, _OFFSET_RATE, _DECAY = 0.01, 0.03, 0.02
 _FIRST_CHARGE = 0.3  # e, for each unit of electronegativity
 # The weights of errors beside those of the forces, in eV/Å for an e Å or an e, and their widths:
-_DIPOLE_WEIGHT, _DIPOLE_WIDTH, _CHARGE_WEIGHT, _CHARGE_WIDTH = 1.0, 0.05, 0.5, 0.05
+_DIPOLE_WEIGHT, _DIPOLE_WIDTH, _CHARGE_WEIGHT, _CHARGE_WIDTH = 4.0, 0.05, 0.5, 0.05
 _CONSERVATION = 2.0  # eV/Å for an e², on the mean guess of a neutral frame
 
 
@@ -58,8 +58,10 @@ class ChargeStudent:
         sample: Batch,
         rng: Generator,
     ) -> None:
-        self._partner = DeepStudent(partner, None, sample, rng)
-        self._weights = NetworkWeights(charges, sample.near, rng)
+        self._partner, self._reach = DeepStudent(partner, None, sample, rng), charges.cutoff
+        self._weights = NetworkWeights(
+            charges, sample.near.where(sample.near.distances < self._reach), rng
+        )
         self.cutoff, self.force_scale = partner.cutoff, self._partner.force_scale
         self._width, self._sample, elements = width, sample, self._partner.elements
         self.offsets = np.append(self._partner.offsets, [0.0, 0.0])
@@ -123,11 +125,14 @@ class ChargeStudent:
 
         def sweep(batch: Batch, weights: Floats, moves: bool) -> Swept:
             energies, pairs, by_vector = partner(batch, weights, moves)[:3]
-            outputs = ChargeOutputs(*now.charges, batch.near)
+            is_seen = batch.near.distances < self._reach
+            outputs = ChargeOutputs(*now.charges, batch.near.where(is_seen))
             by_output, forces, virials = np.empty_like(outputs.values), [], []
-            for atoms, (place, *geometry) in zip(batch.atoms, batch.geometries(), strict=True):
+            for atoms, (place, positions, cell, pbc) in zip(
+                batch.atoms, batch.geometries(), strict=True
+            ):
                 sharing = Sharing(outputs.values[place], atoms.info[TOTAL_CHARGE])
-                found = coulomb_sum(*geometry, sharing.charges, self._width)  # type: ignore[call-arg]
+                found = coulomb_sum(positions, cell, pbc, sharing.charges, self._width)
                 energies[place] += sharing.charges * found.potentials / 2 + sharing.energies
                 weight = weights[place.start]
                 forces.append(weight * found.forces)
@@ -135,7 +140,9 @@ class ChargeStudent:
                 by_output[place] = sharing.pull_back(weight * found.potentials, weight)
                 if not moves:
                     by_output[place] += label_slopes(atoms, outputs.values[place], sharing)
-            by_vector += outputs.pull_back(by_output, gradient[self._split :], moves)
+            through_charges = outputs.pull_back(by_output, gradient[self._split :], moves)
+            if moves:
+                by_vector[is_seen] += through_charges
             return Swept(energies, pairs, by_vector, np.concatenate(forces), np.array(virials))
 
         return sweep

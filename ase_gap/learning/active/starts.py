@@ -13,6 +13,7 @@ from ase_gap.data.spreads import is_isolated_atom
 from ase_gap.geometry.copies import geometry_of
 from ase_gap.geometry.lattices import filled_axes, with_vacuum
 from ase_gap.geometry.sameness import Lookalikes
+from ase_gap.geometry.total_charge import TOTAL_CHARGE
 from ase_gap.learning.active.folder import Folder
 from ase_gap.validation.probes.starts import composition_of, lowest_of_each
 
@@ -49,6 +50,7 @@ def for_the_reference(structures: Sequence[Atoms], starts: Sequence[Atoms]) -> l
     """
     moments, boxed = _moments_by_element(starts), list(map(with_vacuum, structures))
     for atoms in boxed:
+        atoms.info.pop(TOTAL_CHARGE, None)  # the reference is not told of it
         atoms.pbc |= all(start.pbc.all() for start in starts)
         if moments:
             atoms.set_initial_magnetic_moments([moments.get(z, 0.0) for z in atoms.numbers])

@@ -14,12 +14,15 @@ from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.elements import compositions
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.threads import ordered_map
+from ase_gap.baselines.charge_potential import charges_in
+from ase_gap.baselines.learnt_charges import LearntCharges
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
 from ase_gap.fitting.fence.building import fence_for, novelty_in_thresholds
 from ase_gap.geometry.copies import bare
 from ase_gap.geometry.molecules import bonds_of, molecules_of
 from ase_gap.geometry.shaking import shaken
+from ase_gap.geometry.total_charge import stated_charge
 from ase_gap.model import GAPModel
 from ase_gap.potential import predict
 
@@ -85,34 +88,40 @@ class Landmarks:
         self.distances = {pair: np.concatenate(parts) for pair, parts in found.items()}
         self._yardstick = model.fence or fence_for(model, examples, {}, threads)
 
-    def floor(self, numbers: Ints) -> float | None:
+    def floor(self, numbers: Ints, charge: float | None = None) -> float | None:
         """Return the lowest energy per atom that the data suggest for this composition.
 
         That is the lower convex hull of the frames' energies, less the 3/2 kT that the frames on
         it would lose by relaxing. It is None for a composition that no mixture of frames has.
+        For a model with learnt charges, the total `charge` is part of the composition.
         """
-        if (shares := self._on_the_hull(numbers)) is None:
+        if (shares := self._on_the_hull(numbers, charge)) is None:
             return None
         return float(shares @ [frame.relaxed_energy for frame in self.frames])
 
-    def latent_heat(self, numbers: Ints) -> float:
+    def latent_heat(self, numbers: Ints, charge: float | None = None) -> float:
         """Return how far a sound structure may lie below the `floor`, in eV per atom.
 
         That is nothing if the floor rests on frames at rest, and most if it rests on a melt. But a
         frame at rest may be of a metastable phase, so a warm one counts too if it relaxes lower.
         """
-        if (shares := self._on_the_hull(numbers)) is None:
+        if (shares := self._on_the_hull(numbers, charge)) is None:
             return _MOST_LATENT_HEAT
         relaxed = [frame.relaxed_energy for frame in self.frames]
-        lowest: Any = self._on_the_hull(numbers, relaxed)
+        lowest: Any = self._on_the_hull(numbers, charge, relaxed)
         of_ordering = shares @ [frame.latent_heat for frame in self.frames]
         return float(np.clip((shares - lowest) @ relaxed, of_ordering, _MOST_LATENT_HEAT))
 
-    def _on_the_hull(self, numbers: Ints, energies: Sequence[float] = ()) -> Floats | None:
+    def _on_the_hull(
+        self, numbers: Ints, charge: float | None, energies: Sequence[float] = ()
+    ) -> Floats | None:
         """Return each frame's share in the mixture of lowest energy that has this composition."""
         from scipy.optimize import linprog  # slow to import
 
         fractions = compositions([numbers, *(f.atoms.numbers for f in self.frames)], self.numbers)
+        if isinstance(charges_in(self.model), LearntCharges):
+            of_frames = ((stated_charge(f.atoms) or 0.0) / len(f.atoms) for f in self.frames)
+            fractions = np.column_stack([fractions, [(charge or 0.0) / len(numbers), *of_frames]])
         energies = energies or [frame.energy for frame in self.frames]
         mixture = linprog(energies, A_eq=fractions[1:].T, b_eq=fractions[0])
         return mixture.x if mixture.success and np.isin(numbers, self.numbers).all() else None

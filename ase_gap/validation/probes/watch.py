@@ -9,6 +9,7 @@ from ase.data import chemical_symbols
 from ase_gap.geometry.copies import bare
 from ase_gap.geometry.molecules import bonds_of
 from ase_gap.geometry.neighbours import neighbours_within
+from ase_gap.geometry.total_charge import stated_charge
 from ase_gap.model.fence import leans
 from ase_gap.validation.probes.landmarks import Landmarks
 from ase_gap.validation.trial_calculator import prediction_of
@@ -73,8 +74,8 @@ class Watch:
         self, landmarks: Landmarks, outcome: Outcome, start: Atoms, move_freely: bool
     ) -> None:
         self._landmarks, self.outcome = landmarks, outcome
-        self._floor = landmarks.floor(start.numbers)
-        self._latent_heat = landmarks.latent_heat(start.numbers)
+        self._floor = landmarks.floor(start.numbers, stated_charge(start))
+        self._latent_heat = landmarks.latent_heat(start.numbers, stated_charge(start))
         self._is_mixture = len(set(start.numbers)) > 1 or landmarks.is_molecular
         self._limits: dict[tuple[int, int], float] = {}
         self._bonds: set[tuple[int, int]] | None = None
