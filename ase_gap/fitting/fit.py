@@ -171,9 +171,8 @@ class Fit:
         seconds = fit_seconds(self.request, plan, self._targets, self.baseline, self.threads)
         if self._charge_labels:
             cutoff = max(term.descriptor.cutoff for term in plan.terms)
-            seconds += seconds_to_learn(
-                self.data.examples, self._charge_labels, cutoff, self.threads
-            )
+            data = self.data.examples, self._charge_labels
+            seconds += seconds_to_learn(*data, cutoff, self.threads)
         where = f"{self.threads} thread{'s' * (self.threads > 1)} of this machine"
         lines.append(f"Estimated time: {in_words(seconds)}, on {where}.")
         return "\n".join([*lines, f"Estimated peak memory: {plan.memory / 1e9:.2f} GB."])

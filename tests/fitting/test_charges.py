@@ -118,6 +118,21 @@ def test_far_from_the_data_the_charges_stay_bounded_and_the_forces_exact():
     assert crushed.calc.results["fence_energy"] > 0 and np.abs(crushed.get_charges()).max() < 3
 
 
+def test_charged_cells_with_masked_forces_give_the_charges_too():
+    frames = [label(atoms[atoms.positions[:, 0].argsort()][1:], rigid_ions()) for atoms in FRAMES]
+    for atoms in frames:
+        atoms.info["charge"] = int(np.sum(np.where(atoms.symbols == "Na", 1, -1)))
+        atoms.arrays["force_mask"] = np.arange(len(atoms)) < 3
+        atoms.calc.results["forces"][:3] = 0
+    found = predict(GAPTrainer(PAIRS, noise=QUIET, charges=True).fit(frames), frames[0]).extras
+    assert_close(found["charges"], np.where(frames[0].symbols == "Na", 1, -1), 0.1)
+
+
+def test_with_no_forces_it_warns_that_the_charges_are_unsure():
+    with pytest.warns(GAPWarning, match="charges may come out too small, since under 10 frames"):
+        GAPTrainer(PAIRS, noise=Noise(force=None, virial=None), charges=True).fit(FRAMES)
+
+
 def test_the_wrong_sign_is_turned_round():
     right = charges_in(fitted())
     wrong = replace(right, offsets=-right.offsets, read_out=-right.read_out)

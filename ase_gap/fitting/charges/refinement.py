@@ -13,6 +13,7 @@ dipoles and reference charges count too.
 """
 
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -23,7 +24,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from scipy import linalg
 
 from ase_gap._support.arrays import Floats
-from ase_gap._support.errors import GAPWarning
+from ase_gap._support.errors import GAPError, GAPWarning, warn
 from ase_gap._support.threads import ordered_map, serial_blas
 from ase_gap.baselines.learnt_charges import LearntCharges
 from ase_gap.data.labels import Example
@@ -48,19 +49,20 @@ _EVALUATIONS = 12
 
 
 class Refinement:
-    """A quick Gaussian process on some neutral frames, against which charges can be refined."""
+    """A quick Gaussian process on some frames, against which charges can be refined."""
 
     def __init__(self, lessons: Sequence[Example], fit: QuickFit, seed: int, threads: int) -> None:
         frames = [geometry_of(lesson.atoms) for lesson in lessons]
         for frame, lesson in zip(frames, lessons, strict=True):
             frame.calc = SinglePointCalculator(frame, forces=lesson.labels["forces"])
+            frame.arrays["force_mask"] = ~lesson.counted
         noise = Noise(energy=None, virial=None, tune=True)
         options: Any = {"fence": False, "uncertainty": False, "seed": seed, "threads": threads}
         with warnings.catch_warnings(action="ignore", category=GAPWarning):  # all said already
             done, _ = fit(Request(preset="fast", noise=noise, **options), frames)
         targets = [weigh(done.noise, example) for example in done.examples]
-        self._frames, self._threads = [lesson.atoms for lesson in lessons], threads
-        self._sigmas = np.concatenate([target.sigmas["forces"].ravel() for target in targets])
+        self._lessons, self._threads = lessons, threads
+        self._sigmas = np.concatenate([one.in_row_order(sigmas)[:, 0] for one, sigmas in targets])
         with serial_blas():
             rows = weighted_rows(done.solution.terms, targets)
             self._labels = rows[:, -RIGHT_HAND_SIDES].copy()
@@ -71,14 +73,27 @@ class Refinement:
 
     @classmethod
     def on(cls, lessons: Sequence[Example], fit: QuickFit, seed: int, threads: int) -> Any:
-        """Return one on a random sample of the neutral lessons, or None if too few have forces."""
-        chosen, n_atoms = list[Example](), 0
+        """Return one on a random sample of the lessons, or warn and return None if that fails.
+
+        A Gaussian process cannot see the total charge, so all have the commonest one.
+        """
+        by_total = defaultdict(list)
         for index in np.random.default_rng(seed).permutation(len(lessons)).tolist():
             if _can_serve(lesson := lessons[index]):
-                chosen.append(lesson)
-                if (n_atoms := n_atoms + len(lesson.atoms)) >= _ATOMS and chosen[_FEWEST_FRAMES:]:
-                    break
-        return cls(chosen, fit, seed, threads) if len(chosen) >= _FEWEST_FRAMES else None
+                by_total[lesson.atoms.info[TOTAL_CHARGE]].append((index, len(lesson.atoms)))
+        found = max(by_total.values(), key=len, default=[])
+        try:
+            if len(found) < _FEWEST_FRAMES:
+                raise GAPError(f"under {_FEWEST_FRAMES} frames of one total charge have forces.")
+            indices, sizes = zip(*found, strict=True)
+            count = max(np.cumsum(sizes).searchsorted(_ATOMS) + 1, _FEWEST_FRAMES)
+            return cls([lessons[index] for index in indices[:count]], fit, seed, threads)
+        except GAPError as error:
+            warn(
+                f"the charges may come out too small, since {error} Check them, and give more "
+                "frames with forces, or dipoles, or fixed charges."
+            )
+            return None
 
     def of(self, charges: LearntCharges) -> LearntCharges:
         """Return the charges with their constants refined, and their read-out if they have one."""
@@ -91,10 +106,8 @@ class Refinement:
 
         def changed(values: Floats) -> LearntCharges:
             offsets, read_out = charges.offsets.copy(), charges.read_out.copy()
-            offsets[:, GUESS], read_out[: len(values) - count, GUESS] = (
-                values[:count],
-                values[count:],
-            )
+            offsets[:, GUESS] = values[:count]
+            read_out[: len(values) - count, GUESS] = values[count:]
             return replace(charges, offsets=offsets, read_out=read_out)
 
         def residuals(values: Floats) -> Floats:
@@ -107,26 +120,23 @@ class Refinement:
         """Return the constant charges, which are cheaper, unless the others clearly fit better."""
         with serial_blas():
             simple, rich = (np.sum(self._unexplained(one) ** 2) for one in (constant, varying))
-        return (
-            varying
-            if simple - rich > max(len(varying.read_out), _WORTHWHILE * simple)
-            else constant
-        )
+        is_worth_it = simple - rich > max(len(varying.read_out), _WORTHWHILE * simple)
+        return varying if is_worth_it else constant
 
     def _unexplained(self, charges: LearntCharges) -> Floats:
         """Return r - Z K Zᵀ r, whose squares add up to the loss, and then the labels' errors."""
         forces, missed = list[Floats](), list[Floats]()
-        predictions = ordered_map(partial(predict, charges), self._frames, self._threads)
-        for atoms, found in zip(self._frames, predictions, strict=True):
-            forces.append(found.forces.ravel())
-            missed += label_errors(atoms, found.extras[CHARGES]).values()
+        frames = (lesson.atoms for lesson in self._lessons)
+        predictions = ordered_map(partial(predict, charges), frames, self._threads)
+        for lesson, found in zip(self._lessons, predictions, strict=True):
+            forces.append(found.forces[lesson.counted].ravel())
+            missed += label_errors(lesson.atoms, found.extras[CHARGES]).values()
         left = self._labels - np.concatenate(forces) / self._sigmas
         left -= self._whitened @ (self._shrinking @ (left @ self._whitened))
         return np.concatenate([left, *(errors / _SIGMA_OF_LABELS for errors in missed)])
 
 
 def _can_serve(lesson: Example) -> bool:
-    """Whether it is neutral, and has forces on several atoms that can all be trusted."""
-    is_neutral = len(lesson.atoms) > 1 and not lesson.atoms.info[TOTAL_CHARGE]
-    has_forces = "forces" in lesson.labels and lesson.counted.all()
-    return bool(is_neutral and has_forces and np.min(lesson.weights["forces"]) >= _LEAST_TRUST)
+    """Whether it has several atoms, and forces that can all be trusted."""
+    has_forces = len(lesson.atoms) > 1 and "forces" in lesson.labels and lesson.counted.any()
+    return bool(has_forces and np.min(lesson.weights["forces"][lesson.counted]) >= _LEAST_TRUST)

@@ -69,9 +69,8 @@ def learn_charges(
         constant = refinement.of(student.learnt(labels.totals))
         constant = constant if any(labels.counts.values()) else _with_usual_signs(constant, sample)
         student.start_from(constant.offsets[:, GUESS])
-    budget = Budget(
-        steps_for_charges(lessons), 60 * _SHARE_OF_TIME * (request.time_limit or np.inf)
-    )
+    seconds = 60 * _SHARE_OF_TIME * (request.time_limit or np.inf)
+    budget = Budget(steps_for_charges(lessons), seconds)
     training = Training(student, lessons, checks, budget, request.seed, threads)
     if training.resume(checkpointer.resume_training):
         report.say(f"Resuming the training at {training.progress:.0%}.")
@@ -107,10 +106,9 @@ def seconds_to_learn(
 def _with_usual_signs(charges: LearntCharges, sample: Sequence[Atoms]) -> LearntCharges:
     """Make the more electronegative atoms the negative ones. Energies cannot tell that."""
     frames = (geometry_of(atoms) for atoms in sample)  # as if they were neutral
-    pulls = (
-        predict(charges, one).extras[CHARGES] @ ELECTRONEGATIVITY[one.numbers] for one in frames
-    )
-    signs = np.where(np.arange(N_OUTPUTS) == GUESS, -1 if sum(pulls) > 0 else 1, 1)
+    found = np.concatenate([predict(charges, atoms).extras[CHARGES] for atoms in frames])
+    is_upside_down = found @ ELECTRONEGATIVITY[np.concatenate([one.numbers for one in sample])] > 0
+    signs = np.where(np.arange(N_OUTPUTS) == GUESS, -1 if is_upside_down else 1, 1)
     return replace(charges, read_out=signs * charges.read_out, offsets=signs * charges.offsets)
 
 
