@@ -18,7 +18,7 @@ from ase_gap.geometry.total_charge import total_charge
 
 _WIDTHS_IN_A_CUTOFF = 5.0  # so that from there on, Gaussians and points differ by 0.04%
 _BONDS_IN_A_CUTOFF, _BONDS_IN_A_SHELL = 2.25, 1.7
-_LEAST_CUTOFF = 3.0  # Å
+_LEAST_CUTOFF = 3.4  # Å
 _SHARE_OF_STEPS = 0.5  # of a deep fit's
 
 
