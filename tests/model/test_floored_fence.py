@@ -1,24 +1,29 @@
-"""The floor under a deep model's site energies."""
+"""The floors under a deep model's site energies, and under a crystal that would shear."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
+from ase.build import bulk
 
 from ase_gap import GAPCalculator
 from ase_gap.data.labels import read_examples
 from ase_gap.fitting.fence.building import fence_for
 from ase_gap.kernels import Polynomial
-from ase_gap.potential import predict
+from ase_gap.model import FlooredFence
+from ase_gap.potential import Potential, predict
 from tests.support import (
     assert_close,
     assert_matches_finite_differences,
     attach,
     carbide,
+    crystal_frames,
+    crystal_model,
     deep_descriptor,
     leans_on_the_fence,
     random_model,
     shaken,
+    warm_silicon,
 )
 
 pytestmark = leans_on_the_fence
@@ -55,11 +60,48 @@ def test_it_lies_below_the_data_and_holds_up_what_falls_further(plain, fence):
 def test_its_forces_are_exact_where_floor_and_ramps_both_act(plain, fence):
     atoms = shaken(carbide(), 1, 0.3, 0.1)
     x = plain.terms[0].descriptor.compute(atoms).values
-    raised = fence.depth.copy()
-    raised[-2:] -= np.median(x @ raised)  # so that half of the atoms are below
+    levels = np.median(x @ fence.normals.T, axis=0)  # so that half of the atoms are below
     near = {"threshold": np.median(fence.ellipsoid.novelty(x)), "far_start": 1e6}
     atoms = attach(
-        atoms, GAPCalculator(replace(plain, fence=(replace(fence, depth=raised, **near),)))
+        atoms, GAPCalculator(replace(plain, fence=(replace(fence, levels=levels, **near),)))
     )
     assert_matches_finite_differences(atoms)
     assert atoms.calc.results["fence_energy"] > 0
+
+
+@dataclass(frozen=True)
+class SoftToShear(Potential):
+    """It gives a hole to cubes of silicon that are stretched by more than any in the data."""
+
+    def reach_among(self, numbers):
+        return 1.0
+
+    def summary(self):
+        return "SoftToShear"
+
+    def add_to(self, tally, structure):
+        edges = structure.atoms.cell.lengths()
+        stretch = np.ptp(np.log(edges / np.rint(edges / 5.43)))
+        tally.add_atom_energies(
+            np.full(len(structure.numbers), -0.6 * np.clip(10 * stretch - 0.6, 0, 1))
+        )
+
+
+@pytest.mark.slow
+def test_a_crystal_that_would_shear_into_a_hole_gets_a_floor_that_spares_the_data():
+    sound, examples = crystal_model(), read_examples(crystal_frames(), {})[0]
+    assert not any(isinstance(part, FlooredFence) for part in sound.fence)
+    holed = replace(sound, baseline=SoftToShear())
+    mended = replace(holed, fence=fence_for(holed.unfenced, examples, sound.errors, 1))
+
+    def lowest(model):
+        energies = []
+        for stretch in (0, *np.linspace(-0.2, 0.2, 21)):
+            atoms = bulk("Si", cubic=True)
+            atoms.set_cell(atoms.cell * np.exp(stretch * np.array([1, -0.5, -0.5])), True)
+            energies.append(predict(model, atoms).energy / 8)
+        return min(energies) - energies[0]
+
+    assert lowest(holed) < -0.3 and lowest(mended) > -0.1
+    assert not any(predict(mended, atoms).fence_energy for atoms in crystal_frames())
+    assert max(predict(mended, warm_silicon(seed)).fence_energy for seed in range(50, 60)) < 0.025

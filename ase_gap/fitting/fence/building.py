@@ -33,6 +33,7 @@ from ase_gap.fitting.fence.sampling import (
     sample_of,
     vectors_of,
 )
+from ase_gap.fitting.fence.strains import with_floors_under_strains
 from ase_gap.geometry.shaking import grown, shaken
 from ase_gap.model import Boundary, BoundingFence, FenceTerm, FittedTerm, GAPModel
 from ase_gap.model.fence import MARGIN
@@ -104,6 +105,7 @@ def fence_for(
             part = _widened(part, novelty_of_alloys(boundary, examples, model.elements))
         fence.append(part)
     fence = _with_bounds(fence, model, samples, examples, threads)
+    fence = with_floors_under_strains(fence, model, samples, examples)
     return (*fence, *against_overbonding(model, examples))
 
 

@@ -50,7 +50,8 @@ def around_a_network(
     """
     boundary = boundary_of_a_network(shaken.descriptor, examples)
     return FlooredFence(
-        depth=_depth_below_floors(term, examples),
+        normals=_depth_below_floors(term, examples)[None],
+        levels=np.zeros(1),
         descriptor=boundary.descriptor,
         ellipsoid=shaken.ellipsoid,
         grading=boundary.ellipsoid,
@@ -67,8 +68,10 @@ def around_a_network(
 def _depth_below_floors(term: ModelTerm, examples: Sequence[Example]) -> Floats:
     """Return w, (D,), for which w · x is how far an atom's energy lies below its element's floor.
 
-    The floor is below the lowest energy in the frames, by 1.5 times the distance from that to the
-    first decile. If the energies are thermal, that leaves room for four times the temperature.
+    A network finds little novelty in a crystal that is denser than any in its data, and may give
+    each atom there an eV too much binding. The floor is below the lowest energy in the frames, by
+    1.5 times the distance from that to the first decile. If the energies are thermal, that leaves
+    room for four times the temperature.
     """
     descriptor, count = term.descriptor, len(term.descriptor.named_elements)
     slopes = term.local_energy(np.zeros((1, descriptor.dimension)))[1][0]
