@@ -31,7 +31,7 @@ from ase_gap.geometry.search import Search
 COULOMB = units.Hartree * units.Bohr
 _PAIR_REACH = 8.2  # times s, where erfc(r / 2s) is 1e-8
 _NARROWEST, _WIDENING, _TRIALS = 0.5, 1.25, 24  # s is tried from 0.5 Å upwards, by this factor
-_CENTRES_AT_ONCE = 512
+_CENTRES_AT_ONCE, _WAVES_AT_ONCE = 512, 30_000
 _BYTES_PER_WAVE = 200
 # What each piece of work takes, in µs. Only their ratios matter.
 _PAIRS, _PAIR, _WAVES, _WAVE = 60.0, 0.06, 250.0, 0.04
@@ -180,7 +180,8 @@ def _add_waves(
 ) -> None:
     """Add E = ½ Σ_k G(k) |S(k)|², less each charge's energy in its own field."""
     factors = transform.structure_factors(charges)
-    potentials, gradients = transform.at_atoms(waves.green * factors)
+    moments = _moments(waves, transform, factors, charges, by_atom)
+    potentials, gradients = transform.at_atoms(np.multiply(factors, waves.green, out=factors))
     forces = -charges[:, None] * gradients @ np.linalg.inv(box.vectors).T
     if box.pbc.all():  # the background, which cancels the mean of the near pairs' potential
         potentials -= 4 * np.pi * box.width**2 * charges.sum() / abs(np.linalg.det(box.vectors))
@@ -189,7 +190,6 @@ def _add_waves(
 
     # A strain of the periods changes the volume and the waves.
     across = open_projector(box.vectors, box.pbc)
-    moments = _moments(waves, transform, factors, charges, by_atom)
     virials = waves.periodic.T @ moments @ waves.periodic
     energies = charges * potentials / 2 if by_atom else np.array([charges @ potentials / 2])
     virials += energies[:, None, None] * (np.eye(3) - across)
@@ -214,10 +214,14 @@ def _moments(
             shares = transform.at_atoms(waves.slopes * waves.along(a) * waves.along(b) * factors)[0]
             moments[:, a, b] = moments[:, b, a] = charges * shares / 2
         return moments
-    weights = waves.slopes * (factors.real**2 + factors.imag**2)
-    weights[..., 0] /= 2  # the others stand for their mirror images too
     x, y, z = waves.indices
-    plain, first, second = np.moveaxis(weights @ np.vander(z, 3, increasing=True), 2, 0)
+    powers = np.vander(z, 3, increasing=True) * np.where(z, 1, 0.5)[:, None]  # for mirror images
+    step = _WAVES_AT_ONCE // factors[0].size + 1
+    pieces = (
+        (waves.slopes[at : at + step], factors[at : at + step]) for at in range(0, len(x), step)
+    )
+    sums = [slopes * (part.real**2 + part.imag**2) @ powers for slopes, part in pieces]
+    plain, first, second = np.moveaxis(np.concatenate(sums), 2, 0)
     xy, xz, yz = x @ plain @ y, x @ first.sum(axis=1), first.sum(axis=0) @ y
     xx, yy = x**2 @ plain.sum(axis=1), plain.sum(axis=0) @ y**2
     return np.array([[(xx, xy, xz), (xy, yy, yz), (xz, yz, second.sum())]])

@@ -6,6 +6,7 @@ costs N log N: it is the smooth particle-mesh Ewald method (Essmann et al., J. C
 8577, 1995), whose forces are the exact derivatives of its energy.
 """
 
+import threading
 from typing import Any, Protocol
 
 import numpy as np
@@ -19,6 +20,7 @@ from ase_gap.electrostatics.green import Waves
 _ORDER = WIDTH  # of the B-splines, each of which touches so many mesh points along an edge
 _POINTS_AT_ONCE = 30_000  # which stay in the cache
 _OVERSAMPLING = 1.1  # the mesh's points along an edge, over the waves'
+_kept = threading.local()
 
 
 class Transform(Protocol):
@@ -69,36 +71,39 @@ class MeshTransform:
         rows = self._points[:, :2].astype(int) // _ORDER
         self._order = np.lexsort(rows.T[::-1])  # so that the mesh is gone through only once
         x, y, z = (np.sinc(waves.along(a) / self._shape[a]) ** -_ORDER for a in range(3))
-        self._sharpening = x * y * z
+        self._sharpening = x, y * z
         step = _POINTS_AT_ONCE // self._shape[1:].prod() + 1
         self._slices = [slice(at, at + step) for at in range(0, self._shape[0], step)]
 
     def structure_factors(self, charges: Floats) -> Any:
         """Waves beyond the highest are dropped after each edge's transform, to spare the next."""
         fft, (x, y, z) = self._fft, self._waves.indices
-        mesh = _spread(self._shape, self._points, self._order, charges)
-        found = np.empty((len(mesh), len(y), len(z)), dtype=complex)
+        mesh, by_plane = _room_for(self._shape, len(y), len(z))
+        _spread(self._shape, self._points, self._order, charges, mesh)
 
         def transform(planes: slice) -> None:
-            along_z = fft.rfft(mesh[planes])[..., : len(z)]
-            found[planes] = fft.fft(along_z, axis=1, overwrite_x=True)[:, y]
+            along_z = fft.rfft(mesh[planes, :, :-_ORDER])[..., : len(z)]
+            along_y = fft.fft(along_z, axis=1, overwrite_x=True)
+            np.multiply(along_y[:, y], self._sharpening[1], out=by_plane[planes])
 
         list(ordered_map(transform, self._slices, self._threads))
-        found = fft.fft(found, axis=0, overwrite_x=True, workers=self._threads)[x]
-        found *= self._sharpening
+        found = fft.fft(by_plane, axis=0, overwrite_x=True, workers=self._threads)[x]
+        found *= self._sharpening[0]
         return found
 
     def at_atoms(self, amplitudes: Any) -> tuple[Floats, Floats]:
         fft, (x, y, z), shape = self._fft, self._waves.indices, self._shape
-        mesh = np.empty(shape + (0, 0, _ORDER))
-        values = np.zeros((len(mesh), len(y), len(z)), dtype=complex)
-        values[x] = amplitudes * self._sharpening
-        values = fft.ifft(values, axis=0, norm="forward", overwrite_x=True, workers=self._threads)
+        mesh, by_plane = _room_for(shape, len(y), len(z))
+        by_plane[x[-1] + 1 : shape[0] - x[-1]] = 0
+        for index, plane, sharpening in zip(x, amplitudes, self._sharpening[0], strict=True):
+            np.multiply(plane, sharpening, out=by_plane[index])
+        options = {"norm": "forward", "overwrite_x": True}
+        by_plane = fft.ifft(by_plane, axis=0, workers=self._threads, **options)
 
         def transform(planes: slice) -> None:
             padded = np.zeros((*mesh[planes].shape[:2], shape[2] // 2 + 1), dtype=complex)
-            padded[:, y, : len(z)] = values[planes]
-            found = fft.irfft2(padded, shape[1:], norm="forward", overwrite_x=True)
+            padded[:, y, : len(z)] = by_plane[planes] * self._sharpening[1]
+            found = fft.irfft2(padded, shape[1:], **options)
             mesh[planes, :, :-_ORDER], mesh[planes, :, -_ORDER:] = found, found[..., :_ORDER]
 
         list(ordered_map(transform, self._slices, self._threads))
@@ -106,10 +111,26 @@ class MeshTransform:
         return potentials, gradients * shape
 
 
+def _room_for(shape: Ints, *waves: int) -> tuple[Floats, Any]:
+    """Return an unfilled mesh, and room for the amplitudes of so many `waves` in each plane.
+
+    The mesh's rows overhang, so that no stencil need wrap along them. Each thread keeps its last
+    arrays, since fresh memory for a large mesh costs as much as its FFT.
+    """
+    planes, rows, length = shape.tolist()
+    if getattr(_kept, "sizes", None) != (sizes := (planes, rows, length, *waves)):
+        _kept.arrays = (
+            np.empty((planes, rows, length + _ORDER)),
+            np.empty((planes, *waves), complex),
+        )
+        _kept.sizes = sizes
+    return _kept.arrays
+
+
 @compiled
-def _spread(shape: Ints, points: Floats, order: Ints, charges: Floats) -> Floats:
-    """Return the mesh. Its rows are longer at first, so that no stencil need wrap along them."""
-    mesh = np.zeros((shape[0], shape[1], shape[2] + _ORDER))
+def _spread(shape: Ints, points: Floats, order: Ints, charges: Floats, mesh: Floats) -> None:
+    """Fill the mesh, and fold the overhang of its rows back on to their starts."""
+    mesh.fill(0.0)
     cells, splines = np.empty((3, _ORDER), dtype=np.int64), np.empty((3, 2, _ORDER))
     for i in order:
         _stencil(points[i], shape, cells, splines)
@@ -120,7 +141,6 @@ def _spread(shape: Ints, points: Floats, order: Ints, charges: Floats) -> Floats
                 add_to(mesh, (cells[0, a], cells[1, b], cells[2, 0]), share)
     for a, b, c in np.ndindex(shape[0], shape[1], _ORDER):
         mesh[a, b, c] += mesh[a, b, shape[2] + c]
-    return mesh[:, :, : shape[2]]
 
 
 @compiled

@@ -9,6 +9,7 @@ from ase_gap._support.arrays import Floats
 _COVERAGE = 0.955  # as for a normal distribution
 _FLOORS = np.geomspace(1e-2, 1e3, 26)  # squared, beside the median proxy
 _SHARES_OF_STRENGTH = np.geomspace(1e-2, 1e2, 9)  # beside the median proxy
+_KEPT_GAIN = 0.5
 _WORTH_A_PARAMETER = 0.02  # of log-likelihood for each error
 
 
@@ -54,16 +55,18 @@ def floor_gain_and_length(
     """Return the best floor, gain and ℓ of σ = √(floor² + gain² × (proxy + ℓ² × strength)).
 
     ℓ is zero unless the errors clearly grow with the `strengths`, as in a set of cold and hot
-    frames.
+    frames. The gain then falls by at most half, since it alone flags what is unlike the data.
     """
     best, length = floor_and_gain(errors, proxies, least_gain, may_lower), 0.0
+    lowest_gain = _KEPT_GAIN * best.gain
     if proxies.any() and strengths.any():
         to_beat = best.misfit - _WORTH_A_PARAMETER
         for square in _SHARES_OF_STRENGTH * np.median(proxies[proxies > 0]) / strengths.mean():
             trial = floor_and_gain(errors, proxies + square * strengths, least_gain, may_lower)
             if trial.misfit < to_beat:
                 best, length, to_beat = trial, float(np.sqrt(square)), trial.misfit
-    return best.floor, best.gain, length
+    gain = max(best.gain, lowest_gain)
+    return best.floor, gain, length and length * best.gain / gain
 
 
 def _covering(ratios: Floats) -> float:
