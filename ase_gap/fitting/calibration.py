@@ -35,6 +35,7 @@ SKETCH_WIDTH = 96
 _ATOMS_FOR_MODES, _MOST_MODES, _SHARE = 800, 200, 4
 _FEWEST_ROWS, _MOST_ROWS, _MOST_ROWS_OF_A_FRAME = 1500, 15_000, 1500
 _ATOMS_AT_ONCE = 500
+_KEPT_GAIN = 0.5  # since the gain alone flags what is unlike the data
 _SHAKE = 0.05  # Å, a small thermal displacement
 _ENOUGH_FRAMES, _FRAMES_SHAKEN = 20, 5
 
@@ -98,7 +99,9 @@ def posterior_of(
     if len(sample) < _ENOUGH_FRAMES:  # too few to tell how the errors grow with the forces
         strengths *= 0
     of_forces = errors[forces], proxies[forces], strengths[forces]
-    force_floor, force_gain, force_length = floor_gain_and_length(*of_forces, least, learnt)
+    force_floor, force_gain, force_length = floor_gain_and_length(
+        *of_forces, least, learnt, _KEPT_GAIN
+    )
     per_atom = errors[energy] / np.sqrt(sizes[energy]), proxies[energy] / sizes[energy]
     energy_floor, energy_gain = floor_and_gain(*per_atom, 1.0, learnt)[:2]
     return Posterior(

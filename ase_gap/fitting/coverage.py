@@ -9,7 +9,6 @@ from ase_gap._support.arrays import Floats
 _COVERAGE = 0.955  # as for a normal distribution
 _FLOORS = np.geomspace(1e-2, 1e3, 26)  # squared, beside the median proxy
 _SHARES_OF_STRENGTH = np.geomspace(1e-2, 1e2, 9)  # beside the median proxy
-_KEPT_GAIN = 0.5
 _WORTH_A_PARAMETER = 0.02  # of log-likelihood for each error
 
 
@@ -51,14 +50,15 @@ def floor_gain_and_length(
     strengths: Floats,
     least_gain: float = 0.0,
     may_lower: bool = False,
+    kept_gain: float = 0.0,
 ) -> tuple[float, float, float]:
     """Return the best floor, gain and ℓ of σ = √(floor² + gain² × (proxy + ℓ² × strength)).
 
     ℓ is zero unless the errors clearly grow with the `strengths`, as in a set of cold and hot
-    frames. The gain then falls by at most half, since it alone flags what is unlike the data.
+    frames. The gain then keeps at least the share `kept_gain` of what it is without ℓ.
     """
     best, length = floor_and_gain(errors, proxies, least_gain, may_lower), 0.0
-    lowest_gain = _KEPT_GAIN * best.gain
+    lowest_gain = kept_gain * best.gain
     if proxies.any() and strengths.any():
         to_beat = best.misfit - _WORTH_A_PARAMETER
         for square in _SHARES_OF_STRENGTH * np.median(proxies[proxies > 0]) / strengths.mean():
