@@ -2,11 +2,11 @@
 
 Its error on a new frame is its difference from the teacher plus the teacher's own error. It has
 learnt the frames at hand, so both are taken on freshly shaken copies of them: the difference is
-measured, and the teacher's error is drawn from the deviation that the teacher states. A teacher
-with no deviations leaves only the labels to go by, and errors on those are somewhat too small.
+measured, and the teacher's error is drawn from the deviation that the teacher states. For a
+teacher with no deviations, its errors on the frames' labels stand in, which are somewhat too small.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from ase_gap._support.arrays import Floats
 from ase_gap.data.labels import Example
-from ase_gap.data.scores import comparable, prediction_for, subtract
+from ase_gap.data.scores import comparable, prediction_for, remainder, subtract
 from ase_gap.data.spool import spread_over, subset
 from ase_gap.fitting.coverage import floor_and_gain, floor_gain_and_length
 from ase_gap.geometry.shaking import shaken, with_room_to_move
@@ -23,7 +23,8 @@ from ase_gap.model.evaluation import reach_of
 from ase_gap.model.posterior import Calibration, force_variances, variances_from
 from ase_gap.potential import DEVIATIONS, GRADE
 
-_FRAMES, _FEWEST_COPIES = 200, 100
+_FRAMES, _FEWEST_COPIES, _MOST_ROWS = 200, 100, 200
+_KINDS = "energy", "forces"
 _SHAKES = 0.02, 0.12  # Å, the least and the most
 
 
@@ -33,13 +34,10 @@ def calibration_of(
     """Return the student's calibration, or None if nothing tells how large its errors are."""
     sample = subset(examples, spread_over(range(len(examples)), _FRAMES))
     reach = reach_of(student.terms)
-    trials: Iterable[Example] = sample
-    if teacher.has_deviations:
-        trials = _likely_truths(teacher.unfenced, sample, seed, threads)
     found: dict[str, list[Floats]] = {"energy": [], "forces": []}
-    for trial in trials:
+    for trial in _likely_truths(teacher.unfenced, sample, seed, threads):
         for kind, columns in _errors_and_proxies(student.unfenced, trial, reach).items():
-            found[kind].append(columns)
+            found[kind].append(columns[:, :: 1 + columns.shape[1] // _MOST_ROWS].copy())
     if not all(found.values()):
         return None
     energy = floor_and_gain(*np.hstack(found["energy"])[:2])
@@ -73,14 +71,17 @@ def _errors_and_proxies(student: GAPModel, trial: Example, reach: float) -> dict
 def _likely_truths(
     teacher: GAPModel, examples: Sequence[Example], seed: int, threads: int
 ) -> Iterator[Example]:
-    """Yield shaken copies of the frames, whose labels are drawn from the teacher's predictions."""
-    rng = np.random.default_rng([seed, 1])
+    """Yield shaken copies of the frames, labelled by the teacher with errors like its own."""
+    rng, states_errors = np.random.default_rng([seed, 1]), teacher.has_deviations
     for example in chain(*[examples] * -(-_FEWEST_COPIES // len(examples))):
-        atoms = shaken(with_room_to_move(example.atoms), np.exp(rng.uniform(*np.log(_SHAKES))), rng)
+        start = with_room_to_move(example.atoms) if states_errors else example.atoms
+        atoms = shaken(start, np.exp(rng.uniform(*np.log(_SHAKES))), rng)
         copy = Example(atoms, example.place, example.config_type, {}, np.ones(len(atoms), bool))
-        told = prediction_for(teacher, DEVIATIONS, copy, threads)
-        labels = {
-            kind: rng.normal(getattr(told, kind), told.deviations[f"{kind}_std"])
-            for kind in ("energy", "forces")
-        }
-        yield replace(copy, labels=labels)
+        told = prediction_for(teacher, DEVIATIONS if states_errors else (), copy, threads)
+        if states_errors:
+            errors = {kind: rng.normal(0, told.deviations[f"{kind}_std"]) for kind in _KINDS}
+        else:
+            missed = remainder(teacher, example, threads).labels
+            errors = {kind: missed[kind] for kind in _KINDS if kind in missed}
+            copy = replace(copy, counted=example.counted)
+        yield replace(copy, labels={kind: getattr(told, kind) + errors[kind] for kind in errors})
