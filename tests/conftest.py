@@ -35,5 +35,6 @@ def cold():
 
 
 def pytest_collection_modifyitems(items):
-    """Start with the file that takes longest, or one process would end by running it alone."""
-    items.sort(key=lambda item: item.path.name != "test_installed.py")
+    """Start with the files that take longest, or one process would end by running them alone."""
+    longest = "test_installed.py", "test_examples.py", "test_docs.py"
+    items.sort(key=lambda item: item.path.name not in longest)

@@ -133,6 +133,13 @@ def test_with_no_forces_it_warns_that_the_charges_are_unsure():
         GAPTrainer(PAIRS, noise=Noise(force=None, virial=None), charges=True).fit(FRAMES)
 
 
+def test_a_network_that_adds_nothing_is_dropped(monkeypatch):
+    monkeypatch.setattr(refinement, "_NEGLIGIBLE", 0)
+    found = charges_in(GAPTrainer(PAIRS, noise=QUIET, charges=True).fit(FRAMES))
+    assert not found.read_out.any()
+    assert_close(np.diff(found.offsets[:, 0]), -2, 0.1)
+
+
 def test_the_wrong_sign_is_turned_round():
     right = charges_in(fitted())
     wrong = replace(right, offsets=-right.offsets, read_out=-right.read_out)

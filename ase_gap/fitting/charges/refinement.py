@@ -45,6 +45,7 @@ _LEAST_TRUST = 0.25  # of a frame's forces, beside the median frame's
 _LEEWAY = 0.3  # e, the standard deviation of the prior around where each parameter starts
 _SIGMA_OF_LABELS = 0.1  # e Å for a dipole, and e for a reference charge
 _WORTHWHILE = 0.02  # a share of the loss. By chance, each parameter also gains about 1.
+_NEGLIGIBLE = 0.02  # a mean squared error, beside that with no charges
 _EVALUATIONS = 12
 
 
@@ -115,6 +116,11 @@ class Refinement:
 
         with serial_blas():
             return changed(least_squares(residuals, start, ftol=1e-4, max_nfev=_EVALUATIONS).x)
+
+    def leaves_nothing(self, charges: LearntCharges) -> bool:
+        """Whether they explain the forces so well that there is nothing more to learn."""
+        with serial_blas():
+            return bool(np.mean(self._unexplained(charges) ** 2) < _NEGLIGIBLE)
 
     def simpler_of(self, constant: LearntCharges, varying: LearntCharges) -> LearntCharges:
         """Return the constant charges, which are cheaper, unless the others clearly fit better."""

@@ -68,6 +68,8 @@ def learn_charges(
     if refinement := Refinement.on(lessons, quick_fit, request.seed, threads):
         constant = refinement.of(student.learnt(labels.totals))
         constant = constant if any(labels.counts.values()) else _with_usual_signs(constant, sample)
+        if not _is_demanding(labels) and refinement.leaves_nothing(constant):
+            return _kept(constant, checks, checkpointer, report)
         student.start_from(constant.offsets[:, GUESS])
     seconds = 60 * _SHARE_OF_TIME * (request.time_limit or np.inf)
     budget = Budget(steps_for_charges(lessons), seconds)
@@ -80,6 +82,12 @@ def learn_charges(
         if refinement:
             charges = refinement.simpler_of(constant, refinement.of(charges))
         charges = _with_usual_signs(charges, sample)
+    return _kept(charges, checks, checkpointer, report)
+
+
+def _kept(
+    charges: LearntCharges, checks: Sequence[Example], checkpointer: Checkpointer, report: Reporter
+) -> LearntCharges:
     checkpointer.keep_charges(charges)
     if report.verbose:
         report.say(_summary(charges, checks))

@@ -32,7 +32,7 @@ from ase_gap.potential import predict
 
 _FRAMES, _MOST_ATOMS, _CRYSTALS = 150, 32, 3
 _STRAINS, _VOLUMES, _MOST_FLOORS = (0.07, 0.13, 0.2), (1.0, 0.9), 3
-_LEAST_DEPTH = 0.02  # eV per atom
+_LEAST_DEPTH, _FIRM = 0.02, 0.1  # eV per atom; a path is given up once it has risen by the second
 _LEAST_CLEARANCE = 0.5  # a hole's distance beyond the floor, over the floor's from the crystal
 
 
@@ -79,14 +79,14 @@ def _strained(model: GAPModel, crystal: Atoms) -> Iterator[tuple[float, Atoms]]:
     stretches = [np.diag(1.5 * axis - 0.5) for axis in np.eye(3)]
     slides = [(1 - np.eye(3)) * np.outer(1 - axis, 1 - axis) for axis in np.eye(3)]
     start = _energy(model, crystal)
-    for direction, size, sign, volume in product(
-        [*stretches, *slides], _STRAINS, (1, -1), _VOLUMES
-    ):
-        atoms = bare(crystal)
-        deformation = volume ** (1 / 3) * expm(sign * size * direction)
-        atoms.set_cell(crystal.cell @ deformation, scale_atoms=True)
+    for direction, sign, volume in product([*stretches, *slides], (1, -1), _VOLUMES):
         with suppress(GAPError):  # a molecule may have come apart
-            yield start - _energy(model, atoms), atoms
+            for size in _STRAINS:
+                atoms, deformation = bare(crystal), expm(sign * size * direction)
+                atoms.set_cell(volume ** (1 / 3) * crystal.cell @ deformation, scale_atoms=True)
+                yield (depth := start - _energy(model, atoms)), atoms
+                if depth < -_FIRM:
+                    break
 
 
 def _floored(

@@ -34,6 +34,7 @@ _FURTHEST_ENERGY = 15.0  # eV per atom from the rest; no cohesive energy is so l
 _SUSPECT = {"energy": (0.02, 10, 0.0), "forces": (0.15, 4, 0.35), "virial": (0.3, 15, 0.35)}
 _LENIENCY_FOR_FEW_ATOMS = 20  # on the least error, for one or two atoms in a box
 _PATH = 0.5  # Å, over which an error in the forces could add up to one in an atom's energy
+_LEAST_TRUST_IN_DEVIATIONS = 0.5
 #: A small model can be wrong by six of its deviations at a hole, and that label must be kept.
 _DEVIATIONS_TO_CONVICT, _MOST_REFITS = 8.0, 4
 
@@ -141,6 +142,8 @@ def _conviction(model: GAPModel, example: Example, excess: dict[str, float]) -> 
     # Where the model itself is at fault, it misses the forces too.
     energy, forces = (np.sqrt(np.mean(found[kind][0] ** 2)) for kind in ("energy", "forces"))
     misled["energy"] *= energy > _PATH * forces
+    # Forces that are hit far better than was feared show that the deviations are too large here.
+    misled["energy"] /= np.clip(misled["forces"], _LEAST_TRUST_IN_DEVIATIONS, 1)
     # A virial has no deviation, but it is wrong if it alone is missed.
     misled["virial"] = np.inf if max(excess["energy"], excess["forces"]) < 0.5 else 0.0
     for kind, times in excess.items():
