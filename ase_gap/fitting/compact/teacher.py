@@ -26,6 +26,7 @@ from ase_gap.model import GAPModel, ModelTerm
 from ase_gap.potential import Potential
 
 _SHAKES = 0.02, 0.06  # the least and the most, as shares of a bond
+_SHAKES_OF_TORN = 0.02, 0.22  # since a new surface heats a run
 _STRAIN = 0.01
 _SHARE_TORN, _WEIGHT_OF_TORN = 0.1, 0.01
 _ENERGY_PER_FORCE = 0.15  # Å
@@ -114,13 +115,14 @@ class Teacher:
                 yield example, bare(example.atoms), 1.0
                 for index in range(n_copies):
                     copy = with_room_to_move(example.atoms)
-                    weight = 1.0
+                    weight, shakes = 1.0, _SHAKES
                     if 0 < index < n_copies - 1 and rng.random() < _SHARE_TORN:
                         copy, weight = torn(copy, self.cutoff, rng), _WEIGHT_OF_TORN
+                        shakes = _SHAKES_OF_TORN
                     strain = rng.normal(0, _STRAIN, (3, 3)) * np.outer(copy.pbc, copy.pbc)
                     copy.cell = copy.cell @ (np.eye(3) + strain)
                     copy.positions += copy.positions @ strain
-                    yield example, shaken(copy, bond * rng.uniform(*_SHAKES), rng), weight
+                    yield example, shaken(copy, bond * rng.uniform(*shakes), rng), weight
 
         def lesson(made: tuple[Example, Atoms, float]) -> Example:
             example, atoms, factor = made
