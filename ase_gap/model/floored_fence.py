@@ -37,7 +37,7 @@ class FlooredFence(FenceTerm, stored_as="floored_fence"):
 
     def beyond(self, x: Floats) -> Beyond | None:
         ramps, depths = super().beyond(x), np.maximum(x @ self.normals.T - self.levels, 0)
-        if not (acts := depths.any(axis=1)).any():
+        if not (acts := depths.sum(axis=1) > 0).any():
             return ramps
         roots = np.hypot(depths, _WIDTH)
         energies = _PUSH * (roots - _WIDTH).sum(axis=1)
