@@ -11,7 +11,7 @@ from ase_gap._support.errors import abridge, warn
 from ase_gap.data.label_names import words_of
 from ase_gap.data.labels import Example
 
-_CHARGE = re.compile(r"(ref_)?((total|tot|net)_?)?charge")
+CHARGE_NAME = re.compile(r"(ref_)?((total|tot|net)_?)?charge")
 _SPIN = re.compile(r"(ref_)?((total|tot)_?)?(spin|(spin_?)?mult(iplicity)?)")
 
 
@@ -24,7 +24,7 @@ def warn_of_mixed_states(examples: Iterable[Example], sees_charge: bool = False)
     spins: dict[tuple[str, str], dict[float, str]] = defaultdict(dict)
     charge_key = ""
     for example in examples:
-        charge_key, charge = next(_stated(example.atoms, _CHARGE), (charge_key, 0.0))
+        charge_key, charge = next(_stated(example.atoms, CHARGE_NAME), (charge_key, 0.0))
         charges.setdefault(charge, example.place)
         for key, spin in _stated(example.atoms, _SPIN):
             spins[key, example.atoms.get_chemical_formula()].setdefault(spin, example.place)

@@ -10,6 +10,7 @@ from ase import Atoms
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError, abridge, located, suggest, warn
+from ase_gap.data.electronic_states import CHARGE_NAME
 from ase_gap.data.label_names import places, words_of
 from ase_gap.data.labels import Example
 from ase_gap.fitting.request import Request
@@ -22,7 +23,6 @@ DIPOLE, CHARGES = "dipole", "charges"
 DIPOLE_DIRECTIONS = "dipole_directions"
 _NAMES = {DIPOLE: re.compile(r"dipoles?"), CHARGES: re.compile(r"charges?")}
 _NO_LABEL = {"initial", "gap", "born", "weight", "sigma", "config", "std"}
-_OTHER_TOTAL = re.compile(r"(ref_)?((total|tot|net)_?)?charge")
 _LEAST_VACUUM = 4.0  # Å
 _SAME_CHARGE = 0.1  # e, for reference charges, which files round
 
@@ -129,7 +129,7 @@ def _total_of(atoms: Atoms) -> float:
     total = total_charge(atoms)
     for name, value in atoms.info.items():
         is_number = isinstance(value, int | float | np.number)
-        if is_number and _OTHER_TOTAL.fullmatch("_".join(words_of(str(name)))) and value != total:
+        if is_number and CHARGE_NAME.fullmatch("_".join(words_of(str(name)))) and value != total:
             raise GAPError(f"its charge is given as {name}={value:g}. Rename that {TOTAL_CHARGE}.")
     return total
 
