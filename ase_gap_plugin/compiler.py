@@ -13,6 +13,7 @@ from typing import NamedTuple
 from find_libpython import find_libpython
 
 SOURCES = Path(__file__).parent
+LIBGAP = SOURCES / "libgap"
 #: LAMMPS loads the files whose names end so, from each folder of LAMMPS_PLUGIN_PATH.
 FILE_NAME = "gapplugin.so"
 # LAMMPS may close a plugin once for each of its styles, so on Linux it is told to stay loaded.
@@ -43,6 +44,14 @@ class Target(NamedTuple):
     headers: Sequence[Path]
     flags: Sequence[str] = ("-DLAMMPS_SMALLBIG",)
 
+    def with_flags(self, *more: str) -> "Target":
+        return self._replace(flags=[*self.flags, *more])
+
+
+def source_files() -> list[Path]:
+    """Return all the C++ of the plugin and of libgap."""
+    return sorted(path for path in SOURCES.rglob("*") if path.suffix in (".cpp", ".h"))
+
 
 def built_for(release: str) -> str:
     """Return the header that tells the plugin which LAMMPS and which Python it is for."""
@@ -61,12 +70,14 @@ def compile_plugin(target: Target, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         Path(scratch, "built_for.h").write_text(built_for(target.release))
-        flags = ["-std=c++17", "-O1", "-shared", "-fPIC", *target.flags, f"-I{scratch}"]
+        flags = ["-std=c++17", "-O2", "-shared", "-fPIC", *target.flags]
+        flags += [f"-I{sources}" for sources in (scratch, LIBGAP)]
         flags += [f"-isystem{headers}" for headers in target.headers]
         flags += _LINKING
         flags += shlex.split(os.environ.get("CXXFLAGS", ""))
         output = Path(scratch, FILE_NAME)
-        command = [*compiler, *flags, str(SOURCES / "pair_gap.cpp"), "-o", str(output), "-ldl"]
+        files = [str(path) for path in source_files() if path.suffix == ".cpp"]
+        command = [*compiler, *flags, *files, "-o", str(output), "-ldl"]
         # Standard input may hold the LAMMPS script.
         done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
         if done.returncode:

@@ -17,6 +17,7 @@ from ase_gap_plugin.compiler import (
     Target,
     built_for,
     compile_plugin,
+    source_files,
 )
 
 _MONTHS = "Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"
@@ -75,7 +76,7 @@ def _digest() -> str:
     """Sum up what a build depends on, but not the compiler: nodes that lack one share the cache."""
     facts = _lammps().version, platform.machine(), built_for(_release())
     digest = hashlib.sha256(repr(facts).encode())
-    for path in sorted([*SOURCES.glob("*.cpp"), *SOURCES.glob("*.h"), SOURCES / "compiler.py"]):
+    for path in [*source_files(), SOURCES / "compiler.py"]:
         digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
 

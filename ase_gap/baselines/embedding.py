@@ -50,19 +50,25 @@ class EmbeddingPotential(Potential, stored_as="embedding"):
     def check_elements(self, numbers: Ints) -> None:
         check_known(numbers, self._tables[0], "this Glue potential", self.elements)
 
+    def splines_of(self, number: int) -> tuple[Spline, Spline]:
+        """Return ρ and F of an atomic number."""
+        index = self._tables[0][number]
+        return self.densities[index], self.embeddings[index]
+
     def add_to(self, tally: Tally, structure: Structure) -> None:
         by_number, densities, embeddings = self._tables
         types = by_number[structure.numbers]
         near = structure.neighbours(self.reach_among(structure.numbers))
         shares, slopes = cut_splines(densities, types[near.neighbour], near.distances)
         density = np.bincount(near.centre, shares, len(types)).astype(float)
-        energies, by_density = _embed(embeddings, types, density)
+        energies, by_density = embed(embeddings, types, density)
         tally.add_atom_energies(energies[: structure.n_evaluated])
         tally.add_radial(near, by_density[near.centre] * slopes)
 
 
 @compiled
-def _embed(splines: SplineSet, types: Ints, density: Floats) -> tuple[Floats, Floats]:
+def embed(splines: SplineSet, types: Ints, density: Floats) -> tuple[Floats, Floats]:
+    """Return the value and the slope of one embedding function for each density."""
     energies, slopes = np.empty(len(types)), np.empty(len(types))
     for i in range(len(types)):
         energies[i], slopes[i] = spline_at(splines, types[i], density[i])

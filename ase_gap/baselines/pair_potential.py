@@ -14,14 +14,18 @@ class PairPotential(Potential, stored_as=""):
     is_local: ClassVar[Any] = True
 
     @abstractmethod
-    def _curve(self, first: Ints, second: Ints, r: Floats) -> tuple[Floats, Floats]:
+    def curve(self, first: Ints, second: Ints, r: Floats) -> tuple[Floats, Floats]:
         """Return V and V′ for pairs of the given atomic numbers, all (P,)."""
+
+    @abstractmethod
+    def kinks(self, first: int, second: int) -> Floats:
+        """Return the distances at which V or a derivative of it jumps, for two atomic numbers."""
 
     def add_to(self, tally: Tally, structure: Structure) -> None:
         if (reach := self.reach_among(structure.numbers)) <= structure.shortest_distance:
             return  # as a core mostly does
         near = structure.neighbours(reach)
-        values, slopes = self._curve(*end_numbers(near), near.distances)
+        values, slopes = self.curve(*end_numbers(near), near.distances)
         tally.add_energies(near.centre[:, None], 0.5 * values)
         tally.add_radial(near, 0.5 * slopes)
 

@@ -94,8 +94,11 @@ class PairTablePotential(PairPotential, stored_as="pair_table"):
     def check_elements(self, numbers: Ints) -> None:
         check_known(numbers, self._types, "this PairTable", self.elements)
 
-    def _curve(self, first: Ints, second: Ints, r: Floats) -> tuple[Floats, Floats]:
+    def curve(self, first: Ints, second: Ints, r: Floats) -> tuple[Floats, Floats]:
         return cut_splines(self._set, self._indices[self._types[first], self._types[second]], r)
+
+    def kinks(self, first: int, second: int) -> Floats:
+        return self.splines[self._indices[self._types[first], self._types[second]]].x
 
     @cached_property
     def _reach(self) -> float:

@@ -1,6 +1,7 @@
 """The screened nuclear repulsion of Ziegler, Biersack and Littmark."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from ase.data import covalent_radii
@@ -63,9 +64,8 @@ class ZBLPotential(PairPotential, stored_as="zbl"):
     def reach_among(self, numbers: Ints) -> float:
         return self.cutoff or 2 * _BOND_FRACTION * covalent_radii[numbers].max(initial=0.2)
 
-    def _curve(self, first: Ints, second: Ints, r: Floats) -> tuple[Floats, Floats]:
-        cutoffs = self.cutoff or _BOND_FRACTION * (covalent_radii[first] + covalent_radii[second])
-        width = cutoffs / 2 if self.cutoff_width is None else self.cutoff_width
+    def curve(self, first: Ints, second: Ints, r: Floats) -> tuple[Floats, Floats]:
+        cutoffs, width = self._switch(first, second)
         values, slopes = screened_coulomb(first, second, r)
         if self.shift:
             values -= screened_coulomb(first, second, cutoffs + 0 * r)[0]
@@ -73,6 +73,15 @@ class ZBLPotential(PairPotential, stored_as="zbl"):
             switch, switch_slope = smooth_switch(r, cutoffs, width)
             values, slopes = values * switch, slopes * switch + values * switch_slope
         return self.scale * values, self.scale * slopes
+
+    def kinks(self, first: int, second: int) -> Floats:
+        cutoff, width = self._switch(first, second)
+        return np.array([cutoff - width, cutoff])
+
+    def _switch(self, first: Any, second: Any) -> tuple[Any, Any]:
+        """Return the cutoffs of pairs of atomic numbers, and the widths of their switches."""
+        cutoffs = self.cutoff or _BOND_FRACTION * (covalent_radii[first] + covalent_radii[second])
+        return cutoffs, cutoffs / 2 if self.cutoff_width is None else self.cutoff_width
 
 
 def screened_coulomb(first: Ints, second: Ints, r: Floats) -> tuple[Floats, Floats]:

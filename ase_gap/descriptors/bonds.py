@@ -91,13 +91,13 @@ def bonds_around(
         directions[3, link] = per_r = 1 / distances[pair]
         for axis in range(3):
             directions[axis, link] = vectors[pair, axis] * per_r
-    weights, slopes = _weights(weighting, r)
+    weights, slopes = bond_weights(weighting, r)
     bonds = Bonds(starts, directions, r, columns[:count], sets[:count], weights, slopes)
     return pairs[:count], bonds
 
 
 @compiled
-def _weights(weighting: Weighting, r: Floats) -> tuple[Floats, Floats]:
+def bond_weights(weighting: Weighting, r: Floats) -> tuple[Floats, Floats]:
     """Return W(r) and W′(r). With ρ = 0, the numerator is 1."""
     cutoff, width, exponent, scale, rate = weighting
     weights, slopes = cosine_cutoff(r, cutoff, width)

@@ -103,7 +103,7 @@ class Distance2b(CosineCutoffDescriptor, stored_as="distance_2b"):
         )
         return Instances(
             values=r[:, None] ** self._powers,
-            weights=self._weights(r)[0],
+            weights=self.pair_weights(r)[0],
             owners=owners,
             pairs=pairs,
             offsets=np.arange(len(pairs) + 1),
@@ -111,7 +111,7 @@ class Distance2b(CosineCutoffDescriptor, stored_as="distance_2b"):
 
     def jacobian(self, neighbours: Neighbours, instances: Instances) -> Jacobian:
         pairs, x = instances.pairs, instances.values
-        slopes = self._weights(neighbours.distances[pairs])[1]
+        slopes = self.pair_weights(neighbours.distances[pairs])[1]
         return Jacobian(
             *_jacobian(self._powers, neighbours.vectors, neighbours.distances, pairs, x, slopes)
         )
@@ -131,9 +131,9 @@ class Distance2b(CosineCutoffDescriptor, stored_as="distance_2b"):
         self, grid: Grid, neighbours: Neighbours, first: int, last: int
     ) -> tuple[Floats, Floats]:
         bonds = neighbours.bonds_between(first, last)
-        return _evaluate_spline(grid, self._wanted, *bonds, *self._weights(bonds[-1]))
+        return _evaluate_spline(grid, self._wanted, *bonds, *self.pair_weights(bonds[-1]))
 
-    def _weights(self, r: Floats) -> tuple[Floats, Floats]:
+    def pair_weights(self, r: Floats) -> tuple[Floats, Floats]:
         """Return c(r) and c′(r)."""
         fade, fade_slope = self._fade(r)
         q, a = self.tail_exponent, self.tail_range

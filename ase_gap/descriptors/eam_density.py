@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -72,21 +72,26 @@ class EAMDensity(AtomDescriptor, stored_as="eam_density"):
     def instances(self, neighbours: Neighbours, centres: Ints) -> Instances:
         pairs, counts = neighbours.pairs_of(centres), neighbours.counts[centres]
         ends = neighbours.centre[pairs], neighbours.neighbour[pairs]
-        factors = self._factors[neighbours.numbers[ends[0]], neighbours.numbers[ends[1]]]
-        shares, slopes = self._shape(neighbours.distances[pairs])
+        numbers = neighbours.numbers[ends[0]], neighbours.numbers[ends[1]]
+        shares, slopes = self.shares(*numbers, neighbours.distances[pairs])
         owners = np.repeat(np.arange(len(centres)), counts)
         return RadialInstances(
-            values=np.bincount(owners, factors * shares, len(centres)).astype(float)[:, None],
+            values=np.bincount(owners, shares, len(centres)).astype(float)[:, None],
             weights=np.ones(len(centres)),
             owners=centres[:, None],
             pairs=pairs,
             offsets=np.append(0, np.cumsum(counts)),
-            slopes=factors * slopes,
+            slopes=slopes,
         )
 
     def jacobian(self, neighbours: Neighbours, instances: Instances) -> Jacobian:
         assert isinstance(instances, RadialInstances)
         return instances.jacobian(neighbours)
+
+    def shares(self, centres: Any, ends: Any, r: Floats) -> tuple[Floats, Floats]:
+        """Return A ψ(r) and its slope, for bonds between these atomic numbers."""
+        factors, (values, slopes) = self._factors[centres, ends], self._shape(r)
+        return factors * values, factors * slopes
 
     def _shape(self, r: Floats) -> tuple[Floats, Floats]:
         """Return ψ(r) and ψ′(r)."""

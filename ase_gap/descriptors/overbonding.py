@@ -102,13 +102,28 @@ class Overbonding(Descriptor, stored_as="overbonding"):
         assert isinstance(instances, RadialInstances)
         return instances.jacobian(neighbours)
 
+    def counts_of(self, centre: int, end: int, r: Floats) -> tuple[Floats, Floats]:
+        """Return what bonds of P lengths between two atomic numbers add to n, and the slopes."""
+        bonds, slopes, column = self._bonds(centre, end, r)
+        counted = np.isin(np.arange(len(self.species) + 1), [column, len(self.species)])
+        return np.outer(bonds, counted), np.outer(slopes, counted)
+
+    def kinks(self, centre: int, end: int) -> Floats:
+        """Return the lengths at which such a bond begins to fade, and has faded."""
+        return self._radii[centre] + self._radii[end] + _SLACK + np.array([0, _FADE])
+
+    def _bonds(self, centres: Any, ends: Any, r: Floats) -> tuple[Floats, Floats, Any]:
+        """Return how much of a bond each pair is, the slope of that, and which count it adds to."""
+        stretches = r - self._radii[centres] - self._radii[ends]
+        has_hydrogen = np.minimum(centres, ends) == 1
+        columns = np.where(has_hydrogen, len(self.species), self._types[ends].clip(0))
+        return *cosine_cutoff(stretches, _SLACK + _FADE, _FADE), columns
+
     def _count(self, near: Neighbours, centres: Ints) -> tuple[Floats, Ints, Ints, Floats]:
         """Return the (I, S + 1) counts and the L links, with each one's flat index and slope."""
         pairs, size = near.pairs_of(centres), len(self.species) + 1
         ends = near.numbers[near.centre[pairs]], near.numbers[near.neighbour[pairs]]
-        stretches = near.distances[pairs] - self._radii[ends[0]] - self._radii[ends[1]]
-        bonds, slopes = cosine_cutoff(stretches, _SLACK + _FADE, _FADE)
-        columns = np.where(np.minimum(*ends) == 1, size - 1, self._types[ends[1]].clip(0))
+        bonds, slopes, columns = self._bonds(*ends, near.distances[pairs])
         places = np.repeat(size * np.arange(len(centres)), near.counts[centres]) + columns
         counts = np.bincount(places, bonds, len(centres) * size).astype(float).reshape(-1, size)
         counts[:, -1] = counts.sum(axis=1)

@@ -11,6 +11,7 @@ from ase_gap._support.atomic import PathLike
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.text import open_lines
 from ase_gap.descriptors.base import warn_of_round_off
+from ase_gap.formats.exported.arrays import is_exported
 from ase_gap.formats.hdf5 import read_spec, write_spec
 from ase_gap.formats.migrations.first_probes import with_first_probes_renewed
 from ase_gap.model import GAPModel
@@ -30,6 +31,8 @@ def is_model(path: PathLike) -> bool:
     """Whether a file is meant as a model, and not as structures in XML or HDF5 or anything else."""
     if os.path.isdir(path):
         return False
+    if is_exported(path):
+        return True
     if is_xml(path):
         with open_lines(os.fspath(path)) as lines:
             return not any("<modeling>" in line for line in islice(lines, 20))
@@ -48,6 +51,11 @@ def read_model(path: PathLike) -> GAPModel:
         from ase_gap.formats.quip.read_model import read_xml_model  # most runs never need it
 
         return read_xml_model(path)
+    if is_exported(path):
+        raise GAPError(
+            f"{path} is an exported model, which only LAMMPS and libgap run. Give the HDF5 file "
+            "that it was exported from."
+        )
     model = read_spec(path)
     if getattr(model, "type_name", None) == "incremental_fit":
         raise GAPError(f"{path} is a saved fit. `ase-gap add {path} -o MODEL` writes its model.")

@@ -1,57 +1,98 @@
-"""Build the plugin on request, for PyPI's LAMMPS or for a user's own."""
+"""Build the plugin on request, for PyPI's LAMMPS or a user's own, or add it to LAMMPS's source."""
 
 import os
 import re
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from ase_gap._support.atomic import replacing
-from ase_gap._support.errors import GAPError
-from ase_gap_plugin.compiler import FILE_NAME, BuildError, Target, compile_plugin
+from ase_gap._support.errors import GAPError, warn
+from ase_gap.formats.exported.model import exported
+from ase_gap.model import GAPModel
+from ase_gap_plugin.compiler import FILE_NAME, LIBGAP, SOURCES, BuildError, Target, compile_plugin
 from ase_gap_plugin.wheel import cached_plugin, wheel_target
 
 #: From the folder of a LAMMPS program to its headers: as pip, CMake and make leave them.
 _USUAL_HEADERS = "include/lammps", "../include/lammps", "../src", "."
 _OLD_ABI = "-D_GLIBCXX_USE_CXX11_ABI=0"  # the std::string of compilers on older systems
 _SECONDS = 120  # to start LAMMPS and Python from a slow disk
+_TRIAL = """
+units metal
+region box block 0 9 0 9 0 9
+create_box 1 box
+create_atoms 1 single 1 1 1
+mass 1 1
+pair_style gap
+pair_coeff * * "{model}" H
+run 0
+"""
 
 
-def plugin_for_wheel(folder: Path | None = None) -> Path:
+def plugin_for_wheel(folder: Path | None = None, flags: Sequence[str] = ()) -> Path:
     """Build for PyPI's LAMMPS, by default into the cache unless it is there. Return the folder."""
     with _as_gap_errors():
         if folder is None:
             return cached_plugin()
-        compile_plugin(wheel_target(), folder)
+        compile_plugin(wheel_target().with_flags(*flags), folder)
     return folder
 
 
-def plugin_for_program(program: str, headers: Path | None, folder: Path) -> None:
+def plugin_for_program(
+    program: str, headers: Path | None, folder: Path, flags: Sequence[str] = ()
+) -> None:
     """Build for the LAMMPS that `program` is, and see that it can use the result."""
     if not (path := shutil.which(program)):
         raise GAPError(f"{program} is no program. Give the path of your LAMMPS's lmp.")
-    target = _target(Path(path).resolve(), headers)
+    target = _target(Path(path).resolve(), headers).with_flags(*flags)
     with _as_gap_errors(), tempfile.TemporaryDirectory() as scratch:
         trial = _build_and_try(path, target, scratch)
         if re.search("undefined symbol: .*cxx11", trial.stdout):
-            trial = _build_and_try(path, target._replace(flags=[*target.flags, _OLD_ABI]), scratch)
+            trial = _build_and_try(path, target.with_flags(_OLD_ABI), scratch)
         if trial.returncode:
             raise GAPError(
                 f"the plugin was built, but {program} cannot use it: {_last_words(trial)} Check "
                 "that the headers, the compiler and MPI are those that LAMMPS was built with."
             )
+        _warn_unless_python_starts(path, scratch)
         folder.mkdir(parents=True, exist_ok=True)
         with replacing(folder / FILE_NAME) as partial:
             shutil.copyfile(Path(scratch, FILE_NAME), partial)
 
 
+def add_to_source_tree(tree: Path) -> Path:
+    """Copy libgap and the pair style to where LAMMPS's own build finds them. Return that folder."""
+    if not (found := [folder for folder in (tree / "src", tree) if (folder / "pair.cpp").exists()]):
+        raise GAPError(f"{tree} is no source tree of LAMMPS. Name the folder that holds src.")
+    for path in (*SOURCES.glob("pair_gap.*"), LIBGAP / "gap.h", LIBGAP / "gap.cpp"):
+        shutil.copyfile(path, found[0] / path.name)
+    shutil.copytree(
+        LIBGAP / "gap", found[0] / "gap", dirs_exist_ok=True, copy_function=shutil.copyfile
+    )
+    return found[0]
+
+
 def _build_and_try(program: str, target: Target, scratch: str) -> subprocess.CompletedProcess[str]:
+    """Build, and run a step of an exported model, which uses MPI and no Python."""
     compile_plugin(target, Path(scratch))
-    Path(scratch, "trial").write_text("pair_style gap\n")  # which starts Python, and uses MPI
-    return _run(program, "-log", "none", "-in", f"{scratch}/trial", plugins=scratch)
+    Path(scratch, "trial.gap").write_bytes(exported(GAPModel(terms=(), e0={"H": 0.0})))
+    return _run_script(program, _TRIAL.format(model=f"{scratch}/trial.gap"), scratch)
+
+
+def _warn_unless_python_starts(program: str, scratch: str) -> None:
+    if (trial := _run_script(program, "pair_style gap import ase_gap\n", scratch)).returncode:
+        warn(
+            f"{program} runs only the models that `ase-gap export` writes, since the plugin cannot "
+            f"start Python there: {_last_words(trial)}"
+        )
+
+
+def _run_script(program: str, script: str, folder: str) -> subprocess.CompletedProcess[str]:
+    Path(folder, "trial").write_text(script)
+    return _run(program, "-log", "none", "-in", f"{folder}/trial", plugins=folder)
 
 
 def _target(program: Path, headers: Path | None) -> Target:
@@ -67,7 +108,7 @@ def _target(program: Path, headers: Path | None) -> Target:
     if not found:
         raise GAPError(
             f"LAMMPS's pair.h is not {'in' if headers else 'near'} {headers or program}. Name the "
-            "folder that holds it, which is src in a source tree, with --headers."
+            "folder that holds it, which is src in the source of the same release, with --headers."
         )
     if "MPI STUBS" in about:  # a serial build has its own mpi.h
         found.append(found[0] / "STUBS")

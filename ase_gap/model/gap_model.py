@@ -269,7 +269,8 @@ class GAPModel(Potential, stored_as="gap"):
         return joined(in_groups(self.terms, self.elements), "fence", self.fence, self.elements)
 
     @cached_property
-    def _graded_groups(self) -> list[TermGroup]:
+    def graded_groups(self) -> list[TermGroup]:
+        """Its terms in the groups that are evaluated together, with fences and boundaries."""
         return joined(self._groups, "boundaries", self.all_boundaries, self.elements)
 
     @cached_property
@@ -298,10 +299,10 @@ class GAPModel(Potential, stored_as="gap"):
             self.baseline.add_to(tally, structure)
 
     def _groups_for(self, tally: Tally) -> list[TermGroup]:
-        return self._groups if tally.grades is None else self._graded_groups
+        return self._groups if tally.grades is None else self.graded_groups
 
     def _add_with_deviations(self, tally: Tally, structure: Structure) -> None:
-        groups = self._groups_for(tally) if self.posterior else self._graded_groups
+        groups = self._groups_for(tally) if self.posterior else self.graded_groups
         found = add_with_deviations(self.terms, groups, self.require_deviations(), tally, structure)
         fence = () if tally.fence_energies is None else self._fence_alone
         tally.deviations = widened(found, self.joined_core, fence, structure, tally.threads)

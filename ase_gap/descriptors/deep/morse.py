@@ -51,6 +51,16 @@ class Morse(NamedTuple):
         """Return the (N,) atoms' energies, and the (P,) slope of its centre's in each distance."""
         return _energies(self.types, self.table, near.arrays)
 
+    def halves(self, first: int, second: int, r: Floats) -> tuple[Floats, Floats]:
+        """Return V / 2 and its slope, for two atomic numbers at the (P,) distances r."""
+        shape = self.table[self.types[first], self.types[second]]
+        values, slopes = np.transpose([_half_at(shape, distance) for distance in r])
+        return values, slopes
+
+    def kinks(self, first: int, second: int) -> Floats:
+        """Return the two ends of the switch."""
+        return self.table[self.types[first], self.types[second], 2:4]
+
 
 def add_along_pairs(near: Neighbours, weights: Floats, slopes: Floats, out: Floats) -> None:
     """Add to `out`, (P, 3), the gradient of Σ_i w_i ε_i, from the `slopes` of `Morse.energies`."""
@@ -72,13 +82,17 @@ def _energies(types: Ints, table: Floats, near: PairArrays) -> tuple[Floats, Flo
     for i in range(len(energies)):
         for p in range(near.offsets[i], near.offsets[i + 1]):
             one, other = types[near.numbers[i]], types[near.numbers[near.neighbour[p]]]
-            r = near.distances[p]
-            if r < table[one, other, 3]:
-                length, a, start, end, repulsion, attraction = table[one, other]
-                e, u = np.exp(a * (length - r)), min((end - r) / (end - start), 1.0)
-                fade = u * u * u * (10 + u * (6 * u - 15))
-                fade_slope = -30 * (u * (1 - u)) ** 2 / (end - start)
-                half = e * (0.5 * repulsion * e - attraction)
-                energies[i] += fade * half
-                slopes[p] = fade_slope * half - fade * a * e * (repulsion * e - attraction)
+            if near.distances[p] < table[one, other, 3]:  # which spares most pairs the call
+                half, slopes[p] = _half_at(table[one, other], near.distances[p])
+                energies[i] += half
     return energies, slopes
+
+
+@compiled
+def _half_at(shape: Floats, r: float) -> tuple[float, float]:
+    length, a, start, end, repulsion, attraction = shape
+    e, u = np.exp(a * (length - r)), min(max((end - r) / (end - start), 0.0), 1.0)
+    fade = u * u * u * (10 + u * (6 * u - 15))
+    fade_slope = -30 * (u * (1 - u)) ** 2 / (end - start)
+    half = e * (0.5 * repulsion * e - attraction)
+    return fade * half, fade_slope * half - fade * a * e * (repulsion * e - attraction)

@@ -1,0 +1,1 @@
+"""The exported ``.gap`` file, which libgap runs without Python."""

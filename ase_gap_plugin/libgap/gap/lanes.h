@@ -1,0 +1,159 @@
+// Numbers that the processor works on side by side, and the one matrix product.
+
+#pragma once
+
+#include "failure.h"
+
+namespace libgap {
+
+// Features and parameters have this type. Positions, and sums over atoms, are always doubles.
+#ifdef GAP_SINGLE_PRECISION
+using Real = float;
+#else
+using Real = double;
+#endif
+
+typedef Real Lanes __attribute__((vector_size(32)));
+constexpr Index WIDTH = sizeof(Lanes) / sizeof(Real);
+
+constexpr Index padded(Index count) { return (count + WIDTH - 1) / WIDTH * WIDTH; }
+
+inline Lanes full(Real value) { return value - Lanes{}; }
+
+inline Lanes load(const Real *from) {
+  Lanes lanes;
+  std::memcpy(&lanes, from, sizeof lanes);
+  return lanes;
+}
+
+inline void store(Real *to, Lanes lanes) { std::memcpy(to, &lanes, sizeof lanes); }
+
+inline void add_to(Real *to, Lanes lanes) { store(to, load(to) + lanes); }
+
+inline Real total(Lanes lanes) {
+  Real sum = (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
+  for (Index n = 4; n < WIDTH; n++) sum += lanes[n];
+  return sum;
+}
+
+inline Lanes square_root(Lanes lanes) {
+  for (Index n = 0; n < WIDTH; n++) lanes[n] = std::sqrt(lanes[n]);
+  return lanes;
+}
+
+// The scalar product of two rows that are padded with zeros.
+inline Real dot(const Real *a, const Real *b, Index count) {
+  Lanes sum{};
+  for (Index n = 0; n < count; n += WIDTH) sum += load(a + n) * load(b + n);
+  return total(sum);
+}
+
+// Memory that starts at a cache line, so that no lanes straddle two.
+template <typename T>
+struct Aligned : std::allocator<T> {
+  static constexpr std::align_val_t LINE{64};
+  template <typename Other>
+  struct rebind {
+    using other = Aligned<Other>;
+  };
+  T *allocate(size_t count) { return static_cast<T *>(::operator new(count * sizeof(T), LINE)); }
+  void deallocate(T *values, size_t) { ::operator delete(values, LINE); }
+};
+
+using Reals = std::vector<Real, Aligned<Real>>;
+
+// A view of a matrix, whose entry (i, k) is at data[i * stride + k * step].
+struct View {
+  Real *data;
+  Index stride, step = 1;
+
+  Real *operator[](Index row) const { return data + row * stride; }
+  View from(Index row, Index column = 0) const { return {(*this)[row] + column * step, stride, step}; }
+  View transposed() const { return {data, step, stride}; }
+};
+
+template <size_t... ROWS>
+Lanes down_column(View from, std::index_sequence<ROWS...>) {
+  return Lanes{*from[ROWS]...};
+}
+
+// These three take whole lanes of columns.
+
+inline void copy(View from, View to, Index rows, Index columns) {
+  for (Index i = 0; i < rows; i++)
+    for (Index k = 0; k < columns; k += WIDTH) store(to[i] + k, load(from[i] + k));
+}
+
+inline void add(View from, View to, Index rows, Index columns) {
+  for (Index i = 0; i < rows; i++)
+    for (Index k = 0; k < columns; k += WIDTH) add_to(to[i] + k, load(from[i] + k));
+}
+
+inline void transpose(View from, View to, Index rows, Index columns) {
+  for (Index i = 0; i < rows; i += WIDTH)
+    for (Index k = 0; k < columns; k++)
+      store(to[k] + i, down_column(from.from(i, k), std::make_index_sequence<WIDTH>()));
+}
+
+// A matrix of parameters, whose rows are padded with zeros.
+struct Matrix {
+  Index rows = 0, columns = 0;
+  Reals values;
+
+  Matrix() = default;
+  Matrix(Index height, Index width) : rows(height), columns(width), values(rows * padded(columns)) {}
+
+  View view() const { return {const_cast<Real *>(values.data()), padded(columns)}; }
+  Real *operator[](Index row) const { return view()[row]; }
+
+  Matrix transposed() const {
+    Matrix other(columns, rows);
+    for (Index i = 0; i < rows; i++)
+      for (Index k = 0; k < columns; k++) other[k][i] = (*this)[i][k];
+    return other;
+  }
+};
+
+// Write so many ROWS and RUNS of lanes of a b to c. All their sums stay in registers.
+template <int ROWS, int RUNS>
+void multiply_tile(View a, View b, View c, Index depth) {
+  Lanes sums[ROWS][RUNS] = {};
+  for (Index k = 0; k < depth; k++) {
+#pragma GCC unroll 8
+    for (int i = 0; i < ROWS; i++) {
+      const Lanes factor = full(a[i][k * a.step]);
+#pragma GCC unroll 2
+      for (int n = 0; n < RUNS; n++) sums[i][n] += factor * load(b[k] + n * WIDTH);
+    }
+  }
+#pragma GCC unroll 8
+  for (int i = 0; i < ROWS; i++) {
+#pragma GCC unroll 2
+    for (int n = 0; n < RUNS; n++) store(c[i] + n * WIDTH, sums[i][n]);
+  }
+}
+
+// Write some rows of a b to c, with the tallest tile that they fill, and so on for the rest.
+template <int ROWS>
+void multiply_rows(View a, View b, View c, Index rows, Index depth, Index columns) {
+  for (; rows >= ROWS; rows -= ROWS, a = a.from(ROWS), c = c.from(ROWS)) {
+    Index n = 0;
+    for (; n + WIDTH < columns; n += 2 * WIDTH)
+      multiply_tile<ROWS, 2>(a, b.from(0, n), c.from(0, n), depth);
+    if (n < columns) multiply_tile<ROWS, 1>(a, b.from(0, n), c.from(0, n), depth);
+  }
+  if constexpr (ROWS > 1)
+    if (rows) multiply_rows<ROWS - 1>(a, b, c, rows, depth, columns);
+}
+
+// c = a b, where a is (rows, depth) and b is (depth, columns). Only a may be a transposed view.
+// The columns of b and c are read and written in whole lanes.
+inline void multiply(View a, View b, View c, Index rows, Index depth, Index columns) {
+  multiply_rows<6>(a, b, c, rows, depth, columns);
+}
+
+inline void multiply(View a, const Matrix &b, View c, Index rows) {
+  multiply(a, b.view(), c, rows, b.rows, b.columns);
+}
+
+}  // namespace libgap
