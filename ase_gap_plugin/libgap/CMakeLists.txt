@@ -14,7 +14,7 @@ add_library(gap::gap ALIAS gap)
 target_compile_features(gap PRIVATE cxx_std_17)
 target_include_directories(gap PUBLIC $<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}>
                                       $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
-set_target_properties(gap PROPERTIES POSITION_INDEPENDENT_CODE ON SOVERSION 1)
+set_target_properties(gap PROPERTIES POSITION_INDEPENDENT_CODE ON VISIBILITY_INLINES_HIDDEN ON SOVERSION 1)
 foreach(switch GAP_SINGLE_PRECISION GAP_PORTABLE)
   if(${switch})
     target_compile_definitions(gap PRIVATE ${switch})

@@ -20,7 +20,8 @@
 #include <vector>
 
 // On x86 the kernels use AVX2 whatever the flags, since a host code's build seldom asks for it, and
-// it doubles their speed. GAP_PORTABLE is for processors from before 2013.
+// it doubles their speed. GAP_PORTABLE is for processors from before 2013. The standard library is
+// compiled without AVX2 and would pass lanes in another way, so none may be handed to it by value.
 #if defined(__x86_64__) && !defined(__AVX2__) && !defined(GAP_PORTABLE)
 #define GAP_ADDS_AVX2
 #ifdef __clang__

@@ -89,6 +89,8 @@ def _gate(given: GateLayer, number: int) -> list[bytes]:
 
 def polynomial(given: PolynomialSum) -> bytes:
     (scale, offset, zeta), points, heights = given
+    if zeta == 1 and not offset:  # one point does as well, with no terms that cancel
+        points, heights = (heights @ points)[None], np.ones(1)
     sums = reals("points", points), reals("heights", scale * heights[None])
     return layer("polynomial", *sums, reals("offset", offset), reals("zeta", zeta))
 

@@ -22,7 +22,7 @@ class Curves {
     const Array<double> given = in.doubles("polynomials", {n_pieces, N_POWERS, expected_count});
     count = given.shape[2];
     stride = count == 1 ? 1 : padded(count);
-    polynomials.resize(n_pieces * N_POWERS * stride + WIDTH);
+    polynomials.resize(n_pieces * N_POWERS * stride + Eight::SIZE);
     for (Index row = 0; row < n_pieces * N_POWERS; row++)
       std::copy_n(&given[row * count], count, &polynomials[row * stride]);
     for (Index piece = 0; piece < n_pieces; piece++) {
@@ -53,18 +53,19 @@ class Curves {
     return {value, slope * place.rate};
   }
 
-  // Write all the functions times a `weight`, and the slopes of those products, in whole lanes.
+  // Write all the functions times a `weight`, and the slopes of those products, in whole Eights.
   void all_at(double x, Point weight, Real *values, Real *slopes) const {
     const auto [powers, t, rate] = locate(x);
-    for (Index first = 0; first < count; first += WIDTH) {
-      Lanes value = load(powers + first), slope = value;
+    const Index step = stride;
+    for (Index first = 0; first < count; first += Eight::SIZE) {
+      Eight value = Eight::at(powers + first), slope = value;
 #pragma GCC unroll 8
       for (Index n = 1; n < N_POWERS; n++) {
-        value = value * t + load(powers + n * stride + first);
+        value = value * t + Eight::at(powers + n * step + first);
         if (n + 1 < N_POWERS) slope = slope * t + value;
       }
-      store(values + first, weight.value * value);
-      store(slopes + first, weight.value * rate * slope + weight.slope * value);
+      (value * weight.value).store_at(values + first);
+      (slope * (weight.value * rate) + value * weight.slope).store_at(slopes + first);
     }
   }
 

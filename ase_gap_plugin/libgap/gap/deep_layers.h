@@ -7,9 +7,6 @@
 
 namespace libgap {
 
-// The widest lanes of any build, so that a file suits all of them.
-constexpr Index CHANNEL_STEP = 8;
-
 // y[lm] = x[lm] W_l + b δ_l0
 class LinearLayer : public Layer {
  public:
@@ -117,7 +114,7 @@ class NormLayer : public Layer {
 class ProductLayer : public Layer {
  public:
   ProductLayer(Reader &in, Size input) : n(input.channels / 4) {
-    in.require(input.channels % (8 * CHANNEL_STEP) == 0);
+    in.require(input.channels % (8 * Eight::SIZE) == 0);
     output = {input.rows, 2 * n};
     const Array<int> places = in.integers("gaunt_indices", {ANY, 3}, 0, input.rows - 1);
     const Array<double> values = in.doubles("gaunt_values", {places.shape[0]});
@@ -162,7 +159,7 @@ class ProductLayer : public Layer {
     Real value;
   };
   using Tensor = std::vector<std::vector<Entry>>;  // the entries of each row that are not zero
-  static constexpr Index RUNS = 2 * CHANNEL_STEP / WIDTH;
+  static constexpr Index RUNS = 2 * Eight::SIZE / WIDTH;
   Index n;
   Tensor to_product, to_first, to_second;  // G, with each of its axes in front in turn
 
@@ -185,7 +182,7 @@ class ProductLayer : public Layer {
 class DotLayer : public Layer {
  public:
   DotLayer(Reader &in, Size input) : n(input.channels / 2), n_l(input.n_l()) {
-    in.require(input.channels % (2 * CHANNEL_STEP) == 0);
+    in.require(input.channels % (2 * Eight::SIZE) == 0);
     output = {1, (n_l + 1) * n};
     for (Index l = 0; l < n_l; l++) scales.push_back(1 / std::sqrt(2 * l + 1));
   }
@@ -234,7 +231,7 @@ class GateLayer : public Layer {
     n_l = in.integer("l_max", 0, input.n_l() - 1) + 1;
     n = inner.output.channels / n_l;
     in.require(!inner.is_empty() && inner.output == Size{1, n_l * n});
-    in.require(n % CHANNEL_STEP == 0 && n <= input.channels);
+    in.require(n % Eight::SIZE == 0 && n <= input.channels);
     output = {n_l * n_l, n};
   }
 

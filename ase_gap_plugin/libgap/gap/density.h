@@ -54,20 +54,14 @@ class Density : public Descriptor {
       for (const int run : runs) {
         const Scratch::Loan loan(work);
         const auto &[links, radial] = *saved++;
-        // Each row has the gradients in one harmonic of all bonds, and then their slopes in r.
         const Index n = padded(links.count);
-        const View by_bond = transposed(radial, n, work), by_harmonic = work.matrix(output.rows, 2 * n);
+        const View by_function = work.matrix(radial.stride, n);
+        transpose(radial, by_function, n, radial.stride);
+        const Spread spread{by_function, by_function.from(radial.stride / 2), links.harmonics,
+                            work.matrix(output.rows, n), work.zeros({1, n}, 1).data};
         for (Index l = 0; l < bonds.harmonics.n_l; l++)
-          multiply(by_y.of_site(s).from(l * l, run), by_bond.from(starts[l]), by_harmonic.from(l * l),
-                   2 * l + 1, width(l), 2 * n);
-        Real *by_length = work.take<Real>(n);
-        for (Index first = 0; first < n; first += WIDTH) {
-          Lanes sum{};
-          for (Index lm = 0; lm < output.rows; lm++)
-            sum += load(by_harmonic[lm] + n + first) * load(links.harmonics[lm] + first);
-          store(by_length + first, sum);
-        }
-        bonds.pull_back(links, by_length, by_harmonic);
+          spread.add<6>(by_y.of_site(s).from(0, run), l, starts[l], width(l), true);
+        bonds.pull_back(links, spread.by_length, spread.by_harmonic);
       }
   }
 
@@ -75,6 +69,36 @@ class Density : public Descriptor {
   struct Saved {
     Links links;
     View radial;
+  };
+
+  // The way from dE/dC to the gradients in the bonds' harmonics and lengths. Each bond is a column.
+  struct Spread {
+    View values, slopes, harmonics, by_harmonic;
+    Real *by_length;
+
+    // Add what some functions of one l give, so MANY at a time and the rest by fewer.
+    template <int MANY>
+    void add(View by_y, Index l, Index first, Index count, bool is_first) const {
+      for (; count >= MANY; count -= MANY, first += MANY, by_y = by_y.from(0, MANY), is_first = false)
+        for (Index bond = 0; bond < harmonics.stride; bond += WIDTH) {
+          Lanes value[MANY], by_value[MANY];
+#pragma GCC unroll 8
+          for (int a = 0; a < MANY; a++) value[a] = load(values[first + a] + bond), by_value[a] = Lanes{};
+          for (Index lm = l * l; lm < (l + 1) * (l + 1); lm++) {
+            const Lanes harmonic = load(harmonics[lm] + bond);
+            Lanes sum = is_first ? Lanes{} : load(by_harmonic[lm] + bond);
+#pragma GCC unroll 8
+            for (int a = 0; a < MANY; a++) sum += by_y[lm][a] * value[a], by_value[a] += by_y[lm][a] * harmonic;
+            store(by_harmonic[lm] + bond, sum);
+          }
+          Lanes sum = load(by_length + bond);
+#pragma GCC unroll 8
+          for (int a = 0; a < MANY; a++) sum += by_value[a] * load(slopes[first + a] + bond);
+          store(by_length + bond, sum);
+        }
+      if constexpr (MANY > 1)
+        if (count) add<MANY - 1>(by_y, l, first, count, is_first);
+    }
   };
 
   BondLayer bonds;
@@ -88,22 +112,13 @@ class Density : public Descriptor {
 
   // Each bond gets a row of W g and then of its slopes. Rows of zeros fill the last lanes.
   View radial_functions(const Links &links, Work &work) const {
-    const Index half = padded(n_functions);
+    const Index half = (n_functions + Eight::SIZE - 1) / Eight::SIZE * Eight::SIZE;
     const View rows = work.matrix(padded(links.count), 2 * half);
     for (Index n = 0; n < links.count; n++) {
       const Bond &bond = *links.bonds[n];
       sets[set_of[bond.element]].all_at(bond.length, links.weights[n], rows[n], rows[n] + half);
     }
     std::fill(rows[links.count], rows[padded(links.count)], 0);
-    return rows;
-  }
-
-  // Each function gets a row of its values for n bonds, and then of its slopes.
-  View transposed(View radial, Index n, Work &work) const {
-    const Index half = padded(n_functions);
-    const View rows = work.matrix(half, 2 * n);
-    transpose(radial, rows, n, half);
-    transpose(radial.from(0, half), rows.from(0, n), n, half);
     return rows;
   }
 };

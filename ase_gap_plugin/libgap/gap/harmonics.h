@@ -33,7 +33,7 @@ class Harmonics {
     for (Index m = 0; m < n_l; m++) {
       Lanes q = full(step->a), previous{};
       for (Index l = m; l < n_l; l++, step++) {
-        if (l > m) previous = std::exchange(q, step->a * unit.z * q - step->b * previous);
+        if (l > m) step->raise(q, previous, unit.z);
         store(out[l * l + l - m], q * imaginary);  // first, since for m = 0 the next is right
         store(out[l * l + l + m], q * real);
       }
@@ -49,7 +49,7 @@ class Harmonics {
     for (Index m = 1; m < n_l; m++) {
       Lanes q = full(m * step->a), previous{}, cosine{}, sine{}, lower_cosine{}, lower_sine{};
       for (Index l = m; l < n_l; l++, step++) {
-        if (l > m) previous = std::exchange(q, step->a * unit.z * q - step->b * previous);
+        if (l > m) step->raise(q, previous, unit.z);
         const Index middle = l * l + l;
         const Lanes lower_slope = step->c * q;
         cosine += q * load(by_y[middle + m]);
@@ -68,6 +68,13 @@ class Harmonics {
  private:
   struct Step {
     Real a, b, c;
+
+    // From Q_l-1,m and Q_l-2,m to the next two.
+    void raise(Lanes &q, Lanes &previous, Lanes z) const {
+      const Lanes next = a * z * q - b * previous;
+      previous = q;
+      q = next;
+    }
   };
   std::vector<Step> steps;  // in the order of the loops above
 

@@ -31,7 +31,7 @@ class InvariantLayer : public Layer {
     for (Index s = 0; s < x.sites; s++) {
       for (Index l = 0; l < Index(widths.size()); l++) {
         const View c = x.of_site(s).from(l * l);
-        multiply(c.transposed(), c, gram.from(l * stride), widths[l], 2 * l + 1, widths[l]);
+        multiply(Transposed{c}, c, gram.from(l * stride), widths[l], 2 * l + 1, widths[l]);
       }
       Real *out = y.at(0, s);
       for (const Component &one : components) *out++ = one.scale * gram.data[one.place];

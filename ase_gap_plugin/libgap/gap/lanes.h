@@ -14,19 +14,16 @@ using Real = double;
 #endif
 
 typedef Real Lanes __attribute__((vector_size(32)));
+typedef Real LanesAnywhere __attribute__((vector_size(32), aligned(sizeof(Real))));
 constexpr Index WIDTH = sizeof(Lanes) / sizeof(Real);
 
 constexpr Index padded(Index count) { return (count + WIDTH - 1) / WIDTH * WIDTH; }
 
 inline Lanes full(Real value) { return value - Lanes{}; }
 
-inline Lanes load(const Real *from) {
-  Lanes lanes;
-  std::memcpy(&lanes, from, sizeof lanes);
-  return lanes;
-}
+inline Lanes load(const Real *from) { return *reinterpret_cast<const LanesAnywhere *>(from); }
 
-inline void store(Real *to, Lanes lanes) { std::memcpy(to, &lanes, sizeof lanes); }
+inline void store(Real *to, Lanes lanes) { *reinterpret_cast<LanesAnywhere *>(to) = lanes; }
 
 inline void add_to(Real *to, Lanes lanes) { store(to, load(to) + lanes); }
 
@@ -48,6 +45,25 @@ inline Real dot(const Real *a, const Real *b, Index count) {
   return total(sum);
 }
 
+// Eight channels, in as many lanes as they need. Loops that take these have half the overhead.
+struct Eight {
+  static constexpr Index SIZE = 8;
+  Lanes low, high;  // of which single precision uses only the first
+
+  static Eight at(const Real *from) { return {load(from), load(from + SIZE - WIDTH)}; }
+  void store_at(Real *to) const {
+    store(to, low);
+    if (WIDTH < SIZE) store(to + WIDTH, high);
+  }
+  void add_at(Real *to) const { (at(to) + *this).store_at(to); }
+  Lanes folded() const { return WIDTH < SIZE ? low + high : low; }
+
+  Eight operator+(Eight other) const { return {low + other.low, high + other.high}; }
+  Eight operator*(Eight other) const { return {low * other.low, high * other.high}; }
+  Eight operator*(Real factor) const { return {low * factor, high * factor}; }
+  void operator+=(Eight other) { *this = *this + other; }
+};
+
 // Memory that starts at a cache line, so that no lanes straddle two.
 template <typename T>
 struct Aligned : std::allocator<T> {
@@ -62,14 +78,21 @@ struct Aligned : std::allocator<T> {
 
 using Reals = std::vector<Real, Aligned<Real>>;
 
-// A view of a matrix, whose entry (i, k) is at data[i * stride + k * step].
+// A view of a matrix, which is small enough to be passed in registers.
 struct View {
   Real *data;
-  Index stride, step = 1;
+  Index stride;
 
   Real *operator[](Index row) const { return data + row * stride; }
-  View from(Index row, Index column = 0) const { return {(*this)[row] + column * step, stride, step}; }
-  View transposed() const { return {data, step, stride}; }
+  View from(Index row, Index column = 0) const { return {(*this)[row] + column, stride}; }
+  Real at(Index row, Index column) const { return (*this)[row][column]; }
+};
+
+struct Transposed {
+  View other;
+
+  Transposed from(Index row) const { return {other.from(0, row)}; }
+  Real at(Index row, Index column) const { return other[column][row]; }
 };
 
 template <size_t... ROWS>
@@ -77,7 +100,7 @@ Lanes down_column(View from, std::index_sequence<ROWS...>) {
   return Lanes{*from[ROWS]...};
 }
 
-// These three take whole lanes of columns.
+// These two take whole lanes of columns.
 
 inline void copy(View from, View to, Index rows, Index columns) {
   for (Index i = 0; i < rows; i++)
@@ -89,10 +112,13 @@ inline void add(View from, View to, Index rows, Index columns) {
     for (Index k = 0; k < columns; k += WIDTH) add_to(to[i] + k, load(from[i] + k));
 }
 
+// This takes whole lanes of rows.
 inline void transpose(View from, View to, Index rows, Index columns) {
-  for (Index i = 0; i < rows; i += WIDTH)
+  for (Index i = 0; i < rows; i += WIDTH) {
+#pragma GCC unroll 2
     for (Index k = 0; k < columns; k++)
       store(to[k] + i, down_column(from.from(i, k), std::make_index_sequence<WIDTH>()));
+  }
 }
 
 // A matrix of parameters, whose rows are padded with zeros.
@@ -115,13 +141,13 @@ struct Matrix {
 };
 
 // Write so many ROWS and RUNS of lanes of a b to c. All their sums stay in registers.
-template <int ROWS, int RUNS>
-void multiply_tile(View a, View b, View c, Index depth) {
+template <int ROWS, int RUNS, typename Left>
+void multiply_tile(Left a, View b, View c, Index depth) {
   Lanes sums[ROWS][RUNS] = {};
   for (Index k = 0; k < depth; k++) {
 #pragma GCC unroll 8
     for (int i = 0; i < ROWS; i++) {
-      const Lanes factor = full(a[i][k * a.step]);
+      const Lanes factor = full(a.at(i, k));
 #pragma GCC unroll 2
       for (int n = 0; n < RUNS; n++) sums[i][n] += factor * load(b[k] + n * WIDTH);
     }
@@ -134,8 +160,8 @@ void multiply_tile(View a, View b, View c, Index depth) {
 }
 
 // Write some rows of a b to c, with the tallest tile that they fill, and so on for the rest.
-template <int ROWS>
-void multiply_rows(View a, View b, View c, Index rows, Index depth, Index columns) {
+template <int ROWS, typename Left>
+void multiply_rows(Left a, View b, View c, Index rows, Index depth, Index columns) {
   for (; rows >= ROWS; rows -= ROWS, a = a.from(ROWS), c = c.from(ROWS)) {
     Index n = 0;
     for (; n + WIDTH < columns; n += 2 * WIDTH)
@@ -146,9 +172,10 @@ void multiply_rows(View a, View b, View c, Index rows, Index depth, Index column
     if (rows) multiply_rows<ROWS - 1>(a, b, c, rows, depth, columns);
 }
 
-// c = a b, where a is (rows, depth) and b is (depth, columns). Only a may be a transposed view.
+// c = a b, where a is (rows, depth) and b is (depth, columns). A may be Transposed.
 // The columns of b and c are read and written in whole lanes.
-inline void multiply(View a, View b, View c, Index rows, Index depth, Index columns) {
+template <typename Left>
+void multiply(Left a, View b, View c, Index rows, Index depth, Index columns) {
   multiply_rows<6>(a, b, c, rows, depth, columns);
 }
 

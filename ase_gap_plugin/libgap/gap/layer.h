@@ -30,31 +30,34 @@ struct Features {
   View of_site(Index site) const { return {at(0, site), sites * stride()}; }
 };
 
-// Memory for the work on one batch of sites. It is handed out in order, like a stack.
+// Memory that is handed out in order, like a stack.
 class Scratch {
+  struct alignas(64) Line {
+    char bytes[64];
+  };
+  // How many blocks are in use, and what is left of the last.
+  struct Top {
+    size_t n_open = 0;
+    Line *next = nullptr, *end = nullptr;
+  };
+
  public:
   // All that is taken while one of these lives goes back when it ends.
   class Loan {
    public:
-    explicit Loan(Scratch &lender) : scratch(lender), block(lender.block), used(lender.used) {}
-    ~Loan() { scratch.block = block, scratch.used = used; }
+    explicit Loan(Scratch &lender) : scratch(lender), before(lender.top) {}
+    ~Loan() { scratch.top = before; }
 
    private:
     Scratch &scratch;
-    const size_t block;
-    const Index used;
+    const Top before;
   };
 
   template <typename T>
   T *take(Index count) {
     const Index size = (count * sizeof(T) + sizeof(Line) - 1) / sizeof(Line);
-    for (; block == blocks.size() || used + size > blocks[block].size; used = 0) {
-      if (block < blocks.size())
-        block++;
-      else
-        blocks.emplace_back(std::max(size, LINES_IN_A_BLOCK));
-    }
-    return reinterpret_cast<T *>(blocks[block].lines.get() + std::exchange(used, used + size));
+    if (size >= top.end - top.next) open_next_block(size);
+    return reinterpret_cast<T *>(std::exchange(top.next, top.next + size));
   }
 
   View matrix(Index rows, Index columns) { return {take<Real>(rows * padded(columns)), padded(columns)}; }
@@ -69,18 +72,23 @@ class Scratch {
   }
 
  private:
-  static constexpr Index LINES_IN_A_BLOCK = 1500;  // few enough that malloc keeps them for the next call
-  struct alignas(64) Line {
-    char bytes[64];
-  };
+  static constexpr Index SPARE_LINES = 4096;
   struct Block {
-    explicit Block(Index count) : lines(new Line[count]), size(count) {}
     std::unique_ptr<Line[]> lines;
-    Index size;
+    Index size = 0;
   };
   std::vector<Block> blocks;
-  size_t block = 0;
-  Index used = 0;
+  Top top;
+
+  void open_next_block(Index size) {
+    if (top.n_open == blocks.size()) blocks.emplace_back();
+    Block &block = blocks[top.n_open];
+    if (const Index wanted = size + size / 8 + SPARE_LINES; block.size <= size) {
+      block = {};
+      block = {std::unique_ptr<Line[]>(new Line[wanted]), wanted};
+    }
+    top = {top.n_open + 1, block.lines.get(), block.lines.get() + block.size};
+  }
 };
 
 // One computation's memory, and what it was asked for.

@@ -6,7 +6,6 @@
 #pragma once
 
 #include "bonds.h"
-#include "deep_layers.h"
 
 namespace libgap {
 
@@ -15,23 +14,17 @@ namespace libgap {
 struct States {
   Index rows, n;  // n is the number of channels in each of K, T and E
   bool is_by_element;
-  Reals all_kept, all_sent;
+  Real *all_kept, *all_sent;
 
-  States(Size size, bool by_element, Index n_keeping, Index n_sending)
+  States(Size size, bool by_element, Index n_keeping, Index n_sending, Work &work)
       : rows(size.rows), n(size.channels / 3), is_by_element(by_element),
-        all_kept(n_keeping * rows * n), all_sent(n_sending * width()) {}
+        all_kept(work.zeros({rows, n}, n_keeping).data), all_sent(work.zeros({rows, 2 * n}, n_sending).data) {}
 
   Index width() const { return 2 * rows * n; }
+  View kept(Index atom, Index element) const { return {all_kept + (is_by_element ? element : atom) * rows * n, n}; }
+  View sent(Index atom, Index element) const { return {all_sent + (is_by_element ? element : atom) * width(), 2 * n}; }
 
-  View kept(Index atom, Index element) const {
-    return {const_cast<Real *>(all_kept.data()) + (is_by_element ? element : atom) * rows * n, n};
-  }
-
-  View sent(Index atom, Index element) const {
-    return {const_cast<Real *>(all_sent.data()) + (is_by_element ? element : atom) * width(), 2 * n};
-  }
-
-  void put(Index index, View state) {
+  void put(Index index, View state) const {
     copy(state, kept(index, index), rows, n);
     copy(state.from(0, n), sent(index, index), rows, 2 * n);
   }
@@ -49,7 +42,7 @@ class Messages {
   Messages(Reader &in, Size state, Index element_count)
       : bonds(in), n_elements(element_count), n(state.channels / 3), n_l(bonds.harmonics.n_l),
         n_l_sent(state.n_l()) {
-    in.require(state.channels % (3 * CHANNEL_STEP) == 0 && n_l_sent <= n_l);
+    in.require(state.channels % (3 * Eight::SIZE) == 0 && n_l_sent <= n_l);
     output = {n_l * n_l, n};
     for (Index left = in.integer("sets", 1, n_elements * n_elements); left > 0; left--) {
       sets.push_back(in.matrix("splines", ANY, (n_l + n_l_sent) * n));
@@ -95,18 +88,22 @@ class Messages {
       const View slope = work.matrix(output.rows, n), seen = work.matrix(count, n_l * n);
       copy(by_density.of_site(s), slope, output.rows, n);
       for (Index l = 0; l < n_l; l++)
-        multiply(links[s].harmonics.from(l * l).transposed(), slope.from(l * l), seen.from(0, l * n), count,
+        multiply(Transposed{links[s].harmonics.from(l * l)}, slope.from(l * l), seen.from(0, l * n), count,
                  2 * l + 1, n);
       const View by_harmonic = work.zeros({output.rows, count}, 1).from_row(0);
-      Real *by_length = work.zeros({1, count}, 1).data, *by_s = work.take<Real>(n);
+      Real *by_length = work.zeros({1, count}, 1).data;
       const View unwanted = work.zeros({states.rows, 2 * n}, 1).from_row(0);
+      const View turning = work.zeros({output.rows, WIDTH}, 1).from_row(0);
       for (Index link = 0; link < count; link++) {
         const Bond &bond = *links[s].bonds[link];
-        const Message one = message(batch, links[s], link, states);
         const View by_sent = by_state ? by_state->sent(bond.atom, bond.element) : unwanted;
         const Real lever = lever_axis < 0 ? 1 : -bond.vector[lever_axis];
-        by_length[link] = return_to_sender(one, slope, seen[link], lever, by_sent, by_s);
-        turn(one, slope, seen[link], by_s, by_harmonic.from(0, link));
+        const Message one = message(batch, links[s], link, states);
+        by_length[link] = return_to_sender(one, slope, seen[link], lever, by_sent, turning);
+        for (Index lm = 1; lm < output.rows; lm++) {
+          by_harmonic[lm][link] = total(load(turning[lm]));
+          store(turning[lm], Lanes{});
+        }
       }
       if (lever_axis >= 0) continue;
       bonds.pull_back(links[s], by_length, by_harmonic);
@@ -129,9 +126,9 @@ class Messages {
 
     Real y(Index lm) const { return harmonics[lm][0]; }
 
-    Lanes radial(const Real *factors, Index column) const {
-      return factors[0] * load(splines[0] + column) + factors[1] * load(splines[1] + column) +
-             (factors[2] * load(splines[2] + column) + factors[3] * load(splines[3] + column));
+    Eight radial(const Real *factors, Index column) const {
+      return Eight::at(splines[0] + column) * factors[0] + Eight::at(splines[1] + column) * factors[1] +
+             Eight::at(splines[2] + column) * factors[2] + Eight::at(splines[3] + column) * factors[3];
     }
   };
 
@@ -150,66 +147,57 @@ class Messages {
     return found;
   }
 
-  // s, for some lanes of channels.
-  Lanes along_bond(const Message &one, Index c) const {
-    Lanes sum{};
-    for (Index lm = 0; lm < n_l_sent * n_l_sent; lm++) sum += one.y(lm) * load(one.sent[lm] + n + c);
+  // s, for eight channels.
+  Eight along_bond(const Message &one, Index c) const {
+    Eight sum{};
+    for (Index lm = 0; lm < n_l_sent * n_l_sent; lm++) sum += Eight::at(one.sent[lm] + n + c) * one.y(lm);
     return sum;
   }
 
   // Add a_l T to `received`, and write b_l s for each l to `factors`.
   void receive(const Message one, View received, Real *factors) const {
-    for (Index c = 0; c < n; c += WIDTH) {
-      const Lanes s = along_bond(one, c);
-      for (Index l = 0; l < n_l; l++) store(factors + l * n + c, s * one.radial(one.values, l * n + c));
+    for (Index c = 0; c < n; c += Eight::SIZE) {
+      const Eight s = along_bond(one, c);
+      for (Index l = 0; l < n_l; l++) (s * one.radial(one.values, l * n + c)).store_at(factors + l * n + c);
       for (Index l = 0; l < n_l_sent; l++) {
-        const Lanes a = one.radial(one.values, (n_l + l) * n + c);
-        for (Index lm = l * l; lm < (l + 1) * (l + 1); lm++) add_to(received[lm] + c, a * load(one.sent[lm] + c));
+        const Eight a = one.radial(one.values, (n_l + l) * n + c);
+        for (Index lm = l * l; lm < (l + 1) * (l + 1); lm++) (a * Eight::at(one.sent[lm] + c)).add_at(received[lm] + c);
       }
     }
   }
 
-  // Add the gradient in [T, E], write that in s, and return that in r. `seen` comes as the sum over
-  // m of Y_lm dE/dA[lm] for each l, and leaves as b_l s.
-  Real return_to_sender(const Message one, View slope, Real *seen, Real lever, View by_sent, Real *by_s) const {
+  // Add the gradient in [T, E], add that in each harmonic to lanes of `turning`, and return that in r.
+  // `seen` comes as the sum over m of Y_lm dE/dA[lm] for each l, and is overwritten by b_l s.
+  Real return_to_sender(const Message one, View slope, Real *seen, Real lever, View by_sent, View turning) const {
     Lanes by_length{};
-    for (Index c = 0; c < n; c += WIDTH) {
-      const Lanes s = along_bond(one, c);
-      Lanes sum{}, by_b{};
+    for (Index c = 0; c < n; c += Eight::SIZE) {
+      const Eight s = along_bond(one, c);
+      Eight by_s{}, by_b{};
       for (Index at = c; at < n_l * n; at += n) {
-        const Lanes b = one.radial(one.values, at);
-        sum += b * load(seen + at);
-        by_b += one.radial(one.slopes, at) * load(seen + at);
-        store(seen + at, b * s);
+        const Eight b = one.radial(one.values, at);
+        by_s += b * Eight::at(seen + at);
+        by_b += one.radial(one.slopes, at) * Eight::at(seen + at);
+        (b * s).store_at(seen + at);
       }
-      store(by_s + c, sum);
-      by_length += s * by_b;
+      by_length += (s * by_b).folded();
       for (Index l = 0; l < n_l_sent; l++) {
-        const Lanes a = lever * one.radial(one.values, (n_l + l) * n + c), levered = lever * sum;
-        Lanes by_a{};
+        const Eight a = one.radial(one.values, (n_l + l) * n + c) * lever, factor = Eight::at(seen + l * n + c);
+        Eight by_a{};
         for (Index lm = l * l; lm < (l + 1) * (l + 1); lm++) {
-          const Lanes entry = load(slope[lm] + c);
-          by_a += entry * load(one.sent[lm] + c);
-          add_to(by_sent[lm] + c, a * entry);
-          add_to(by_sent[lm] + n + c, one.y(lm) * levered);
+          const Eight entry = Eight::at(slope[lm] + c);
+          by_a += entry * Eight::at(one.sent[lm] + c);
+          add_to(turning[lm], (factor * entry + by_s * Eight::at(one.sent[lm] + n + c)).folded());
+          (a * entry).add_at(by_sent[lm] + c);
+          (by_s * (lever * one.y(lm))).add_at(by_sent[lm] + n + c);
         }
-        by_length += by_a * one.radial(one.slopes, (n_l + l) * n + c);
+        by_length += (by_a * one.radial(one.slopes, (n_l + l) * n + c)).folded();
+      }
+      for (Index l = n_l_sent; l < n_l; l++) {
+        const Eight factor = Eight::at(seen + l * n + c);
+        for (Index lm = l * l; lm < (l + 1) * (l + 1); lm++) add_to(turning[lm], (factor * Eight::at(slope[lm] + c)).folded());
       }
     }
     return total(by_length);
-  }
-
-  // Write the gradient in each harmonic but Y_00, which is constant.
-  void turn(const Message one, View slope, const Real *factors, const Real *by_s, View by_harmonic) const {
-    for (Index l = 1; l < n_l; l++)
-      for (Index lm = l * l; lm < (l + 1) * (l + 1); lm++) {
-        Lanes sum{};
-        for (Index c = 0; c < n; c += WIDTH) {
-          sum += load(factors + l * n + c) * load(slope[lm] + c);
-          if (l < n_l_sent) sum += load(by_s + c) * load(one.sent[lm] + n + c);
-        }
-        by_harmonic[lm][0] = total(sum);
-      }
   }
 };
 

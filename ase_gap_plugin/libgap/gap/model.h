@@ -2,6 +2,7 @@
 
 #pragma once
 
+#include "deep_layers.h"
 #include "density.h"
 #include "fence.h"
 #include "invariants.h"
@@ -73,7 +74,8 @@ class Model {
     check_request(domain, options, results);
     Structure structure(domain, elements_of(domain), numbers.size());
     Tally tally(results, n_rows);
-    Work work;
+    thread_local Work work;  // since fresh pages at each call would slow a small structure
+    const Scratch::Loan loan(work);
     work.is_fenced = !(options & GAP_NO_FENCE);
     work.wants_grades = results.grades;
     for (Index atom = 0; atom < domain.n_own; atom++)

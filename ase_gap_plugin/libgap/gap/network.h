@@ -24,8 +24,8 @@ class Network {
   double cutoff = 0;
   Index exchange_width = 0;
 
-  Network(Reader &in, Index n_elements) : embedding(read_embedding(in, n_elements)), morse(in, n_elements) {
-    Size size{1, 3 * embedding.n};
+  Network(Reader &in, Index n_elements) : embedding(in.matrix("embedding", n_elements, ANY)), morse(in, n_elements) {
+    Size size{1, embedding.columns};
     for (Index left = in.integer("rounds", 1, 16); left > 0; left--) {
       if (!rounds.empty()) exchange_width = std::max(exchange_width, size.rows * size.channels / 3 * 2);
       Messages messages(in, size, n_elements);
@@ -43,9 +43,12 @@ class Network {
   }
 
   void add_to(Tally &tally, Structure &structure, Work &work) const {
+    const Scratch::Loan loan(work);
+    const States first({1, embedding.columns}, true, embedding.rows, embedding.rows, work);
+    for (Index element = 0; element < embedding.rows; element++) first.put(element, embedding.view().from(element));
     std::vector<Record> records;
     const auto states_for = [&](size_t index) -> const States & {
-      return index ? records[index - 1].states : embedding;
+      return index ? records[index - 1].states : first;
     };
     while (records.size() + 1 < rounds.size())
       records.push_back(forward(rounds[records.size()], states_for(records.size()), structure, work));
@@ -55,11 +58,11 @@ class Network {
     std::vector<States> by_output;
     for (size_t index = rounds.size(); index-- > 0;) {
       std::vector<States> by_input;
-      while (index && by_input.size() < n_gradients) by_input.push_back(blank(rounds[index - 1], structure));
+      while (index && by_input.size() < n_gradients) by_input.push_back(blank(rounds[index - 1], structure, work));
       const Record *record = index < records.size() ? &records[index] : nullptr;
       const Backward step{rounds[index], states_for(index), record, by_output, by_input};
       structure.for_each_batch(cutoff, [&](Batch &batch) { pull_back(step, batch, tally, work); });
-      for (States &gradient : by_input) structure.exchange(gradient.all_sent.data(), gradient.width(), false);
+      for (States &gradient : by_input) structure.exchange(gradient.all_sent, gradient.width(), false);
       by_output = std::move(by_input);
     }
   }
@@ -72,7 +75,7 @@ class Network {
   // What a round but the last leaves for each atom. To run its layers again on the way back costs
   // less than to keep all that they found.
   struct Record {
-    Matrix densities;
+    View densities;
     States states;
   };
   // One round on the way back. The last has no record, and the first no gradients in its input.
@@ -84,39 +87,31 @@ class Network {
     std::vector<States> &by_input;
   };
 
-  States embedding;
+  Matrix embedding;
   RadialSums morse;
   std::vector<Round> rounds;
   Index n_features;
   Matrix labels;
   std::vector<Chain> read_outs;
 
-  static States read_embedding(Reader &in, Index n_elements) {
-    const Matrix given = in.matrix("embedding", n_elements, ANY);
-    in.require(given.columns % (3 * CHANNEL_STEP) == 0);
-    States states({1, given.columns}, true, n_elements, n_elements);
-    for (Index element = 0; element < n_elements; element++) states.put(element, given.view().from(element));
-    return states;
-  }
-
-  static States blank(const Round &round, const Structure &structure) {
-    return {round.chains[0].output, false, structure.n_own(), structure.n_distinct()};
+  static States blank(const Round &round, const Structure &structure, Work &work) {
+    return {round.chains[0].output, false, structure.n_own(), structure.n_distinct(), work};
   }
 
   Record forward(const Round &round, const States &input, Structure &structure, Work &work) const {
-    const auto [rows, n] = round.messages.output;
-    Record record{Matrix(structure.n_own() * rows, n), blank(round, structure)};
+    const Index rows = round.messages.output.rows, n = round.messages.output.channels;
+    const Record record{work.matrix(structure.n_own() * rows, n), blank(round, structure, work)};
     structure.for_each_batch(cutoff, [&](Batch &batch) {
       const Scratch::Loan loan(work);
       const Features density = round.messages.gather(batch, round.messages.links_of(batch, work), input, work);
       const Features state = round.chains[batch.element].forward(density, work).y;
       for (Index s = 0; s < batch.size; s++) {
         const Index atom = batch.sites[s].atom;
-        copy(density.of_site(s), record.densities.view().from(atom * rows), rows, n);
+        copy(density.of_site(s), record.densities.from(atom * rows), rows, n);
         record.states.put(atom, state.of_site(s));
       }
     });
-    structure.exchange(record.states.all_sent.data(), record.states.width(), true);
+    structure.exchange(record.states.all_sent, record.states.width(), true);
     return record;
   }
 
@@ -151,7 +146,7 @@ class Network {
   static Features recalled(const Record &record, Size size, const Batch &batch, Work &work) {
     const Features density = work.blank(size, batch.size);
     for (Index s = 0; s < batch.size; s++)
-      copy(record.densities.view().from(batch.sites[s].atom * size.rows), density.of_site(s), size.rows, size.channels);
+      copy(record.densities.from(batch.sites[s].atom * size.rows), density.of_site(s), size.rows, size.channels);
     return density;
   }
 

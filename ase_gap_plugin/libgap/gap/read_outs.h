@@ -38,7 +38,7 @@ class PolynomialReadOut : public Layer {
 
   Features pull_back(const Pass &pass, Features by_y, Work &work) const override {
     const Features by_x = work.blank(pass.x.size, by_y.sites);
-    multiply({pass.as<Real>(), padded(points.rows)}, points, by_x.from_row(0), by_y.sites);
+    multiply(View{pass.as<Real>(), padded(points.rows)}, points, by_x.from_row(0), by_y.sites);
     for (Index s = 0; s < by_y.sites; s++)
       for (Index d = 0; d < points.columns; d += WIDTH)
         store(by_x.at(0, s) + d, by_y.at(0, s)[ENERGY] * load(by_x.at(0, s) + d));
