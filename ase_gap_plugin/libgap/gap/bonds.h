@@ -44,11 +44,13 @@ class BondLayer {
                       work.matrix(harmonics.size(), count)};
     for (Index row = 0; count && row < 4; row++)
       store(links.directions[row] + padded(count) - WIDTH, Lanes{});
+    Curves::Place *places = work.take<Curves::Place>(count);
     for (Index n = 0; n < count; n++) {
       const double per_length = links.directions[3][n] = 1 / bonds[n]->length;
       for (Index axis = 0; axis < 3; axis++) links.directions[axis][n] = bonds[n]->vector[axis] * per_length;
-      links.weights[n] = weighting.at(bonds[n]->length);
+      places[n] = weighting.locate(bonds[n]->length);
     }
+    for (Index n = 0; n < count; n++) links.weights[n] = weighting.at(places[n]);
     for (Index n = 0; n < count; n += WIDTH) harmonics.fill(links.units(n), links.harmonics.from(0, n));
     return links;
   }

@@ -41,8 +41,22 @@ class Curves {
   Index size() const { return count; }
   double end() const { return knots.back(); }
 
-  Point at(double x, Index function = 0) const {
-    const Place place = locate(x);
+  struct Place {
+    const Real *powers;
+    Real t, rate;
+  };
+
+  Place locate(double x) const {
+    if (!(x >= knots[0] && x <= end())) fail_beyond();
+    Index piece = first_pieces[Index((x - knots[0]) * per_bucket)];
+    while (x > knots[piece + 1]) piece++;
+    const double rate = rates[piece];
+    return {&polynomials[piece * N_POWERS * stride], Real((x - knots[piece]) * rate - 1), Real(rate)};
+  }
+
+  Point at(double x, Index function = 0) const { return at(locate(x), function); }
+
+  Point at(const Place &place, Index function = 0) const {
     const Real *powers = place.powers + function;
     Real value = powers[0], slope = 0;
 #pragma GCC unroll 8
@@ -54,8 +68,8 @@ class Curves {
   }
 
   // Write all the functions times a `weight`, and the slopes of those products, in whole Eights.
-  void all_at(double x, Point weight, Real *values, Real *slopes) const {
-    const auto [powers, t, rate] = locate(x);
+  void all_at(const Place &place, Point weight, Real *values, Real *slopes) const {
+    const auto [powers, t, rate] = place;
     const Index step = stride;
     for (Index first = 0; first < count; first += Eight::SIZE) {
       Eight value = Eight::at(powers + first), slope = value;
@@ -77,19 +91,6 @@ class Curves {
   // Even buckets say where the search for a piece begins.
   std::vector<int> first_pieces;
   double per_bucket;
-
-  struct Place {
-    const Real *powers;
-    Real t, rate;
-  };
-
-  Place locate(double x) const {
-    if (!(x >= knots[0] && x <= end())) fail_beyond();
-    Index piece = first_pieces[Index((x - knots[0]) * per_bucket)];
-    while (x > knots[piece + 1]) piece++;
-    const double rate = rates[piece];
-    return {&polynomials[piece * N_POWERS * stride], Real((x - knots[piece]) * rate - 1), Real(rate)};
-  }
 
   [[noreturn]] static void fail_beyond() {
     fail(GAP_BAD_STRUCTURE, "a distance or a density lies outside the model's tables. Look for "

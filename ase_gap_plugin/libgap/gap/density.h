@@ -114,10 +114,10 @@ class Density : public Descriptor {
   View radial_functions(const Links &links, Work &work) const {
     const Index half = (n_functions + Eight::SIZE - 1) / Eight::SIZE * Eight::SIZE;
     const View rows = work.matrix(padded(links.count), 2 * half);
-    for (Index n = 0; n < links.count; n++) {
-      const Bond &bond = *links.bonds[n];
-      sets[set_of[bond.element]].all_at(bond.length, links.weights[n], rows[n], rows[n] + half);
-    }
+    const auto set = [&](Index n) -> const Curves & { return sets[set_of[links.bonds[n]->element]]; };
+    Curves::Place *places = work.take<Curves::Place>(links.count);  // all first, so that the searches overlap
+    for (Index n = 0; n < links.count; n++) places[n] = set(n).locate(links.bonds[n]->length);
+    for (Index n = 0; n < links.count; n++) set(n).all_at(places[n], links.weights[n], rows[n], rows[n] + half);
     std::fill(rows[links.count], rows[padded(links.count)], 0);
     return rows;
   }

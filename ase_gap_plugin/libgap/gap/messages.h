@@ -155,7 +155,7 @@ class Messages {
   }
 
   // Add a_l T to `received`, and write b_l s for each l to `factors`.
-  void receive(const Message one, View received, Real *factors) const {
+  void receive(const Message &one, View received, Real *factors) const {
     for (Index c = 0; c < n; c += Eight::SIZE) {
       const Eight s = along_bond(one, c);
       for (Index l = 0; l < n_l; l++) (s * one.radial(one.values, l * n + c)).store_at(factors + l * n + c);
@@ -168,7 +168,7 @@ class Messages {
 
   // Add the gradient in [T, E], add that in each harmonic to lanes of `turning`, and return that in r.
   // `seen` comes as the sum over m of Y_lm dE/dA[lm] for each l, and is overwritten by b_l s.
-  Real return_to_sender(const Message one, View slope, Real *seen, Real lever, View by_sent, View turning) const {
+  Real return_to_sender(const Message &one, View slope, Real *seen, Real lever, View by_sent, View turning) const {
     Lanes by_length{};
     for (Index c = 0; c < n; c += Eight::SIZE) {
       const Eight s = along_bond(one, c);
