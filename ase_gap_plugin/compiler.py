@@ -70,7 +70,14 @@ def compile_plugin(target: Target, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         Path(scratch, "built_for.h").write_text(built_for(target.release))
-        flags = ["-std=c++17", "-O2", "-shared", "-fPIC", "-fvisibility-inlines-hidden", *target.flags]
+        flags = [
+            "-std=c++17",
+            "-O2",
+            "-shared",
+            "-fPIC",
+            "-fvisibility-inlines-hidden",
+            *target.flags,
+        ]
         flags += [f"-I{sources}" for sources in (scratch, LIBGAP)]
         flags += [f"-isystem{headers}" for headers in target.headers]
         flags += _LINKING

@@ -115,13 +115,11 @@ def _read(path: str, init_args: str) -> Potential:
 
 def _check_known(potential: Potential, atom_type: int, number: int) -> None:
     for part in () if number == NULL else potential.walk():
-        try:
-            part.check_elements(np.array([number]))
-        except GAPError:
+        if not part.knows(symbol(number)):
             raise GAPError(
                 f"atom type {atom_type} is {symbol(number)}, which {part.summary()} does not know. "
                 "Correct the elements, or make that type NULL under a hybrid style."
-            ) from None
+            )
 
 
 def _import(name: str) -> None:

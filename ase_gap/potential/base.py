@@ -10,7 +10,8 @@ import numpy as np
 from ase import Atoms
 
 from ase_gap._support.arrays import Floats, Ints
-from ase_gap._support.elements import N_ELEMENTS
+from ase_gap._support.elements import N_ELEMENTS, numbers_of
+from ase_gap._support.errors import GAPError
 from ase_gap._support.spec import Spec, drop_bypassing_shortcuts
 from ase_gap._support.threads import map_sharing_threads, serial_blas
 from ase_gap.geometry.neighbours import Structure
@@ -79,6 +80,14 @@ class Potential(Spec, ABC, stored_as=""):
 
     def check_elements(self, numbers: Ints) -> None:
         """Raise if it has no parameters for some of these atoms."""
+
+    def knows(self, element: str) -> bool:
+        """Whether it has parameters for an element. The potentials below it are not asked."""
+        try:
+            self.check_elements(numbers_of([element]))
+        except GAPError:
+            return False
+        return True
 
     def require_energy(self) -> None:
         """Raise if any GAP within it gives a per-atom property, and so is no potential."""

@@ -24,9 +24,9 @@ needs_plugin = [needs_lammps, pytest.mark.skipif(not shutil.which("c++"), reason
 _THERMO = "pe", "lx", "ly", "lz", "xy", "xz", "yz", *(f"c_virial[{n}]" for n in (1, 2, 3, 6, 5, 4))
 
 
-def launch(directory, script, *arguments, ranks=1, program=(LMP,), **environment):
+def launch(directory, script, *arguments, ranks=1, program=(LMP,), mpiexec=MPIEXEC, **environment):
     (directory / "in.test").write_text(script + "\n")
-    command = [*([MPIEXEC, "-n", ranks] if ranks > 1 else []), *program, "-in", "in.test"]
+    command = [*([mpiexec, "-n", ranks] if ranks > 1 else []), *program, "-in", "in.test"]
     return subprocess.run(
         [*map(str, command), *arguments],
         cwd=directory,
@@ -91,9 +91,11 @@ def atoms_of(state, elements, pbc=True):
     return Atoms(symbols, state["positions"], cell=state["cell"], pbc=pbc)
 
 
-def assert_is_the_calculators(directory, name, model, elements, pbc=True, **options):
+def assert_is_the_calculators(
+    directory, name, model, elements, pbc=True, tolerance=1e-8, **options
+):
     state, results = recorded(directory, name)
     atoms, calculator = atoms_of(state, elements, pbc), GAPCalculator(model, **options)
     for key, values in results.items():
         scale = atoms.get_volume() if key.startswith("stress") else 1  # so virials, in eV
-        assert_close(scale * values, scale * calculator.get_property(key, atoms), 1e-8)
+        assert_close(scale * values, scale * calculator.get_property(key, atoms), tolerance)

@@ -97,14 +97,18 @@ def with_vectors(vectors):
     return replace(NEAR, vectors=vectors, distances=np.linalg.norm(vectors, axis=1))
 
 
-def test_every_layer_of_the_package_is_in_a_chain():
+def layer_classes():
     names = (found.name for found in pkgutil.walk_packages(ase_gap.__path__, "ase_gap."))
     modules = [importlib.import_module(name) for name in names if not name.endswith("__main__")]
     classes = {kind for one in modules for kind in vars(one).values() if isinstance(kind, type)}
     written = {kind for kind in classes if issubclass(kind, tuple) and hasattr(kind, "pull_back")}
+    return written - {Chain}
+
+
+def test_every_layer_of_the_package_is_in_a_chain():
     tested = [layer for layers in CHAINS.values() for layer in layers({})]
     tested += [getattr(layer({}), "last", layer({})) for layer in LAYERS.values()]
-    assert written - {Chain} == set(map(type, tested))
+    assert layer_classes() == set(map(type, tested))
 
 
 _forward = numba.njit(lambda layer, sites, x: forward(layer, sites, x))

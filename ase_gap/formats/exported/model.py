@@ -1,6 +1,7 @@
 """A whole model as an exported file, or the reason why libgap cannot run it."""
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any
 
 from ase_gap._support.arrays import Ints
@@ -52,8 +53,9 @@ def elements_to_export(model: GAPModel, chosen: Sequence[str] | None) -> list[st
     elements = list(dict.fromkeys(map(symbol, chosen or model.elements)))
     if len(elements) > _MOST_ELEMENTS:  # as one from QUIP's XML may have
         raise GAPError("this model allows any element. Name those that you need, with --elements.")
-    for part in model.walk():
-        part.check_elements(numbers_of(elements))
+    for element, part in product(elements, model.walk()):
+        if not part.knows(element):
+            raise GAPError(f"{part.summary()} lacks {element}. Choose others with --elements.")
     return elements
 
 

@@ -30,10 +30,9 @@ class Curves {
       rates.push_back(2 / (knots[piece + 1] - knots[piece]));
     }
     const Index n_buckets = BUCKETS_PER_PIECE * n_pieces;
-    per_bucket = n_buckets / (end() - knots[0]);
+    per_bucket = n_buckets / (end() - knots[0]) * (1 - 1e-12);  // so that even knots begin buckets
     for (Index bucket = 0, piece = 0; bucket <= n_buckets; bucket++) {
-      while (piece + 1 < n_pieces && (knots[piece + 1] - knots[0]) * per_bucket <= bucket + 1e-9)
-        piece++;
+      while (piece + 1 < n_pieces && bucket_of(knots[piece + 1]) < bucket) piece++;
       first_pieces.push_back(piece);
     }
   }
@@ -48,8 +47,9 @@ class Curves {
 
   Place locate(double x) const {
     if (!(x >= knots[0] && x <= end())) fail_beyond();
-    Index piece = first_pieces[Index((x - knots[0]) * per_bucket)];
-    while (x > knots[piece + 1]) piece++;
+    const int *range = &first_pieces[bucket_of(x)];
+    Index piece = range[0];
+    if (x > knots[piece + 1]) piece = std::lower_bound(&knots[piece + 2], &knots[range[1] + 1], x) - &knots[1];
     const double rate = rates[piece];
     return {&polynomials[piece * N_POWERS * stride], Real((x - knots[piece]) * rate - 1), Real(rate)};
   }
@@ -91,6 +91,8 @@ class Curves {
   // Even buckets say where the search for a piece begins.
   std::vector<int> first_pieces;
   double per_bucket;
+
+  Index bucket_of(double x) const { return (x - knots[0]) * per_bucket; }
 
   [[noreturn]] static void fail_beyond() {
     fail(GAP_BAD_STRUCTURE, "a distance or a density lies outside the model's tables. Look for "

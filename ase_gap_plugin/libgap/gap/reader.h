@@ -33,10 +33,10 @@ class Reader {
     check_opening(file);
     require(rest.size() > OPENING.size() + 4, "it is cut short");
     const std::string_view body = rest.substr(0, rest.size() - 4);
-    require(crc32(body) == little_endian(&file[body.size()], 4), "its checksum is wrong");
     rest = body.substr(OPENING.size());
     if (until('\n') != "1")
       fail(GAP_BAD_FILE, "its format is newer than this libgap. Build that of the later release.");
+    require(crc32(body) == little_endian(&file[body.size()], 4), "its checksum is wrong");
   }
 
   void require(bool holds, const char *fault = "its values do not fit the rest") const {
@@ -94,6 +94,17 @@ class Reader {
     return {bytes, array.values.size()};
   }
 
+  // The checksum of zlib and of gzip.
+  static uint32_t crc32(std::string_view bytes) {
+    uint32_t table[256], crc = ~0u;
+    for (uint32_t n = 0; n < 256; n++) {
+      table[n] = n;
+      for (int bit = 0; bit < 8; bit++) table[n] = table[n] >> 1 ^ (table[n] & 1) * 0xedb88320u;
+    }
+    for (const char byte : bytes) crc = table[uint8_t(crc ^ byte)] ^ crc >> 8;
+    return ~crc;
+  }
+
  private:
   static constexpr std::string_view OPENING = "ase_gap exported model, format ";
   static constexpr double HUGE_VALUE = 1e30;  // which single precision can still hold
@@ -134,17 +145,6 @@ class Reader {
     uint64_t value = 0;
     for (int n = 0; n < count; n++) value |= uint64_t(uint8_t(bytes[n])) << 8 * n;
     return value;
-  }
-
-  // The checksum of zlib and of gzip.
-  static uint32_t crc32(std::string_view bytes) {
-    uint32_t table[256], crc = ~0u;
-    for (uint32_t n = 0; n < 256; n++) {
-      table[n] = n;
-      for (int bit = 0; bit < 8; bit++) table[n] = table[n] >> 1 ^ (table[n] & 1) * 0xedb88320u;
-    }
-    for (const char byte : bytes) crc = table[uint8_t(crc ^ byte)] ^ crc >> 8;
-    return ~crc;
   }
 };
 
