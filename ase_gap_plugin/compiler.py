@@ -44,6 +44,10 @@ class Target(NamedTuple):
     headers: Sequence[Path]
     flags: Sequence[str] = ("-DLAMMPS_SMALLBIG",)
 
+    @property
+    def has_mpi_header(self) -> bool:
+        return any((folder / "mpi.h").exists() for folder in self.headers)
+
     def with_flags(self, *more: str) -> "Target":
         return self._replace(flags=[*self.flags, *more])
 
@@ -79,7 +83,9 @@ def compile_plugin(target: Target, folder: Path) -> None:
             *target.flags,
         ]
         flags += [f"-I{sources}" for sources in (scratch, LIBGAP)]
-        flags += [f"-isystem{headers}" for headers in target.headers]
+        # MPI's compiler puts its folders ahead of system ones, and conda's holds another atom.h.
+        option = "-isystem" if target.has_mpi_header else "-iquote"
+        flags += [f"{option}{headers}" for headers in target.headers]
         flags += _LINKING
         flags += shlex.split(os.environ.get("CXXFLAGS", ""))
         output = Path(scratch, FILE_NAME)
@@ -97,7 +103,7 @@ def compile_plugin(target: Target, folder: Path) -> None:
 
 
 def _compiler(target: Target) -> list[str]:
-    if any((folder / "mpi.h").exists() for folder in target.headers):
+    if target.has_mpi_header:
         variable, usual, remedy = "CXX", ["c++", "g++", "clang++"], _GET_COMPILER
     else:
         variable, usual, remedy = "MPICXX", ["mpicxx", "mpic++"], _GET_MPI_COMPILER

@@ -107,7 +107,7 @@ bool has_element(const gap_model *model, int element) {
 
 const char *gap_message(void) { return last_message; }
 
-int gap_is_single_precision(void) { return sizeof(Real) < sizeof(double); }
+int gap_is_single_precision(void) { return IS_SINGLE; }
 
 int gap_load(const char *path, gap_model **model) {
   if (model) *model = nullptr;

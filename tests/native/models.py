@@ -21,8 +21,7 @@ from tests.baselines.test_hierarchies import COMPILED
 from tests.descriptors.test_contracts import DESCRIPTORS, MODERN
 from tests.formats.test_quip_files import CUBIC, GAUSSIAN, GLUE, over, pair_model
 from tests.model.test_bounding_fence import ATOMS, fenced
-from tests.model.test_grade import graded
-from tests.support import carbide, deep_descriptor, random_model
+from tests.support import deep_descriptor, random_model
 
 RAMPS = {"slope": 0.5, "far_width": 0.1, "far_slope": 2.0, "knee": 0.3}
 
@@ -92,9 +91,7 @@ _MAKERS = {
     "deep, three rounds": of_kernels(deep_descriptor((1, 3, 2), by_pair=False), CUBIC),
     "deep, one round": of_kernels(deep_descriptor((2,), channels=24, products=32), CUBIC),
     "soap with floors": lambda: with_floors(random_model(DESCRIPTORS["soap"], CUBIC)),
-    "soap, graded": lambda: graded(
-        random_model(DESCRIPTORS["soap, scaled"], CUBIC), [ATOMS, carbide()]
-    ),
+    "soap, graded": lambda: with_floors(random_model(DESCRIPTORS["soap, scaled"], CUBIC)).unfenced,
     "soap, fractional": of_kernels(DESCRIPTORS["soap, two lanes"], Polynomial(zeta=2.5)),
     "soap, raw": of_kernels(DESCRIPTORS["soap, raw"], CUBIC),
     "soap, compressed": of_kernels(MODERN["soap, gto, sparse"], CUBIC),

@@ -16,6 +16,7 @@ from ase_gap.baselines import Coulomb
 from ase_gap.potential import predict
 from tests.formats.test_quip_files import over, pair_model
 from tests.model.test_bounding_fence import ATOMS
+from tests.model.test_grade import graded
 from tests.native import library as gap
 from tests.native.library import Native, Refused, assert_is_the_calculators
 from tests.native.models import NAMES, model
@@ -24,6 +25,7 @@ from tests.support import (
     assert_close,
     awkward_cells,
     carbide,
+    crystal_model,
     leans_on_the_fence,
     molecular_box,
     shaken,
@@ -221,6 +223,15 @@ def test_single_precision_is_close(name):
     assert single.library.gap_is_single_precision() and not gap.library().gap_is_single_precision()
     for key in ("energies", "forces", "centroid_virials"):
         assert 0 < np.abs(found[key] - exact[key]).max() < 1e-3 * np.abs(exact[key]).max()
+
+
+def test_single_precision_keeps_the_grade_and_refuses_what_it_would_get_wrong():
+    flags, deep = ("-DGAP_SINGLE_PRECISION", "-O0"), model("deep")
+    tight = graded(deep.without_fence(), [shaken(ATOMS, seed, 0.01, 0) for seed in range(3)])
+    exact = Native(tight).compute(ATOMS)["grades"]
+    assert_close(Native(tight, *flags).compute(ATOMS)["grades"], exact, 1e-3 * exact.max())
+    with pytest.raises(Refused, match="too much for single precision"):
+        Native(crystal_model(), *flags)
 
 
 def changed(**changes):

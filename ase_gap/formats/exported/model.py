@@ -4,6 +4,8 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any
 
+import numpy as np
+
 from ase_gap._support.arrays import Ints
 from ase_gap._support.elements import numbers_of, symbol
 from ase_gap._support.errors import GAPError
@@ -13,7 +15,7 @@ from ase_gap.baselines.coulomb import FixedCharges
 from ase_gap.baselines.embedding import EmbeddingPotential
 from ase_gap.baselines.learnt_charges import LearntCharges
 from ase_gap.baselines.pair_potential import PairPotential
-from ase_gap.descriptors import Distance2b
+from ase_gap.descriptors import SOAP, Distance2b
 from ase_gap.formats.exported.arrays import counted, integers, reals, sealed, text
 from ase_gap.formats.exported.radial import embedding_term, pair_term
 from ase_gap.formats.exported.terms import PYTHON_STYLE, group_as_term, refusal
@@ -45,6 +47,7 @@ def exported(model: GAPModel, elements: Sequence[str] | None = None) -> bytes:
         arrays.append(reals("charges", [fixed.charges[element] for element in elements]))
         arrays.append(reals("charge_width", fixed.width))
     arrays.append(integers("has_grades", model.has_grades))
+    arrays.append(reals("cancelling_energy", _cancelling_energy(model)))
     return sealed(b"".join([*arrays, counted("terms", list(_terms(model, numbers)))]))
 
 
@@ -57,6 +60,20 @@ def elements_to_export(model: GAPModel, chosen: Sequence[str] | None) -> list[st
         if not part.knows(element):
             raise GAPError(f"{part.summary()} lacks {element}. Choose others with --elements.")
     return elements
+
+
+def _cancelling_energy(model: GAPModel) -> float:
+    """Return how large, in eV, the parts are that cancel in the read-out of a typical atom.
+
+    Sparse points from the data make that about 1e6, which is too much for single precision.
+    """
+    means, sums = {one.descriptor: one.ellipsoid.mean for one in model.all_boundaries}, [0.0]
+    for term in (term for level in model.levels() for term in level.terms):
+        if term.polynomial and isinstance(term.descriptor, SOAP):
+            (scale, offset, zeta), points, heights = term.polynomial
+            bases = points @ means.get(term.descriptor, points[0]) + offset
+            sums.append(scale * np.abs(heights) @ np.abs(bases) ** zeta)
+    return max(sums)
 
 
 def _check_baseline(part: Any) -> None:

@@ -8,6 +8,9 @@
 namespace libgap {
 
 // The novelty s of a vector is given by s² = |y|² - |Aᵀy|², where y = x - mean.
+//
+// In single precision that difference would keep no digits, so there s is found as the length of
+// y - B Aᵀy. B has the axes a of A, which are orthogonal, each divided by 1 + √(1 - |a|²).
 class Ellipsoid {
  public:
   struct Measures {
@@ -15,10 +18,18 @@ class Ellipsoid {
     double *novelties;
   };
 
-  Ellipsoid(Reader &in, Size input)
-      : mean(in.matrix("mean", 1, input.channels)),
-        axes(in.matrix("axes", input.channels, ANY)),
-        transposed(axes.transposed()) {}
+  Ellipsoid(Reader &in, Size input) : mean(in.matrix("mean", 1, input.channels)) {
+    const Array<double> given = in.doubles("axes", {input.channels, ANY}, -2, 2);
+    axes = Matrix(given);
+    transposed = axes.transposed();
+    if (!IS_SINGLE) return;
+    whitening = transposed;
+    for (Index k = 0; k < axes.columns; k++) {
+      double square = 0;
+      for (Index d = 0; d < axes.rows; d++) square += std::pow(given[d * axes.columns + k], 2);
+      for (Index d = 0; d < axes.rows; d++) whitening[k][d] /= 1 + std::sqrt(std::max(1 - square, 0.0));
+    }
+  }
 
   Measures measure(Features x, Work &work) const {
     const Measures found{work.matrix(x.sites, axes.rows), work.matrix(x.sites, axes.columns),
@@ -27,9 +38,14 @@ class Ellipsoid {
       for (Index d = 0; d < axes.rows; d += WIDTH)
         store(found.offsets[s] + d, load(x.at(0, s) + d) - load(mean[0] + d));
     multiply(found.offsets, axes, found.along, x.sites);
+    const View white = work.matrix(x.sites, axes.rows);
+    if (IS_SINGLE) multiply(found.along, whitening, white, x.sites);
     for (Index s = 0; s < x.sites; s++) {
       const Real *y = found.offsets[s], *along = found.along[s];
-      found.novelties[s] = std::sqrt(std::max<Real>(dot(y, y, axes.rows) - dot(along, along, axes.columns), 0));
+      for (Index d = 0; IS_SINGLE && d < axes.rows; d += WIDTH) add_to(white[s] + d, -load(y + d));
+      const Real square = IS_SINGLE ? dot(white[s], white[s], axes.rows)
+                                    : dot(y, y, axes.rows) - dot(along, along, axes.columns);
+      found.novelties[s] = std::sqrt(std::max<Real>(square, 0));
     }
     return found;
   }
@@ -43,7 +59,7 @@ class Ellipsoid {
   }
 
  private:
-  Matrix mean, axes, transposed;
+  Matrix mean, axes, transposed, whitening;
 };
 
 // It adds F to a read-out's energy e. It mirrors FencedReadOut, and also the fences of terms with

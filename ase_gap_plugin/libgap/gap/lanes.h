@@ -12,6 +12,7 @@ using Real = float;
 #else
 using Real = double;
 #endif
+constexpr bool IS_SINGLE = sizeof(Real) < sizeof(double);
 
 typedef Real Lanes __attribute__((vector_size(32)));
 typedef Real LanesAnywhere __attribute__((vector_size(32), aligned(sizeof(Real))));
@@ -121,6 +122,18 @@ inline void transpose(View from, View to, Index rows, Index columns) {
   }
 }
 
+using Shape = std::vector<Index>;
+
+// An array as the file has it.
+template <typename T>
+struct Array {
+  Shape shape;
+  std::vector<T> values;
+
+  const T &operator[](Index n) const { return values[n]; }
+  Index size() const { return values.size(); }
+};
+
 // A matrix of parameters, whose rows are padded with zeros.
 struct Matrix {
   Index rows = 0, columns = 0;
@@ -128,6 +141,9 @@ struct Matrix {
 
   Matrix() = default;
   Matrix(Index height, Index width) : rows(height), columns(width), values(rows * padded(columns)) {}
+  explicit Matrix(const Array<double> &given) : Matrix(given.shape[0], given.shape[1]) {
+    for (Index i = 0; i < rows; i++) std::copy_n(&given[i * columns], columns, (*this)[i]);
+  }
 
   View view() const { return {const_cast<Real *>(values.data()), padded(columns)}; }
   Real *operator[](Index row) const { return view()[row]; }

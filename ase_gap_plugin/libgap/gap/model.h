@@ -64,6 +64,9 @@ class Model {
       charge_width = in.number("charge_width", 0);
     }
     has_grades = in.integer("has_grades", 0, 1);
+    if (in.number("cancelling_energy") > MOST_CANCELLING_IN_A_FLOAT && IS_SINGLE)
+      fail(GAP_BAD_FILE, "its sparse points cancel too much for single precision. Use a build in double "
+                         "precision, or make a compact model with `ase-gap compact`.");
     for (Index left = in.integer("terms", 0, 100000); left > 0; left--) read_term(in, n_elements);
     in.require(in.is_done(), "more follows the last term");
     in.require(cutoff <= LONGEST_CUTOFF, "the cutoff is too long");
@@ -89,6 +92,7 @@ class Model {
  private:
   static constexpr int N_ELEMENTS = 119, UNKNOWN = -2;
   static constexpr double LONGEST_CUTOFF = 1000;  // Å
+  static constexpr double MOST_CANCELLING_IN_A_FLOAT = 1e4;  // eV, whose round-off is 1 meV
   struct LocalTerm {
     std::unique_ptr<Descriptor> descriptor;
     std::vector<Chain> chains;

@@ -9,18 +9,8 @@
 
 namespace libgap {
 
-using Shape = std::vector<Index>;
 // In an expected shape, an axis of any length.
 constexpr Index ANY = -1;
-
-template <typename T>
-struct Array {
-  Shape shape;
-  std::vector<T> values;
-
-  const T &operator[](Index n) const { return values[n]; }
-  Index size() const { return values.size(); }
-};
 
 class Reader {
  public:
@@ -80,13 +70,7 @@ class Reader {
     return integers(name, {}, lowest, highest)[0];
   }
 
-  Matrix matrix(const char *name, Index rows, Index columns) {
-    const Array<double> array = doubles(name, {rows, columns});
-    Matrix found(array.shape[0], array.shape[1]);
-    for (Index i = 0; i < found.rows; i++)
-      std::copy_n(&array[i * found.columns], found.columns, found[i]);
-    return found;
-  }
+  Matrix matrix(const char *name, Index rows, Index columns) { return Matrix(doubles(name, {rows, columns})); }
 
   std::string text(const char *name) {
     Array<char> array;
