@@ -188,6 +188,25 @@ class MACE(Contender):
             self.calculator = MACECalculator(f"{folder}/model.model", default_dtype="float32")
 
 
+class NEP(Contender):
+    """A neuroevolution potential for silicon, trained by torchnep and run by calorine."""
+
+    @staticmethod
+    def fit(folder, epochs, training):
+        from torchnep import train_nep
+
+        settings = "type 1 Si", "cutoff 5 5", "n_max 6 6", "l_max 4 2 0", "neuron 30", "batch 4"
+        Path(folder, "nep.in").write_text("\n".join([*settings, f"epoch {epochs}\n"]))
+        with contextlib.redirect_stdout(sys.stderr):
+            train_nep(f"{folder}/nep.in", training, output_dir=folder, valid_ratio=0.05, run_seed=0)
+        Path(folder, "nep_best.txt").rename(f"{folder}/model.txt")
+
+    def __init__(self, folder):
+        from calorine.calculators import CPUNEP
+
+        self.calculator = CPUNEP(f"{folder}/model.txt")
+
+
 class POD(Contender):
     """LAMMPS's proper orthogonal descriptors, for silicon. A step is one of its own MD."""
 
@@ -237,13 +256,19 @@ def _lammps():
     return load_lammps_and_mpi()[0]
 
 
-def _for_fitpod(frame):
-    """Return a frame with a lower-triangular cell, at least a cutoff thick."""
+def upright(frame):
+    """Return a frame's atoms in a short, lower-triangular cell, and the rotation to that."""
     reduced = frame.cell.minkowski_reduce()[0]
     cell, rotation = ase.cell.Cell(reduced.handedness * reduced.array).standard_form()
     atoms = ase.Atoms(frame.numbers, frame.positions @ rotation.T, cell=np.tril(cell), pbc=True)
-    atoms.arrays["forces"] = frame.get_forces() @ rotation.T
     atoms.wrap(eps=0)
+    return atoms, rotation
+
+
+def _for_fitpod(frame):
+    """Return an upright frame that is at least a cutoff thick."""
+    atoms, rotation = upright(frame)
+    atoms.arrays["forces"] = frame.get_forces() @ rotation.T
     atoms = atoms.repeat(np.ceil(5.0 * atoms.cell.reciprocal().lengths()).astype(int))
     energy = frame.get_potential_energy() * len(atoms) / len(frame)
     atoms.info = {"energy": energy, "stress": np.zeros((3, 3))}
@@ -264,7 +289,8 @@ def serve(contender, cell):
 
 if __name__ == "__main__":
     program, action, given, *more = json.loads(sys.argv[1])
-    kind = {"ACE": ACE, "POD": POD, "ase_gap": Ours, "whole ACE": WholeACE, "MACE": MACE}[program]
+    kinds = {"ACE": ACE, "POD": POD, "NEP": NEP, "MACE": MACE}
+    kind = (kinds | {"ase_gap": Ours, "whole ACE": WholeACE})[program]
     if action == "fit":
         kind.fit(*given)
     elif action == "errors":

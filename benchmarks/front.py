@@ -33,7 +33,7 @@ _SERIAL["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
 
 
 class Bench:
-    """Where the models are kept, and which Python has ACE and MACE."""
+    """Where the models are kept, and which Python has ACE, MACE and NEP."""
 
     def __init__(self, folder, ace_python, plot):
         self.folder, self.ace_python, self.plot = (
@@ -44,7 +44,7 @@ class Bench:
         self.folder.mkdir(exist_ok=True)
 
     def command(self, program, *words):
-        python = self.ace_python if program.endswith("ACE") else sys.executable
+        python = self.ace_python if program.endswith(("ACE", "NEP")) else sys.executable
         words = json.dumps([program, *words], default=str)
         return [python, Path(__file__).with_name("contenders.py"), words]
 
@@ -71,8 +71,8 @@ class Bench:
             record.write_text(json.dumps(cost))
         return path, json.loads(record.read_text())
 
-    def costs(self, entries):
-        """Time each (program, arguments, atoms) in turns. Return µs per atom, (ROUNDS, entries)."""
+    def costs(self, entries, rounds=ROUNDS):
+        """Time each (program, arguments, atoms) in turns. Return µs per atom, (rounds, entries)."""
         with ExitStack() as stack:
             scratch, workers = stack.enter_context(tempfile.TemporaryDirectory()), []
             for index, (program, given, atoms) in enumerate(entries):
@@ -86,7 +86,7 @@ class Bench:
                 )
                 workers.append(stack.enter_context(worker))
                 _turn(worker)
-            return np.array([[_turn(worker) for worker in workers] for _ in range(ROUNDS)])
+            return np.array([[_turn(worker) for worker in workers] for _ in range(rounds)])
 
 
 def _pin_to_one_core():

@@ -14,6 +14,7 @@ from ase.build import bulk
 from ase_gap import GAPModel
 from ase_gap.baselines import StillingerWeber
 from ase_gap.baselines.adapters import as_potential
+from ase_gap.formats.exported.model import exported
 from tests.lammps.real_lmp import (
     header,
     needs_plugin,
@@ -141,8 +142,11 @@ def test_neb_on_two_partitions(tmp_path):
     assert np.abs(found["gap"][0][0]["positions"] - found["gap"][1][0]["positions"]).max() > 1
 
 
-def test_the_scripts_of_the_docs(tmp_path):
-    crystal_model().save(tmp_path / "model.h5")
+@pytest.mark.parametrize("is_exported", [True, False])
+def test_the_scripts_of_the_docs(is_exported, tmp_path):
+    crystal_model().save(path := tmp_path / "model.gap")
+    if is_exported:
+        path.write_bytes(exported(crystal_model()))
     page = (ROOT / "docs" / "lammps.md").read_text()
     run(tmp_path, "".join(re.findall(r"^```lammps\n(.*?)^```", page, re.MULTILINE | re.DOTALL)))
     assert "ITEM: TIMESTEP\n60\n" in (tmp_path / "md.dump").read_text()

@@ -72,7 +72,7 @@ def _cancelling_energy(model: GAPModel) -> float:
         if term.polynomial and isinstance(term.descriptor, SOAP):
             (scale, offset, zeta), points, heights = term.polynomial
             bases = points @ means.get(term.descriptor, points[0]) + offset
-            sums.append(scale * np.abs(heights) @ np.abs(bases) ** zeta)
+            sums.append(float(scale * np.abs(heights) @ np.abs(bases) ** zeta))
     return max(sums)
 
 

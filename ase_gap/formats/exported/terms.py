@@ -85,8 +85,9 @@ def _network(group: TermGroup, deep: DeepDescriptor, numbers: Ints) -> bytes:
     network, morse = deep.network, deep.morse_curves
     types = network.types[numbers]
 
-    def of_pair(*pair: int) -> bytes | None:
-        return up_to_zero(partial(morse.halves, *pair), deep.cutoff, morse.kinks(*pair))
+    def of_pair(centre: int, other: int) -> bytes | None:
+        halves = partial(morse.halves, centre, other)
+        return up_to_zero(halves, deep.cutoff, morse.kinks(centre, other))
 
     rounds = [
         layers.messages(one.messages, numbers)
@@ -108,8 +109,9 @@ def _network(group: TermGroup, deep: DeepDescriptor, numbers: Ints) -> bytes:
 def _overbonding(group: TermGroup, counter: Overbonding, numbers: Ints) -> bytes:
     patterns = dict(zip(counter.species, counter.patterns, strict=True))
 
-    def of_pair(*pair: int) -> bytes | None:
-        return up_to_zero(partial(counter.counts_of, *pair), counter.cutoff, counter.kinks(*pair))
+    def of_pair(centre: int, other: int) -> bytes | None:
+        counts = partial(counter.counts_of, centre, other)
+        return up_to_zero(counts, counter.cutoff, counter.kinks(centre, other))
 
     def layers_for(element: str) -> list[bytes]:
         excess = layer("excess", reals("patterns", patterns.get(element, 0)))
@@ -120,8 +122,8 @@ def _overbonding(group: TermGroup, counter: Overbonding, numbers: Ints) -> bytes
 
 
 def _embedded_atoms(group: TermGroup, density: EAMDensity, numbers: Ints) -> bytes:
-    def of_pair(*pair: int) -> bytes | None:
-        return up_to_zero(partial(density.shares, *pair), density.cutoff, [density.rmin])
+    def of_pair(centre: int, other: int) -> bytes | None:
+        return up_to_zero(partial(density.shares, centre, other), density.cutoff, [density.rmin])
 
     return text("term", "radial sums") + radial_sums(of_pair, numbers) + _chains(group, numbers)
 
