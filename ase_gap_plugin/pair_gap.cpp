@@ -7,7 +7,10 @@
 #include <cmath>
 #include <cstring>
 #include <fstream>
+#include <functional>
+#include <map>
 #include <numeric>
+#include <tuple>
 
 #include "atom.h"
 #include "comm.h"
@@ -23,6 +26,7 @@ using namespace LAMMPS_NS;
 
 // Where LAMMPS's xx, yy, zz, xy, xz, yz, yx, zx and zy are in a matrix.
 static constexpr int MATRIX_PLACES[] = {0, 4, 8, 1, 2, 5, 3, 6, 7};
+static constexpr int TAG = 7427;  // of our messages, since LAMMPS's own have 0
 static constexpr double SHORTEST_CUTOFF = 1;  // Å, since LAMMPS cannot sort atoms into bins of no size
 
 PairGAP::PairGAP(LAMMPS *lammps) : Pair(lammps) {
@@ -70,6 +74,8 @@ void PairGAP::coeff(int count, char **given) {
   const std::string found = utils::get_potential_file_path(words[2]);  // also in LAMMPS_POTENTIALS
   if (!found.empty()) words[2] = found;
   model.reset();
+  partners.clear();
+  planned_list = -1;
   has_warned_of_fence = false;
   leaning_atoms.clear();
   load(words);
@@ -94,7 +100,7 @@ void PairGAP::load(const Words &words) {
     fail("every atom type is NULL. Give at least one an element.");
 
   needs = {std::max(gap_cutoff(loaded), SHORTEST_CUTOFF), true, gap_has_grades(loaded) != 0, false, false};
-  comm_forward = comm_reverse = gap_exchange_width(loaded);
+  comm_forward = gap_exchange_width(loaded) ? 2 : 0;  // for the homes of ghosts
   centroidstressflag = CENTROID_AVAIL;
   // A hybrid style has copied its members' flags before the model was known.
   if (charge_width() > 0) ewaldflag = pppmflag = force->pair->ewaldflag = force->pair->pppmflag = 1;
@@ -137,7 +143,6 @@ void PairGAP::init_style() {
   check_counted_once();
   if (charge_width() >= 0) set_charges(), check_kspace();
   force->pair->comm_forward = std::max(force->pair->comm_forward, comm_forward);  // as for the flags
-  force->pair->comm_reverse = std::max(force->pair->comm_reverse, comm_reverse);
   if (needs.reads_list)
     neighbor->add_request(this, NeighConst::REQ_FULL);
   else if (neighbor->exclude_setting())
@@ -259,27 +264,22 @@ gap_domain PairGAP::own_domain() {
   for (int n = 0; n < list->inum; n++) numbers[list->ilist[n]] = number_of(list->ilist[n]);
   for (int i = n_own; i < n_all; i++) numbers[i] = number_of(i);
 
-  // On one rank all ghosts are images. To pass them their atoms' indices spares passing any features.
-  const bool has_originals = comm_forward && comm->nprocs == 1;
-  if (has_originals) {
-    std::vector<double> indices(n_all);
-    std::iota(indices.begin(), indices.end(), 0.0);
-    exchange(this, indices.data(), 1, true);
-    originals.assign(indices.begin(), indices.end());
-  }
-  return {n_own, n_all, numbers.data(), first_row(atom->x), list->numneigh, list->firstneigh,
-          has_originals ? originals.data() : nullptr, exchange, this};
+  if (comm_forward && (neighbor->ago == 0 || neighbor->ncalls != planned_list)) plan_exchange();
+  return {n_own, n_own ? n_all : 0, numbers.data(), first_row(atom->x), list->numneigh, list->firstneigh,
+          comm_forward ? originals.data() : nullptr, partners.empty() ? nullptr : exchange, this};
 }
 
 void PairGAP::add_to_sums(const gap_results &results) {
   if (eflag_global) eng_vdwl += results.energy;
   for (int n = 0; vflag_global && n < 6; n++) virial[n] += results.virial[MATRIX_PLACES[n]];
-  const size_t n_all = atom->nlocal + atom->nghost;
-  for (size_t i = 0; i < n_all; i++) {
-    for (int axis = 0; axis < 3; axis++) atom->f[i][axis] += forces[3 * i + axis];
-    if (eflag_atom) eatom[i] += energies[i];
-    for (int n = 0; vflag_atom && n < 6; n++) vatom[i][n] += virials[9 * i + MATRIX_PLACES[n]];
-    for (int n = 0; cvflag_atom && n < 9; n++) cvatom[i][n] += centroid_virials[9 * i + MATRIX_PLACES[n]];
+  if (!atom->nlocal) return;
+  const size_t n_rows = comm_forward ? atom_of_row.size() : atom->nlocal + atom->nghost;
+  for (size_t row = 0; row < n_rows; row++) {
+    const size_t i = comm_forward ? atom_of_row[row] : row;
+    for (int axis = 0; axis < 3; axis++) atom->f[i][axis] += forces[3 * row + axis];
+    if (eflag_atom) eatom[i] += energies[row];
+    for (int n = 0; vflag_atom && n < 6; n++) vatom[i][n] += virials[9 * row + MATRIX_PLACES[n]];
+    for (int n = 0; cvflag_atom && n < 9; n++) cvatom[i][n] += centroid_virials[9 * row + MATRIX_PLACES[n]];
   }
 }
 
@@ -339,31 +339,83 @@ void *PairGAP::extract_peratom(const char *name, int &columns) {
 
 // ---- Between the ranks ----
 
-int PairGAP::exchange(void *style, double *values, int width, int to_ghosts) {
-  PairGAP *self = static_cast<PairGAP *>(style);
-  self->exchanged = values;
-  self->exchanged_width = width;
-  to_ghosts ? self->comm->forward_comm(self) : self->comm->reverse_comm(self);
+static void wait_for(std::vector<MPI_Request> &requests) {
+  std::vector<MPI_Status> statuses(requests.size());
+  if (!requests.empty()) MPI_Waitall(requests.size(), requests.data(), statuses.data());
+}
+
+// Give a row to each atom of another rank that the lists name, and tell that rank.
+void PairGAP::plan_exchange() {
+  const int n_own = atom->nlocal, n_all = n_own + atom->nghost, n_ranks = comm->nprocs;
+  planned_list = neighbor->ncalls;
+  homes.resize(n_all);
+  for (int i = 0; i < n_own; i++) homes[i] = {comm->me, i};
+  comm->forward_comm(this);
+
+  std::vector<char> is_listed(n_all);
+  for (int n = 0; n < list->inum; n++)
+    for (int i = list->ilist[n], k = 0; k < list->numneigh[i]; k++) is_listed[list->firstneigh[i][k] & NEIGHMASK] = 1;
+  originals.assign(n_all, 0);
+  std::map<Home, std::vector<int>> copies;
+  for (int i = 0; i < n_all; i++)
+    if (homes[i].first == comm->me)
+      originals[i] = homes[i].second;
+    else if (is_listed[i])
+      copies[homes[i]].push_back(i);
+
+  atom_of_row.resize(n_own);
+  std::iota(atom_of_row.begin(), atom_of_row.end(), 0);
+  std::vector<int> wanted, n_wanted(n_ranks), n_asked(n_ranks);
+  for (const auto &[home, ghosts] : copies) {
+    for (const int ghost : ghosts) originals[ghost] = atom_of_row.size();
+    atom_of_row.push_back(ghosts[0]);
+    wanted.push_back(home.second);
+    n_wanted[home.first]++;
+  }
+  MPI_Alltoall(n_wanted.data(), 1, MPI_INT, n_asked.data(), 1, MPI_INT, world);
+  partners.clear();
+  for (int rank = 0, row = n_own; rank < n_ranks; row += n_wanted[rank++])
+    if (n_wanted[rank] || n_asked[rank]) partners.push_back({rank, row, n_wanted[rank], std::vector<int>(n_asked[rank]), {}});
+  std::vector<MPI_Request> requests(2 * partners.size());
+  MPI_Request *request = requests.data();
+  for (Partner &other : partners) {
+    MPI_Irecv(other.atoms.data(), other.atoms.size(), MPI_INT, other.rank, TAG, world, request++);
+    MPI_Isend(wanted.data() + other.first_row - n_own, other.n_rows, MPI_INT, other.rank, TAG, world, request++);
+  }
+  wait_for(requests);
+}
+
+int PairGAP::exchange(void *style, double *values, int columns, int to_ghosts) {
+  PairGAP &self = *static_cast<PairGAP *>(style);
+  const size_t width = columns;
+  std::vector<MPI_Request> requests(2 * self.partners.size());
+  MPI_Request *request = requests.data();
+  for (Partner &other : self.partners) {
+    other.buffer.resize(other.atoms.size() * width);
+    for (size_t n = 0; to_ghosts && n < other.atoms.size(); n++)
+      std::copy_n(values + other.atoms[n] * width, width, &other.buffer[n * width]);
+    std::pair<double *, int> out{other.buffer.data(), other.buffer.size()};
+    std::pair<double *, int> in{values + other.first_row * width, other.n_rows * width};
+    if (!to_ghosts) std::swap(in, out);
+    MPI_Irecv(in.first, in.second, MPI_DOUBLE, other.rank, TAG, self.world, request++);
+    MPI_Isend(out.first, out.second, MPI_DOUBLE, other.rank, TAG, self.world, request++);
+  }
+  wait_for(requests);
+  for (const Partner &other : self.partners)
+    for (size_t n = 0; !to_ghosts && n < other.atoms.size(); n++) {
+      double *row = values + other.atoms[n] * width;
+      std::transform(row, row + width, &other.buffer[n * width], row, std::plus<>());
+    }
   return 0;
 }
 
 int PairGAP::pack_forward_comm(int count, int *atoms, double *buffer, int, int *) {
-  for (int n = 0; n < count; n++) buffer = std::copy_n(exchanged + atoms[n] * exchanged_width, exchanged_width, buffer);
-  return count * exchanged_width;
+  for (int n = 0; n < count; n++) std::tie(buffer[2 * n], buffer[2 * n + 1]) = homes[atoms[n]];
+  return 2 * count;
 }
 
 void PairGAP::unpack_forward_comm(int count, int first, double *buffer) {
-  std::copy_n(buffer, count * exchanged_width, exchanged + first * exchanged_width);
-}
-
-int PairGAP::pack_reverse_comm(int count, int first, double *buffer) {
-  std::copy_n(exchanged + first * exchanged_width, count * exchanged_width, buffer);
-  return count * exchanged_width;
-}
-
-void PairGAP::unpack_reverse_comm(int count, int *atoms, double *buffer) {
-  for (int n = 0; n < count; n++)
-    for (size_t column = 0; column < exchanged_width; column++) exchanged[atoms[n] * exchanged_width + column] += *buffer++;
+  for (int n = 0; n < count; n++) homes[first + n] = Home(buffer[2 * n], buffer[2 * n + 1]);
 }
 
 // Return the text of the first rank that has any.

@@ -11,6 +11,7 @@ PairStyle(gap,PairGAP);
 
 #include <memory>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "gap.h"
@@ -33,8 +34,6 @@ class PairGAP : public Pair {
 
   int pack_forward_comm(int count, int *atoms, double *buffer, int, int *) override;
   void unpack_forward_comm(int count, int first, double *buffer) override;
-  int pack_reverse_comm(int count, int first, double *buffer) override;
-  void unpack_reverse_comm(int count, int *atoms, double *buffer) override;
 
  protected:
   using Words = std::vector<std::string>;
@@ -76,11 +75,22 @@ class PairGAP : public Pair {
   std::string leaning_atoms;         // the first that this rank has seen
   double coulomb_cutoff = 0;
 
-  // Arrays for libgap, which are kept between steps, and the one that is being exchanged.
-  std::vector<int> numbers, originals;
+  // Arrays for libgap, which are kept between steps.
+  std::vector<int> numbers;
   std::vector<double> forces, energies, virials, centroid_virials;
-  double *exchanged = nullptr;
-  size_t exchanged_width = 0;
+
+  // A deep model's features go straight from an atom's rank to those whose lists name it. LAMMPS's
+  // own exchange would also copy them to every periodic image, which takes several times as long.
+  struct Partner {
+    int rank, first_row, n_rows;  // the rows of its atoms here
+    std::vector<int> atoms;       // the own atoms that it needs
+    std::vector<double> buffer;   // their rows
+  };
+  using Home = std::pair<int, int>;  // an atom's rank, and its index there
+  std::vector<Home> homes;
+  std::vector<Partner> partners;
+  std::vector<int> originals, atom_of_row;
+  bigint planned_list = -1;
 
   int element_named(const std::string &name, int type) const;
   void mark_types(char **names);
@@ -94,6 +104,7 @@ class PairGAP : public Pair {
   void check_charges() const;
 
   gap_domain own_domain();
+  void plan_exchange();
   static int exchange(void *style, double *values, int width, int to_ghosts);
   void add_to_sums(const gap_results &results);
   void watch_fence();

@@ -1,21 +1,25 @@
 """pair_style gap under the real lmp, on silicon: exported, through Python, and beside its peers.
 
-Each part runs in one LAMMPS, on one core unless it says otherwise. `paths` and `single` need
-PyPI's. `peers` takes any with --lmp, and leaves out the styles that it lacks.
+Each part runs in one LAMMPS, on one core unless it says otherwise. That is PyPI's, but `peers`
+takes any with --lmp, and leaves out the styles that it lacks.
 """
 
 import argparse
+import copy
 import json
 import os
 import re
 import shutil
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from operator import call
 from pathlib import Path
 
 import ase.io
 import numpy as np
+import stock_pace
 from contenders import upright
 from front import Bench, silicon_cell
 from processes import PROGRAMS, print_table, run
@@ -118,7 +122,7 @@ def spread(ratios, form=".2f"):
 
 def paths(bench, folder, _):
     lammps, models = LAMMPS(folder), our_models(bench)
-    rows = {"agreement": [], "speed": [], "start": [], "ranks": []}
+    rows = {"agreement": [], "speed": [], "start": []}
     for name, (saved, exported) in models.items():
         atoms = silicon_cell(TINY)
         atoms.wrap()
@@ -143,17 +147,27 @@ def paths(bench, folder, _):
         bare, *loaded = in_turns(*(partial(starting, style) for style in styles))
         extras = np.median(np.subtract(loaded, bare), axis=1).ravel()
         rows["start"].append([name, *(f"{extra:.3f}" for extra in extras)])
-
-        cell = silicon_cell(LARGE)
-        one, two = in_turns(*(lammps.timer(gap(exported), cell, ranks) for ranks in (1, 2)))
-        rows["ranks"].append([name, spread(one / two / 2, ".0%")])
     header = ["model", "energy (eV)", "force (eV/Å)", "virial (eV)"]
     print_table("Largest differences from the calculator, 64 atoms", header, rows["agreement"])
     header = ["model", "atoms", "exported (µs/atom)", "through Python", "speed over Python"]
     print_table("A step of MD: medians (quartiles)", header, rows["speed"])
     header = ["model", "exported (s)", "(MB)", "through Python (s)", "(MB)"]
     print_table("Starting and one step, beyond pair_style zero", header, rows["start"])
-    print_table(f"Two ranks, {len(cell)} atoms", ["model", "efficiency"], rows["ranks"])
+
+
+def ranks(bench, folder, _):
+    """Two separate runs at once, of half the atoms each, show what the machine itself allows."""
+    lammps, cell, rows = LAMMPS(folder), silicon_cell(LARGE), []
+    other, half = copy.copy(lammps), silicon_cell(SMALL).repeat((2, 2, 1))
+    other.folder = Path(tempfile.mkdtemp(dir=folder))
+    for name, (_, exported) in our_models(bench).items():
+        timers = [lammps.timer(gap(exported), cell, count) for count in (1, 2)]
+        halves = [one.timer(gap(exported), half) for one in (lammps, other)]
+        with ThreadPoolExecutor(2) as pool:
+            one, two, apart = in_turns(*timers, lambda: max(pool.map(call, halves)))  # noqa: B023
+        rows.append([name, spread(one / two / 2, ".0%"), spread(apart / two / 2, ".0%")])
+    header = ["model", "efficiency", "against two separate runs"]
+    print_table(f"Two ranks, {len(cell)} atoms", header, rows)
 
 
 def single(bench, folder, _):
@@ -183,8 +197,10 @@ def peer_styles(bench, lammps):
     styles, potentials = {}, lammps.own / "share" / "lammps" / "potentials"
     for size in ("medium", "large") if lammps.has("pace") else ():
         fitted, program = bench.peer("ACE", size), bench.ace_python.with_name("aj")
-        run(fitted, program, "export", "--model", "model.npz", "--out", "model.yace")
-        styles[f"pace, {size}"] = f'pair_style pace\npair_coeff * * "{fitted}/model.yace" Si'
+        if not (tabulated := fitted / "model.yace").exists():
+            run(fitted, program, "export", "--model", "model.npz", "--out", tabulated)
+        stock_pace.convert(tabulated, fitted / "stock.yace")
+        styles[f"pace, {size}"] = f'pair_style pace\npair_coeff * * "{fitted}/stock.yace" Si'
     for size in ("small", "large") if lammps.has("pod") else ():
         files = '"{0}/param.pod" "{0}/model_coefficients.pod"'.format(bench.peer("POD", size))
         styles[f"pod, {size}"] = f"pair_style pod\npair_coeff * * {files} Si"
@@ -225,7 +241,7 @@ def peers(bench, folder, arguments):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (paths, single, peers)}
+    parts = {part.__name__: part for part in (paths, ranks, single, peers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--models", default="front", help="where the fitted models are kept")

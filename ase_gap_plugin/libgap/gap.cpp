@@ -172,8 +172,8 @@ int gap_compute_domain(const gap_model *model, const gap_domain *domain, int opt
     require(!domain->n_own || (domain->neighbour_counts && domain->neighbours), "give the neighbour lists.");
     for (int atom = 0; domain->originals && atom < domain->n_all; atom++) {
       const int original = domain->originals[atom];
-      require(atom < domain->n_own ? original == atom : original >= 0 && original < domain->n_own,
-              "the original of a ghost must be an own atom, and that of an own atom itself.");
+      require(atom < domain->n_own ? original == atom : original >= 0 && original < domain->n_all,
+              "the original of a ghost must be below n_all, and that of an own atom itself.");
     }
     model->compute(*domain, options, *results, domain->n_all);
   });

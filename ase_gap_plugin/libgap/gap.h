@@ -82,7 +82,7 @@ int gap_compute(const gap_model *model, int n_atoms, const int *atomic_numbers,
                 const double *positions, const double *cell, const int *periodic, int options,
                 gap_results *results);
 
-/* Pass `values`, which has `width` columns and a row for each atom and ghost, between the ranks.
+/* Pass `values`, which has `width` columns and a row for each distinct atom, between the ranks.
  * With `to_ghosts`, copy each atom's row to its ghosts. Otherwise add the ghosts' rows to their
  * atom's. All ranks are called alike. Return 0 on success. */
 typedef int gap_exchange(void *context, double *values, int width, int to_ghosts);
@@ -98,9 +98,11 @@ typedef struct gap_domain {
   const int *neighbour_counts;
   const int *const *neighbours;
 
-  /* A deep model needs its ghosts' features, by one of two means. If all ghosts are periodic
-   * images, `originals` gives the own atom that each of the n_all copies. The ghosts' results then
-   * go to those atoms. Otherwise `exchange` is called with `context`. */
+  /* A deep model needs its ghosts' features, for which `exchange` is called with `context`.
+   *
+   * `originals` may say which of the n_all are copies of one atom, so that they share one row in
+   * the exchange and in the results. It gives an own atom and its images that atom's index, and
+   * numbers other ranks' atoms from n_own on. If there are none of those, `exchange` may be NULL. */
   const int *originals;
   gap_exchange *exchange;
   void *context;

@@ -107,6 +107,16 @@ def test_every_result_is_the_calculators(results, name):
     assert_is_the_calculators(results, name, model(kind), ELEMENTS, atoms.pbc, **options)
 
 
+def test_features_follow_the_atoms_that_change_ranks(run, tmp_path):
+    script = start(tmp_path, "deep", model("deep"), LARGE) + STYLE.format("deep")
+    script += "atom_modify sort 1 2\nneighbor 1 bin\nvelocity all set 900 700 500 units box\n"
+    script += "fix step all nve\ntimestep 0.0002\nrun 12\n"
+    for ranks in (1, 4):
+        printed = run(tmp_path, script + record(ranks), ranks=ranks)
+        assert 2 < int(re.search(r"Neighbor list builds = (\d+)", printed)[1]) < 12
+    assert_close(*(recorded(tmp_path, ranks)[1]["forces"] for ranks in (1, 4)), 1e-8)
+
+
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize("style", ["gap", "hybrid/overlay gap zero 2"])
 def test_heat_flux_is_the_rate_of_the_energy_moment(run, style, ranks, tmp_path):

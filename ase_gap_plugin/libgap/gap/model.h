@@ -74,8 +74,10 @@ class Model {
 
   // The results have so many rows.
   void compute(const gap_domain &domain, int options, gap_results &results, Index n_rows) const {
-    check_request(domain, options, results);
+    check_request(options, results);
     Structure structure(domain, elements_of(domain), numbers.size());
+    if (exchange_width && structure.n_distinct() > domain.n_own && !domain.exchange)
+      fail(GAP_BAD_ARGUMENT, "a deep model needs the features of ghosts. Give originals or exchange.");
     Tally tally(results, n_rows);
     thread_local Work work;  // since fresh pages at each call would slow a small structure
     const Scratch::Loan loan(work);
@@ -130,7 +132,7 @@ class Model {
   }
 
   // Refuse whatever would give a wrong result without a sign.
-  void check_request(const gap_domain &domain, int options, const gap_results &results) const {
+  void check_request(int options, const gap_results &results) const {
     if (options & ~(GAP_NO_FENCE | GAP_WITHOUT_COULOMB))
       fail(GAP_BAD_ARGUMENT, "an option is unknown. Pass 0, or those of gap_option.");
     if (charge_width >= 0 && !(options & GAP_WITHOUT_COULOMB))
@@ -138,8 +140,6 @@ class Model {
                              "that yourself, and pass GAP_WITHOUT_COULOMB.");
     if (results.grades && !has_grades)
       fail(GAP_BAD_ARGUMENT, "this model gives no extrapolation grade. Fit it again with a fence (--fence).");
-    if (exchange_width && domain.n_all > domain.n_own && !domain.originals && !domain.exchange)
-      fail(GAP_BAD_ARGUMENT, "a deep model needs the features of ghosts. Give originals or exchange.");
   }
 
   std::vector<int> elements_of(const gap_domain &domain) const {

@@ -44,8 +44,11 @@ class Structure {
       : domain(given), elements(std::move(given_elements)), n_elements(element_count) {}
 
   Index n_own() const { return domain.n_own; }
-  // How many atoms a bond can end at. Periodic images count as their originals.
-  Index n_distinct() const { return domain.originals ? domain.n_own : domain.n_all; }
+  // How many atoms a bond can end at. Copies count as their originals.
+  Index n_distinct() const {
+    if (!domain.originals || !domain.n_all) return domain.n_all;
+    return 1 + *std::max_element(domain.originals, domain.originals + domain.n_all);
+  }
   int element_of(Index atom) const { return elements[atom]; }
 
   // Call `visit` with batches that hold each own atom once, with its bonds up to the cutoff.
@@ -70,7 +73,7 @@ class Structure {
   // Do what gap_exchange describes, for n_distinct rows.
   template <typename T>
   void exchange(T *values, Index width, bool to_ghosts) const {
-    if (domain.originals || !domain.exchange) return;
+    if (!domain.exchange) return;
     if constexpr (std::is_same_v<T, double>) {
       if (domain.exchange(domain.context, values, width, to_ghosts) != 0)
         fail(GAP_BAD_ARGUMENT, "the caller's exchange function failed.");
