@@ -1,117 +1,132 @@
-"""What `learn` reaches from a perfect crystal, and what as many frames and more reach at random.
+"""What `learn` reaches from a perfect crystal, beside the same calls spent on its seeds alone.
 
-    python benchmarks/learning.py Cu3Au Si
+    python benchmarks/learning.py LiCl Si Mg BaZrO3 --budgets 60 120 --seeds 0 1 2
 
-Two sorts of random frames get the same final fit. "Random MD" are snapshots of the reference's own
-MD, of which only the snapshots count as calls. "Random seeds" are made as `learn` makes its
-first round, with no model to relax, run or choose them. It takes about half an hour a material.
+Those four need the package sevenn. A run takes 5 to 15 minutes on one thread, and is kept in the
+--folder, so that several processes can share the work.
 """
 
 import argparse
-import re
-import tempfile
+import json
 import time
 import warnings
+from functools import cache
 from pathlib import Path
 
+import ase.io
 import numpy as np
 from ase import units
-from ase.md.langevin import Langevin
 from processes import print_table
-from properties import MATERIALS, TEMPERATURE, force_error, melt_of, static_properties
+from properties import MATERIALS, melt_of, static_properties
 
-from ase_gap import GAPCalculator, GAPTrainer, GAPWarning
+from ase_gap import GAPCalculator, GAPModel, GAPTrainer, GAPWarning
 from ase_gap.baselines.asking import labels_from
-from ase_gap.data.labels import read_examples
 from ase_gap.data.readers.records import labelled
-from ase_gap.fitting.automatic import automatic_terms, survey
-from ase_gap.fitting.fit import Fit
-from ase_gap.geometry.copies import bare
+from ase_gap.fitting.report import Reporter
 from ase_gap.geometry.sameness import Lookalikes
 from ase_gap.learning import learn
-from ase_gap.learning.active.final_fit import for_wide_range
+from ase_gap.learning.active.final_fit import fit_all
 from ase_gap.learning.active.material import Material
-from ase_gap.learning.active.proposals import seeds
+from ase_gap.learning.active.recipes import seeds
 from ase_gap.learning.active.run import MAX_ATOMS
 from ase_gap.learning.active.starts import for_the_reference
 
-BUDGET = 200
-_STEPS_BETWEEN_SNAPSHOTS = 20
-HEADER = ["frames", "calls", "lattice constant", "elastic constants", "defects (eV)"]
-HEADER += ["(111) surface", "melt (eV/Å)"]
+COLUMNS = {
+    "lattice": ".2%",
+    "elastic constants": ".1%",
+    "phonons": ".1%",
+    "vacancies (eV)": ".3f",
+    "melt (eV/Å)": ".3f",
+    "its pressure (GPa)": ".2f",
+    "minutes": ".1f",
+}
 
 
-def random_md(start, reference, count, rng):
-    """Heat the crystal until it melts, and then hold the melt at the temperature."""
-    atoms, frames = Material(start, MAX_ATOMS).large, []
-    atoms.calc = reference
-    for heat in np.append(np.linspace(0.05, 2, count // 2), np.ones(count - count // 2)):
-        options = {"friction": 0.02 / units.fs, "fixcm": False, "rng": rng}
-        md = Langevin(atoms, 3 * units.fs, temperature_K=heat * TEMPERATURE, **options)
-        md.run(_STEPS_BETWEEN_SNAPSHOTS)
-        frames.append(bare(atoms))
-    return [frames[index] for index in rng.permutation(count)]
+@cache
+def reference_of(name):
+    return MATERIALS[name].reference()
 
 
-def random_seeds(start, reference, count, rng):
-    return for_the_reference(
-        seeds([Material(start, MAX_ATOMS)], count, Lookalikes([]), rng), [start]
-    )
+def with_labels(name, structures):
+    return [labelled(atoms, **labels_from(reference_of(name), atoms)) for atoms in structures]
 
 
-def cells_for(model, start, true, melt):
-    """Return the largest error of each sort of property."""
+def by_learn(name, budget, trainer, path):
+    case = MATERIALS[name]
+    options = {"temperature": case.temperature, "budget": budget, "trainer": trainer}
+    learn(case.start, reference_of(name), output=path, verbose=True, **options)
+
+
+def by_seeds(name, budget, trainer, path):
+    start, rng = MATERIALS[name].start, np.random.default_rng(trainer.seed)
+    chosen = seeds([Material(start, MAX_ATOMS)], budget, Lookalikes([]), rng)
+    frames = with_labels(name, for_the_reference(chosen, [start]))
+    fit_all(frames, trainer, Reporter(False), 1).model.save(path)
+
+
+def truth(folder, name, calculator):
+    """Return the reference's properties, and its labels of a melt that the first model has run."""
+    if not (path := folder / f"{name}.npz").exists():
+        ase.io.write(
+            folder / f"{name}.xyz", with_labels(name, melt_of(MATERIALS[name], calculator))
+        )
+        np.savez(path, **static_properties(MATERIALS[name], reference_of(name)))
+    return np.load(path), ase.io.read(folder / f"{name}.xyz", ":")
+
+
+def errors_of(folder, name, model):
+    """Return the largest error of each sort, and for the melt the RMSE and the mean error."""
     calculator = GAPCalculator(model, threads=1)
-    found = static_properties(start, calculator)
-
-    def largest(*names, relative=True):
-        chosen = [name for name in true if name.startswith(names)]
-        return max(abs((found[n] - true[n]) / (true[n] if relative else 1)) for n in chosen)
-
+    (true, melt), found = (
+        truth(folder, name, calculator),
+        static_properties(MATERIALS[name], calculator),
+    )
+    misses = {kind: np.abs(found[kind] - true[kind]) for kind in true}
+    forces = [calculator.get_forces(atoms) - atoms.get_forces() for atoms in melt]
+    stresses = [(calculator.get_stress(atoms) - atoms.get_stress())[:3] for atoms in melt]
     return [
-        f"{largest('lattice'):.3%}",
-        f"{largest('C'):.1%}",
-        f"{largest('vacancy', 'antisite', relative=False):.3f}",
-        f"{largest('surface'):.1%}",
-        f"{force_error(calculator, melt):.3f}",
+        (misses["lattice"] / true["lattice"]).max(),
+        misses["elastic"].max() / true["elastic"].max(),
+        misses["phonons"].max() / true["phonons"].max(),
+        misses["vacancies"].max(),
+        np.sqrt(np.mean(np.square(forces))),
+        abs(np.mean(stresses)) / units.GPa,
     ]
 
 
-def compare(name, sizes, seed):
-    start, reference = MATERIALS[name]
-    true, trainer = static_properties(start, reference()), GAPTrainer(threads=1, seed=seed)
-    with tempfile.TemporaryDirectory() as folder:
+def result(folder, name, way, budget, preset, seed):
+    path = folder / f"{name}_{way.__name__}_{budget}_{preset}_{seed}.h5"
+    if not (record := path.with_suffix(".json")).exists():
         began = time.perf_counter()
-        options = {"budget": BUDGET, "output": Path(folder, "model.h5"), "trainer": trainer}
-        result = learn(start, reference, temperature=TEMPERATURE, **options)
+        if not path.exists():
+            way(name, budget, GAPTrainer(preset=preset, seed=seed, threads=1), path)
         minutes = (time.perf_counter() - began) / 60
-    melt = melt_of(start, GAPCalculator(result.model, threads=1), reference())
-    title = f"{name}: `learn` took {minutes:.1f} minutes, on {max(map(len, result.frames))} atoms"
-    row = ["`learn`", str(result.n_calls), *cells_for(result.model, start, true, melt)]
-    print_table(title, HEADER, [row])
-
-    if not sizes:
-        return
-    # The random frames get the cutoff that `learn` settled on.
-    usual = automatic_terms(survey(read_examples(result.frames)[0]), 1, "fast")[-1]
-    reach = result.model.terms[-1].descriptor.cutoff / float(re.search(r"cutoff=(\S+)", usual)[1])
-    for title, choose in ("random MD", random_md), ("random seeds", random_seeds):
-        pool = choose(start, reference(), max(sizes), np.random.default_rng(seed))
-        frames = [labelled(atoms, **labels_from(reference(), atoms)) for atoms in pool]
-        for size in sizes:
-            model = Fit(for_wide_range(trainer, frames), frames[:size], cutoff_factor=reach).run()
-            print(
-                f"| {' | '.join([title, str(size), *cells_for(model, start, true, melt)])} |",
-                flush=True,
-            )
+        record.write_text(json.dumps([*errors_of(folder, name, GAPModel.load(path)), minutes]))
+    return json.loads(record.read_text())
 
 
 if __name__ == "__main__":
+    ways = {"learn": by_learn, "seeds": by_seeds}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("materials", nargs="+", choices=MATERIALS)
-    parser.add_argument("--sizes", nargs="*", type=int, default=[200, 800], help="of random sets")
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", GAPWarning)  # random frames leave a model leaning on its fence
-    for material in arguments.materials:
-        compare(material, arguments.sizes, arguments.seed)
+    parser.add_argument("--budgets", nargs="+", type=int, default=[120])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
+    parser.add_argument("--ways", nargs="+", choices=ways, default=list(ways))
+    parser.add_argument("--preset", default="default")
+    parser.add_argument("--folder", type=Path, default=Path("learning"))
+    given = parser.parse_args()
+    given.folder.mkdir(exist_ok=True)
+    warnings.filterwarnings("ignore", "this run leans", GAPWarning)
+    rows = []
+    for name in given.materials:
+        for budget in given.budgets:
+            for way in given.ways:
+                found = [
+                    result(given.folder, name, ways[way], budget, given.preset, seed)
+                    for seed in given.seeds
+                ]
+                cells = map(format, np.median(found, axis=0), COLUMNS.values())
+                worst = f"{np.max(found, axis=0)[2]:.1%}"
+                rows.append([name, str(budget), way, *cells, worst])
+    header = ["material", "calls", "chosen by", *COLUMNS, "phonons, worst seed"]
+    print_table(f"Errors against the reference: medians of {len(given.seeds)} seeds", header, rows)

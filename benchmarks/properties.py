@@ -1,18 +1,36 @@
-"""The properties by which benchmarks/learning.py judges a potential against its reference."""
+"""The materials of benchmarks/learning.py, and the properties by which it judges a potential."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from ase import units
-from ase.build import bulk, surface
+from ase import Atoms, units
+from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.md.langevin import Langevin
 
 from ase_gap.baselines import StillingerWeber
+from ase_gap.cli.foundation_models import FOUNDATION_MODELS
+from ase_gap.geometry.copies import bare
+from ase_gap.geometry.lattices import compact_supercell, primitive_of
 from ase_gap.validation.crystals import elastic_constants, relaxed
+from ase_gap.validation.probes.barostat import STEPS_BETWEEN_MOVES, Barostat
 
-TEMPERATURE = 2000.0  # K
-_STEP, _STEPS_BETWEEN_SAMPLES = 2 * units.fs, 250
+_STEP, _STEPS_BETWEEN_SAMPLES = 2 * units.fs, 200
 _MELTING_STEPS, _MELTING_HEAT = 1000, 2.0  # at this many times the temperature
 _FLOWED = 3.0  # Å, further than the atoms of a solid move
+_ATOMS, _DISPLACEMENT = 110, 0.02  # more than any call has, and Å
+SEVENNET = partial(FOUNDATION_MODELS["sevennet"][1], "")
+
+
+class Case(NamedTuple):
+    """A crystal, its reference, the temperature in K, and the mesh of its phonons."""
+
+    start: Atoms
+    reference: Callable
+    temperature: float
+    mesh: tuple
 
 
 def alloy(host, guest, a):
@@ -22,67 +40,77 @@ def alloy(host, guest, a):
     return atoms
 
 
-#: The cubic cell to start from, and the reference.
+def perovskite(formula, a):
+    places = [(0, 0, 0), (0.5, 0.5, 0.5), *(0.5 - 0.5 * np.eye(3))]
+    return Atoms(formula, scaled_positions=places, cell=[a] * 3, pbc=True)
+
+
 MATERIALS = {
-    "Cu3Au": (alloy("Cu", "Au", 3.75), EMT),
-    "Si": (bulk("Si", cubic=True), StillingerWeber),
-    "Ni3Al": (alloy("Ni", "Al", 3.57), EMT),
+    "LiCl": Case(bulk("LiCl", "rocksalt", 5.14, cubic=True), SEVENNET, 1200, (6, 6, 6)),
+    "Si": Case(bulk("Si", cubic=True), SEVENNET, 2000, (6, 6, 6)),
+    "Mg": Case(bulk("Mg"), SEVENNET, 1100, (6, 6, 4)),
+    "BaZrO3": Case(perovskite("BaZrO3", 4.23), SEVENNET, 3200, (4, 4, 4)),
+    "Cu3Au": Case(alloy("Cu", "Au", 3.75), EMT, 2000, (4, 4, 4)),
+    "SW": Case(bulk("Si", cubic=True), StillingerWeber, 2000, (6, 6, 6)),
 }
 
 
-def static_properties(start, calculator):
-    """Return the relaxed crystal's properties by name, in Å, GPa, eV and J/m².
+def static_properties(case, calculator):
+    """Return the relaxed crystal's properties, in Å, GPa, THz and eV.
 
-    Defects are relaxed in 3 × 3 × 3 cells, which are larger than any that `learn` labels. Each
-    atom that is added or taken away counts for the crystal's mean energy.
+    Each element's vacancy is relaxed, and the atom that it lacks counts for the mean energy.
     """
-    cell = relaxed(start, calculator, cell_too=True)
+    cell = relaxed(case.start, calculator, cell_too=True, force=1e-3)
+    unit = (
+        primitive_of(case.start) if len(primitive_of(case.start)) < len(cell) else case.start.copy()
+    )
+    unit.set_cell(unit.cell @ np.linalg.solve(case.start.cell, cell.cell), scale_atoms=True)
     per_atom = cell.get_potential_energy() / len(cell)
-
-    def excess(atoms):
-        return relaxed(atoms, calculator, cell_too=False, force=2e-3).get_potential_energy() - (
-            per_atom * len(atoms)
-        )
-
-    stiffness = elastic_constants(cell, calculator)
-    found = {"lattice constant": cell.cell[0, 0], "C11": stiffness[0, 0], "C12": stiffness[0, 1]}
-    found["C44"] = stiffness[3, 3]
-    host = cell.repeat(3)
-    sites = {name: host.get_chemical_symbols().index(name) for name in sorted(set(host.symbols))}
-    for name, site in sites.items():
-        found[f"vacancy {name}"] = excess(host[np.arange(len(host)) != site])
-        for other in sites.keys() - {name}:
-            antisite = host.copy()
-            antisite.symbols[site] = other
-            found[f"antisite {other} on {name}"] = excess(antisite)
-    if len(sites) == 2:
-        pair = host.copy()
-        pair.numbers[list(sites.values())] = host.numbers[list(sites.values())[::-1]]
-        found["antisite pair"] = excess(pair)
-    shifted = cell.copy()
-    shifted.positions -= 0.01  # so that diamond is cut between its double layers
-    slab = surface(shifted, (1, 1, 1), 8, vacuum=8.0, periodic=True)
-    found["surface (111)"] = excess(slab) / (2 * slab.cell.area(2)) * units.m**2 / units.J
-    return {name: float(value) for name, value in found.items()}
+    host, vacancies = compact_supercell(unit, _ATOMS), []
+    for site in np.unique(host.numbers, return_index=True)[1]:
+        atoms = relaxed(host[np.arange(len(host)) != site], calculator, cell_too=False, force=0.02)
+        vacancies.append(atoms.get_potential_energy() - per_atom * len(atoms))
+    stiffness = elastic_constants(cell, calculator, strain=0.01)
+    return {
+        "lattice": cell.cell.lengths(),
+        "elastic": stiffness[[0, 0, 0, 2, 3], [0, 1, 2, 2, 3]],
+        "phonons": phonons(unit, calculator, case.mesh),
+        "vacancies": np.array(vacancies),
+    }
 
 
-def melt_of(start, calculator, reference, picoseconds=20.0):
-    """Melt over 100 atoms with the calculator, run them, and return snapshots with true forces."""
-    atoms, snapshots = start.repeat(3 if len(start) < 8 else (3, 3, 2)), []
+def phonons(unit, calculator, mesh):
+    """Return phonopy's frequencies at all the wave vectors that its supercell holds."""
+    from phonopy import Phonopy
+    from phonopy.structure.atoms import PhonopyAtoms
+
+    cell = PhonopyAtoms(list(unit.symbols), cell=unit.cell[:], positions=unit.positions)
+    phonopy = Phonopy(cell, np.diag(mesh), primitive_matrix=np.eye(3), symprec=1e-2)
+    phonopy.generate_displacements(_DISPLACEMENT, is_plusminus=True)
+    phonopy.forces = [
+        calculator.get_forces(Atoms(one.symbols, one.positions, cell=one.cell, pbc=True))
+        for one in phonopy.supercells_with_displacements
+    ]
+    phonopy.produce_force_constants()
+    phonopy.symmetrize_force_constants()
+    phonopy.run_qpoints(np.array(list(np.ndindex(*mesh))) / mesh)
+    return phonopy.qpoints.frequencies
+
+
+def melt_of(case, calculator, count=10, pressure=0.0):
+    """Melt about 100 atoms with the calculator, and return snapshots at a pressure in GPa."""
+    atoms, snapshots = compact_supercell(primitive_of(case.start), _ATOMS), []
     atoms.calc = calculator
     options = {"friction": 0.01 / units.fs, "fixcm": False, "rng": np.random.default_rng(0)}
-    heat = _MELTING_HEAT * TEMPERATURE
+    atoms.set_cell(atoms.cell * 1.05, scale_atoms=True)
+    heat = _MELTING_HEAT * case.temperature
     Langevin(atoms, _STEP, temperature_K=heat, **options).run(_MELTING_STEPS)
-    md = Langevin(atoms, _STEP, temperature_K=TEMPERATURE, **options)
-    md.run(_STEPS_BETWEEN_SAMPLES)
-    for _ in range(round(picoseconds * 1000 * units.fs / _STEP / _STEPS_BETWEEN_SAMPLES)):
+    md = Langevin(atoms, _STEP, temperature_K=case.temperature, **options)
+    md.attach(Barostat(atoms, [1] * len(atoms), pressure, case.temperature), STEPS_BETWEEN_MOVES)
+    md.run(2 * _STEPS_BETWEEN_SAMPLES)
+    for _ in range(count):
         md.run(_STEPS_BETWEEN_SAMPLES)
-        snapshots.append((atoms.copy(), reference.get_forces(atoms)))
-    moved = np.linalg.norm(snapshots[-1][0].positions - snapshots[0][0].positions, axis=1)
-    assert np.median(moved) > _FLOWED, "it has not melted"
+        snapshots.append(bare(atoms))
+    first, last = (snapshots[n].get_scaled_positions(wrap=False) for n in (0, -1))
+    assert np.linalg.norm((last - first) @ atoms.cell, axis=1).max() > _FLOWED, "it has not melted"
     return snapshots
-
-
-def force_error(calculator, snapshots):
-    errors = [calculator.get_forces(atoms) - forces for atoms, forces in snapshots]
-    return float(np.sqrt(np.mean(np.square(errors))))

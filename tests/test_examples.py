@@ -18,7 +18,8 @@ from tests.test_installed import run
 
 pytestmark = pytest.mark.slow
 
-SCRIPTS = sorted(path.name for path in ROOT.glob("examples/*.py") if path.name != "copper.py")
+TESTED_ELSEWHERE = {"copper.py", "espresso.py"}
+SCRIPTS = sorted({path.name for path in ROOT.glob("examples/*.py")} - TESTED_ELSEWHERE)
 #: For each script, its arguments, a figure that it prints, and the range in which that must lie.
 EXPECTED = {
     "fit_over_baseline.py": ("", r"over Stillinger-Weber: ([\d.]+)", 0, 0.02),

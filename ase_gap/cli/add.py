@@ -2,17 +2,25 @@
 
 import argparse
 
-from ase_gap._support.errors import abridge, warn
+from ase_gap._support.errors import GAPError, abridge, warn
 from ase_gap.cli import common
 from ase_gap.cli.model_output import rescuing
+from ase_gap.data.labels import NamedFrames
 from ase_gap.data.spool import subset
 from ase_gap.fitting.report import Reporter
+from ase_gap.formats.hdf5 import read_spec
+from ase_gap.formats.model_files import names_xml
 from ase_gap.learning import IncrementalFit
+from ase_gap.learning.active.folder import Folder
+from ase_gap.learning.active.run import add_to_run
+from ase_gap.model import GAPModel
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "fit", metavar="FIT", help="from `fit --save-fit`; it is brought up to date"
+        "fit",
+        metavar="FIT",
+        help="from `fit --save-fit`, or a model from `learn`; it is brought up to date",
     )
     parser.add_argument("new", nargs="*", metavar="NEW", help="files of labelled structures")
     parser.add_argument("-o", "--output", required=True, metavar="MODEL", help="the file to write")
@@ -25,6 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    has_folder = (Folder.path_for(arguments.fit) / "notes.json").exists()
+    if has_folder and isinstance(read_spec(arguments.fit), GAPModel):
+        return _add_to_learnt(arguments)
     common.check_output(arguments.output, [arguments.fit, *arguments.new])
     fit = IncrementalFit.load(arguments.fit, threads=arguments.threads)
     common.check_output(arguments.fit, arguments.new)
@@ -47,3 +58,17 @@ def run(arguments: argparse.Namespace) -> None:
         fit.save(arguments.fit)
         model.save(arguments.output)
     report.say(f"Wrote {arguments.fit} and {arguments.output}")
+
+
+def _add_to_learnt(arguments: argparse.Namespace) -> None:
+    """The folder beside the model holds all of its frames, so the model may be written over."""
+    common.check_output(arguments.output, arguments.new)
+    if names_xml(arguments.output):
+        raise GAPError("XML cannot hold a fence. Name the model .h5, and convert it afterwards.")
+    frames = NamedFrames()
+    if arguments.new:
+        found, frames.names = common.read_files(
+            arguments.new, arguments, common.without_predictions
+        )
+        frames += found
+    add_to_run(frames, arguments.fit, arguments.output, arguments.threads, not arguments.quiet)

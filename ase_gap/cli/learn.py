@@ -4,18 +4,24 @@ import argparse
 import contextlib
 import multiprocessing
 import os
+import signal
 import threading
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing.process import BaseProcess
+from pathlib import Path
 from typing import Any, cast
+
+from ase import Atoms
 
 from ase_gap._support.errors import GAPError, warn
 from ase_gap._support.options import whole
-from ase_gap.cli import baseline_option, common, reference_option
+from ase_gap.cli import baseline_option, common, export, reference_option
 from ase_gap.data.label_kinds import USUAL_SOURCES
 from ase_gap.data.labels import NamedFrames
 from ase_gap.fitting.request import PRESET_NAMES
 from ase_gap.fitting.trainer import GAPTrainer
+from ase_gap.geometry.copies import geometry_of
 from ase_gap.learning import learn
 from ase_gap.learning.active.folder import Folder
 from ase_gap.learning.active.run import MAX_ATOMS
@@ -44,6 +50,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the highest at which the model is to run",
     )
     parser.add_argument(
+        "--pressure",
+        type=float,
+        nargs="+",
+        default=[0.0],
+        metavar="GPA",
+        help="that at which the model is to run, or the lowest and the highest (default: 0)",
+    )
+    parser.add_argument(
+        "--from-run",
+        nargs="+",
+        metavar="TRAJECTORY",
+        help="spend the rest of the budget on the most informative frames of your own MD",
+    )
+    parser.add_argument(
         "--budget", type=int, required=True, metavar="N", help="the most calls of the reference"
     )
     parser.add_argument(
@@ -62,6 +82,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=GAPTrainer.preset,
         help="the size of the final model",
     )
+    parser.add_argument("--compact", action="store_true", help="write a compact model: much faster")
+    parser.add_argument("--export", metavar="FILE", help="also write it for LAMMPS, as model.gap")
     parser.add_argument("--baseline", metavar="SPEC", action="append", help="as for `ase-gap fit`")
     common.add_seed(parser)
     common.add_label_keys(parser, USUAL_SOURCES)
@@ -72,7 +94,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     inputs = [*arguments.structures, arguments.reference, *(arguments.baseline or ())]
-    common.check_output(arguments.output, inputs)
+    inputs += arguments.from_run or ()
+    outputs = {"model": arguments.output, "exported model": arguments.export}
+    common.check_distinct(outputs)
+    for output in filter(None, outputs.values()):
+        common.check_output(output, inputs)
     if not arguments.reference and (arguments.jobs is not None or arguments.scheduler):
         raise GAPError("--jobs and --scheduler run the calls of a --reference. Give one.")
     reference = arguments.reference and reference_option.parse_reference(arguments.reference)
@@ -84,18 +110,32 @@ def run(arguments: argparse.Namespace) -> None:
         **{f"{kind}_key": getattr(arguments, f"{kind}_key") for kind in USUAL_SOURCES},
     )
     frames = _read(arguments)
+    trajectory = _read_run(arguments, frames) if arguments.from_run else None
     with _executor(arguments) as executor:
-        learn(
+        result = learn(
             frames,
             reference or None,
             temperature=arguments.temperature,
             budget=arguments.budget,
             output=arguments.output,
+            pressure=arguments.pressure,
+            from_run=trajectory,
+            compact=arguments.compact,
             max_atoms=arguments.max_atoms,
             trainer=trainer,
             executor=executor,
             verbose=not arguments.quiet,
         )
+    if arguments.export and result.model:
+        export.write(result.model, arguments.output, arguments.export, quiet=arguments.quiet)
+
+
+def _read_run(arguments: argparse.Namespace, starts: Sequence[Atoms]) -> Sequence[Atoms]:
+    """Read the trajectories, onto disk. For one element, a LAMMPS dump need not name it."""
+    options = argparse.Namespace(**vars(arguments))
+    if len(elements := {symbol for atoms in starts for symbol in atoms.symbols}) == 1:
+        options.elements = options.elements or elements.pop()
+    return common.read_files(arguments.from_run, options, geometry_of)[0]
 
 
 def _read(arguments: argparse.Namespace) -> NamedFrames:
@@ -125,10 +165,22 @@ def _executor(arguments: argparse.Namespace) -> Any:
 
 
 def _end_with_the_parent() -> None:
-    """Keep a worker from running calls, whose answers nobody would record, after a kill."""
+    """After a kill, end a worker and its DFT code, which would share the next run's files."""
 
     def watch() -> None:
         cast(BaseProcess, multiprocessing.parent_process()).join()
+        for program in _descendants(os.getpid()):
+            with contextlib.suppress(OSError):
+                os.kill(program, signal.SIGTERM)
         os._exit(1)  # noqa: SLF001
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def _descendants(process: int) -> list[int]:
+    """Return the ids of the processes that one has started, at any depth, where Linux tells."""
+    children: list[int] = []
+    with contextlib.suppress(OSError):
+        for path in Path(f"/proc/{process}/task").glob("*/children"):
+            children += map(int, path.read_text().split())
+    return children + [one for child in children for one in _descendants(child)]

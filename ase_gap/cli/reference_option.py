@@ -11,13 +11,14 @@ from ase import Atoms
 
 from ase_gap._support.errors import GAPError, suggest
 from ase_gap.cli.baseline_option import parse_baselines
+from ase_gap.cli.foundation_models import FOUNDATION_MODELS
 from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.learning.active.reference import FAULTS, in_words, takes_atoms
 
 HELP = (
-    "what labels the structures: a name or file as for --baseline, such as emt, or "
-    "file.py:function for a function that returns any ASE calculator (default: write them for a "
-    "queue, and stop)"
+    "what labels the structures: a name or file as for --baseline, such as emt; chgnet or "
+    "sevennet; or file.py:function for a function that returns any ASE calculator (default: write "
+    "them for a queue, and stop)"
 )
 
 
@@ -29,6 +30,11 @@ def parse_reference(text: str) -> Any:
         return functools.partial(maker, path, found[2])
     if text.endswith(".py"):
         raise GAPError(f"--reference: name the function too, as in {text}:calculator.")
+    if (name := text.partition(":")[0].lower()) in FOUNDATION_MODELS:
+        package = FOUNDATION_MODELS[name][0]
+        if importlib.util.find_spec(package) is None:
+            raise GAPError(f"--reference {name} needs its package. Run `pip install {package}`.")
+        return functools.partial(FOUNDATION_MODELS[name][1], text.partition(":")[2])
     _by_name(text)
     return functools.partial(_by_name, text)
 

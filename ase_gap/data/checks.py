@@ -9,6 +9,7 @@ from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.elements import compositions
 from ase_gap._support.errors import abridge, warn
 from ase_gap.data.electronic_states import warn_of_mixed_states
+from ase_gap.data.frame_keys import LEARN_CALL
 from ase_gap.data.labels import Example
 from ase_gap.data.unused import warn_of_unused
 from ase_gap.geometry.sameness import state_key
@@ -44,7 +45,8 @@ def check_labels(
         warn(
             f"duplicate frames have different labels: {abridge(conflicting, 3)}. Keep one of each."
         )
-    if outliers := [examples[index].place for index in _far_from_the_rest(energies)]:
+    far = (examples[index] for index in _far_from_the_rest(energies))
+    if outliers := [one.place for one in far if LEARN_CALL not in one.atoms.info]:
         warn(
             f"the energy per atom of {abridge(outliers, 3)} is far from all the others. Check "
             "units, settings and convergence."

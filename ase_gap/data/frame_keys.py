@@ -13,6 +13,8 @@ from ase_gap.data.label_names import words_of
 
 #: The key for the weight of a whole frame, which multiplies those of its sources.
 FRAME_WEIGHT = "config_weight"
+#: In the info of a frame that `learn` has made, weighted and screened, so no user is to blame.
+LEARN_CALL = "learn_call"
 KEYS = "config_type", FRAME_WEIGHT, *WEIGHTS.values(), *OWN_SIGMAS, *COLUMNS
 _SINGULAR = {"energies": "energy", "stresses": "stress", "stress": "stress"}
 

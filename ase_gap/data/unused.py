@@ -8,7 +8,7 @@ import numpy as np
 
 from ase_gap._support.errors import abridge, warn
 from ase_gap.data.conversion import PENDING
-from ase_gap.data.frame_keys import FRAME_WEIGHT, usual_spelling
+from ase_gap.data.frame_keys import FRAME_WEIGHT, LEARN_CALL, usual_spelling
 from ase_gap.data.label_kinds import COLUMNS, WEIGHTS
 from ase_gap.data.label_names import candidates, places, words_of
 from ase_gap.data.labels import Example
@@ -38,7 +38,8 @@ class _Entries:
         self.weights: set[float] = set()
         for example in examples:
             self.fitted.update(example.labels)
-            self.weights.update(example.weights.values())
+            if LEARN_CALL not in example.atoms.info:
+                self.weights.update(example.weights.values())
             for where, entries in places(example.atoms, "forces"):
                 for name in entries.keys() - {"numbers", "positions", PENDING}:
                     self.first.setdefault((where, str(name)), (example, entries[name]))

@@ -6,19 +6,26 @@ import numpy as np
 from ase import Atoms
 from ase.symbols import symbols2numbers
 
-from ase_gap._support.arrays import Floats
+from ase_gap._support.arrays import Floats, Ints
 from ase_gap.geometry.molecules import pieces_of
 
 NON_METALS = symbols2numbers("HCNOFPSClBrI")
 
 
 def bodies_of(atoms: Atoms) -> list[Atoms]:
-    """Return the bodies where they stand, with no molecule cut by the cell's boundary.
+    """Return the bodies where they stand, with no molecule cut by the cell's boundary."""
+    members, positions = members_of_bodies(atoms)
+    return [Atoms(atoms.numbers[indices], positions[indices]) for indices in members]
+
+
+def members_of_bodies(atoms: Atoms) -> tuple[list[Ints], Floats]:
+    """Return the indices of each body's atoms, and (N, 3) positions at which each body is whole.
 
     A molecule is a finite piece of bonded atoms, most of them non-metals. Among the other atoms, a
     finite piece of non-metals is one too, such as a carbonate ion or water on a metal.
     """
     light, left, molecules = np.isin(atoms.numbers, NON_METALS), np.ones(len(atoms), bool), []
+    positions = atoms.get_positions()
     for allowed in (left, light):
         if not len(among := np.flatnonzero(allowed & left)):
             continue
@@ -26,12 +33,10 @@ def bodies_of(atoms: Atoms) -> list[Atoms]:
         for piece, has_no_end in zip(pieces, endless, strict=True):
             members = among[piece]
             if len(members) > 1 and not has_no_end and light[members].mean() >= 0.5:
-                molecules.append(
-                    Atoms(atoms.numbers[members], atoms.positions[members[0]] + places[piece])
-                )
+                molecules.append(members)
+                positions[members] = atoms.positions[members[0]] + places[piece]
                 left[members] = False
-    singles = zip(atoms.numbers[left], atoms.positions[left], strict=True)
-    return molecules + [Atoms([number], [position]) for number, position in singles]
+    return molecules + list(np.flatnonzero(left)[:, None]), positions
 
 
 def centres_of(bodies: Sequence[Atoms]) -> Floats:

@@ -60,7 +60,7 @@ def primitive_of(crystal: Atoms) -> Atoms:
     """Return the smallest cell that repeats to give the crystal, with short cell vectors."""
     found = ask_spglib("standardize_cell", crystal, True, True, _SAME_PLACE)
     cell, places, numbers = found or (crystal.cell, crystal.get_scaled_positions(), crystal.numbers)
-    return Atoms(numbers, places @ cell, cell=_reduced(cell), pbc=True)
+    return Atoms(numbers, places @ cell, cell=reduced_cell(cell), pbc=True)
 
 
 def compact_supercell(unit: Atoms, most: int) -> Atoms:
@@ -81,10 +81,10 @@ def compact_supercell(unit: Atoms, most: int) -> Atoms:
         size = abs(round(np.linalg.det(matrix))) * len(unit)
         if not 0 < size <= max(most, len(unit)):
             return 0.0, 0
-        return round(np.linalg.norm(_reduced(matrix @ unit.cell.array), axis=1).min(), 2), -size
+        return round(np.linalg.norm(reduced_cell(matrix @ unit.cell.array), axis=1).min(), 2), -size
 
     best = max(np.unique(trials, axis=0), key=merit)
-    return _in_cell(unit, _reduced(best @ unit.cell.array))
+    return in_cell(unit, reduced_cell(best @ unit.cell.array))
 
 
 def densest_planes(crystal: Atoms, count: int) -> Ints:
@@ -106,7 +106,7 @@ def slab_of(crystal: Atoms, plane: Ints, thickness: float, most: int, cut: int =
     second = next(n for n in within if (np.cross(_INDICES[first], _INDICES[n]) == plane).all())
     spacing = 1 / np.linalg.norm(plane @ crystal.cell.reciprocal().array)
     layers = int(np.clip(np.ceil(thickness / spacing), 1, max(most // len(crystal), 1)))
-    stack = _in_cell(crystal, vectors[[first, second, across[0]]] * [[1], [1], [layers]])
+    stack = in_cell(crystal, vectors[[first, second, across[0]]] * [[1], [1], [layers]])
 
     bodies = bodies_of(stack)
     places = stack.cell.scaled_positions(centres_of(bodies))
@@ -134,13 +134,13 @@ def _distinct(values: Floats, tolerance: float) -> Ints:
     return order[np.append(True, np.diff(values[order]) > tolerance)]
 
 
-def _reduced(cell: Floats) -> Floats:
+def reduced_cell(cell: Floats) -> Floats:
     """Return the shortest vectors of the same lattice, in right-handed order."""
     short = np.array(minkowski_reduce(cell)[0])
     return short * np.sign(np.linalg.det(short))
 
 
-def _in_cell(crystal: Atoms, cell: Floats) -> Atoms:
+def in_cell(crystal: Atoms, cell: Floats) -> Atoms:
     """Return the crystal in a cell whose vectors are whole multiples of its own."""
     from ase.build import make_supercell  # slow to import
 

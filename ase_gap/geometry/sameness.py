@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.stress import full_3x3_to_voigt_6_stress
 
 from ase_gap._support.arrays import Floats
 from ase_gap.geometry.neighbours import neighbours_within
@@ -68,6 +70,30 @@ def _difference(one: Floats, other: Floats) -> float:
     """Return the largest difference of two signatures, of which the shorter goes on as zeros."""
     short, long = sorted((one, other), key=len)
     return max(np.abs(short - long[: len(short)]).max(), long[len(short) :].max(initial=0))
+
+
+def as_asked(answer: Atoms, question: Atoms) -> Atoms | None:
+    """Return a periodic `question` with the labels of its lookalike, or None if they do not match.
+
+    The answer may have been rotated and shifted, and its atoms wrapped and put in another order.
+    """
+    turn = np.linalg.solve(answer.cell.array, question.cell.array)
+    if len(answer) != len(question) or not np.allclose(turn @ turn.T, np.eye(3), atol=_SAME):
+        return None
+    places, wanted = answer.get_scaled_positions(), question.get_scaled_positions()
+    unlike = question.numbers[:, None] != answer.numbers
+    for origin in places[~unlike[0]]:
+        apart = (wanted - wanted[0])[:, None] - (places - origin)
+        distances = np.linalg.norm((apart - np.rint(apart)) @ question.cell.array, axis=2) + unlike
+        if distances.min(axis=1).max() < _SAME:
+            labels = {"forces": answer.get_forces()[distances.argmin(axis=1)] @ turn}
+            if "stress" in answer.calc.results:
+                labels["stress"] = turn.T @ answer.get_stress(voigt=False) @ turn
+                labels["stress"] = full_3x3_to_voigt_6_stress(labels["stress"])
+            frame = question.copy()
+            frame.calc = SinglePointCalculator(frame, **labels)
+            return frame
+    return None
 
 
 def state_key(atoms: Atoms) -> tuple[bytes, float]:

@@ -17,6 +17,7 @@ from ase_gap.validation.crystals import Crystal, crystals_in
 from ase_gap.validation.probes.hunt import hunt
 from ase_gap.validation.probes.landmarks import Landmarks
 from ase_gap.validation.probes.watch import Outcome
+from ase_gap.validation.spot_checks import Comparison
 
 
 class HeldOut(NamedTuple):
@@ -37,6 +38,7 @@ class Assessment:
     deviations : their `errors_and_deviations`, which is empty for a model that gives none.
     n_leaning : how many of the frames lean on the fence.
     temperature : that of the probes' MD, in K.
+    comparisons : its crystals' properties beside those of its reference, where that was asked.
     is_held_out : whether the errors are from before the model was fitted to these frames too.
     """
 
@@ -52,6 +54,7 @@ class Assessment:
     temperature: float
     outcomes: Sequence[Outcome]
     crystals: Sequence[Crystal]
+    comparisons: Sequence[Comparison] = ()
     is_held_out: bool = False
 
 

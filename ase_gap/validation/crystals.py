@@ -65,7 +65,9 @@ class Crystal(NamedTuple):
         return bool(np.linalg.eigvalsh(self.stiffness).min() > 0 and self.softest > _IMAGINARY)
 
 
-class _Lattice(NamedTuple):
+class Lattice(NamedTuple):
+    """A crystal's formula and space group, and its two standard cells in one orientation."""
+
     name: str
     is_cubic: bool
     primitive: Atoms
@@ -78,7 +80,7 @@ def crystals_in(landmarks: Landmarks, threads: int) -> list[Crystal]:
     calculator = TrialCalculator(landmarks.model, threads)
     for frame in _candidates(landmarks):
         with suppress(GAPError, NotImplementedError):  # a hole, or a baseline with no stress
-            lattice = _lattice_of(relaxed(frame.atoms, calculator, cell_too=True, force=0.01))
+            lattice = lattice_of(relaxed(frame.atoms, calculator, cell_too=True, force=0.01))
             if lattice and lattice.name not in found:
                 found[lattice.name] = _studied(lattice, landmarks.model, calculator)
         if len(found) == _MOST_CRYSTALS:
@@ -86,24 +88,32 @@ def crystals_in(landmarks: Landmarks, threads: int) -> list[Crystal]:
     return list(found.values())
 
 
-def relaxed(atoms: Atoms, calculator: Any, *, cell_too: bool, force: float = 1e-4) -> Atoms:
-    """Return a copy that has been relaxed until its forces are this small, in eV/Å."""
+def relaxed(
+    atoms: Atoms, calculator: Any, *, cell_too: bool, force: float = 1e-4, pressure: float = 0.0
+) -> Atoms:
+    """Return a copy that has been relaxed to this `force` in eV/Å, at a `pressure` in GPa."""
     atoms = bare(atoms)
     atoms.calc = calculator
-    LBFGS(UnitCellFilter(atoms) if cell_too else atoms, logfile=None).run(force, _MOST_STEPS)
+    moving = UnitCellFilter(atoms, scalar_pressure=pressure * units.GPa) if cell_too else atoms
+    LBFGS(moving, logfile=None).run(force, _MOST_STEPS)
     return atoms
 
 
-def elastic_constants(crystal: Atoms, calculator: Any) -> Floats:
+def strained_by(crystal: Atoms, strain: Floats) -> Atoms:
+    """Return a copy under a (6,) strain in Voigt's order, whose shears are engineering ones."""
+    strained = bare(crystal)
+    strained.set_cell(crystal.cell @ voigt_6_to_full_3x3_strain(strain), scale_atoms=True)
+    return strained
+
+
+def elastic_constants(crystal: Atoms, calculator: Any, strain: float = _STRAIN) -> Floats:
     """Return C, (6, 6) in GPa, from the stresses of a relaxed crystal under small strains."""
 
-    def stress(strain: Floats) -> Floats:
-        strained = bare(crystal)
-        strained.set_cell(crystal.cell @ voigt_6_to_full_3x3_strain(strain), scale_atoms=True)
-        return relaxed(strained, calculator, cell_too=False).get_stress()
+    def stress(step: Floats) -> Floats:
+        return relaxed(strained_by(crystal, step), calculator, cell_too=False).get_stress()
 
-    rows = np.array([stress(strain) - stress(-strain) for strain in _STRAIN * np.eye(6)])
-    return (rows + rows.T) / (4 * _STRAIN) / units.GPa
+    rows = np.array([stress(step) - stress(-step) for step in strain * np.eye(6)])
+    return (rows + rows.T) / (4 * strain) / units.GPa
 
 
 def _candidates(landmarks: Landmarks) -> list[Frame]:
@@ -119,7 +129,7 @@ def _candidates(landmarks: Landmarks) -> list[Frame]:
     return sorted(lowest, key=height)[:_MOST_TRIED]
 
 
-def _lattice_of(atoms: Atoms) -> _Lattice | None:
+def lattice_of(atoms: Atoms) -> Lattice | None:
     """Return the symmetric cells of a relaxed structure, or None if it is no simple crystal."""
     symmetry = ask_spglib("get_symmetry_dataset", atoms, _SYMMETRY_TOLERANCE)
     cells = [
@@ -132,10 +142,10 @@ def _lattice_of(atoms: Atoms) -> _Lattice | None:
     if symmetry.number <= 2 or len(primitive) > _LARGEST_PRIMITIVE:
         return None
     name = f"{atoms.get_chemical_formula('metal', empirical=True)} ({symmetry.international})"
-    return _Lattice(name, symmetry.number >= _FIRST_CUBIC_GROUP, primitive, cell)
+    return Lattice(name, symmetry.number >= _FIRST_CUBIC_GROUP, primitive, cell)
 
 
-def _studied(lattice: _Lattice, model: GAPModel, calculator: Any) -> Crystal:
+def _studied(lattice: Lattice, model: GAPModel, calculator: Any) -> Crystal:
     primitive = relaxed(lattice.primitive, calculator, cell_too=True)
     cell = relaxed(lattice.conventional, calculator, cell_too=True)
     volumes, energies = _equation_of_state(primitive, calculator)

@@ -70,6 +70,11 @@ def phonons_of(crystal: Atoms, calculator: Any, force_range: float, waves: Float
     return Phonons(frequencies, False, float(constants.frequencies(fitting).min()))
 
 
+def terahertz(squares: Floats) -> Floats:
+    """Turn squared angular frequencies in ASE's units into THz. Imaginary ones become negative."""
+    return np.sign(squares) * np.sqrt(np.abs(squares)) * _THZ
+
+
 def _within_budget(repeats: Ints, n_atoms: int) -> Ints:
     while repeats.prod() * n_atoms > _MOST_ATOMS:
         repeats[repeats.argmax()] -= 1
@@ -98,7 +103,7 @@ class _ForceConstants:
             rows.append(np.einsum("kcj,acjb->kajb", phases, by_cell, optimize=True))
         matrices = np.stack(rows, axis=1).reshape(len(waves), 3 * size, 3 * size)
         squares = np.linalg.eigvalsh((matrices + matrices.conj().swapaxes(1, 2)) / 2)
-        return np.sign(squares) * np.sqrt(np.abs(squares)) * _THZ
+        return terahertz(squares)
 
     def _phases(self, atom: int, waves: Floats) -> Any:
         """Return exp(2πi q · r_ij), (K, N), averaged over the images of j that are nearest to i."""

@@ -3,21 +3,32 @@
 import math
 from collections.abc import Iterator
 from enum import IntEnum
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+from ase.symbols import symbols2numbers
 
 from ase_gap._support.errors import abridge
+from ase_gap.baselines.charge_potential import charges_in
 from ase_gap.data.scores import coverage
 from ase_gap.data.spreads import DOUBTFUL_SHARE, POOR_SHARE
+from ase_gap.geometry.bodies import NON_METALS
 from ase_gap.validation.assessment import Assessment
 from ase_gap.validation.probes import wording
 from ase_gap.validation.probes.kinds import DYNAMICS
+from ase_gap.validation.spot_checks import ELASTIC, LATTICE, PHONON
 
 _LEAST_COVERAGE = 0.85
 _FEWEST_ATOMS, _FEWEST_ENERGIES = 10, 5  # to judge an element by, and the energies
 _HEAVY_LEANING = 0.01  # eV per atom, on average over a run
 _OFTEN = 0.05  # of the frames
+#: For each kind of Comparison, the error that calls for care, and how to say what it is a share of.
+_TOLERATED = {
+    LATTICE: (0.003, "{:.2%}"),
+    ELASTIC: (0.1, "{:.1%}"),
+    PHONON: (0.03, "{:.1%} of the highest frequency, in one small supercell"),
+}
 
 
 class Grade(IntEnum):
@@ -36,7 +47,7 @@ class Reason(NamedTuple):
 
 def verdict_on(found: Assessment) -> tuple[Reason, list[Reason]]:
     """Return the verdict, which the worst reason decides, and the reasons from the worst down."""
-    judges = _accuracy, _probes, _deviations, _crystals, _evidence
+    judges = _accuracy, _probes, _deviations, _crystals, against_the_reference, _evidence
     reasons = [reason for judge in judges for reason in judge(found)]
     reasons.sort(key=lambda reason: -reason.grade)
     if (worst := reasons[0].grade) == Grade.PROBLEM:
@@ -114,6 +125,30 @@ def _crystals(found: Assessment) -> Iterator[Reason]:
         )
     if stable := [crystal.name for crystal in found.crystals if crystal.is_stable]:
         yield Reason(Grade.GOOD, f"It keeps {abridge(stable)} stable against strains and phonons.")
+
+
+def against_the_reference(found: Assessment) -> Iterator[Reason]:
+    """Give the worst of each kind of property, for each crystal that the reference has checked."""
+    for (crystal, kind), rows in groupby(found.comparisons, lambda row: (row.crystal, row.kind)):
+        worst, (tolerated, share) = max(rows, key=lambda row: row.error), _TOLERATED[kind]
+        is_off = not worst.error <= tolerated
+        yield Reason(
+            Grade.CAUTION if is_off else Grade.GOOD,
+            f"Against the reference, it misses the {kind} of {crystal} by up to "
+            f"{share.format(worst.error)}: {worst.name} is {worst.model:.4g} {worst.unit} for "
+            f"{worst.reference:.4g}." + " More calls or a larger preset may mend that." * is_off,
+        )
+        if kind == PHONON and _is_polar(crystal) and not charges_in(found.model):
+            yield Reason(
+                Grade.CAUTION,
+                f"{crystal} is probably polar. A model with no charges then misses its long "
+                "longitudinal optical waves, which that supercell may not hold.",
+            )
+
+
+def _is_polar(formula: str) -> bool:
+    numbers = set(symbols2numbers(formula))
+    return len(numbers) > 1 and not numbers.isdisjoint(NON_METALS)
 
 
 def _evidence(found: Assessment) -> Iterator[Reason]:

@@ -18,6 +18,8 @@ from ase.calculators.tip3p import TIP3P
 
 from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, GAPWarning, read_frames
 from ase_gap.cli import main
+from ase_gap.data.checks import check_labels
+from ase_gap.data.labels import read_examples
 from ase_gap.geometry.molecules import molecules_of
 from ase_gap.learning.active import rounds
 from ase_gap.learning.active.folder import Folder
@@ -86,7 +88,8 @@ def test_it_stops_early_when_nothing_is_left_to_learn(hasty, tmp_path, monkeypat
     argon = LennardJones(sigma=3.4, epsilon=0.0104, rc=5.0, smooth=True)
     options = {"temperature": 60, "budget": 500, "trainer": GAPTrainer(pair, threads=1)}
     result = run(tmp_path, argon, bulk("Ar"), **options)
-    assert 30 < result.n_calls < 120 and result.curve[-1].force_rmse < 0.002
+    last_round = result.curve[-2]
+    assert 30 < result.n_calls < 120 and last_round.force_rmse < 0.002
 
 
 def test_failures_and_nonsense_are_recorded_and_skipped(hasty, tmp_path):
@@ -126,6 +129,15 @@ def test_a_reference_that_breaks_down_ends_the_run_with_a_model(hasty, tmp_path)
     with pytest.warns(GAPWarning, match="the last 8 calls have all failed"):
         result = run(tmp_path, Logged(tmp_path / "log", expire), budget=40)
     assert result.n_calls == 22 and result.model.fence
+
+
+def test_a_call_of_our_own_is_not_blamed_on_the_users_units():
+    frames = [label(copper(seed), EMT()) for seed in range(12)]
+    frames.append(dimer := label(Atoms("Cu2", [(0, 0, 0), (1.3, 0, 0)]), EMT(), ("energy",)))
+    with pytest.warns(GAPWarning, match="frame 12 is far from all the others"):
+        check_labels(read_examples(frames)[0], ["energy"])
+    dimer.info["learn_call"] = 1
+    check_labels(read_examples(frames)[0], ["energy"])
 
 
 def die_at_call_7(atoms, results):
@@ -241,6 +253,11 @@ def test_a_molecule_stays_whole_and_out_of_periodic_cells_in_every_round(brief, 
         ({"reference": "emt"}, "must be an ASE calculator"),
         ({"reference": lambda: 3}, "but it gave 3"),
         ({"reference": lambda: 1 / 0}, "ZeroDivisionError"),
+        ({"pressure": (5, 1)}, "the lowest and the highest"),
+        ({"pressure": 3e5}, "Give it in GPa"),
+        ({"pressure": "high"}, "pressure must be"),
+        ({"pressure": 1, "structures": molecule("H2O")}, "into a periodic box"),
+        ({"from_run": "md.dump"}, "read_frames"),
         ({"executor": 4}, "concurrent.futures"),
         ({"structures": Atoms("Cu")}, "a lone atom"),
         ({"structures": "start.cif"}, "read_frames"),

@@ -199,6 +199,32 @@ def test_an_interrupt_starts_no_call_and_loses_no_answer(send, n_kept, tmp_path,
     assert not Path("m-learning/failed.xyz").read_text()
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="only Linux lists children")
+def test_a_kill_ends_the_programs_that_the_calls_have_started(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ase.io.write("start.xyz", bulk("Cu"))
+    program = "os.system('sleep 60 & echo $! >> begun; wait')"
+    Path("slow.py").write_text(
+        SLOW.replace('note("begun", call := atoms.info["learn_call"])', program)
+    )
+    Path("begun").touch()
+    words = "learn start.xyz --reference slow.py:make --temperature 500 --budget 9 --jobs 2 -o m.h5"
+    with subprocess.Popen([sys.executable, "-m", "ase_gap", *words.split()]) as process:
+        while len(calls_in("begun")) < 2 and process.poll() is None:
+            time.sleep(0.05)
+        process.kill()
+
+    def running():  # one that has ended has no command line, even before it is reaped
+        files = (Path(f"/proc/{pid}/cmdline") for pid in calls_in("begun"))
+        return [path for path in files if path.exists() and path.read_bytes()]
+
+    deadline = time.monotonic() + 20
+    while running() and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert len(calls_in("begun")) >= 2 and not running()
+
+
 def test_forces_of_zero_are_nonsense_unless_symmetry_explains_them():
     far_apart = Atoms("Cu2", [(0, 0, 0), (0, 0, 6)])
     for atoms, is_sound in ((bulk("Cu", "hcp", 2.5), True), (far_apart, True), (copper(0), False)):

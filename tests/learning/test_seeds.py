@@ -12,6 +12,7 @@ from properties import MATERIALS
 
 from ase_gap import GAPWarning
 from ase_gap.geometry.molecules import molecules_of
+from ase_gap.geometry.packing import random_liquid
 from ase_gap.learning import learn
 
 DRY_ICE = Atoms("CO2", np.outer([0, 1, -1], [0.67] * 3), cell=2.8 * (1 - np.eye(3)), pbc=True)
@@ -27,10 +28,10 @@ def kinds(frames):
 
 
 def test_an_alloy_gets_every_kind_in_small_periodic_cells(tmp_path):
-    seeds = seeds_of(MATERIALS["Cu3Au"][0], tmp_path)
+    seeds = seeds_of(MATERIALS["Cu3Au"].start, tmp_path)
     assert kinds(seeds).keys() == {
         *("perfect", "strained", "rattled", "antisite", "mixture", "vacancy", "interstitial"),
-        *("surface", "molten", "isolated", "dimer"),
+        *("surface", "molten", "isolated", "dimer", "vibrating"),
     }
     assert len(seeds) == 70 and max(map(len, seeds)) == 64
     assert all(atoms.pbc.all() for atoms in seeds)
@@ -75,3 +76,23 @@ def test_magnetic_moments_are_handed_on(tmp_path):
     assert all(
         (own.get_initial_magnetic_moments() == 2 * (own.numbers == 28)).all() for own in seeds
     )
+
+
+def test_a_liquid_of_molecules_is_sampled_in_small_cells_at_its_own_density(tmp_path):
+    molecules = [molecule("H2O")] * 40 + [molecule("CH3OH")]
+    liquid = random_liquid(molecules, np.random.default_rng(0), 1500)
+    seeds = seeds_of(liquid, tmp_path, budget=100, max_atoms=36)
+    assert kinds(seeds).keys() == {"molten", "rattled", "isolated", "dimer"}
+    assert max(map(len, seeds)) == 36
+    samples = [atoms for atoms in seeds if atoms.info["config_type"] == "molten"]
+    assert np.median([one.get_volume() / len(one) for one in samples]) == pytest.approx(11.9, 0.05)
+    pieces = {own.get_chemical_formula() for atoms in samples for own in molecules_of(atoms)}
+    assert pieces == {"H2O", "CH4O"}
+
+
+def test_a_range_of_pressures_squeezes_the_crystal_but_not_its_surfaces(tmp_path):
+    seeds = seeds_of(bulk("Cu"), tmp_path, pressure=(0, 50))
+    volumes = [a.get_volume() / len(a) for a in seeds if a.info["config_type"] == "vibrating"]
+    assert max(volumes) == pytest.approx(bulk("Cu").get_volume()) and min(volumes) < 9
+    slabs = [atoms for atoms in seeds if atoms.info["config_type"] == "surface"]
+    assert min(neighbor_list("d", atoms, 3).min() for atoms in slabs) > 2.4

@@ -16,6 +16,7 @@ from ase_gap.data.labels import Example, read_examples
 from ase_gap.data.noise import Noise
 from ase_gap.data.scores import remainders, rms_by_kind, score
 from ase_gap.data.spool import subset
+from ase_gap.fitting.compact.compaction import Compaction
 from ase_gap.fitting.deep.recipe import DEEP
 from ase_gap.fitting.finishing import finish
 from ase_gap.fitting.report import Reporter, errors_in_brief
@@ -45,7 +46,7 @@ def for_wide_range(trainer: GAPTrainer, frames: Sequence[Atoms]) -> GAPTrainer:
 
 
 class FinalFit(NamedTuple):
-    """The fenced `model` of all the `examples`, and the `earlier` one that lacked the `unseen`."""
+    """The fenced `model` of the `examples`, and the `earlier` one that lacked the `unseen`."""
 
     model: GAPModel
     examples: Sequence[Example]
@@ -54,9 +55,9 @@ class FinalFit(NamedTuple):
 
 
 def fit_all(
-    frames: Sequence[Atoms], trainer: GAPTrainer, report: Reporter, threads: int
+    frames: Sequence[Atoms], trainer: GAPTrainer, report: Reporter, threads: int, adds: bool = True
 ) -> FinalFit:
-    """Fit nine tenths of the frames, score on the rest, and then add those.
+    """Fit nine tenths of the frames and score on the rest, which it then `adds` unless told not to.
 
     Automatic terms are tried with a shorter cutoff too. That resolves the near neighbours more
     finely and runs faster, so it is kept if it is clearly better on the held-out frames. A network
@@ -83,11 +84,22 @@ def fit_all(
     if unseen:
         errors["validation"] = score(remainders(earlier, unseen, threads))
         report.say(errors_in_brief("held-out frames", errors["validation"], unseen))
-        with quietly():
-            fit.learn(subset(frames, aside), subset(names, aside))
+        if adds:
+            with quietly():
+                fit.learn(subset(frames, aside), subset(names, aside))
+        else:
+            examples = subset(examples, fitted)
     measurements = [lambda final: score(remainders(final, examples, threads)) | errors]
     model = finish(cast(GAPModel, fit.model), examples, threads, measurements=measurements)
     return FinalFit(model, examples, earlier, unseen)
+
+
+def compacted(final: FinalFit, seed: int, report: Reporter, threads: int) -> FinalFit:
+    """Distil a model that has not seen the held-out frames, so that they can judge the result."""
+    report.say("Compacting…")
+    options = None, seed, threads, report.verbose
+    model = Compaction(final.model, final.examples, *options).run(final.unseen)
+    return FinalFit(model, final.examples, model, final.unseen)
 
 
 def quietly() -> Any:

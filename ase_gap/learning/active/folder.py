@@ -13,11 +13,14 @@ from ase_gap._support.atomic import PathLike, replacing
 from ase_gap._support.errors import GAPError
 from ase_gap._support.locks import is_taken_by_another
 from ase_gap.data.clean_frames import write_xyz
+from ase_gap.data.frame_keys import LEARN_CALL
 from ase_gap.data.readers.frames import read_frames
 from ase_gap.learning.journal import Journal
 
 #: Keys in a frame's info: the number of its call and of its round, and why that call failed.
-CALL, ROUND, FAILURE = "learn_call", "learn_round", "failure"
+CALL, ROUND, FAILURE = LEARN_CALL, "learn_round", "failure"
+#: For a call that is kept out of the fits, the key of the start that it checks.
+CHECK_OF = "learn_check_of"
 REPLACED = "replaced.xyz"
 _VERSION, _LONGEST_REASON = 1, 300
 
@@ -31,7 +34,7 @@ class Folder:
     Attributes
     ----------
     asked : the structures of all rounds, in the order of their calls.
-    labelled : the frames to fit, which are the sound answers and the user's own data.
+    labelled : the sound answers and the user's own data.
     failed : by the number of its call, each structure that gave no sound answer.
     replaced : the labelled frames that gave way to later outputs.
     notes : JSON data, which `save_notes` writes.
@@ -80,6 +83,11 @@ class Folder:
     def answered(self) -> list[Atoms]:
         """The labelled frames that came from calls."""
         return [atoms for atoms in self.labelled if CALL in atoms.info]
+
+    @property
+    def training(self) -> list[Atoms]:
+        """The labelled frames that are fitted."""
+        return [atoms for atoms in self.labelled if CHECK_OF not in atoms.info]
 
     @property
     def n_calls(self) -> int:

@@ -14,7 +14,7 @@ from ase_gap.data.spool import subset
 from ase_gap.geometry.copies import detached
 from ase_gap.geometry.sameness import Lookalikes, geometry_key
 from ase_gap.geometry.search import check_geometry
-from ase_gap.learning.active.folder import CALL, FAILURE, ROUND, Folder
+from ase_gap.learning.active.folder import CALL, CHECK_OF, FAILURE, ROUND, Folder
 
 
 class Intake(NamedTuple):
@@ -25,18 +25,20 @@ class Intake(NamedTuple):
     starts : the structures with no labels.
     outputs : the frames of structures that were asked for, each with the number of its call.
     data : the other labelled frames.
+    unanswered : structures with no labels that were asked for, as a start itself may have been.
     """
 
     starts: list[Atoms]
     outputs: list[Atoms]
     data: list[Atoms]
+    unanswered: list[Atoms]
 
 
 def sorted_out(
     frames: Sequence[Atoms], names: Sequence[str], keys: Mapping[str, str | None], folder: Folder
 ) -> Intake:
     """Tell the outputs of calls by their geometry, since a DFT code keeps nothing else."""
-    found, questions, others = Intake([], [], []), Lookalikes(folder.asked, strict=True), []
+    found, questions, others = Intake([], [], [], []), Lookalikes(folder.asked, strict=True), []
     data = {geometry_key(atoms) for atoms in folder.labelled if CALL not in atoms.info}
     for index, atoms in enumerate(frames):
         with located(names[index]):
@@ -46,6 +48,8 @@ def sorted_out(
             others.append(index)
         elif has_labels(atoms):
             found.outputs.append(_as_answer(atoms, question, keys))
+        else:
+            found.unanswered.append(atoms)
     if not others:
         return found
     examples, choices = read_examples(subset(frames, others), keys, subset(names, others))
@@ -54,7 +58,7 @@ def sorted_out(
             found.starts.append(example.atoms)
         else:
             found.data.append(frame := _cleaned(example, choices))
-            for name in (CALL, ROUND, FAILURE):  # those of another run
+            for name in (CALL, ROUND, FAILURE, CHECK_OF):  # those of another run
                 frame.info.pop(name, None)
     return found
 

@@ -1,5 +1,6 @@
 """What the structure that a user starts from tells about the others worth making."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -8,12 +9,14 @@ from ase import Atoms
 from ase.data import covalent_radii
 
 from ase_gap._support.arrays import Floats, Ints
-from ase_gap.geometry.bodies import assembled, bodies_of
-from ase_gap.geometry.lattices import compact_supercell, primitive_of, without_vacuum
+from ase_gap.geometry.bodies import assembled, bodies_of, deformed
+from ase_gap.geometry.lattices import ask_spglib, compact_supercell, primitive_of, without_vacuum
 from ase_gap.geometry.neighbours import neighbours_within
 from ase_gap.geometry.packing import van_der_waals_radii
 
 _SMALL_CELL = 8  # atoms
+_BULK_MODULUS, _STIFFENING = 80.0, 4.0  # GPa, and its slope in the pressure
+_FEWEST_IN_A_LIQUID, _SYMMETRY_TOLERANCE = 8, 0.2  # molecules, and Å
 _FURTHEST_CONTACT = 6.0  # Å
 _SMALLEST = 0.8  # Å, of any atom beyond helium, or two anions could meet as closely as in O₂
 
@@ -25,23 +28,43 @@ class Material:
     ----------
     unit : its smallest repeat, which is periodic only where it has no vacuum.
     most : how many atoms a structure may have.
-    is_crystal : whether it fills all of space.
+    is_crystal : whether it fills all of space, and is no liquid of molecules.
+    liquid_volume : for such a liquid, its volume in Å³. Its `unit` is then its largest molecule.
+    pressure : in GPa, at which it stands.
     may_be_periodic : whether the reference has been given a periodic cell, and so can take one.
     species : one of each kind of body in it, by formula. A body is a molecule or any other atom.
     """
 
-    def __init__(self, start: Atoms, most: int) -> None:
+    def __init__(self, start: Atoms, most: int, pressure: float = 0.0) -> None:
         self.unit, self.may_be_periodic = without_vacuum(start), bool(start.pbc.any())
         self.is_crystal = bool(self.unit.pbc.all())
         if self.is_crystal:
             self.unit = primitive_of(self.unit)
-        self.most, self.bodies = max(most, len(self.unit)), bodies_of(self.unit)
+        self.bodies, self.pressure, self.liquid_volume = bodies_of(self.unit), pressure, 0.0
+        if self.is_crystal and _is_molecular_liquid(self.unit, self.bodies):
+            self.is_crystal, self.liquid_volume = False, self.unit.get_volume()
+            self.unit = max(self.bodies, key=len)
+        self.most = max(most, len(self.unit))
         self.species = {body.get_chemical_formula(): body for body in self.bodies}
+
+    def at(self, pressure: float, unit: Atoms | None = None) -> "Material":
+        """Return it at another pressure in GPa, where a crystal has this `unit` cell.
+
+        With no model to relax it, that is guessed from Murnaghan's equation for a middling solid.
+        """
+        if not self.is_crystal:
+            other = copy.copy(self)
+            other.pressure = pressure
+            return other
+        if unit is None:
+            volume = max(1 + _STIFFENING * pressure / _BULK_MODULUS, 0.5) ** (-1 / _STIFFENING)
+            unit = deformed(self.unit, np.eye(3) * volume ** (1 / 3))
+        return Material(unit, self.most, pressure)
 
     @cached_property
     def small(self) -> Atoms:
         """A cell of a few atoms, which is all that an even strain needs."""
-        return compact_supercell(self.unit, _SMALL_CELL)
+        return compact_supercell(self.unit, min(_SMALL_CELL, self.most))
 
     @cached_property
     def large(self) -> Atoms:
@@ -54,7 +77,7 @@ class Material:
 
     @property
     def is_molecular(self) -> bool:
-        return all(len(body) > 1 for body in self.bodies)
+        return bool(self.liquid_volume) or all(len(body) > 1 for body in self.bodies)
 
     @property
     def single_atoms(self) -> list[int]:
@@ -76,6 +99,15 @@ class Material:
         ratios = near.distances / (radii[near.centre] + radii[near.neighbour])
         ratios = ratios[np.repeat(sizes, sizes)[near.centre] == 1]
         return float(ratios.min()) if len(ratios) else 1.0
+
+
+def _is_molecular_liquid(unit: Atoms, bodies: Sequence[Atoms]) -> bool:
+    """Whether it is mostly of molecules, and of too many with no symmetry to be their crystal."""
+    n_molecules = sum(len(body) > 1 for body in bodies)
+    if n_molecules < max(_FEWEST_IN_A_LIQUID, 0.75 * len(bodies)):
+        return False
+    symmetry = ask_spglib("get_symmetry", unit, _SYMMETRY_TOLERANCE)
+    return symmetry is None or len(symmetry["rotations"]) == 1
 
 
 def has_whole_molecules(atoms: Atoms, materials: Sequence[Material]) -> bool:

@@ -1,9 +1,9 @@
-"""Which structures to label next: seeds at first, and then what the model's probes come upon."""
+"""Which structures to label next, of those that a model's probes come upon."""
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import cycle, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,15 @@ from numpy.random import Generator
 
 from ase_gap._support.errors import GAPError
 from ase_gap._support.threads import ordered_map, serial_blas
-from ase_gap.geometry.copies import geometry_of
+from ase_gap.data.spool import spread_over
+from ase_gap.fitting.fit import Fit
+from ase_gap.geometry.lattices import filled_axes
 from ase_gap.geometry.sameness import Lookalikes
 from ase_gap.learning.active import variations
 from ase_gap.learning.active.material import Material, has_whole_molecules, is_fit_to_label
+from ase_gap.learning.active.recipes import RECIPES, apportioned, first_of, of_kind, stream_of
+from ase_gap.learning.active.scope import Scope
+from ase_gap.learning.active.trajectories import worth_labelling
 from ase_gap.learning.selection import select_frames
 from ase_gap.validation.probes.hunt import hunt
 from ase_gap.validation.probes.kinds import Start, dynamics, relaxation
@@ -23,64 +28,16 @@ from ase_gap.validation.probes.landmarks import Landmarks
 from ase_gap.validation.probes.watch import Outcome
 from ase_gap.validation.trial_calculator import TrialCalculator
 
+FROM_RUN, _POOL_FOR_EACH_PICK = "from_run", 3
 _NO_TIME, _NO_HURRY = 0.0, math.inf  # deadlines, so that no result depends on the machine's speed
 _MD_STEPS, _LOOKS_TO_SETTLE = 400, 5
 _STARTS_PER_CALL, _MOST_STARTS = 1.5, 24
-_SHARE_FOR_HOLES = 0.25
-_MOST_STRAIN = 0.15
-_MOST_UNFIT = 24  # structures, after which a kind is taken not to suit the material
-_HEAD_START = 0.3  # below a half, it favours the kinds with small shares
-
-
-class Recipe(NamedTuple):
-    """How one kind of structure is made, and how many of the calls it gets.
-
-    Attributes
-    ----------
-    make : the function of `variations` that yields them.
-    seeds, later : its share of the calls in the first round, and in each later one.
-    probe : what a model does with one before it is labelled: "relax", "relax with cell", "md",
-        or None.
-    temperatures : the least and the greatest for its MD, as shares of the user's.
-    """
-
-    make: Callable[[Material, Generator], Iterator[Atoms]]
-    seeds: float
-    later: float
-    probe: str | None = None
-    temperatures: tuple[float, float] = (1.0, 1.0)
-
-
-def _nothing(material: Material, rng: Generator) -> Iterator[Atoms]:
-    return iter(())
-
-
-#: By the config_type that their frames get.
-RECIPES = {
-    "perfect": Recipe(variations.perfect, 0.30, 0.01),
-    "rattled": Recipe(variations.rattled, 0.12, 0.12, "md", (0.15, 1.0)),
-    "molten": Recipe(variations.melts, 0.15, 0.36, "md", (0.9, 1.3)),
-    "strained": Recipe(variations.strained, 0.20, 0.08),
-    "surface": Recipe(variations.surfaces, 0.10, 0.10, "relax"),
-    "vacancy": Recipe(variations.vacancies, 0.06, 0.08, "relax"),
-    "antisite": Recipe(variations.antisites, 0.06, 0.07, "relax"),
-    "mixture": Recipe(variations.mixtures, 0.08, 0.06, "relax with cell"),
-    "interstitial": Recipe(variations.interstitials, 0.03, 0.03, "relax"),
-    "isolated": Recipe(variations.isolated, 0.15, 0.0),
-    "dimer": Recipe(variations.dimers, 0.09, 0.0),
-    "warm_surface": Recipe(variations.surfaces, 0.0, 0.04, "md", (0.15, 1.0)),
-    "warm_vacancy": Recipe(variations.vacancies, 0.0, 0.03, "md", (0.15, 0.7)),
-    "probe": Recipe(_nothing, 0.0, 0.04),
-}
-
-
-def seeds(
-    materials: Sequence[Material], count: int, known: Lookalikes, rng: Generator
-) -> list[Atoms]:
-    """Return up to so many structures, of every kind that suits the materials and not `known`."""
-    streams = {name: _stream(recipe, materials, rng) for name, recipe in RECIPES.items()}
-    shares = {name: recipe.seeds for name, recipe in RECIPES.items()}
-    return _apportioned(streams, shares, Counter(), count, known)
+_FRAMES_FROM_A_RUN, _RUNS_AT_A_PRESSURE = 8, (True, True, False)  # the rest keep their volume
+_SHARE_FOR_HOLES, _SHARE_FOR_GOALS = 0.25, 0.35
+_MOST_FOR_GOALS, _MOST_WEIGHED, _CELLS_FOR_PHONONS = 12, 8, 20  # picks, and two counts of a kind
+_DEFECTS = "vacancy", "antisite", "interstitial", "surface"
+_FOR_GOALS = "vibrating", "perfect", "strained", "rattled", *_DEFECTS
+_MOST_STRAIN, _MOST_SQUEEZED = 0.15, 0.5  # at no pressure, and a ratio of lengths under any
 
 
 class Findings(NamedTuple):
@@ -100,25 +57,34 @@ class Findings(NamedTuple):
 
 
 class Explorer:
-    """Sends the probes of `check` out from the variations, and picks among what they pass."""
+    """Sends the probes of `check` out from the variations, and picks among what they pass.
+
+    Attributes
+    ----------
+    materials : the starts at each pressure, as the model relaxes them.
+    """
 
     def __init__(
         self,
+        fit: Fit,
         landmarks: Landmarks,
         materials: Sequence[Material],
-        temperature: float,
+        scope: Scope,
         rng: Generator,
-        threads: int,
     ) -> None:
-        self._landmarks, self._temperature = landmarks, temperature
-        self._rng, self._threads = rng, threads
-        self._materials = [self._relaxed(material) for material in materials]
+        self._fit, self._landmarks, self._scope = fit, landmarks, scope
+        self._rng, self._threads = rng, fit.threads
+        self.materials = [
+            self._relaxed(material, pressure)
+            for pressure in scope.pressures
+            for material in materials
+        ]
 
     def explore(self, count: int, earlier: Counter[str], known: Lookalikes) -> Findings:
         """Choose so many structures. `earlier` counts by kind those of the rounds before."""
         outcomes = list(self._from_variations(count))
         seed = int(self._rng.integers(2**31))
-        usual = hunt(self._landmarks, self._temperature, _NO_TIME, self._threads, seed)
+        usual = hunt(self._landmarks, self._scope.temperature, _NO_TIME, self._threads, seed)
         outcomes += [("probe", outcome) for outcome in usual]
 
         pools = defaultdict(list)
@@ -128,55 +94,79 @@ class Explorer:
                 if (suited := self._suited(atoms)) is not None:
                     pools["hole" if outcome.hole else name].append(suited)
         streams = {name: self._best(pool, count) for name, pool in pools.items()}
-        holes, room = {"hole": streams.pop("hole", iter(()))}, math.ceil(_SHARE_FOR_HOLES * count)
-        chosen = _apportioned(holes, {"hole": 1.0}, earlier, room, known)
+        chosen = first_of("hole", streams.pop("hole", ()), _SHARE_FOR_HOLES * count, known)
+        chosen += self._for_goals(pools, min(_SHARE_FOR_GOALS * count, _MOST_FOR_GOALS), known)
+        earlier = earlier + Counter(atoms.info["config_type"] for atoms in chosen)
         shares = {name: RECIPES[name].later for name in streams}
-        chosen += _apportioned(streams, shares, earlier, count - len(chosen), known)
+        chosen += apportioned(streams, shares, earlier, count - len(chosen), known)
         ran = [outcome for _, outcome in outcomes if outcome.progress]
         novelty = max(map(self._landmarks.novelty, chosen), default=0.0)
         return Findings(chosen, len(ran), sum(bool(outcome.hole) for outcome in ran), novelty)
 
-    def _relaxed(self, material: Material) -> Material:
+    def from_trajectory(self, count: int, known: Lookalikes) -> Findings:
+        """Choose up to so many structures from the user's own runs."""
+        most = max(material.most for material in self.materials)
+        periodic = any(material.may_be_periodic for material in self.materials)
+        setting = self._landmarks, _POOL_FOR_EACH_PICK * count, most, periodic, self._threads
+        with serial_blas():
+            pool = worth_labelling(self._scope.trajectory, *setting)
+        chosen = first_of(FROM_RUN, self._best(pool, len(pool)), count, known)
+        return Findings(chosen, 0, 0, max(map(self._landmarks.novelty, chosen), default=0.0))
+
+    def _relaxed(self, material: Material, pressure: float) -> Material:
         """Return a crystal as the model relaxes it, unless that changes it beyond recognition."""
         from ase_gap.validation.crystals import relaxed  # slow to import
 
+        guess = material.at(pressure)
         if not material.is_crystal:
-            return material
+            return guess
         calculator = TrialCalculator(self._landmarks.model)
         try:
-            unit = relaxed(material.unit, calculator, cell_too=True, force=1e-3)
+            unit = relaxed(guess.unit, calculator, cell_too=True, force=1e-3, pressure=pressure)
         except (GAPError, NotImplementedError):  # a hole, or a baseline with no stress
-            return material
-        change = np.linalg.solve(material.unit.cell.array, unit.cell.array) - np.eye(3)
-        sound = np.abs(change).max() < _MOST_STRAIN and has_whole_molecules(unit, [material])
-        return Material(unit, material.most) if sound else material
+            return guess
+        change = np.linalg.solve(material.unit.cell.array, unit.cell.array)
+        if pressure > 0:
+            change /= np.clip(abs(np.linalg.det(change)) ** (1 / 3), _MOST_SQUEEZED, 1)
+        if np.abs(change - np.eye(3)).max() > _MOST_STRAIN:
+            return guess
+        return material.at(pressure, unit) if has_whole_molecules(unit, [material]) else guess
+
+    def _n_probes(self, name: str, count: int) -> int:
+        """Return how many of one kind set out, for a round of so many calls."""
+        recipe, n_pressures = RECIPES[name], len(self._scope.pressures)
+        n_starts, picks = len(self.materials) // n_pressures, recipe.later * count
+        each = min(math.ceil(_STARTS_PER_CALL * picks), _MOST_STARTS)
+        if recipe.probe == "md":
+            each = max(each // 3, 2, n_pressures * recipe.under_pressure)
+            return max(each * n_starts, math.ceil(picks / _FRAMES_FROM_A_RUN))
+        return n_starts * (_CELLS_FOR_PHONONS if name == "vibrating" else each + 3) * bool(picks)
 
     def _from_variations(self, count: int) -> Iterator[tuple[str, Outcome]]:
         jobs = []
         for name, recipe in RECIPES.items():
-            size = min(math.ceil(_STARTS_PER_CALL * recipe.later * count), _MOST_STARTS)
-            size = max(size // 3, 2) if recipe.probe == "md" else size + 3
-            stream = _stream(recipe, self._materials, self._rng) if recipe.later else iter(())
-            for atoms in islice(stream, size * len(self._materials)):
-                share, seed = (
-                    self._rng.uniform(*recipe.temperatures),
-                    int(self._rng.integers(2**31)),
-                )
-                jobs.append((name, Start(name, atoms), share * self._temperature, seed))
+            stream = islice(stream_of(name, self.materials, self._rng), self._n_probes(name, count))
+            free = cycle(np.repeat(_RUNS_AT_A_PRESSURE, len(self.materials)))
+            for (atoms, material), is_free in zip(stream, free, strict=False):
+                temperature = self._rng.uniform(*recipe.temperatures) * self._scope.temperature
+                pressure = material.pressure if is_free and filled_axes(atoms).all() else None
+                jobs.append((name, atoms, temperature, pressure, int(self._rng.integers(2**31))))
         with serial_blas():
             yield from ordered_map(lambda job: (job[0], self._probe(*job)), jobs, self._threads)
 
-    def _probe(self, name: str, start: Start, temperature: float, seed: int) -> Outcome:
-        probe, landmarks = RECIPES[name].probe, self._landmarks
+    def _probe(
+        self, name: str, atoms: Atoms, temperature: float, pressure: float | None, seed: int
+    ) -> Outcome:
+        probe, landmarks, start = RECIPES[name].probe, self._landmarks, Start(name, atoms)
         if probe is None:
-            return Outcome(name, name, doubtful=start.atoms)
+            return Outcome(name, name, doubtful=atoms)
         if probe == "md":
-            return dynamics(landmarks, start, temperature, _NO_TIME, seed, _MD_STEPS)
+            return dynamics(landmarks, start, temperature, _NO_TIME, seed, _MD_STEPS, pressure)
         return relaxation(landmarks, start, _NO_HURRY, cell_too=probe == "relax with cell")
 
     def _suited(self, atoms: Atoms) -> Atoms | None:
         """Return a structure in the form that the reference can take, if there is one."""
-        materials = self._materials
+        materials = self.materials
         if atoms.pbc.any() and not any(material.may_be_periodic for material in materials):
             atoms = variations.droplet_of(atoms)
         return atoms if is_fit_to_label(atoms, materials) else None
@@ -186,41 +176,34 @@ class Explorer:
         order = select_frames(model, pool, count, threads=self._threads) if pool else []
         return (pool[index] for index in order)
 
+    def _for_goals(
+        self, pools: Mapping[str, list[Atoms]], count: float, known: Lookalikes
+    ) -> list[Atoms]:
+        """Choose what most narrows the deviations of the crystals' properties."""
+        from ase_gap.learning.active.goals import Goals  # slow to import
 
-def _stream(recipe: Recipe, materials: Sequence[Material], rng: Generator) -> Iterator[Atoms]:
-    """Yield one kind's structures from each material in turn, if they are fit to label."""
-    streams, unfit = [recipe.make(material, rng) for material in materials], 0
-    while streams and unfit < _MOST_UNFIT:
-        if (atoms := next(stream := streams.pop(0), None)) is None:
-            continue
-        streams.append(stream)
-        if is_fit_to_label(atoms, materials):
+        if not (crystals := [one.unit for one in self.materials if one.is_crystal]):
+            return []
+        candidates = [
+            of_kind(name, atoms)
+            for name in _FOR_GOALS
+            for atoms in spread_over(
+                pools.get(name, []), _CELLS_FOR_PHONONS if name == "vibrating" else _MOST_WEIGHED
+            )
+            if known.like(atoms) is None
+        ]
+        defects = [atoms for atoms in candidates if atoms.info["config_type"] in _DEFECTS]
+        with serial_blas():
+            goals = Goals(self._fit, self._landmarks.model, crystals, defects, self._rng)
+            best = (candidates[index] for index in goals.best_of(candidates))
+            return first_of(None, _each_defect_once(best), count, known)
+
+
+def _each_defect_once(structures: Iterable[Atoms]) -> Iterator[Atoms]:
+    """Pass over repeats, which would seem to average out a noise, but have the same errors."""
+    seen = set()
+    for atoms in structures:
+        if (key := (atoms.info["config_type"], atoms.get_chemical_formula())) not in seen:
             yield atoms
-        else:
-            unfit += 1
-
-
-def _apportioned(
-    streams: dict[str, Iterator[Atoms]],
-    shares: dict[str, float],
-    earlier: Counter[str],
-    count: int,
-    known: Lookalikes,
-) -> list[Atoms]:
-    """Draw `count` structures from the `streams`, so that each kind approaches its share.
-
-    The next always comes from the kind with the smallest (number taken + head start) / share, where
-    the `earlier` rounds count too. Those that are `known` are passed over, and the rest become
-    known.
-    """
-    taken, chosen = earlier.copy(), list[Atoms]()
-    open_kinds = [name for name in streams if shares[name]]
-    while open_kinds and len(chosen) < count:
-        name = min(open_kinds, key=lambda name: (taken[name] + _HEAD_START) / shares[name])
-        if (atoms := next(streams[name], None)) is None:
-            open_kinds.remove(name)
-        elif known.like(atoms) is None:
-            chosen.append(geometry_of(atoms, config_type=name))
-            known.add(atoms)
-            taken[name] += 1
-    return chosen
+        if key[0] in _DEFECTS:
+            seen.add(key)

@@ -2,11 +2,12 @@
 
 import csv
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ase_gap._support.atomic import replacing
 from ase_gap.learning.active.final_fit import FinalFit
+from ase_gap.learning.active.folder import Folder
 
 REPORT_SECONDS = 30.0
 
@@ -32,14 +33,20 @@ class Point(NamedTuple):
         return cls(frames, tested_on, *(of_kind.get("rmse", float("nan")) for of_kind in found))
 
 
-def write_results(
-    folder: Path, final: FinalFit, curve: Sequence[Point], temperature: float, threads: int
-) -> str:
-    """Write the curve and the report, and return the report's verdict with any doubts."""
-    from ase_gap.validation.assessment import HeldOut, assess  # these are slow to import
-    from ase_gap.validation.report import figures, page
-    from ase_gap.validation.verdict import Grade, verdict_on
+def curve_in(folder: Folder) -> list[Point]:
+    return [Point(*point) for point in folder.notes.get("curve", {}).values()]
 
+
+def write_results(
+    run: Folder, final: FinalFit, curve: Sequence[Point], temperature: float | None, threads: int
+) -> str:
+    """Write the curve and the report. Return the verdict, with its checks and any doubts."""
+    from ase_gap.learning.active.checking import comparisons_of  # these are slow to import
+    from ase_gap.validation.assessment import HeldOut, assess
+    from ase_gap.validation.report import figures, page
+    from ase_gap.validation.verdict import Grade, against_the_reference, verdict_on
+
+    folder = run.path
     with replacing(folder / "curve.csv") as scratch, scratch.open("w", newline="") as stream:
         csv.writer(stream).writerows([Point._fields, *curve])
     if picture := figures.learning_curve(curve) if curve else None:
@@ -47,8 +54,10 @@ def write_results(
             scratch.write_bytes(picture)
     tested = HeldOut(final.earlier, final.unseen) if final.unseen else None
     found = assess(final.model, final.examples, temperature, REPORT_SECONDS, threads, tested)
-    title = f"{folder.name.removesuffix('-learning')}, learnt for {temperature:g} K"
+    found = replace(found, comparisons=comparisons_of(final.model, run, threads))
+    title = f"{folder.name.removesuffix('-learning')}, learnt for {found.temperature:g} K"
     page.write(folder / "report.html", title, found, picture)
     verdict, reasons = verdict_on(found)
-    doubts = [f"  {reason.text}" for reason in reasons if reason.grade > Grade.NOTE]
-    return "\n".join([f"Verdict: {verdict.text}", *doubts])
+    checks = list(against_the_reference(found))
+    shown = [f"  {one.text}" for one in reasons if one.grade > Grade.NOTE or one in checks]
+    return "\n".join([f"Verdict: {verdict.text}", *shown])

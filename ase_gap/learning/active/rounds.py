@@ -14,16 +14,19 @@ from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import remainders, score
 from ase_gap.data.spreads import is_isolated_atom
 from ase_gap.fitting.finishing import finish
+from ase_gap.fitting.fit import Fit
 from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.trainer import GAPTrainer
-from ase_gap.geometry.sameness import Lookalikes
+from ase_gap.geometry.sameness import Lookalikes, geometry_key
 from ase_gap.learning.active import labelling
 from ase_gap.learning.active.final_fit import for_wide_range, quietly
 from ase_gap.learning.active.folder import CALL, ROUND, Folder
 from ase_gap.learning.active.material import Material
-from ase_gap.learning.active.proposals import Explorer, Findings, seeds
+from ase_gap.learning.active.proposals import Explorer, Findings
+from ase_gap.learning.active.recipes import seeds
 from ase_gap.learning.active.reference import Reference
 from ase_gap.learning.active.results import Point
+from ase_gap.learning.active.scope import Scope
 from ase_gap.learning.active.screening import fit_without_nonsense
 from ase_gap.learning.active.starts import for_the_reference
 from ase_gap.model import GAPModel
@@ -31,6 +34,8 @@ from ase_gap.validation.probes.landmarks import Landmarks
 
 _SHARE_FOR_SEEDS, _FEWEST_SEEDS, _MOST_SEEDS = 0.35, 12, 70  # the last for each start
 _GROWTH, _SMALLEST_ROUND = 0.3, 8  # of the calls so far, and calls
+_MOST_ROUNDS = 7  # after the seeds. A large budget grows faster, since each round costs a fit.
+_ROUNDS_BEFORE_CHECKS = 2
 _ENOUGH_TO_EXPLORE = 20  # frames of the user's
 #: A round is idle if fitting it lowered its force error by less than this ratio, or if its
 #: errors were below these, in eV per atom and eV/Å, before it was fitted.
@@ -46,26 +51,21 @@ class Rounds:
         starts: Sequence[Atoms],
         trainer: GAPTrainer,
         report: Reporter,
-        temperature: float,
-        budget: int,
-        max_atoms: int,
+        scope: Scope,
     ) -> None:
         self._folder, self._starts, self._report = folder, starts, report
-        self._temperature, self._budget = temperature, budget
-        self._materials = [Material(atoms, max_atoms) for atoms in starts]
+        self._scope, self._budget = scope, scope.budget
+        self._materials = [Material(atoms, scope.max_atoms) for atoms in starts]
         preset = trainer.preset if trainer.terms else "fast"
         self._quick = replace(
             trainer, preset=preset, fence=False, verbose=False, time_limit=None, start_from=None
         )
         self._threads = thread_count(trainer.threads)
 
-    @property
-    def curve(self) -> list[Point]:
-        return [Point(*point) for point in self._folder.notes.get("curve", {}).values()]
-
     def run(self, reference: Reference | None) -> list[Atoms]:
         """Go on until the end, or until structures need labels from a queue, and return those."""
         folder = self._folder
+        self._note_any_new_task()
         while True:
             if waiting := folder.waiting[: self._calls_left]:
                 if reference is None:
@@ -76,6 +76,8 @@ class Rounds:
             if not (structures := self._next_round()):
                 return []
             folder.add_round(structures)
+            folder.notes["seeded"] = len(self._starts)
+            folder.save_notes()
             kinds = Counter(atoms.info["config_type"] for atoms in structures).most_common()
             listed = ", ".join(f"{count} {name}" for name, count in kinds)
             self._report.say(f"Round {folder.n_rounds} asks for {len(structures)}: {listed}.")
@@ -83,6 +85,29 @@ class Rounds:
     @property
     def _calls_left(self) -> int:
         return max(self._budget - self._folder.n_calls, 0)
+
+    def _note_any_new_task(self) -> None:
+        """If more is asked than before, forget that the last rounds taught the model nothing."""
+        notes, scope, trajectory = self._folder.notes, self._scope, self._scope.trajectory
+        is_wider = scope.exceeds(notes.get("asked_for"))
+        key = geometry_key(trajectory[-1]).hex() if trajectory else None
+        is_new_run = key is not None and key not in notes.get("runs", ())
+        if is_new_run and not self._calls_left:
+            raise GAPError(
+                f"the {self._budget} calls are spent. Raise the budget by as many as you will pay "
+                "for the frames of this run."
+            )
+        if is_wider and not self._calls_left:
+            warn(
+                f"the {self._budget} calls are spent, so nothing is learnt of the new temperature "
+                "or pressure. Raise the budget too."
+            )
+            return
+        if is_wider or is_new_run or notes.get("seeded", np.inf) < len(self._starts):
+            notes["idle"] = []
+        notes["asked_for"] = scope.conditions
+        notes["runs"] = notes.get("runs", []) + [key] * is_new_run
+        self._folder.save_notes()
 
     def _has_broken_down(self, called: Sequence[Atoms]) -> bool:
         """Tell whether a round's worth of calls have all failed, so that more would be wasted."""
@@ -102,31 +127,41 @@ class Rounds:
         rng = np.random.default_rng([self._quick.seed, folder.n_rounds])
         known = Lookalikes([*folder.asked, *folder.labelled])
         first = labelling.comparison_for(folder) if folder.labelled and not folder.asked else []
-        if not folder.asked and not self._can_explore(_ENOUGH_TO_EXPLORE):
-            most = _MOST_SEEDS * len(self._materials)
-            count = self._size(np.clip(_SHARE_FOR_SEEDS * self._budget, _FEWEST_SEEDS, most))
-            chosen = seeds(self._materials, count - len(first), known, rng)
-            return for_the_reference(first + chosen, self._starts)
+        if unseeded := self._unseeded():
+            most = _MOST_SEEDS * len(unseeded)
+            count = self._size(np.clip(_SHARE_FOR_SEEDS * self._calls_left, _FEWEST_SEEDS, most))
+            guesses = [one.at(pressure) for pressure in self._scope.pressures for one in unseeded]
+            (folder.path / "latest.h5").unlink(missing_ok=True)  # no model picks this round
+            chosen = seeds(guesses, count - len(first), known, rng)
+            if chosen or not folder.asked:
+                return for_the_reference(first + chosen, self._starts)
         if not self._can_explore(2):
             raise GAPError(
                 f"too few calls have succeeded to fit every element. {folder.path / 'failed.xyz'} "
                 "tells why. Mend that, and give the model another name."
             )
-        model = self._screened_fit()
+        fit, model = self._screened_fit()
         self._judge_latest_round(model)
         if not self._calls_left:
             say(f"The budget of {self._budget} calls is spent.")
             return []
-        found = self._explore(model, rng, known, len(first))
+        found, checks = self._explore(fit, model, rng, known, len(first))
         is_settled = {folder.n_rounds - 1, folder.n_rounds} <= set(folder.notes.get("idle", ()))
         if not found.chosen or (is_settled and not found.n_holes and found.novelty <= 1):
             say(f"The probes find nothing new, after {folder.n_calls} calls.")
             return []
         model.save(folder.path / "latest.h5")
-        return for_the_reference(first + found.chosen, self._starts)
+        return for_the_reference(first + found.chosen + checks, self._starts)
+
+    def _unseeded(self) -> list[Material]:
+        """Return the materials that need a round of seeds before a model can explore them."""
+        if not self._folder.asked:
+            return [] if self._can_explore(_ENOUGH_TO_EXPLORE) else self._materials
+        seeded = self._folder.notes.get("seeded", len(self._materials))
+        return self._materials[seeded:] if self._calls_left else []
 
     def _can_explore(self, fewest_frames: int) -> bool:
-        frames = [atoms for atoms in self._folder.labelled if not is_isolated_atom(atoms)]
+        frames = [atoms for atoms in self._folder.training if not is_isolated_atom(atoms)]
         seen = {number for atoms in frames for number in atoms.numbers.tolist()}
         wanted = {number for atoms in self._starts for number in atoms.numbers.tolist()}
         return len(frames) >= fewest_frames and wanted <= seen
@@ -136,20 +171,25 @@ class Rounds:
         count, left = max(round(wanted), _SMALLEST_ROUND), self._calls_left
         return left if left < 1.5 * count else count
 
-    def _screened_fit(self) -> GAPModel:
-        """Return a quick model with no fence, having set aside the answers that are nonsense."""
-        frames = self._folder.labelled
+    def _screened_fit(self) -> tuple[Fit, GAPModel]:
+        """Return a quick fit with no fence, having set aside the answers that are nonsense."""
+        frames, fits = self._folder.training, dict[int, Fit]()
+
+        def fitted(some: list[Atoms]) -> GAPModel:
+            fit = Fit(for_wide_range(self._quick, frames), some)
+            fits[id(model := fit.run())] = fit
+            return model
+
         with quietly():  # the final fit warns of whatever is left
-            fit = for_wide_range(self._quick, frames).fit
-            model, faults = fit_without_nonsense(frames, fit, self._threads)
+            model, faults = fit_without_nonsense(frames, fitted, self._threads)
         for index, fault in faults.items():
             labelling.record_failure(frames[index], fault, self._folder, self._report)
-        return model
+        return fits[id(model)], model
 
     def _judge_latest_round(self, model: GAPModel) -> None:
         """Add the latest round to the curve and, if it taught the model nothing, to the idle."""
         folder, picker = self._folder, self._folder.path / "latest.h5"
-        new = [atoms for atoms in folder.answered if atoms.info[ROUND] == folder.n_rounds]
+        new = [atoms for atoms in folder.training if atoms.info.get(ROUND) == folder.n_rounds]
         name, curve = f"round {folder.n_rounds}", folder.notes.setdefault("curve", {})
         if not new or name in curve or not picker.exists():
             return
@@ -172,19 +212,42 @@ class Rounds:
         )
 
     def _explore(
-        self, model: GAPModel, rng: Generator, known: Lookalikes, reserved: int
-    ) -> Findings:
-        folder, threads = self._folder, self._threads
-        examples = read_examples(folder.labelled)[0]
+        self, fit: Fit, model: GAPModel, rng: Generator, known: Lookalikes, reserved: int
+    ) -> tuple[Findings, list[Atoms]]:
+        """Return what the model would have labelled next, and any checks of its crystals."""
+        folder, threads, scope = self._folder, self._threads, self._scope
+        examples = read_examples(folder.training)[0]
         fenced = finish(model, examples, threads, fence=True)
-        landmarks = Landmarks(fenced, examples, threads)
-        explorer = Explorer(landmarks, self._materials, self._temperature, rng, threads)
-        earlier = Counter(one.info["config_type"] for one in folder.asked if one.info[ROUND] > 1)
-        usual_seeds = min(_SHARE_FOR_SEEDS * self._budget, _MOST_SEEDS)
-        count = self._size(_GROWTH * max(len(folder.asked), usual_seeds))
-        found = explorer.explore(count - reserved, earlier, known)
+        explorer = Explorer(fit, Landmarks(fenced, examples, threads), self._materials, scope, rng)
+        count, checks = self._next_size() - reserved, []
+        if folder.n_rounds >= _ROUNDS_BEFORE_CHECKS or count + reserved == self._calls_left:
+            from ase_gap.learning.active.checking import checks_for  # slow to import
+
+            relaxed = explorer.materials[: len(self._materials)]
+            checks = checks_for(relaxed, fenced, folder, scope.budget, count // 2, rng)
+            count = min(count, self._calls_left - reserved - len(checks))
+        for atoms in checks:
+            known.add(atoms)
+        # The user's run gets all of the calls, unless there are new conditions to explore too.
+        is_wider = scope.exceeds(folder.notes.get("learnt_for"))
+        found = Findings([], 0, 0, 0.0)
+        if scope.trajectory:
+            found = explorer.from_trajectory(count - is_wider * (count // 2), known)
+        if left := count - len(found.chosen):
+            earlier = Counter(
+                one.info["config_type"] for one in folder.asked if one.info[ROUND] > 1
+            )
+            more = explorer.explore(left, earlier, known)
+            novelty = max(found.novelty, more.novelty)
+            found = more._replace(chosen=found.chosen + more.chosen, novelty=novelty)
+        holes = f", {found.n_holes} of {found.n_probes} probes fall into a hole. The"
         self._report.say(
-            f"With {len(examples)} frames fitted, {found.n_holes} of {found.n_probes} probes fall "
-            f"into a hole. The picks lie up to {found.novelty:.1f} times as far out as the data."
+            f"With {len(examples)} frames fitted{holes if found.n_probes else ', the'} picks lie "
+            f"up to {found.novelty:.1f} times as far out as the data."
         )
-        return found
+        return found, checks
+
+    def _next_size(self) -> int:
+        n_seeds = min(_SHARE_FOR_SEEDS * self._budget, _MOST_SEEDS)
+        growth = max((self._budget / n_seeds) ** (1 / _MOST_ROUNDS) - 1, _GROWTH)
+        return self._size(growth * max(len(self._folder.asked), n_seeds))

@@ -1,6 +1,6 @@
 """`learn`, from checking what it is given to writing the model."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,25 +13,30 @@ from ase_gap._support.options import flag, positive, whole
 from ase_gap._support.threads import thread_count
 from ase_gap.data.label_kinds import USUAL_SOURCES
 from ase_gap.data.labels import NamedFrames, as_frames
+from ase_gap.data.spool import Spool
 from ase_gap.fitting.deep.recipe import DEEP, FEWEST_FRAMES
 from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.formats.model_files import names_xml
 from ase_gap.learning.active import labelling
 from ase_gap.learning.active.corrections import after_corrections
-from ase_gap.learning.active.final_fit import fit_all
+from ase_gap.learning.active.final_fit import compacted, fit_all
 from ase_gap.learning.active.folder import Folder
-from ase_gap.learning.active.intake import sorted_out
+from ase_gap.learning.active.intake import Intake, sorted_out
 from ase_gap.learning.active.reference import Reference
-from ase_gap.learning.active.results import Point, write_results
+from ase_gap.learning.active.results import Point, curve_in, write_results
 from ase_gap.learning.active.rounds import Rounds
+from ase_gap.learning.active.scope import Scope, pressure_range
 from ase_gap.learning.active.starts import starts_of
+from ase_gap.learning.active.trajectories import check_elements
 from ase_gap.learning.incremental import IncrementalFit
 from ase_gap.model import GAPModel
 
 MAX_ATOMS = 64
 _FEWEST_CALLS = 5
 _CALLS_FOR_DEEP = FEWEST_FRAMES + 5  # since some are held out
+#: All frames in a folder have the standard names.
+_STANDARD_NAMES: dict[str, Any] = {f"{kind}_key": None for kind in USUAL_SOURCES}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +69,9 @@ def learn(
     temperature: float,
     budget: int,
     output: PathLike,
+    pressure: float | tuple[float, float] = 0.0,
+    from_run: Atoms | Iterable[Atoms] | None = None,
+    compact: bool = False,
     max_atoms: int = MAX_ATOMS,
     trainer: GAPTrainer | None = None,
     executor: Any = None,
@@ -85,6 +93,10 @@ def learn(
     temperature : the highest at which the model is to run, in K.
     budget : the most calls of the reference, over all runs that share the folder.
     output : the model's file. Its folder is named like it, as in ``model-learning``.
+    pressure : that at which the model is to run, or the lowest and the highest, in GPa.
+    from_run : frames of your own MD, of any size, on which to spend the rest of the budget. Any
+        labels that they have are ignored.
+    compact : write a compact model, and keep the full one in the folder.
     max_atoms : the most atoms in a call, unless a start's smallest cell has more.
     trainer : by default ``GAPTrainer()``. It also sets the seed and the threads.
     executor : one of ``concurrent.futures`` or a Dask client, to run a round's calls side by side.
@@ -99,7 +111,11 @@ def learn(
     names = structures.names if isinstance(structures, NamedFrames) else names
     temperature = positive("temperature", temperature)
     budget, max_atoms = whole("budget", budget, _FEWEST_CALLS), whole("max_atoms", max_atoms, 2)
+    if not isinstance(from_run, Spool):  # the command line leaves long runs on disk
+        from_run = () if from_run is None else as_frames(from_run)
+    scope = Scope(temperature, pressure_range(pressure), budget, max_atoms, from_run)
     trainer, report = _checked(trainer), Reporter(flag("verbose", verbose))
+    compact = flag("compact", compact)
     if trainer.preset == DEEP and budget + len(frames) < _CALLS_FOR_DEEP:
         raise GAPError(
             f"the preset 'deep' needs about {_CALLS_FOR_DEEP} labelled frames. Raise the budget, "
@@ -115,18 +131,12 @@ def learn(
     with Folder.beside(output) as folder:
         keys = {kind: getattr(trainer, f"{kind}_key") for kind in USUAL_SOURCES}
         given = sorted_out(frames, names, keys, folder)
-        starts = starts_of(given.starts, [*folder.labelled, *given.data], folder, max_atoms)
-        if data := after_corrections(given.data, folder):
-            report.say(f"Taking in {len(data)} labelled frames.")
-            folder.add_data(data)
-        labelling.take_outputs(after_corrections(given.outputs, folder), folder, report)
-        labelling.check_comparison(folder)
-        # All frames in the folder have the standard names.
-        no_keys: dict[str, Any] = {f"{kind}_key": None for kind in keys}
-        trainer = replace(trainer, **no_keys)
-        rounds = Rounds(folder, starts, trainer, report, temperature, budget, max_atoms)
-        folder.offer(to_label := rounds.run(asker))
-        model, curve = None, rounds.curve
+        starts = starts_of(given, folder, scope)
+        _check_scope(scope, starts)
+        _take_in(given, folder, report)
+        trainer = replace(trainer, **_STANDARD_NAMES)
+        folder.offer(to_label := Rounds(folder, starts, trainer, report, scope).run(asker))
+        model, curve = None, curve_in(folder)
         if to_label:
             report.say(
                 f"{len(to_label)} structures wait in {folder.path / 'to_label.xyz'}. Work out "
@@ -134,7 +144,11 @@ def learn(
                 "the outputs too."
             )
         else:
-            model = _finish(folder, trainer, output, curve, temperature, report)
+            folder.notes["learnt_for"] = folder.notes.get("asked_for", scope.conditions)
+            folder.notes["compact"] = compact
+            folder.notes["preset"] = None if trainer.terms else trainer.preset
+            folder.save_notes()
+            model = _finish(folder, trainer, output, curve, report)
         return LearningResult(
             model=model,
             to_label=to_label,
@@ -143,6 +157,42 @@ def learn(
             curve=curve,
             folder=folder.path,
         )
+
+
+def add_to_run(
+    frames: NamedFrames, model: PathLike, output: PathLike, threads: int | None, verbose: bool
+) -> None:
+    """Give labelled frames to the run that made a model, and write its new model and report."""
+    report, earlier = Reporter(verbose), GAPModel.load(model)
+    with Folder.beside(model) as folder:
+        usual = earlier.settings.get("preset", "default" if "gap" in earlier.settings else None)
+        preset = {"preset": name} if (name := folder.notes.get("preset", usual)) else {}
+        trainer = GAPTrainer.from_model(earlier, threads=threads, **preset, **_STANDARD_NAMES)
+        given = sorted_out(frames, frames.names, dict.fromkeys(USUAL_SOURCES), folder)
+        if given.starts:
+            raise GAPError(
+                f"{len(given.starts)} of these frames have no labels. To have them labelled, give "
+                "them to `ase-gap learn` after --from-run."
+            )
+        _take_in(given, folder, report)
+        _finish(folder, trainer, output, curve_in(folder), report)
+
+
+def _check_scope(scope: Scope, starts: Sequence[Atoms]) -> None:
+    check_elements(scope.trajectory, starts)
+    if any(scope.pressure) and not any(start.pbc.all() for start in starts):
+        raise GAPError(
+            "only periodic cells can be put under a pressure, and no start is one. Give a crystal "
+            "or a liquid, or put the molecule into a periodic box."
+        )
+
+
+def _take_in(given: Intake, folder: Folder, report: Reporter) -> None:
+    if data := after_corrections(given.data, folder):
+        report.say(f"Taking in {len(data)} labelled frames.")
+        folder.add_data(data)
+    labelling.take_outputs(after_corrections(given.outputs, folder), folder, report)
+    labelling.check_comparison(folder)
 
 
 def _checked(trainer: GAPTrainer | None) -> GAPTrainer:
@@ -158,17 +208,21 @@ def _finish(
     trainer: GAPTrainer,
     output: PathLike,
     curve: list[Point],
-    temperature: float,
     report: Reporter,
 ) -> GAPModel:
     """Write the model of all the frames and its report, and add its point to the `curve`."""
-    report.say(f"Fitting all {len(folder.labelled)} frames…")
-    final = fit_all(folder.labelled, trainer, report, threads := thread_count(trainer.threads))
+    report.say(f"Fitting all {len(folder.training)} frames…")
+    threads, is_compact = thread_count(trainer.threads), folder.notes.get("compact", False)
+    final = fit_all(folder.training, trainer, report, threads, adds=not is_compact)
+    if is_compact:
+        final.model.save(folder.path / "full.h5")
+        final = compacted(final, trainer.seed, report, threads)
     final.model.save(output)
     report.say(f"Wrote {output}. Probing it for its report…")
     if final.unseen:
-        fitted = len(final.examples) - len(final.unseen)
+        fitted = len(folder.training) - len(final.unseen)
         curve.append(Point.of(fitted, "held out", final.model.errors["validation"]))
-    report.say(write_results(folder.path, final, curve, temperature, threads))
+    temperature = folder.notes.get("learnt_for", [None])[0]
+    report.say(write_results(folder, final, curve, temperature, threads))
     report.say(f"The frames, the learning curve and the report are in {folder.path}.")
     return final.model

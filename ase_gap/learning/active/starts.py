@@ -15,32 +15,57 @@ from ase_gap.geometry.lattices import filled_axes, with_vacuum
 from ase_gap.geometry.sameness import Lookalikes
 from ase_gap.geometry.total_charge import TOTAL_CHARGE
 from ase_gap.learning.active.folder import Folder
+from ase_gap.learning.active.intake import Intake
+from ase_gap.learning.active.scope import Scope
 from ase_gap.validation.probes.starts import composition_of, lowest_of_each
 
-_MOST_FROM_DATA = 3
+_MOST_FROM_DATA, _MOST_ADDED = 3, 8
 _MOMENTS = "initial_magmoms"
 
 
-def starts_of(
-    given: Sequence[Atoms], data: Sequence[Atoms], folder: Folder, most: int
-) -> list[Atoms]:
-    """Return the run's starts. A new run takes those `given`, or else picks some of its `data`."""
-    file = folder.path / "starts.xyz"
-    if folder.asked and file.exists():
-        known = Lookalikes(saved := read_frames(file))
-        if any(known.like(atoms) is None for atoms in given):
-            raise GAPError(
-                f"{folder.path} holds a run from other structures. Give the model another name; to "
-                f"build on that run, give {folder.path / 'labelled.xyz'} too. If this file is the "
-                "output of a call, it has no labels: leave it out."
-            )
-        return saved
-    if any(is_isolated_atom(atoms) for atoms in given):
+def starts_of(given: Intake, folder: Folder, scope: Scope) -> list[Atoms]:
+    """Return the starts that the run had and any new ones `given`, or else some of its data."""
+    file, data = folder.path / "starts.xyz", [*folder.labelled, *given.data]
+    saved = read_frames(file) if folder.asked and file.exists() else []
+    known = Lookalikes(saved)
+    new = [atoms for atoms in given.starts if known.like(atoms) is None]
+    if any(is_isolated_atom(atoms) for atoms in new):
         raise GAPError("a lone atom is no material to learn. Start from a crystal or a molecule.")
-    if not (starts := list(map(_with_moments_alone, given or _typical(data, most)))):
+    if saved and not new:
+        return saved
+    if saved:
+        with_old = any(known.like(one) is not None for one in (*given.starts, *given.unanswered))
+        _check_may_join(new, with_old, folder, scope.budget)
+        folder.notes.setdefault("seeded", len(saved))
+        folder.save_notes()
+    if not (added := list(map(_with_moments_alone, new or _typical(data, scope.max_atoms)))):
         raise GAPError("there is no structure to start from. Give a crystal or a molecule.")
-    write_xyz(file, starts)
+    write_xyz(file, [*saved, *added])
     return read_frames(file)
+
+
+def _check_may_join(new: Sequence[Atoms], with_old: bool, folder: Folder, budget: int) -> None:
+    """Refuse new starts in an old run where they are more likely a slip than a further phase."""
+
+    def is_as_called(atoms: Atoms) -> bool:
+        return any(
+            len(one) == len(atoms) and np.allclose(one.cell.cellpar(), atoms.cell.cellpar(), 1e-4)
+            for one in folder.waiting
+        )
+
+    if not with_old or any(map(is_as_called, new)):
+        raise GAPError(
+            f"{folder.path} holds a run from other structures. To add this one, give an old start "
+            "too; for a new run, give the model another name. If this file is the output of a "
+            "call, it has no labels: leave it out."
+        )
+    if len(new) > _MOST_ADDED:
+        raise GAPError(
+            f"each of these {len(new)} new structures would be learnt as a phase of its own. If "
+            "they are frames of a run, give them after --from-run."
+        )
+    if budget <= folder.n_calls:
+        raise GAPError(f"the {budget} calls are spent. Raise the budget, to learn the new start.")
 
 
 def for_the_reference(structures: Sequence[Atoms], starts: Sequence[Atoms]) -> list[Atoms]:

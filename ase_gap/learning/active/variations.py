@@ -5,7 +5,15 @@ most basic ones first. It yields none if that kind does not suit the material. M
 """
 
 from collections.abc import Iterator
-from itertools import combinations, combinations_with_replacement, count, cycle, permutations
+from itertools import (
+    chain,
+    combinations,
+    combinations_with_replacement,
+    count,
+    cycle,
+    permutations,
+    repeat,
+)
 
 import numpy as np
 from ase import Atoms
@@ -15,6 +23,7 @@ from ase_gap.geometry.bodies import NON_METALS, assembled, bodies_of, centres_of
 from ase_gap.geometry.lattices import densest_planes, slab_of
 from ase_gap.geometry.packing import pushed_apart, random_liquid, scattered, turned_at_random
 from ase_gap.geometry.shaking import shaken
+from ase_gap.geometry.supercells import even_supercell, random_supercells
 from ase_gap.learning.active.material import Material
 
 _TREMOR = 0.02  # Å, which frees a structure of its symmetry so that its forces say something
@@ -22,7 +31,9 @@ _RATTLES = (0.06, 0.02, 0.12, 0.04, 0.09)  # root mean square, in diameters of a
 _RATTLE_IN_A_MOLECULE = 1.0  # Å, the diameter that stands for a bonded atom's
 _STRAINS = (0.01, 0.03, 0.005, 0.02, 0.05)  # the size of each component
 _VOLUMES = (0.97, 1.03, 0.9, 1.1, 0.8, 1.25)
-_MOLTEN_VOLUMES = (1.0, 1.12, 0.94, 1.06, 1.2)
+_MOLTEN_VOLUMES = (1.0, 1.25, 1.1, 1.6, 0.94)  # a molten salt takes up to 1.8 times its crystal's
+_LIQUID_VOLUMES = (1.0, 1.1, 0.92)
+_VIBRATIONS = (0.025, 0.04)  # as for the rattles
 _DIMER_DISTANCES = (1.0, 0.8, 1.35)  # times the distance at which the two touch
 _CROWDING = 0.87  # how near the atoms of a melt or a defect may come, in the same measure
 _LIQUID_FILLING = 0.48  # of the volume, by hard spheres
@@ -32,7 +43,9 @@ _PLACES_TRIED = 30
 
 
 def perfect(material: Material, rng: Generator) -> Iterator[Atoms]:
-    if not material.is_molecular or len(material.bodies) > 1:  # else it is the isolated body
+    if (
+        not material.is_molecular or len(bodies_of(material.unit)) > 1
+    ):  # else it is the isolated body
         yield material.unit.copy()
 
 
@@ -70,13 +83,34 @@ def rattled(material: Material, rng: Generator) -> Iterator[Atoms]:
     """Yield large cells whose bodies have moved at random, as have the atoms of molecules."""
     if len(material.large) == 1:
         return
-    bodies = bodies_of(material.large)
-    diameters = np.array([[2 * material.radii(body.numbers).mean()] for body in bodies])
-    for size in cycle(_RATTLES):
-        moved = [shaken(body, size * _RATTLE_IN_A_MOLECULE, rng) for body in bodies]
-        steps = rng.normal(0, size / 3**0.5, (len(bodies), 3)) * diameters
-        atoms = assembled(moved, material.large, centres_of(bodies) + steps)
+    for size, cell in zip(cycle(_RATTLES), _large_cells(material, rng)):
+        atoms = _rattled(material, cell, size, rng)
         yield _scaled(atoms, 1 + size * rng.uniform(-0.2, 0.7)) if material.is_crystal else atoms
+
+
+def vibrating(material: Material, rng: Generator) -> Iterator[Atoms]:
+    """Yield a crystal's supercells, rattled so little that their forces show its phonons."""
+    if material.is_crystal:
+        for size, cell in zip(cycle(_VIBRATIONS), _large_cells(material, rng)):
+            yield _rattled(material, cell, size, rng)
+
+
+def _large_cells(material: Material, rng: Generator) -> Iterator[Atoms]:
+    """Yield a crystal in supercells of many shapes, or each kind of a liquid's molecules."""
+    if material.liquid_volume:
+        return cycle(body for body in material.species.values() if len(body) > 1)
+    if not material.is_crystal:
+        return repeat(material.large)
+    unit, most = material.unit, material.most
+    return chain([even_supercell(unit, most)], random_supercells(unit, most, rng))
+
+
+def _rattled(material: Material, cell: Atoms, size: float, rng: Generator) -> Atoms:
+    bodies = bodies_of(cell)
+    diameters = np.array([[2 * material.radii(body.numbers).mean()] for body in bodies])
+    moved = [shaken(body, size * _RATTLE_IN_A_MOLECULE, rng) for body in bodies]
+    steps = rng.normal(0, size / 3**0.5, (len(bodies), 3)) * diameters
+    return assembled(moved, cell, centres_of(bodies) + steps)
 
 
 def vacancies(material: Material, rng: Generator) -> Iterator[Atoms]:
@@ -104,6 +138,8 @@ def interstitials(material: Material, rng: Generator) -> Iterator[Atoms]:
 def antisites(material: Material, rng: Generator) -> Iterator[Atoms]:
     """Yield cells in which two unlike atoms have changed places, or one has taken another's."""
     bodies, numbers = bodies_of(material.large), material.single_atoms
+    if material.liquid_volume:
+        return
     host = assembled(bodies, material.large)
     single = np.repeat([len(body) == 1 for body in bodies], [len(body) for body in bodies])
     sites = {number: np.flatnonzero(single & (host.numbers == number)) for number in numbers}
@@ -123,7 +159,7 @@ def antisites(material: Material, rng: Generator) -> Iterator[Atoms]:
 def mixtures(material: Material, rng: Generator) -> Iterator[Atoms]:
     """Yield an alloy with its metals shuffled, with each alone, and in other proportions."""
     metals = [number for number in material.single_atoms if number not in NON_METALS]
-    if len(metals) < 2:
+    if len(metals) < 2 or material.liquid_volume:
         return
 
     def filled(host: Atoms, numbers: np.ndarray | int) -> Atoms:
@@ -163,6 +199,9 @@ def melts(material: Material, rng: Generator) -> Iterator[Atoms]:
         for volume in cycle(_MOLTEN_VOLUMES):
             atoms = scattered(bodies, radii, material.large.cell.array * volume ** (1 / 3), rng)
             yield _with_trembling_molecules(atoms, rng)
+    elif material.liquid_volume:
+        for volume in cycle(_LIQUID_VOLUMES):
+            yield _sample_of_liquid(material, volume, rng)
     elif material.is_molecular:
         while True:
             liquid = random_liquid(material.bodies * (material.most // len(material.unit)), rng)
@@ -171,6 +210,21 @@ def melts(material: Material, rng: Generator) -> Iterator[Atoms]:
     elif len(material.large) > 2:  # a cluster or a slab, which has no density to pack at
         while True:
             yield _eased(material, next(rattled(material, rng)), rng, 0.3)
+
+
+def _sample_of_liquid(material: Material, volume: float, rng: Generator) -> Atoms:
+    """Pack some of a liquid's molecules anew, in so many times the room that they had there."""
+    bodies = [material.bodies[index] for index in rng.permutation(len(material.bodies))]
+    if rng.random() < 0.5:  # so that a solute is not left out nearly always
+        bodies.insert(0, list(material.species.values())[rng.integers(len(material.species))])
+    sizes = np.cumsum([len(body) for body in bodies])
+    taken = bodies[: np.searchsorted(sizes, material.most, "right")]
+    part, whole = (
+        np.sum(material.radii(assembled(some, Atoms()).numbers) ** 3)
+        for some in (taken, material.bodies)
+    )
+    liquid = random_liquid(taken, rng, volume * material.liquid_volume * part / whole)
+    return _with_trembling_molecules(liquid, rng)
 
 
 def droplet_of(liquid: Atoms) -> Atoms:

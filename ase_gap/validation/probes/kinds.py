@@ -9,8 +9,10 @@ import numpy as np
 from ase import Atoms, units
 
 from ase_gap._support.errors import GAPError
+from ase_gap.geometry.bodies import assembled, bodies_of
 from ase_gap.geometry.copies import bare
 from ase_gap.potential.base import dimer_curve
+from ase_gap.validation.probes.barostat import STEPS_BETWEEN_MOVES, Barostat
 from ase_gap.validation.probes.landmarks import Landmarks
 from ase_gap.validation.probes.watch import Outcome, Watch, pair_name
 from ase_gap.validation.trial_calculator import TrialCalculator, prediction_of
@@ -107,16 +109,21 @@ def dynamics(
     deadline: float,
     seed: int = 0,
     steps: int = _FEWEST_MD_STEPS,
+    pressure: float | None = None,
 ) -> Outcome:
     """Run Langevin dynamics, with steps in which the lightest atoms move a set distance.
 
     It takes so many `steps` however late it is, or fewer for a large structure. A run that has
-    strayed far from the data may go on past its time, since a hole is then likely.
+    strayed far from the data may go on past its time, since a hole is then likely. With a
+    `pressure` in GPa, a periodic cell changes its volume to suit, if the model has a stress.
     """
     from ase.md.langevin import Langevin  # slow to import
 
     outcome, rng = Outcome(DYNAMICS, start.title), np.random.default_rng(seed)
     overtime = _OVERTIME * max(deadline - time.monotonic(), 0)
+    bodies = bodies_of(start.atoms) if pressure is not None else []
+    if bodies:
+        start = Start(start.title, assembled(bodies, start.atoms))
     with _watching(landmarks, outcome, start, move_freely=True) as (watch, atoms):
         speeds = np.sqrt(units.kB * temperature / atoms.get_masses())
         atoms.set_velocities(rng.normal(size=(len(atoms), 3)) * speeds[:, None])
@@ -125,6 +132,9 @@ def dynamics(
         md = Langevin(
             atoms, step, temperature_K=temperature, friction=friction, fixcm=False, rng=rng
         )
+        if pressure is not None and atoms.pbc.all() and prediction_of(atoms).virial is not None:
+            barostat = Barostat(atoms, list(map(len, bodies)), pressure, temperature)
+            md.attach(barostat, STEPS_BETWEEN_MOVES)
         fewest = steps * min(1, _LARGE / len(atoms))
         hottest = _RUNAWAY * max(temperature, landmarks.hot)
         while not watch.look(elapsed := md.get_time() / (1000 * units.fs), atoms):

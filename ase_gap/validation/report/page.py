@@ -21,6 +21,7 @@ from ase_gap.validation.probes import wording
 from ase_gap.validation.probes.kinds import DIMER
 from ase_gap.validation.report import figures
 from ase_gap.validation.report.markup import around, image, page, table, tag
+from ase_gap.validation.spot_checks import PHONON
 from ase_gap.validation.verdict import verdict_on
 
 _WORST_FRAMES, _MOST_DIMERS = 8, 12
@@ -50,6 +51,8 @@ def render(title: str, found: Assessment, curve: bytes | None = None) -> str:
         ("Worst frames", _worst_frames),
     ):
         parts += [tag("h2", heading), *section(found)]
+    if found.comparisons:
+        parts += [tag("h2", "Against the reference"), *_comparisons(found)]
     if curve:
         caption = (
             "Each round's frames test the quick model that picked them for being hard, so those "
@@ -202,6 +205,23 @@ def _crystals(found: Assessment) -> Iterator[str]:
         yield _elastic_constants(crystal)
         points = _volumes_and_energies(found.examples, crystal)
         yield image(figures.crystal(crystal, *points), "equation of state and phonons")
+
+
+def _comparisons(found: Assessment) -> Iterator[str]:
+    yield tag(
+        "p",
+        "These come from a few calls that the model was never fitted to. Elastic constants and "
+        "phonons are both taken at the lattice that an earlier model found. The phonons are those "
+        "of one supercell, and their errors are shares of the highest frequency.",
+    )
+    header, rows = ["crystal", "property", "model", "reference", "error"], defaultdict(list)
+    for crystal, kind, name, unit, *values, error in found.comparisons:
+        cells = [crystal, f"{name} ({unit})", *(f"{value:.4g}" for value in values), f"{error:.2%}"]
+        rows[kind == PHONON].append(cells)
+    if rows[False]:
+        yield table(header, rows[False])
+    if rows[True]:
+        yield around("details", [tag("summary", "Phonons"), table(header, rows[True])])
 
 
 def _elastic_constants(crystal: Crystal) -> str:
