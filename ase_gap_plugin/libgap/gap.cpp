@@ -33,8 +33,15 @@
 #endif
 #pragma GCC diagnostic ignored "-Wpsabi"  // no lanes cross the interface
 
+// Two builds in one process, such as one of each precision, must not take each other's classes.
+// GCC exports some templates of hidden types even so, and those then differ by their names.
+#ifdef GAP_SINGLE_PRECISION
+#define libgap libgap_single
+#endif
+#pragma GCC visibility push(hidden)
 #include "gap/model.h"
 #include "gap/search.h"
+#pragma GCC visibility pop
 
 #if defined(GAP_ADDS_AVX2) && defined(__clang__)
 #pragma clang attribute pop
@@ -44,8 +51,10 @@
 
 using namespace libgap;
 
+#pragma GCC diagnostic ignored "-Wattributes"  // the interface names this type, but not its base
 struct gap_model : Model {
-  using Model::Model;
+  [[gnu::visibility("hidden")]] explicit gap_model(std::string_view file) : Model(file) {}
+  [[gnu::visibility("hidden")]] ~gap_model() = default;
 };
 
 namespace {

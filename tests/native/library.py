@@ -45,6 +45,7 @@ class Refused(Exception):
 
 def compiled(source, output, *flags):
     command = [os.environ.get("CXX", "c++"), "-std=c++17", *WARNINGS, f"-I{LIBGAP}", *flags]
+    command.append("-DGAP_POISON_SCRATCH")
     subprocess.run([*command, source, "-o", output], check=True)
     return output
 
@@ -54,7 +55,7 @@ def library(*flags):
     """Return libgap, with the probe that runs single layers."""
     with tempfile.TemporaryDirectory() as folder:
         path = compiled(HERE / "probe.cpp", f"{folder}/gap.so", "-O1", "-shared", "-fPIC", *flags)
-        built = ctypes.CDLL(path)
+        built = ctypes.CDLL(path, ctypes.RTLD_GLOBAL)  # as LAMMPS loads its plugins
     built.gap_message.restype = built.gap_symbol.restype = built.gap_description.restype = c_char_p
     built.gap_cutoff.restype = built.gap_charge.restype = built.gap_charge_width.restype = c_double
     return built

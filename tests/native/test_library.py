@@ -299,6 +299,7 @@ def test_a_bad_file_is_named(tmp_path):
         ("hdf5", (DATA / "format_1.h5").read_bytes(), "Write one with `ase-gap export`"),
         ("half", whole[: len(whole) // 2], "truncated or damaged"),
         ("flipped", whole[:5000] + bytes([whole[5000] ^ 1]) + whole[5001:], "checksum is wrong"),
+        ("text", whole.replace(b"\n", b"\r\n"), "sent as text"),
         ("later", whole.replace(b"format 1\n", b"format 2\n"), "newer than this libgap"),
     ):
         if content is not None:

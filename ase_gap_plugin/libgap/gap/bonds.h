@@ -38,7 +38,7 @@ class BondLayer {
     Index count = 0;
     for (Bond &bond : site) {
       bonds[count] = &bond;
-      count += (bond.length < cutoff()) & takes(bond.element);
+      count += int(bond.length < cutoff()) & int(takes(bond.element));
     }
     const Links links{count, bonds, work.take<Point>(count), work.matrix(4, count),
                       work.matrix(harmonics.size(), count)};

@@ -57,6 +57,9 @@ class Scratch {
   T *take(Index count) {
     const Index size = (count * sizeof(T) + sizeof(Line) - 1) / sizeof(Line);
     if (size >= top.end - top.next) open_next_block(size);
+#ifdef GAP_POISON_SCRATCH  // The tests fill it with NaN, to show any read of what was never written.
+    std::memset(top.next, 0xff, size * sizeof(Line));
+#endif
     return reinterpret_cast<T *>(std::exchange(top.next, top.next + size));
   }
 

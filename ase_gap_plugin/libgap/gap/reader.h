@@ -24,7 +24,9 @@ class Reader {
     require(rest.size() > OPENING.size() + 4, "it is cut short");
     const std::string_view body = rest.substr(0, rest.size() - 4);
     rest = body.substr(OPENING.size());
-    if (until('\n') != "1")
+    const std::string_view version = until('\n');
+    require(version.find_first_not_of("0123456789") == version.npos, "it may have been sent as text");
+    if (version != "1")
       fail(GAP_BAD_FILE, "its format is newer than this libgap. Build that of the later release.");
     require(crc32(body) == little_endian(&file[body.size()], 4), "its checksum is wrong");
   }
