@@ -36,6 +36,7 @@ _LIQUID_VOLUMES = (1.0, 1.1, 0.92)
 _VIBRATIONS = (0.025, 0.04)  # as for the rattles
 _DIMER_DISTANCES = (1.0, 0.8, 1.35)  # times the distance at which the two touch
 _CROWDING = 0.87  # how near the atoms of a melt or a defect may come, in the same measure
+_CLOSEST = 0.78  # and how near those of a rattled cell
 _LIQUID_FILLING = 0.48  # of the volume, by hard spheres
 _PLANES = (0, 1, 2, 0, 1, 2, 0, 3, 4)  # by their rank in density
 _THICKNESS = (10.0, 13.0)  # Å
@@ -85,6 +86,8 @@ def rattled(material: Material, rng: Generator) -> Iterator[Atoms]:
         return
     for size, cell in zip(cycle(_RATTLES), _large_cells(material, rng)):
         atoms = _rattled(material, cell, size, rng)
+        if len(material.bodies) == len(material.unit):  # no molecules
+            atoms = pushed_apart(bodies_of(atoms), _CLOSEST * material.radii(atoms.numbers), atoms)
         yield _scaled(atoms, 1 + size * rng.uniform(-0.2, 0.7)) if material.is_crystal else atoms
 
 
