@@ -5,16 +5,19 @@ BIN := $(VENV)/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
 	--no-loadscope-reorder
 
-.PHONY: demo quick test lint docs plugin benchmark front deep clean
+.PHONY: demo quick test long lint docs plugin benchmark front deep clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/ase-gap demo
 
 quick: $(VENV)/.development
-	$(PYTEST) -m 'not slow'
+	$(PYTEST) -m 'not slow and not long'
 
 test: $(VENV)/.development
-	$(PYTEST)
+	$(PYTEST) -m 'not long'
+
+long: $(VENV)/.development
+	$(PYTEST) -m long
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .

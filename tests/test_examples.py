@@ -20,6 +20,7 @@ pytestmark = pytest.mark.slow
 
 TESTED_ELSEWHERE = {"copper.py", "espresso.py"}
 SCRIPTS = sorted({path.name for path in ROOT.glob("examples/*.py")} - TESTED_ELSEWHERE)
+LONG = "molten_salt.py", "on_the_fly.py"
 #: For each script, its arguments, a figure that it prints, and the range in which that must lie.
 EXPECTED = {
     "fit_over_baseline.py": ("", r"over Stillinger-Weber: ([\d.]+)", 0, 0.02),
@@ -76,7 +77,9 @@ def output_of(script, folder):
     return run(folder, ROOT / "examples" / script, *EXPECTED[script][0].split())
 
 
-@pytest.mark.parametrize("script", SCRIPTS)
+@pytest.mark.parametrize(
+    "script", [pytest.param(name, marks=[pytest.mark.long] * (name in LONG)) for name in SCRIPTS]
+)
 def test_example(script, folder):
     if "lammps" in script:
         pytest.importorskip("mpi4py")

@@ -48,6 +48,7 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
         assert (tmp_path / "gap-demo" / figure).read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 def test_it_runs_where_no_compile_cache_can_be_written(tmp_path):
     """Files in place of the cache directories, because permissions do not stop root."""
     shutil.copytree(ROOT / "ase_gap", tmp_path / "ase_gap", ignore=shutil.ignore_patterns("__py*"))

@@ -158,6 +158,7 @@ def test_it_is_tame_on_a_surface_that_its_frames_lack():
 
 
 @leans_on_the_fence
+@pytest.mark.long
 def test_silicon_carbide_keeps_its_energy_at_vacancies_and_surfaces():
     frames = read_frames(public_data("SiC.xyz"))
     model = GAPTrainer().fit(frames).compact(frames, tolerance=0.15)

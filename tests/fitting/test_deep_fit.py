@@ -355,6 +355,7 @@ def test_the_commands_take_a_deep_model(tmp_path, monkeypatch, capsys):
     assert "learnt network" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_active_learning_ends_in_a_deep_model(tmp_path):
     options = {"temperature": 600, "output": tmp_path / "model.h5", "max_atoms": 8}
     trainer, start = GAPTrainer(preset="deep"), bulk("Cu")

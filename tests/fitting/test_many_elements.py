@@ -87,6 +87,7 @@ def test_few_elements_or_few_labels_keep_the_plain_soap(count, frames, mixed):
     assert is_mixed(Fit(GAPTrainer(preset="fast"), data).plan.terms) == mixed
 
 
+@pytest.mark.long
 def test_its_settings_repeat_the_fit_and_quippy_runs_its_xml(hurried, tmp_path):
     (model := GAPTrainer(preset="fast").fit(FEW)).save(tmp_path / "model.h5")
     loaded = GAPModel.load(tmp_path / "model.h5")

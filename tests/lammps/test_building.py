@@ -120,6 +120,7 @@ def test_a_plugin_for_another_release_is_not_loaded_or_kept(own_lmp, tmp_path, c
     assert "is for the LAMMPS of 2 Aug 2023, and is not loaded" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_a_python_with_no_shared_library_runs_lammps_itself(own_lmp, script, tmp_path, monkeypatch):
     monkeypatch.setattr(compiler, "find_libpython", lambda: None)
     compiler.compile_plugin(wheel.wheel_target(), tmp_path)

@@ -121,6 +121,7 @@ def test_add_takes_a_learnt_model(old_run, capsys):
 
 
 @pytest.mark.filterwarnings("ignore::ase_gap.GAPWarning")
+@pytest.mark.long
 def test_one_command_gives_a_compact_model_for_lammps(old_run, tmp_path, monkeypatch):
     monkeypatch.setattr(courses, "ladder", lambda *_: [Size((4, 2, 2), 16)])
     assert main(f"learn start.cif {OPTIONS} --budget 30 --compact --export cu.gap".split()) == 0

@@ -29,6 +29,7 @@ def start(hasty, tmp_path, monkeypatch):
     not (shutil.which("pw.x") and Path(espresso.PSEUDOPOTENTIALS, "Si.pz-vbc.UPF").exists()),
     reason="no Quantum ESPRESSO",
 )
+@pytest.mark.long
 def test_quantum_espresso_live_and_then_through_a_queue():
     live = ["--reference", f"{espresso.__file__}:calculator", "--jobs", "2"]
     assert main(["learn", "Si.cif", *OPTIONS, "--budget", "12", *live]) == 0
