@@ -1,4 +1,4 @@
-"""From the baseline that a user gives to a potential that can be saved."""
+"""From the baseline that a user gives to a potential that can be saved, and back on loading."""
 
 import operator
 from collections.abc import Iterable, Mapping
@@ -12,9 +12,11 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase_gap._support.errors import GAPError
 from ase_gap._support.spec import UNSAVED, same_spec
 from ase_gap.baselines.ase_potential import ASEPotential
+from ase_gap.baselines.core import JoinedCore
+from ase_gap.baselines.learnt_charges import LearntCharges
 from ase_gap.baselines.probe import Probe, probes_of
 from ase_gap.baselines.stored import stored_form
-from ase_gap.baselines.total import SumPotential
+from ase_gap.baselines.total import SumPotential, sum_of
 from ase_gap.potential import Potential, PotentialCalculator, potential_of
 
 _GETTERS = "calculate", "get_property", "get_potential_energy", "get_forces", "get_stress"
@@ -87,6 +89,24 @@ def as_potential(baseline: Any, frames: Iterable[tuple[str, Atoms]]) -> Potentia
     if stored is not None and not any(probe.mismatch(stored) for probe in probes):
         return stored
     return replace(foreign, probes=probes)
+
+
+def attached(baseline: Any, calculator: Any) -> Any:
+    """Return a model's baseline with `calculator` in place of the one that was given to its fit."""
+    if isinstance(baseline, ForeignCalculator):
+        return baseline.attached(calculator)
+    if calculator is not None and is_stored_as(baseline, calculator):
+        return baseline
+    if hasattr(baseline, "with_baseline"):  # a GAP, which has a baseline of its own
+        return baseline.with_baseline(calculator)
+    *given, last = getattr(baseline, "members", [baseline])
+    if len(given) == 1 and isinstance(last, JoinedCore | LearntCharges):  # which the fit has added
+        ready = attached(given[0], calculator)
+        return baseline if ready is given[0] else sum_of([ready, last])
+    if calculator is not None:
+        fitted = "no baseline" if baseline is None else f"the stored {baseline.summary()}"
+        raise GAPError(f"the model was fitted over {fitted}, not this one. Omit baseline=.")
+    return baseline
 
 
 def is_stored_as(baseline: Potential | None, calculator: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -84,11 +85,12 @@ class ChargePotential(Potential, stored_as=""):
         potentials, forces, virials = found
         energies = q * potentials / 2 + charges.energies
         tally.extras |= {"charges": q, "dipole": q @ positions}
+        if self.electric_field is not None or BORN_CHARGES in tally.wanted:
+            across = open_projector(structure.cell, structure.pbc)
+            flux = cache(partial(charges.charge_flux, across))
         if BORN_CHARGES in tally.wanted:
-            across = open_projector(structure.cell, structure.pbc)
-            tally.extras[BORN_CHARGES] = q[:, None, None] * np.eye(3) + charges.charge_flux(across)
+            tally.extras[BORN_CHARGES] = q[:, None, None] * np.eye(3) + flux()
         if self.electric_field is not None:
-            across = open_projector(structure.cell, structure.pbc)
             open_part = across @ self.electric_field
             potentials, energies = (
                 potentials - positions @ open_part,
@@ -96,7 +98,7 @@ class ChargePotential(Potential, stored_as=""):
             )
             forces += q[:, None] * self.electric_field
             if structure.pbc.any():
-                forces += (self.electric_field - open_part) @ charges.charge_flux(across)
+                forces += (self.electric_field - open_part) @ flux()
             moments = (q[:, None] * positions @ across)[:, :, None] * open_part
             virials += (moments + moments.swapaxes(1, 2))[:, VOIGT[:, 0], VOIGT[:, 1]] / 2
         tally.add_long_range(energies, forces, virials)
@@ -111,7 +113,7 @@ TWO_SETS_OF_CHARGES = (
 
 def charges_in(potential: Potential | None) -> Any:
     """Return the `ChargePotential` within a potential, if there is one."""
-    parts = [part for part in (potential.walk() if potential else ()) if part.has_charges]
+    parts = [part for part in (potential.long_range_parts if potential else ()) if part.has_charges]
     if len(parts) > 1:
         raise GAPError(TWO_SETS_OF_CHARGES)
     return next(iter(parts), None)
@@ -132,7 +134,7 @@ def in_field(potential: Potential, electric_field: Any) -> Any:
 def doubt_about_charge(potential: Potential, atoms: Atoms) -> str:
     """Say why a potential may be wrong at the total charge of these atoms, or return nothing."""
     total = stated_charge(atoms)
-    if potential.long_range_parts and (charges := charges_in(potential)):
+    if charges := charges_in(potential):
         return charges.doubt_about(atoms.numbers, total)
     if not total:
         return ""

@@ -2,14 +2,13 @@
 
 import argparse
 
-from ase_gap._support.errors import GAPError, abridge, warn
+from ase_gap._support.errors import abridge, warn
 from ase_gap.cli import common
 from ase_gap.cli.model_output import rescuing
 from ase_gap.data.labels import NamedFrames
 from ase_gap.data.spool import subset
 from ase_gap.fitting.report import Reporter
 from ase_gap.formats.hdf5 import read_spec
-from ase_gap.formats.model_files import names_xml
 from ase_gap.learning import IncrementalFit
 from ase_gap.learning.active.folder import Folder
 from ase_gap.learning.active.run import add_to_run
@@ -63,8 +62,6 @@ def run(arguments: argparse.Namespace) -> None:
 def _add_to_learnt(arguments: argparse.Namespace) -> None:
     """The folder beside the model holds all of its frames, so the model may be written over."""
     common.check_output(arguments.output, arguments.new)
-    if names_xml(arguments.output):
-        raise GAPError("XML cannot hold a fence. Name the model .h5, and convert it afterwards.")
     frames = NamedFrames()
     if arguments.new:
         found, frames.names = common.read_files(

@@ -20,6 +20,7 @@ from ase_gap.data.labels import Example, check_labelled, read_examples
 from ase_gap.data.noise import Noise
 from ase_gap.fitting.compact.compaction import Compaction
 from ase_gap.fitting.compact.teacher import environments_among
+from ase_gap.fitting.dry_run import describe_plan
 from ase_gap.fitting.e0 import METHODS
 from ase_gap.fitting.finishing import judged
 from ase_gap.fitting.fit import Fit
@@ -208,7 +209,9 @@ def _fit(arguments: argparse.Namespace, client: Any) -> None:
     if arguments.compact:
         environments_among([term.descriptor for term in fit.plan.terms])
     if arguments.dry_run:
-        print(fit.describe_plan() + "\nThe compaction adds a minute or two." * arguments.compact)
+        print(describe_plan(fit.choices, fit.threads))
+        if arguments.compact:
+            print("The compaction adds a minute or two.")
         return
     model = fit.run()
     if arguments.save_fit:

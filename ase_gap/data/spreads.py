@@ -1,7 +1,8 @@
 """How much the labels themselves vary, which is the yardstick for a model's errors."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,20 @@ _OUT_OF_REACH = 5.0  # Å
 def is_isolated_atom(atoms: Atoms, reach: float = _OUT_OF_REACH) -> bool:
     """Whether a frame is one atom, with no image of its own within `reach`."""
     return len(atoms) == 1 and len(neighbours_within(atoms, reach).distances) == 0
+
+
+def lowest_of_each(
+    frames: Iterable[Any],
+    group_of: Callable[[Any], object],
+    energy_of: Callable[[Any], float] = attrgetter("energy"),
+    n_groups: int | None = None,
+) -> list[Any]:
+    """Return the frame of lowest energy in each of the largest groups, the largest first."""
+    groups = defaultdict(list)
+    for frame in frames:
+        groups[group_of(frame)].append(frame)
+    largest = sorted(groups.values(), key=len, reverse=True)[:n_groups]
+    return [min(group, key=energy_of) for group in largest]
 
 
 def energies_beyond_composition(examples: Iterable[Example]) -> Floats:

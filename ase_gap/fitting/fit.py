@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
-from threadpoolctl import threadpool_limits
 
 from ase_gap._support.atomic import check_writable
 from ase_gap._support.errors import GAPError
@@ -21,17 +20,15 @@ from ase_gap.baselines.probe import probes_of
 from ase_gap.baselines.total import sum_of
 from ase_gap.data.checks import check_labels
 from ase_gap.data.holdout import split_off
-from ase_gap.data.label_kinds import KINDS, OPTIONAL_KINDS
 from ase_gap.data.labels import Example
 from ase_gap.data.noise import Target, weigh
 from ase_gap.data.plausibility import check_errors
 from ase_gap.data.scores import remainder, score
 from ase_gap.data.spool import Mapped, subset
-from ase_gap.fitting import automatic, tuning
 from ase_gap.fitting.calibration import posterior_of, rows_left_out, sharing_modes
 from ase_gap.fitting.charges.labels import ChargeLabels
 from ase_gap.fitting.charges.recipe import without_lone_ions
-from ase_gap.fitting.charges.stage import learn_charges, seconds_to_learn
+from ase_gap.fitting.charges.stage import learn_charges
 from ase_gap.fitting.compact.channels import (
     learn_channels,
     on_learnt_channels,
@@ -39,22 +36,27 @@ from ase_gap.fitting.compact.channels import (
     with_learnt_points,
 )
 from ase_gap.fitting.cross_check.check import cross_check
-from ase_gap.fitting.deep.recipe import DEEP, validation_frames
+from ase_gap.fitting.deep.recipe import validation_frames
 from ase_gap.fitting.e0 import resolve_e0, without_isolated_atoms
 from ase_gap.fitting.exact import fit_exact
 from ase_gap.fitting.finishing import finish, validation_on
-from ase_gap.fitting.kernel_rival import kernels_rival
+from ase_gap.fitting.hyperparameters import (
+    noise_asked,
+    provisional_noise,
+    tuned,
+    with_energy_weight,
+)
+from ase_gap.fitting.kernel_rival import plan_beside
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.linear.solving import solve, with_prior
-from ase_gap.fitting.network_stage import LearntNetwork, has_network_to_learn, learn_network
-from ase_gap.fitting.plan import Plan, make_plan, with_kernel_terms
+from ase_gap.fitting.network_stage import has_network_to_learn, learn_network
+from ase_gap.fitting.plan import make_plan, with_kernel_terms
 from ase_gap.fitting.points.choice import choose_points
 from ase_gap.fitting.report import (
     Reporter,
     e0_line,
     errors_in_brief,
     no_isolated_atoms_line,
-    plan_table,
     term_table,
 )
 from ase_gap.fitting.request import Request
@@ -62,10 +64,8 @@ from ase_gap.fitting.resuming import Choices
 from ase_gap.fitting.running.accumulation import accumulate, combined
 from ase_gap.fitting.running.checkpoint import Checkpointer, checkpoint_in
 from ase_gap.fitting.running.dask_workers import DaskWorkers
-from ase_gap.fitting.running.workers import Factors, Workers
+from ase_gap.fitting.running.workers import Workers
 from ase_gap.fitting.settings import chosen_options, settings_of
-from ase_gap.fitting.starting_noise import noise_asked, provisional_noise, with_energy_weight
-from ase_gap.fitting.time_estimate import fit_seconds, in_words
 from ase_gap.fitting.training_set import net_of, read_training_set, targets_of
 from ase_gap.model import FittedTerm, GAPModel, ModelTerm, Term
 from ase_gap.model.posterior import Posterior
@@ -128,7 +128,6 @@ class Fit:
             self.report.say(self._charge_labels.summary)
         check_labels(self.data.examples, keys, request.charges)
         cross_check(self.data.examples)
-        self._cutoff_factor = cutoff_factor
         self.plan = make_plan(request, self.data, self.threads, cutoff_factor)
         self.noise = with_energy_weight(
             replace(noise, tune=False), request.energy_weight, self.data
@@ -157,25 +156,10 @@ class Fit:
         return Mapped(attrgetter("place", "atoms"), self.data.examples)
 
     @property
-    def _targets(self) -> Sequence[Target]:
-        """The frames with their sigmas, and with their labels as they were given."""
-        return Mapped(partial(weigh, self.noise), self.data.examples)
-
-    def describe_plan(self) -> str:
-        """Return what a dry run prints: the terms, the labels, and the time and memory needed."""
-        plan = self.plan
-        lines = [plan_table(plan.terms, plan.sizes), f"{self.data.n_labels:,} labels to fit."]
-        if plan.tunes:
-            tuned = ["each term's delta"] * plan.tunes_deltas + ["the noise"] * plan.tunes_noise
-            lines.append(f"To be tuned: {' and '.join(tuned)}.")
-        seconds = fit_seconds(self.request, plan, self._targets, self.baseline, self.threads)
-        if self._charge_labels:
-            cutoff = max(term.descriptor.cutoff for term in plan.terms)
-            data = self.data.examples, self._charge_labels
-            seconds += seconds_to_learn(*data, cutoff, self.threads)
-        where = f"{self.threads} thread{'s' * (self.threads > 1)} of this machine"
-        lines.append(f"Estimated time: {in_words(seconds)}, on {where}.")
-        return "\n".join([*lines, f"Estimated peak memory: {plan.memory / 1e9:.2f} GB."])
+    def choices(self) -> Choices:
+        return Choices(
+            self.request, self.plan, self.noise, self.baseline, self.data, self._charge_labels
+        )
 
     def run(self, *, fenced: bool = True) -> GAPModel:
         """Do the fit, and return its model. A caller may put off the fence and the grades."""
@@ -201,16 +185,15 @@ class Fit:
         if (baseline := self.baseline) is not None:
             report.say(f"Baseline: {baseline.summary()}")
         self.examples = net_of(baseline, self.data.examples, self.workers, report)
-        reach = max(term.descriptor.cutoff for term in plan.terms)
         if request.charges:
-            charges = checkpointer.charges or self._learn_charges(reach, checkpointer)
+            charges = checkpointer.charges or self._learn_charges(checkpointer)
             self.examples = net_of(charges, self.examples, self.workers, report)
             self.baseline = baseline = sum_of([baseline, charges])
         for_e0 = without_lone_ions(self.examples) if request.charges else self.examples
-        e0, e0_method = resolve_e0(request.e0, for_e0, plan.elements, reach)
+        e0, e0_method = resolve_e0(request.e0, for_e0, plan.elements, plan.cutoff)
         report.say(f"e0 ({e0_method}): {e0_line(e0)}")
         speaks = report.verbose and not self.property_name
-        if speaks and (lacking := without_isolated_atoms(for_e0, plan.elements, reach)):
+        if speaks and (lacking := without_isolated_atoms(for_e0, plan.elements, plan.cutoff)):
             report.say(no_isolated_atoms_line(lacking))
 
         delta_factors = [1.0] * len(plan.requested)
@@ -231,11 +214,11 @@ class Fit:
         model = model.probed_on(probes_of(model, self._named_frames) if needs_probes else ())
         return replace(model, baseline=baseline, settings=settings)
 
-    def _learn_charges(self, cutoff: float, checkpointer: Checkpointer) -> Potential:
+    def _learn_charges(self, checkpointer: Checkpointer) -> Potential:
         assert self._charge_labels is not None
         examples = Mapped(lambda example: weigh(self.noise, example).example, self.examples)
-        data = examples, self._charge_labels, self.noise
-        return learn_charges(*data, cutoff, self.request, checkpointer, _run, self.threads)
+        data = examples, self._charge_labels, self.noise, self.plan.cutoff
+        return learn_charges(*data, self.request, checkpointer, _run, self.threads)
 
     def _sparse(self, targets: Sequence[Target], e0: Mapping[str, float]) -> GAPModel:
         """Solve for the coefficients, and score the result."""
@@ -292,29 +275,8 @@ class Fit:
         """Return the terms with their network trained, and with any kernel terms that it needs."""
         running = checkpointer, self.threads, self._began
         network = learn_network(self.plan.terms, examples, self.noise, self.request, *running)
-        is_free = self.request.preset == DEEP and not automatic.suits_mixing(self.data)
-        if is_free and network.overfits:
-            try:
-                self._weigh_kernels_against(network)
-            except GAPError as error:  # the trained network must not be lost
-                self.report.say(f"The network stands alone, since {error}")
+        self.plan = plan_beside(network, self.choices, _run, self.threads, self._began)
         return network.put_into(self.plan.terms)
-
-    def _weigh_kernels_against(self, network: LearntNetwork) -> None:
-        """Add the terms of the preset "default" to the plan, if they rival the network."""
-        request, joint = self.request, self._plan_with_kernels()
-        if request.time_limit:
-            trained = replace(joint, terms=network.put_into(joint.terms))
-            needed = fit_seconds(request, trained, self._targets, self.baseline, self.threads)
-            if time.monotonic() - self._began + needed > 60 * request.time_limit:
-                raise GAPError("the time limit leaves no room to try kernel terms beside it.")
-        examples = Mapped(attrgetter("example"), self._targets)
-        if kernels_rival(network, request, self.baseline, examples, _run, self.threads):
-            self.plan = joint
-
-    def _plan_with_kernels(self) -> Plan:
-        given = self.request, self.data, self.threads, self._cutoff_factor
-        return with_kernel_terms(self.plan, *given)
 
     def _solve(
         self, targets: Sequence[Target], checkpointer: Checkpointer, resumed: Any
@@ -330,7 +292,7 @@ class Fit:
                 report.say(f"Resuming with {resumed[1].sum()} of {len(targets)} frames done.")
             terms, done, factors = resumed
             if len(terms) > len(self.plan.terms):  # they joined before the checkpoint was saved
-                self.plan = self._plan_with_kernels()
+                self.plan = with_kernel_terms(self.plan, request, self.data, self.threads)
             self._show(terms)
             steps = accumulate(
                 factors, done, terms, targets, self.plan.tunes_noise, self.workers, checkpointer
@@ -338,7 +300,9 @@ class Fit:
             for _ in report.progress(steps, int((~done).sum()), "fitting"):
                 pass
 
-        delta_factors, sigmas = self._tuned(factors, terms)
+        if self.plan.tunes:
+            report.say("Tuning…")
+        delta_factors, sigmas, self.noise = tuned(self.choices, factors, terms, self.threads)
         by_term = [delta_factors[origin] for origin in self.plan.origins]
         terms = [
             term if delta_factor == 1 else replace(term, kernel=term.kernel.scaled(delta_factor))
@@ -349,34 +313,6 @@ class Fit:
             factor = with_prior(factor, terms, request.jitter, self.threads)
         self.solution = Solution(terms, factor)
         return delta_factors
-
-    def _tuned(
-        self, factors: Factors, terms: Sequence[FittedTerm]
-    ) -> tuple[list[float], dict[str, float]]:
-        """Return the factors on each δ and on each kind's sigma, and adopt the tuned noise.
-
-        They are rounded to two digits, so that what is printed is what is used.
-        """
-        plan, request = self.plan, self.request
-        if not plan.tunes:
-            return [1.0] * len(plan.requested), {}
-        self.report.say("Tuning…")
-        given = [kind.name for kind in OPTIONAL_KINDS if not request.local_property_key]
-        with threadpool_limits(self.threads, "blas"):
-            found = tuning.tune(
-                factors, terms, plan.origins, request.jitter, plan.tunes_deltas, given
-            )
-        ratios = {}
-        for kind in KINDS:
-            if kind in found.sigmas and kind not in given:
-                before = getattr(self.noise, field := KINDS[kind].noise)
-                weight = request.energy_weight if kind == "energy" else 1.0
-                after = float(f"{before * found.sigmas[kind] / weight:.2g}")
-                change: dict[str, Any] = {field: after}
-                self.noise, ratios[kind] = replace(self.noise, **change), after / before
-        # Frames at rest say nothing of how stiff bonds are, so they cannot justify a small δ.
-        deltas = found.deltas.clip(1 if self.data.at_rest else 0)
-        return [float(f"{delta_factor:.2g}") for delta_factor in deltas], ratios
 
     def _errors(self, terms: Sequence[ModelTerm], targets: Sequence[Target]) -> dict[str, Any]:
         learnt = GAPModel(terms=tuple(terms), e0=dict.fromkeys(self.plan.elements, 0.0))
@@ -395,10 +331,7 @@ class Fit:
 
     def _resumed(self) -> tuple[Checkpointer, Any]:
         """Return what saves this fit's progress, and any progress that it has saved before."""
-        path = self.request.checkpoint
-        choices = Choices(
-            self.request, self.plan, self.noise, self.baseline, self.data, self._charge_labels
-        )
+        path, choices = self.request.checkpoint, self.choices
         if saved := checkpoint_in(path):
             choices = choices.as_in(saved, self._read_again)
             _, self.plan, self.noise, self.baseline, self.data, _ = choices

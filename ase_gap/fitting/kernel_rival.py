@@ -4,6 +4,7 @@ Where frames are few and forces noisy, a kernel generalises as well as a network
 together do better than either. A `fast` fit to the network's own frames shows whether that is so.
 """
 
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -13,28 +14,52 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ase_gap._support.errors import GAPWarning
-from ase_gap.data.labels import Example
+from ase_gap._support.errors import GAPError, GAPWarning
 from ase_gap.data.scores import remainders, score
 from ase_gap.data.spool import Mapped, subset
+from ase_gap.fitting.automatic import suits_mixing
+from ase_gap.fitting.deep.recipe import DEEP
 from ase_gap.fitting.network_stage import LearntNetwork
+from ase_gap.fitting.plan import Plan, with_kernel_terms
 from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.request import Request
+from ase_gap.fitting.resuming import Choices
+from ase_gap.fitting.time_estimate import fit_seconds
 from ase_gap.model import GAPModel
-from ase_gap.potential import Potential, PotentialCalculator
+from ase_gap.potential import PotentialCalculator
 
 _RIVALRY = 1.15  # the most that the kernel model's error may be, over the network's
+#: Does a fit that helps another, and returns that fit and its model.
+HelperFit = Callable[[Request, Sequence[Atoms]], tuple[Any, GAPModel]]
 
 
-def kernels_rival(
-    network: LearntNetwork,
-    request: Request,
-    baseline: Potential | None,
-    examples: Sequence[Example],
-    fit: Callable[[Request, Sequence[Atoms]], tuple[Any, GAPModel]],
-    threads: int,
-) -> bool:
+def plan_beside(
+    network: LearntNetwork, choices: Choices, fit: HelperFit, threads: int, began: float
+) -> Plan:
+    """Return the plan, with the terms of the preset "default" added if they rival the network.
+
+    The time limit counts from `began`, by `time.monotonic`.
+    """
+    request, plan, _, baseline, data, _ = choices
+    if request.preset != DEEP or suits_mixing(data) or not network.overfits:
+        return plan
+    try:
+        joint = with_kernel_terms(plan, request, data, threads)
+        if request.time_limit:
+            trained = replace(joint, terms=network.put_into(joint.terms))
+            needed = fit_seconds(request, trained, choices.targets, baseline, threads)
+            if time.monotonic() - began + needed > 60 * request.time_limit:
+                raise GAPError("the time limit leaves no room to try kernel terms beside it.")
+        return joint if _kernels_rival(network, choices, fit, threads) else plan
+    except GAPError as error:  # the trained network must not be lost
+        Reporter(request.verbose).say(f"The network stands alone, since {error}")
+        return plan
+
+
+def _kernels_rival(network: LearntNetwork, choices: Choices, fit: HelperFit, threads: int) -> bool:
     """Say and return whether a quick `fit` comes near the network on its validation frames."""
+    request, baseline = choices.request, choices.baseline
+    examples = Mapped(attrgetter("example"), choices.targets)
     quick = replace(request, preset="fast", time_limit=None, start_from=None, validate=None)
     quick = replace(quick, fence=False, uncertainty=False, checkpoint=None, verbose=False)
     if request.charges and baseline:  # they have been learnt, and are part of the baseline

@@ -10,20 +10,18 @@ import numpy as np
 from ase_gap._support.threads import serial_blas
 from ase_gap.data.labels import Example
 from ase_gap.data.noise import Noise
-from ase_gap.data.spool import Spool, subset
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.fitting.deep.recipe import (
     carried_over,
     deep_term_of,
+    lessons_and_checks,
     steps_to_train,
-    validation_frames,
 )
 from ase_gap.fitting.deep.schedule import Budget
 from ase_gap.fitting.deep.student import DeepStudent
 from ase_gap.fitting.deep.training import Training
 from ase_gap.fitting.deep.validation import Validation
 from ase_gap.fitting.descent.batches import sample_batch
-from ase_gap.fitting.descent.importance import Importance
 from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.request import Request
 from ase_gap.fitting.running.checkpoint import Checkpointer
@@ -71,9 +69,8 @@ def learn_network(
     """
     blank: Any
     (blank,) = (term.descriptor for term in terms if _is_blank(term))
-    weighted = Spool(map(Importance(noise, examples).given_to, examples))
-    unseen, report = validation_frames(examples), Reporter(request.verbose)
-    lessons = subset(weighted, np.setdiff1d(np.arange(len(weighted)), unseen))
+    lessons, checks, unseen = lessons_and_checks(examples, noise)
+    report = Reporter(request.verbose)
     rng, first, read_out = np.random.default_rng(request.seed), blank, None
     if request.start_from is not None:
         first, read_out = carried_over(deep_term_of(request.start_from), blank)
@@ -86,10 +83,8 @@ def learn_network(
     steps = steps_to_train(sum(len(lesson.atoms) for lesson in lessons), len(lessons))
     seconds = 60 * (request.time_limit or np.inf) - (time.monotonic() - began)
     budget = Budget(steps, seconds, _PASSES_AFTER)
-    training = Training(student, lessons, subset(weighted, unseen), budget, request.seed, threads)
-    if training.resume(checkpointer.resume_training):
-        report.say(f"Resuming the training at {training.progress:.0%}.")
-    found = training.run(report, "training", lambda: checkpointer.save_training(training.state))
+    training = Training(student, lessons, checks, budget, request.seed, threads)
+    found = training.run_saving(report, "training", checkpointer)
     report.say(f"{training.ending} The network's validation RMSE is {found}.")
     return LearntNetwork(student.descriptor(), unseen, found, training.has_restarted)
 

@@ -43,6 +43,7 @@ class Plan:
     core : by pair of elements, where the repulsive core begins in Å, if there is to be one.
     tunes_noise : whether the sigmas are still to be tuned.
     memory : the estimated peak, in bytes.
+    cutoff_factor : what scales the cutoff of automatic terms.
     """
 
     elements: Sequence[str]
@@ -56,6 +57,12 @@ class Plan:
     core: dict[str, float]
     tunes_noise: bool
     memory: float
+    cutoff_factor: float
+
+    @property
+    def cutoff(self) -> float:
+        """The longest of the terms' cutoffs, in Å."""
+        return max(term.descriptor.cutoff for term in self.terms)
 
     @property
     def tunes(self) -> bool:
@@ -108,6 +115,7 @@ def make_plan(
         core=core,
         tunes_noise=request.asks_for_tuning and not data.has_own_sigmas and not request.exact,
         memory=INTERPRETER_BYTES + 8 * data.n_labels**2,
+        cutoff_factor=cutoff_factor,
     )
     if request.exact:
         check_exact_size(data.n_labels)
@@ -115,12 +123,10 @@ def make_plan(
     return _within_memory(plan, request, data, threads)
 
 
-def with_kernel_terms(
-    plan: Plan, request: Request, data: TrainingSet, threads: int, cutoff_factor: float
-) -> Plan:
+def with_kernel_terms(plan: Plan, request: Request, data: TrainingSet, threads: int) -> Plan:
     """Return a network's plan with the terms of the preset "default" after its own."""
     plain = replace(request, preset="default", time_limit=None, start_from=None, checkpoint=None)
-    kernels = make_plan(plain, data, threads, cutoff_factor)
+    kernels = make_plan(plain, data, threads, plan.cutoff_factor)
     joint = replace(
         plan,
         requested=[*plan.requested, *kernels.requested],

@@ -1,12 +1,12 @@
 """How a fit is recognised in a checkpoint, even if an earlier release began it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 from ase_gap.data.label_names import FREE_ENERGY, NOT_FREE
-from ase_gap.data.noise import Noise, weigh
+from ase_gap.data.noise import Noise, Target, weigh
 from ase_gap.data.spool import Mapped
 from ase_gap.fitting.charges.labels import ChargeLabels
 from ase_gap.fitting.network_stage import has_network_to_learn
@@ -30,6 +30,11 @@ class Choices(NamedTuple):
     data: TrainingSet
     charge_labels: ChargeLabels | None
 
+    @property
+    def targets(self) -> Sequence[Target]:
+        """The frames with their sigmas, and with their labels as they were given."""
+        return Mapped(partial(weigh, self.noise), self.data.examples)
+
     def problem(self) -> Problem:
         request, plan, examples = self.request, self.plan, self.data.examples
         plain: list[Any] = [request.e0, request.seed, request.jitter, request.energy_weight]
@@ -37,8 +42,7 @@ class Choices(NamedTuple):
         plain += [self.charge_labels.sums(examples)] if self.charge_labels else []
         specs: list[Any] = [*plan.terms, *([] if self.baseline is None else [self.baseline])]
         specs += [] if request.start_from is None else request.start_from.terms
-        targets = Mapped(partial(weigh, self.noise), examples)
-        return Problem(targets, [*plain, plan.templates], specs)
+        return Problem(self.targets, [*plain, plan.templates], specs)
 
     def as_in(self, saved: Checkpoint, read_again: Callable[..., TrainingSet]) -> "Choices":
         """Return the choices with which a checkpoint's fit began, if a release once made others."""

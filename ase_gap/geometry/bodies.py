@@ -55,3 +55,8 @@ def deformed(atoms: Atoms, gradient: Floats) -> Atoms:
     """Multiply the cell and the bodies' centres by a (3, 3) matrix. Molecules keep their shape."""
     bodies, like = bodies_of(atoms), Atoms(cell=atoms.cell.array @ gradient, pbc=atoms.pbc)
     return assembled(bodies, like, centres_of(bodies) @ gradient)
+
+
+def scaled(atoms: Atoms, volume: float) -> Atoms:
+    """Return it `deformed` evenly, to this many times its volume."""
+    return deformed(atoms, np.eye(3) * volume ** (1 / 3))

@@ -2,7 +2,8 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -75,25 +76,41 @@ def _difference(one: Floats, other: Floats) -> float:
 def as_asked(answer: Atoms, question: Atoms) -> Atoms | None:
     """Return a periodic `question` with the labels of its lookalike, or None if they do not match.
 
-    The answer may have been rotated and shifted, and its atoms wrapped and put in another order.
+    The answer may have been rotated and shifted, its cell given other edges, and its atoms wrapped
+    and put in another order.
     """
-    turn = np.linalg.solve(answer.cell.array, question.cell.array)
-    if len(answer) != len(question) or not np.allclose(turn @ turn.T, np.eye(3), atol=_SAME):
+    if len(answer) != len(question):
         return None
-    places, wanted = answer.get_scaled_positions(), question.get_scaled_positions()
-    unlike = question.numbers[:, None] != answer.numbers
-    for origin in places[~unlike[0]]:
-        apart = (wanted - wanted[0])[:, None] - (places - origin)
-        distances = np.linalg.norm((apart - np.rint(apart)) @ question.cell.array, axis=2) + unlike
-        if distances.min(axis=1).max() < _SAME:
-            labels = {"forces": answer.get_forces()[distances.argmin(axis=1)] @ turn}
-            if "stress" in answer.calc.results:
-                labels["stress"] = turn.T @ answer.get_stress(voigt=False) @ turn
-                labels["stress"] = full_3x3_to_voigt_6_stress(labels["stress"])
-            frame = question.copy()
-            frame.calc = SinglePointCalculator(frame, **labels)
-            return frame
+    cell, unlike = (
+        question.cell.minkowski_reduce()[0].array,
+        question.numbers[:, None] != answer.numbers,
+    )
+    wanted = (question.positions - question.positions[0]) @ np.linalg.inv(cell)
+    for edges in _edges_like(cell, answer):
+        places, turn = answer.positions @ np.linalg.inv(edges), np.linalg.solve(edges, cell)
+        for origin in places[~unlike[0]]:
+            apart = wanted[:, None] - (places - origin)
+            distances = np.linalg.norm((apart - np.rint(apart)) @ cell, axis=2) + unlike
+            if distances.min(axis=1).max() < _SAME:
+                labels = {"forces": answer.get_forces()[distances.argmin(axis=1)] @ turn}
+                if "stress" in answer.calc.results:
+                    stress = turn.T @ answer.get_stress(voigt=False) @ turn
+                    labels["stress"] = full_3x3_to_voigt_6_stress(stress)
+                frame = question.copy()
+                frame.calc = SinglePointCalculator(frame, **labels)
+                return frame
     return None
+
+
+def _edges_like(reduced: Floats, atoms: Atoms) -> Iterator[Floats]:
+    """Yield each triple of the atoms' lattice vectors that is a rotation of a `reduced` cell."""
+    vectors = np.array(list(product((0, 1, -1), repeat=3))) @ atoms.cell.minkowski_reduce()[0].array
+    lengths = np.linalg.norm(vectors, axis=1)
+    alike = (vectors[np.isclose(lengths, np.linalg.norm(edge), _SAME)] for edge in reduced)
+    for edges in map(np.array, product(*alike)):
+        turn = np.linalg.solve(reduced, edges)
+        if np.allclose(turn @ turn.T, np.eye(3), atol=_SAME):
+            yield edges
 
 
 def state_key(atoms: Atoms) -> tuple[bytes, float]:

@@ -13,6 +13,7 @@ from ase_gap._support.threads import ordered_map, serial_blas, thread_count
 from ase_gap.data.labels import as_frames
 from ase_gap.fitting.fence.sampling import vectors_of
 from ase_gap.model import GAPModel
+from ase_gap.model.deviations import atom_variances
 from ase_gap.potential.base import structure_for, tally_for
 
 _ATOMS_PER_FRAME, _PROJECTED = 32, 96
@@ -67,7 +68,7 @@ def _embedding(model: GAPModel, atoms: Atoms) -> Floats:
 def _from_posterior(model: GAPModel, atoms: Atoms) -> Floats:
     """Return vectors whose squared distances are posterior variances of energy differences."""
     structure = structure_for(model, atoms)
-    variances = model.atom_variances(tally_for(model, structure), structure)
+    variances = atom_variances(model, tally_for(model, structure), structure)
     return np.column_stack([variances.samples, np.sqrt(variances.unexplained)])
 
 

@@ -13,12 +13,10 @@ from ase_gap._support.compiled.layers import Sites, forward, pull_back
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import finite
 from ase_gap._support.spec import same_spec
-from ase_gap.model.fence import Beyond, FenceTerm, ramp, ramps
+from ase_gap.model.fence import ONSET, Beyond, FenceTerm, ramp, ramps
 from ase_gap.model.fitted_term import FittedTerm
 from ase_gap.model.novelty import Ellipsoids, add_novelty_gradient, measured
 from ase_gap.model.terms import ModelTerm
-
-_WIDTH = 0.1  # eV, over which a bound sets in
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -165,13 +163,13 @@ def _bounded(
     """Return the bounded energy that replaces ε, and its derivatives in ε and in the novelty."""
     threshold, _, far_start, _, far_slope, knee = shape
     lowest, usual, highest = limits
-    lift, slope = ramp(lowest - local, _WIDTH)
+    lift, slope = ramp(lowest - local, ONSET)
     excess = max(local - highest, 0.0)
     levelled = np.tanh(excess / knee)
     energy, by_local = local + lift + (knee * levelled - excess), 1 - slope - levelled**2
 
     share, share_slope = _switch(novelty, threshold, 2 * threshold)
-    lift, slope = ramp(usual - energy, _WIDTH)
+    lift, slope = ramp(usual - energy, ONSET)
     energy, by_local = energy + share * lift, by_local * (1 - share * slope)
     by_novelty = share_slope * lift
 

@@ -1,42 +1,50 @@
 """Evaluate a model's terms together with their standard deviations."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ase_gap._support.arrays import Floats
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.model.evaluation import TermGroup, add_terms, reach_of
-from ase_gap.model.posterior import AtomVariances, Calibration, Posterior, variances_from
-from ase_gap.model.terms import ModelTerm
+from ase_gap.model.posterior import AtomVariances, Posterior, variances_from
 from ase_gap.potential import DEVIATIONS, GRADE, Potential, Tally
 
+if TYPE_CHECKING:
+    from ase_gap.model.gap_model import GAPModel
 
-def add_with_deviations(
-    terms: Sequence[ModelTerm],
-    groups: Sequence[TermGroup],
-    calibration: Calibration,
-    tally: Tally,
-    structure: Structure,
-) -> dict[str, Floats]:
-    """Add the `groups` of these terms to the tally, and return their standard deviations.
 
-    Unless the calibration is a `Posterior`, the groups must give grades.
+def add_with_deviations(model: "GAPModel", tally: Tally, structure: Structure) -> None:
+    """Add a model's terms to the tally, and give that their standard deviations.
+
+    These come from the posterior, or in a model with none from the grades.
     """
-    n_atoms, reach = len(structure.numbers), reach_of(terms)
+    calibration = model.require_deviations()
+    n_atoms, reach = len(structure.numbers), reach_of(model.terms)
     of_terms = Tally(n_atoms, [*tally.wanted, GRADE], tally.threads)
     if isinstance(calibration, Posterior):
-        of_atoms = AtomVariances(terms, calibration.sketches[0], n_atoms)
-        add_terms(groups, of_terms, structure, of_atoms)
+        of_atoms = AtomVariances(model.terms, calibration.sketches[0], n_atoms)
+        add_terms(model.groups.for_tally(tally), of_terms, structure, of_atoms)
         variances = calibration.variances(of_atoms)
     else:
-        add_terms(groups, of_terms, structure)
+        add_terms(model.groups.graded, of_terms, structure)
         variances = variances_from(np.asarray(of_terms.grades))
-    tally.add_prediction(np.arange(n_atoms), found := of_terms.unchecked())
-    return calibration.deviations(*variances, found.forces, structure.neighbours(reach), reach)
+    tally.add_prediction(np.arange(n_atoms), added := of_terms.unchecked())
+    found = calibration.deviations(*variances, added.forces, structure.neighbours(reach), reach)
+    fence = () if tally.fence_energies is None else model.groups.fence_alone
+    tally.deviations = _widened(found, model.joined_core, fence, structure, tally.threads)
 
 
-def widened(
+def atom_variances(model: "GAPModel", tally: Tally, structure: Structure) -> AtomVariances:
+    """Add a model's terms to the tally, and return how uncertain each atom's energy is."""
+    sketch = model.require_posterior().sketches[0]
+    variances = AtomVariances(model.terms, sketch, len(structure.numbers))
+    add_terms(model.groups.for_tally(tally), tally, structure, variances)
+    return variances
+
+
+def _widened(
     deviations: dict[str, Floats],
     core: Potential | None,
     fence: Sequence[TermGroup],

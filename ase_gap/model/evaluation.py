@@ -163,6 +163,32 @@ class TermGroup:
                 start += count
 
 
+@dataclass(frozen=True)
+class Groups:
+    """A model's parts in the groups that are evaluated together. Each list is made on first use."""
+
+    terms: Sequence[ModelTerm]
+    fence: Sequence[FenceTerm]
+    boundaries: Sequence[Boundary]
+    elements: Sequence[str]
+
+    @cached_property
+    def fenced(self) -> list[TermGroup]:
+        return joined(in_groups(self.terms, self.elements), "fence", self.fence, self.elements)
+
+    @cached_property
+    def graded(self) -> list[TermGroup]:
+        return joined(self.fenced, "boundaries", self.boundaries, self.elements)
+
+    @cached_property
+    def fence_alone(self) -> list[TermGroup]:
+        return joined([], "fence", self.fence, self.elements)
+
+    def for_tally(self, tally: Tally) -> list[TermGroup]:
+        """Return those with boundaries only if the tally wants grades."""
+        return self.fenced if tally.grades is None else self.graded
+
+
 def in_groups(terms: Sequence[Any], elements: Sequence[str] = ()) -> list[TermGroup]:
     """Group the terms that differ only by element, and together take each instance just once."""
     copies: dict[object, list[ModelTerm]] = {}

@@ -26,6 +26,8 @@ from ase_gap.potential import Prediction
 LEANING = 0.025
 #: The threshold lies this many times as far out as anything that the fence must enclose.
 MARGIN = 1.5
+#: The width of the ramp with which a floor or a bound on an energy sets in, in eV.
+ONSET = 0.1
 
 
 class Beyond(NamedTuple):
@@ -146,6 +148,16 @@ def ramp(excess: float, width: float) -> tuple[float, float]:
     excess = max(excess, 0.0)
     root = np.hypot(excess, width)
     return root - width, excess / root
+
+
+@compiled
+def ramp_of_each(excesses: Floats, width: float) -> tuple[Floats, Floats]:
+    """Return the `ramp` and its derivative for each of (I, K) excesses."""
+    heights, slopes = np.empty_like(excesses), np.empty_like(excesses)
+    for i in range(excesses.shape[0]):
+        for k in range(excesses.shape[1]):
+            heights[i, k], slopes[i, k] = ramp(excesses[i, k], width)
+    return heights, slopes
 
 
 def leaning_atoms(fence_energies: Floats | None) -> Ints:

@@ -7,9 +7,8 @@ import numpy as np
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.options import finite_array
-from ase_gap.model.fence import Beyond, FenceTerm
+from ase_gap.model.fence import ONSET, Beyond, FenceTerm, ramp_of_each
 
-_WIDTH = 0.1  # eV, over which a floor sets in
 _PUSH = 2.0  # a plain floor would have 1, and leave a plateau for a run to wander on
 
 
@@ -39,9 +38,8 @@ class FlooredFence(FenceTerm, stored_as="floored_fence"):
         ramps, depths = super().beyond(x), np.maximum(x @ self.normals.T - self.levels, 0)
         if not (acts := depths.sum(axis=1) > 0).any():
             return ramps
-        roots = np.hypot(depths, _WIDTH)
-        energies = _PUSH * (roots - _WIDTH).sum(axis=1)
-        gradients = _PUSH * depths / roots @ self.normals
+        heights, slopes = ramp_of_each(depths, ONSET)
+        energies, gradients = _PUSH * heights.sum(axis=1), _PUSH * slopes @ self.normals
         if ramps:
             energies[ramps.indices] += ramps.energies
             gradients[ramps.indices] += ramps.gradients

@@ -1,9 +1,9 @@
 """The fitted potential."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from ase import Atoms
@@ -14,33 +14,21 @@ from ase_gap._support.elements import by_atomic_number, check_known, numbers_of,
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.options import finite, freeze, positive
 from ase_gap._support.spec import OPTIONAL, digest_of
-from ase_gap.baselines.adapters import ForeignCalculator, is_stored_as
+from ase_gap.baselines.adapters import attached
 from ase_gap.baselines.core import JoinedCore
-from ase_gap.baselines.learnt_charges import LearntCharges
 from ase_gap.baselines.probe import ModelProbe, Probe
-from ase_gap.baselines.total import sum_of
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.geometry.ranges import Range
 from ase_gap.model.boundary import Boundary
 from ase_gap.model.bounding_fence import check_bounds
-from ase_gap.model.deviations import add_with_deviations, widened
-from ase_gap.model.evaluation import TermGroup, add_terms, in_groups, joined, reach_of
+from ase_gap.model.deviations import add_with_deviations
+from ase_gap.model.energy_parts import EnergyPart, energy_parts
+from ase_gap.model.evaluation import Groups, add_terms, reach_of
 from ase_gap.model.fence import FenceTerm
-from ase_gap.model.posterior import AtomVariances, Calibration, Posterior
+from ase_gap.model.posterior import Calibration, Posterior
 from ase_gap.model.tabulation import tabulate
 from ase_gap.model.terms import ModelTerm
-from ase_gap.potential import DEVIATIONS, Potential, Tally, predict
-
-
-class EnergyPart(NamedTuple):
-    """One part of a structure's energy.
-
-    `level` is 0 for the model itself, 1 for its baseline, and so on. `energy` is in eV.
-    """
-
-    level: int
-    name: str
-    energy: float
+from ase_gap.potential import DEVIATIONS, Potential, Tally
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -182,10 +170,7 @@ class GAPModel(Potential, stored_as="gap"):
 
     def split_energy(self, atoms: Atoms) -> list[EnergyPart]:
         """Return the parts of a structure's energy: e0, each term, the fence and the baseline."""
-        return [
-            EnergyPart(level, name, predict(part, atoms).energy)
-            for level, name, part in _parts_of(self, 0)
-        ]
+        return energy_parts(self, atoms)
 
     def __repr__(self) -> str:
         return f"<{self.summary()}>"
@@ -195,7 +180,7 @@ class GAPModel(Potential, stored_as="gap"):
 
     def with_baseline(self, calculator: Any) -> Self:
         """Return the model ready to run, having checked any calculator that was supplied."""
-        baseline = _attached(self.baseline, calculator)
+        baseline = attached(self.baseline, calculator)
         return self if baseline is self.baseline else replace(self, baseline=baseline)
 
     def summary(self) -> str:
@@ -265,17 +250,8 @@ class GAPModel(Potential, stored_as="gap"):
         return tuple(part.boundary for part in self.fence) or self.boundaries
 
     @cached_property
-    def _groups(self) -> list[TermGroup]:
-        return joined(in_groups(self.terms, self.elements), "fence", self.fence, self.elements)
-
-    @cached_property
-    def graded_groups(self) -> list[TermGroup]:
-        """Its terms in the groups that are evaluated together, with fences and boundaries."""
-        return joined(self._groups, "boundaries", self.all_boundaries, self.elements)
-
-    @cached_property
-    def _fence_alone(self) -> list[TermGroup]:
-        return joined([], "fence", self.fence, self.elements)
+    def groups(self) -> Groups:
+        return Groups(self.terms, self.fence, self.all_boundaries, self.elements)
 
     @cached_property
     def _types(self) -> Ints:
@@ -292,33 +268,17 @@ class GAPModel(Potential, stored_as="gap"):
     def add_to(self, tally: Tally, structure: Structure) -> None:
         tally.add_atom_energies(self._e0_table[structure.numbers[: structure.n_evaluated]])
         if tally.deviations is None and any(name in tally.wanted for name in DEVIATIONS):
-            self._add_with_deviations(tally, structure)
+            add_with_deviations(self, tally, structure)
         else:
-            add_terms(self._groups_for(tally), tally, structure)
+            add_terms(self.groups.for_tally(tally), tally, structure)
         if self.baseline is not None:
             self.baseline.add_to(tally, structure)
-
-    def _groups_for(self, tally: Tally) -> list[TermGroup]:
-        return self._groups if tally.grades is None else self.graded_groups
-
-    def _add_with_deviations(self, tally: Tally, structure: Structure) -> None:
-        groups = self._groups_for(tally) if self.posterior else self.graded_groups
-        found = add_with_deviations(self.terms, groups, self.require_deviations(), tally, structure)
-        fence = () if tally.fence_energies is None else self._fence_alone
-        tally.deviations = widened(found, self.joined_core, fence, structure, tally.threads)
 
     @property
     def joined_core(self) -> JoinedCore | None:
         """The model's own automatic core, which is the last of its baselines."""
         last = getattr(self.baseline, "members", [self.baseline])[-1]
         return last if isinstance(last, JoinedCore) else None
-
-    def atom_variances(self, tally: Tally, structure: Structure) -> AtomVariances:
-        """Add the terms to the tally, and return how uncertain each atom's energy is."""
-        sketch = self.require_posterior().sketches[0]
-        variances = AtomVariances(self.terms, sketch, len(structure.numbers))
-        add_terms(self._groups_for(tally), tally, structure, variances)
-        return variances
 
     def only(self, terms: Iterable[ModelTerm]) -> "GAPModel":
         """Return a model of these terms alone, for the same elements, with e0 zero."""
@@ -375,35 +335,3 @@ class GAPModel(Potential, stored_as="gap"):
     def with_terms(self, terms: Sequence[ModelTerm], **changes: Any) -> Self:
         """Derive a model with other terms. Its probes follow, or its file would not load."""
         return replace(self, terms=tuple(terms), **changes).probed_on(self.probes)
-
-
-def _attached(baseline: Any, calculator: Any) -> Any:
-    """Return a model's baseline with `calculator` in place of the one that was given to its fit."""
-    if isinstance(baseline, ForeignCalculator):
-        return baseline.attached(calculator)
-    if calculator is not None and is_stored_as(baseline, calculator):
-        return baseline
-    if isinstance(baseline, GAPModel):
-        return baseline.with_baseline(calculator)
-    *given, last = getattr(baseline, "members", [baseline])
-    if len(given) == 1 and isinstance(last, JoinedCore | LearntCharges):  # which the fit has added
-        ready = _attached(given[0], calculator)
-        return baseline if ready is given[0] else sum_of([ready, last])
-    if calculator is not None:
-        fitted = "no baseline" if baseline is None else f"the stored {baseline.summary()}"
-        raise GAPError(f"the model was fitted over {fitted}, not this one. Omit baseline=.")
-    return baseline
-
-
-def _parts_of(potential: Potential, level: int) -> Iterator[tuple[int, str, Potential]]:
-    """Yield the level, name and potential of each part whose energy can be told apart."""
-    if isinstance(potential, GAPModel):
-        yield level, "e0", GAPModel(terms=(), e0=potential.e0)
-        yield from ((level, term.display_name, potential.only([term])) for term in potential.terms)
-        if potential.fence:
-            yield level, "fence", replace(potential.only([]), fence=potential.fence)
-        level += 1
-    elif not potential.below():
-        yield level, potential.summary(), potential
-    for below in potential.below():
-        yield from _parts_of(below, level)

@@ -12,6 +12,7 @@ from ase.stress import voigt_6_to_full_3x3_strain
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError
+from ase_gap.data.spreads import lowest_of_each
 from ase_gap.geometry.copies import bare
 from ase_gap.geometry.lattices import ask_spglib, filled_axes
 from ase_gap.geometry.total_charge import stated_charge
@@ -19,7 +20,7 @@ from ase_gap.model import GAPModel
 from ase_gap.model.fence import leans
 from ase_gap.validation.phonons import phonons_of
 from ase_gap.validation.probes.landmarks import Frame, Landmarks
-from ase_gap.validation.probes.starts import composition_of, lowest_of_each
+from ase_gap.validation.probes.starts import composition_of
 from ase_gap.validation.trial_calculator import TrialCalculator, prediction_of
 
 _MOST_CRYSTALS, _MOST_TRIED, _LARGEST_TRIED, _LARGEST_PRIMITIVE = 3, 8, 260, 20

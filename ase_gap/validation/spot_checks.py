@@ -49,18 +49,28 @@ class Comparison(NamedTuple):
 
 
 def structures_to_check(
-    unit: Atoms, calculator: Any, pressure: float, most: int, with_stress: bool, rng: Generator
+    unit: Atoms,
+    calculator: Any,
+    pressure: float,
+    most: int,
+    room: int,
+    with_stress: bool,
+    rng: Generator,
 ) -> list[Atoms]:
     """Return the two to seven structures to label, or none for a crystal with no symmetry.
 
-    The `unit` has been relaxed at the `pressure` in GPa. None gets more than `most` atoms.
+    The `unit` has been relaxed at the `pressure` in GPa. None gets more than `most` atoms. If they
+    would be more than there is `room` for, there are none either.
     """
     if (lattice := lattice_of(unit)) is None:
         return []
     cell, roles = lattice.primitive, dict[str, Atoms]()
+    strains = _STRAINS[: 2 - lattice.is_cubic]
+    if 2 + with_stress * (1 + 2 * len(strains)) > room:
+        return []
     if with_stress:
         roles["rest"] = cell
-        for (n, (strain, _)), sign in product(enumerate(_STRAINS[: 2 - lattice.is_cubic]), "+-"):
+        for (n, (strain, _)), sign in product(enumerate(strains), "+-"):
             strained = strained_by(cell, float(f"{sign}{_STRAIN}") * np.array(strain))
             roles[f"strain{n}{sign}"] = relaxed(strained, calculator, cell_too=False)
     supercell = even_supercell(cell, most)

@@ -21,7 +21,7 @@ from ase_gap.cli import common, main
 from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import coverage, errors_and_deviations, predictions_for, remainders, score
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
-from ase_gap.fitting import fit, kernel_rival, network_stage
+from ase_gap.fitting import kernel_rival, network_stage
 from ase_gap.fitting.compact import courses
 from ase_gap.fitting.compact.teacher import Teacher
 from ase_gap.fitting.deep import recipe, schedule, training
@@ -279,7 +279,7 @@ def test_kernel_terms_join_a_network_that_they_rival(tmp_path, monkeypatch, caps
     assert "Resuming with 40 of 40" in capsys.readouterr().out
     assert len(GAPTrainer.from_model(model).terms) == 3 and not Teacher.of(model).kept
 
-    monkeypatch.setattr(fit, "fit_seconds", lambda *_: 1e6)
+    monkeypatch.setattr(kernel_rival, "fit_seconds", lambda *_: 1e6)
     hurried = replace(trainer, checkpoint=None, start_from=model, time_limit=60).fit(noisy)
     assert len(hurried.terms) == 1 and "leaves no room" in capsys.readouterr().out
 

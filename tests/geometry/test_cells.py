@@ -98,10 +98,14 @@ def test_a_piece_of_a_cluster_is_the_nearest_atoms():
     assert_close(nearest(piece, 0, 12), nearest(cluster, 0, 12), 1e-9)
 
 
-def test_labels_are_carried_back_to_the_structure_as_it_was_asked():
+@pytest.mark.parametrize(
+    "edges", [np.eye(3), [[0, 1, 0], [1, 3, 0], [1, 1, 1]]], ids=["same", "other"]
+)
+def test_labels_are_carried_back_to_the_structure_as_it_was_asked(edges):
     question = copper(0, 0.1)
     question.symbols[::3] = "Au"
     answer = question[np.random.default_rng(0).permutation(len(question))]
+    answer.set_cell(edges @ answer.cell.array)
     answer.rotate(40, (1, 2, 3), rotate_cell=True)
     answer.translate((0.3, 1, 2))
     answer.wrap()

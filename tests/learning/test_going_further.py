@@ -101,6 +101,9 @@ def test_a_new_start_joins_an_old_run(old_run, tmp_path):
         run(tmp_path, structures=starts)
     with pytest.raises(GAPError, match="give them after --from-run"):
         run(tmp_path, structures=[starts[0], *map(copper, range(9))], budget=40)
+    with pytest.raises(GAPError, match="the run holds Au, which no start does"):
+        run(tmp_path, structures=starts, budget=40, from_run=[bulk("Au")])
+    assert len(read_frames(old_run / "starts.xyz")) == 1
     result = run(tmp_path, structures=starts, budget=40, max_atoms=4)
     assert {symbol for one in result.frames[20:32] for symbol in one.symbols} == {"Ag"}
     assert set(result.model.elements) == {"Cu", "Ag"} and result.n_calls == 40
@@ -131,6 +134,14 @@ def test_one_command_gives_a_compact_model_for_lammps(old_run, tmp_path, monkeyp
     assert model.errors["overall"]["frames"] + held_out["frames"] == 30
     assert held_out["forces"]["rmse"] < 0.1
     assert (tmp_path / "cu.gap").read_bytes() == exported(model)
+
+    frames = [label(copper(seed, 0.2), EMT()) for seed in range(3)]
+    ase.io.write("new.xyz", frames)
+    assert main(["add", "cu.h5", "new.xyz", "-o", "cu.h5"]) == 0
+    model = GAPModel.load("cu.h5")
+    n_held_out = model.errors["validation"]["overall"]["frames"]
+    assert sum(term.size for term in model.terms) < 20
+    assert model.errors["overall"]["frames"] + n_held_out == 33
 
 
 def test_a_queue_is_asked_for_checks_which_are_never_fitted(old_run, tmp_path, monkeypatch, capsys):

@@ -74,7 +74,7 @@ def test_its_forces_match_finite_differences(case):
 def test_the_site_model_gives_what_the_general_path_does(case, monkeypatch):
     model, large = fenced(case), ATOMS.repeat((3, 3, 2))
     chained = predict(model, large, ["stresses"], threads=2)
-    assert model._groups[0]._site_model is not None
+    assert model.groups.fenced[0]._site_model is not None
     monkeypatch.setattr(SiteModel, "of", lambda *group: None)
     general = predict(replace(model), large, ["stresses"])
     for name in ("energies", "forces", "virials"):

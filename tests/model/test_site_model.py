@@ -187,5 +187,5 @@ def test_a_users_subclass_keeps_the_site_model_unless_it_changes_the_mathematics
             return 2 * super().gradient(x, y)
 
     descriptor = Renamed(**mixed_soap().__getstate__())
-    assert random_model(descriptor, Polynomial(zeta=2))._groups[0]._site_model
-    assert not random_model(descriptor, Doubled(zeta=2))._groups[0]._site_model
+    assert random_model(descriptor, Polynomial(zeta=2)).groups.fenced[0]._site_model
+    assert not random_model(descriptor, Doubled(zeta=2)).groups.fenced[0]._site_model

@@ -23,7 +23,7 @@ from tests.support import label
 
 def checked(unit, model, reference, pressure=0.0, properties=("energy", "forces", "stress")):
     unit = relaxed(unit, model, cell_too=True, pressure=pressure)
-    setting = pressure, 16, "stress" in properties, np.random.default_rng(0)
+    setting = pressure, 16, 7, "stress" in properties, np.random.default_rng(0)
     frames = [
         label(one, reference, properties) for one in structures_to_check(unit, model, *setting)
     ]
@@ -67,7 +67,7 @@ def test_without_stresses_only_phonons_are_checked_and_without_symmetry_nothing(
     assert max(row.error for row in found) < 1e-9 and not compared(frames[:1], model)
     disordered = bulk("Si").repeat(2)
     disordered.rattle(0.3)
-    assert not structures_to_check(disordered, model, 0, 64, True, np.random.default_rng(0))
+    assert not structures_to_check(disordered, model, 0, 64, 7, True, np.random.default_rng(0))
 
 
 @pytest.mark.parametrize(

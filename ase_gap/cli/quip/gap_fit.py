@@ -15,6 +15,7 @@ from ase_gap.data.label_kinds import SOURCES
 from ase_gap.data.readers.formats import format_of
 from ase_gap.data.readers.frames import frames_as_written
 from ase_gap.data.spool import Spool
+from ase_gap.fitting.dry_run import describe_plan
 from ase_gap.fitting.fit import Fit
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.formats.quip.read_model import read_potential
@@ -56,7 +57,7 @@ def run(arguments: argparse.Namespace) -> None:
     if as_xml:
         check_fits_xml(fit, request.gp_file)
     if request.dry_run:
-        print(fit.describe_plan())
+        print(describe_plan(fit.choices, fit.threads))
         return
 
     model = fit.run()

@@ -14,6 +14,7 @@ from ase_gap.data.electronic_states import CHARGE_NAME
 from ase_gap.data.label_names import places, words_of
 from ase_gap.data.labels import Example
 from ase_gap.fitting.request import Request
+from ase_gap.fitting.running.fingerprint import order_weights
 from ase_gap.geometry.cell import survey
 from ase_gap.geometry.copies import geometry_of
 from ase_gap.geometry.total_charge import TOTAL_CHARGE, total_charge
@@ -98,7 +99,7 @@ class ChargeLabels:
             ]
             for atoms in frames
         )
-        return [round(float(row @ (2 + np.sin(np.arange(len(row)) ** 2))), 8) for row in rows]
+        return [round(float(row @ order_weights(len(row))), 8) for row in rows]
 
 
 def label_errors(lesson: Atoms, charges: Floats) -> dict[str, Floats]:

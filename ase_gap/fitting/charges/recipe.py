@@ -12,8 +12,7 @@ from ase_gap.data.spool import subset
 from ase_gap.data.spreads import is_isolated_atom
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.fitting.automatic import survey, usual_cutoff
-from ase_gap.fitting.deep.recipe import FEWEST_FRAMES, blank_network, steps_to_train
-from ase_gap.geometry.sameness import geometry_key
+from ase_gap.fitting.deep.recipe import FEWEST_FRAMES, blank_network, count_distinct, steps_to_train
 from ase_gap.geometry.total_charge import total_charge
 
 _WIDTHS_IN_A_CUTOFF = 5.0  # so that from there on, Gaussians and points differ by 0.04%
@@ -69,8 +68,7 @@ def steps_for_charges(examples: Sequence[Example]) -> int:
 
 
 def check_enough_for_charges(examples: Sequence[Example]) -> None:
-    distinct = len({geometry_key(example.atoms) for example in examples})
-    if distinct < FEWEST_FRAMES:
+    if (distinct := count_distinct(examples)) < FEWEST_FRAMES:
         raise GAPError(
             f"learning charges needs at least {FEWEST_FRAMES} distinct frames, and there are "
             f"{distinct}. Give fixed ones instead, as in --baseline coulomb:Li=1,Cl=-1."

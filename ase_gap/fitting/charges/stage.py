@@ -19,18 +19,17 @@ from ase_gap._support.threads import serial_blas
 from ase_gap.baselines.learnt_charges import LearntCharges
 from ase_gap.data.labels import Example
 from ase_gap.data.noise import Noise
-from ase_gap.data.spool import Spool, spread_over, subset
+from ase_gap.data.spool import spread_over
 from ase_gap.electrostatics.sharing import GUESS, N_OUTPUTS
 from ase_gap.fitting.charges.electronegativity import ELECTRONEGATIVITY
 from ase_gap.fitting.charges.labels import CHARGES, DIPOLE, ChargeLabels, label_errors
 from ase_gap.fitting.charges.recipe import Lengths, networks_for, steps_for_charges
 from ase_gap.fitting.charges.refinement import QuickFit, Refinement
 from ase_gap.fitting.charges.student import ChargeStudent
-from ase_gap.fitting.deep.recipe import validation_frames
+from ase_gap.fitting.deep.recipe import lessons_and_checks
 from ase_gap.fitting.deep.schedule import Budget
 from ase_gap.fitting.deep.training import Training, atoms_in_a_batch
 from ase_gap.fitting.descent.batches import Batch, sample_batch
-from ase_gap.fitting.descent.importance import Importance
 from ase_gap.fitting.descent.loss import backpropagate
 from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.request import Request
@@ -55,11 +54,8 @@ def learn_charges(
     threads: int,
 ) -> LearntCharges:
     """Return the charges for terms of this `cutoff`, in Å. The examples are net of any baseline."""
-    importance, report = Importance(noise, examples), Reporter(request.verbose)
-    weighted = Spool(labels.lesson(importance.given_to(example)) for example in examples)
-    unseen = validation_frames(examples)
-    lessons = subset(weighted, np.setdiff1d(np.arange(len(weighted)), unseen))
-    checks = subset(weighted, unseen)
+    lessons, checks, unseen = lessons_and_checks(examples, noise, labels.lesson)
+    report = Reporter(request.verbose)
     report.say(f"Learning charges. {len(unseen)} frames validate them.")
     lengths = Lengths.of(examples, cutoff)
     student = _student(lessons, labels, lengths, request.seed)
@@ -74,9 +70,7 @@ def learn_charges(
     seconds = 60 * _SHARE_OF_TIME * (request.time_limit or np.inf)
     budget = Budget(steps_for_charges(lessons), seconds)
     training = Training(student, lessons, checks, budget, request.seed, threads)
-    if training.resume(checkpointer.resume_training):
-        report.say(f"Resuming the training at {training.progress:.0%}.")
-    training.run(report, "charges", lambda: checkpointer.save_training(training.state))
+    training.run_saving(report, "charges", checkpointer)
     charges = student.learnt(labels.totals)
     if not _is_demanding(labels):  # else they must stay as all their labels have made them
         if refinement:

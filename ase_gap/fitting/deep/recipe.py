@@ -1,7 +1,7 @@
 """What the preset "deep" chooses: its term, its held-out frames, and how long it trains."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +11,14 @@ from ase.data import atomic_numbers
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError
 from ase_gap.data.labels import Example
+from ase_gap.data.noise import Noise
+from ase_gap.data.spool import Spool, subset
 from ase_gap.data.spreads import is_isolated_atom
 from ase_gap.descriptors.deep.architecture import Architecture
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.fitting.deep.priors import nearest_element
 from ase_gap.fitting.deep.training import atoms_in_a_batch
+from ase_gap.fitting.descent.importance import Importance
 from ase_gap.geometry.sameness import geometry_key
 from ase_gap.kernels import Polynomial
 from ase_gap.model import FittedTerm, GAPModel, Term
@@ -96,9 +99,13 @@ def carried_over(earlier: FittedTerm, blank: DeepDescriptor) -> tuple[DeepDescri
     return replace(blank, parameters=np.concatenate(parts), morse=morse), slopes[:count]
 
 
+def count_distinct(examples: Sequence[Example]) -> int:
+    return len({geometry_key(example.atoms) for example in examples})
+
+
 def check_enough(examples: Sequence[Example], n_labels: int) -> None:
     """Refuse data that are too few to train a network on."""
-    distinct = len({geometry_key(example.atoms) for example in examples})
+    distinct = count_distinct(examples)
     if distinct < FEWEST_FRAMES or n_labels < _FEWEST_LABELS:
         raise GAPError(
             f"the preset 'deep' needs at least {FEWEST_FRAMES} distinct frames and "
@@ -134,6 +141,16 @@ def validation_frames(examples: Sequence[Example]) -> list[int]:
     if not chosen:
         raise GAPError("no element has frames enough to hold some out. Use the preset 'default'.")
     return sorted(chosen)
+
+
+def lessons_and_checks(
+    examples: Sequence[Example], noise: Noise, prepare: Callable[[Example], Example] = lambda x: x
+) -> tuple[Sequence[Example], Sequence[Example], list[int]]:
+    """Return the weighted frames to train on, those that validate, and the indices of those."""
+    weighted = Spool(map(prepare, map(Importance(noise, examples).given_to, examples)))
+    unseen = validation_frames(examples)
+    seen = np.setdiff1d(np.arange(len(weighted)), unseen)
+    return subset(weighted, seen), subset(weighted, unseen), unseen
 
 
 def steps_to_train(n_atoms: float, n_frames: int) -> int:

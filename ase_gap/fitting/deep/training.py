@@ -26,6 +26,7 @@ from ase_gap.fitting.descent.batches import Batch, Outputs, endless_draws
 from ase_gap.fitting.descent.loss import Sweep, backpropagate, loss_slopes, mean_force_error
 from ase_gap.fitting.descent.optimiser import RotatedAdam
 from ase_gap.fitting.report import Reporter
+from ase_gap.fitting.running.checkpoint import Checkpointer
 
 _ATOMS_IN_A_SHARD = 45  # the least
 _ATOMS_FOR_A_SHARD, _SHARDS = 25_000, (2, 16)  # of the data, and the least and the most in a batch
@@ -139,6 +140,12 @@ class Training:
                     "overlap, or try another seed."
                 )
             return self._validate(self._best)
+
+    def run_saving(self, report: Reporter, title: str, checkpointer: Checkpointer) -> Validation:
+        """Like `run`, from wherever a checkpoint has got to, and keeping that up to date."""
+        if self.resume(checkpointer.resume_training):
+            report.say(f"Resuming the training at {self.progress:.0%}.")
+        return self.run(report, title, lambda: checkpointer.save_training(self.state))
 
     def _step(self, shards: Sequence[Sequence[int]]) -> None:
         student, now = self._student, self._now

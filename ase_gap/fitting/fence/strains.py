@@ -7,10 +7,10 @@ crystal is found to lie too low, a floor is laid across its path, half as far ou
 of the data.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import chain, product
 from operator import itemgetter
 
@@ -23,11 +23,12 @@ from ase_gap._support.errors import GAPError
 from ase_gap.baselines.ase_potential import ASEPotential
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
+from ase_gap.data.spreads import lowest_of_each
 from ase_gap.descriptors import Descriptor
 from ase_gap.fitting.fence.sampling import vectors_of
 from ase_gap.geometry.copies import bare
 from ase_gap.model import FenceTerm, FlooredFence, GAPModel
-from ase_gap.model.fence import MARGIN
+from ase_gap.model.fence import MARGIN, ONSET
 from ase_gap.potential import predict
 
 _FRAMES, _MOST_ATOMS, _CRYSTALS = 150, 32, 3
@@ -66,12 +67,10 @@ def with_floors_under_strains(
 
 def _lowest_crystals(model: GAPModel, examples: Sequence[Example]) -> list[Atoms]:
     """Return the small periodic frame of lowest energy for each of the commonest compositions."""
-    by_formula = defaultdict(list)
-    for example in spread_over(examples, _FRAMES):
-        if example.atoms.pbc.all() and len(example.atoms) <= _MOST_ATOMS:
-            by_formula[example.atoms.get_chemical_formula(empirical=True)].append(example.atoms)
-    commonest = sorted(by_formula.values(), key=len, reverse=True)[:_CRYSTALS]
-    return [min(frames, key=lambda atoms: _energy(model, atoms)) for frames in commonest]
+    frames = (example.atoms for example in spread_over(examples, _FRAMES))
+    small = (atoms for atoms in frames if atoms.pbc.all() and len(atoms) <= _MOST_ATOMS)
+    formula = partial(Atoms.get_chemical_formula, empirical=True)
+    return lowest_of_each(small, formula, partial(_energy, model), _CRYSTALS)
 
 
 def _strained(model: GAPModel, crystal: Atoms) -> Iterator[tuple[float, Atoms]]:
@@ -108,7 +107,7 @@ def _floored(
     reach = MARGIN * max(((x - start) @ normal).max(initial=0) for x in known)
     if (clearance := (end - start) @ normal - reach) <= _LEAST_CLEARANCE * reach:
         return part
-    slope = (depth + 0.1) / clearance  # which allows for the floor's rounded start
+    slope = (depth + ONSET) / clearance  # which allows for the floor's rounded start
     normals, levels = [slope * normal], [slope * (start @ normal + reach)]
     if isinstance(part, FlooredFence):
         return replace(

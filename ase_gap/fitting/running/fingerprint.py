@@ -20,12 +20,17 @@ _DATA_ROUNDING, _SETTINGS_ROUNDING = 1e-12, 1e-10
 _FIRST_KINDS = ("energy", "forces", "virial", "energies")
 
 
+def order_weights(count: int) -> Floats:
+    """Return wₖ = 2 + sin k², with which a sum of numbers depends on their order."""
+    return 2 + np.sin(np.arange(count) ** 2)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fingerprint(Spec, stored_as="fingerprint"):
     """A hash of all that is exact, and Σₖ wₖ xₖ for each real number or array x.
 
-    The weights wₖ = 2 + sin k² make the order count. `slack` is how far rounding may move each
-    sum, in proportion to Σₖ wₖ |xₖ|.
+    The wₖ are the `order_weights`. `slack` is how far rounding may move each sum, in proportion to
+    Σₖ wₖ |xₖ|.
     """
 
     digest: str
@@ -37,7 +42,7 @@ class Fingerprint(Spec, stored_as="fingerprint"):
         digest, sums, slack = hashlib.sha256(), array("d"), array("d")
         for part in parts:
             if isinstance(part, float | np.ndarray) and np.asarray(part).dtype.kind == "f":
-                weighted = (2 + np.sin(np.arange(np.size(part)) ** 2)) * np.ravel(part)
+                weighted = order_weights(np.size(part)) * np.ravel(part)
                 sums.append(weighted.sum())
                 slack.append(rounding * np.abs(weighted).sum())
                 part = {"shape": np.shape(part)}

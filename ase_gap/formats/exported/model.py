@@ -97,7 +97,7 @@ def _terms(model: GAPModel, numbers: Ints) -> Iterator[bytes]:
     pair_potentials = [part for part in model.plain_parts() if isinstance(part, PairPotential)]
     pair_terms: list[ModelTerm] = []
     for level in model.levels():
-        for group in level.graded_groups:
+        for group in level.groups.graded:
             if not (group.fence or group.boundaries or any(term.size for term in group.terms)):
                 continue
             if _is_pair_term(group):

@@ -37,7 +37,10 @@ class Folder:
     labelled : the sound answers and the user's own data.
     failed : by the number of its call, each structure that gave no sound answer.
     replaced : the labelled frames that gave way to later outputs.
-    notes : JSON data, which `save_notes` writes.
+    notes : JSON data, which `save_notes` writes. Among them, "asked_for" and "learnt_for" are the
+        `Scope.conditions` of the latest call and of the latest model, "seeded" counts the starts
+        that have had their seeds, "runs" identifies the trajectories given so far, and "idle" lists
+        the rounds that taught the model nothing.
     """
 
     def __init__(self, path: Path) -> None:

@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.data import covalent_radii
 
 from ase_gap._support.arrays import Floats, Ints
-from ase_gap.geometry.bodies import assembled, bodies_of, deformed
+from ase_gap.geometry.bodies import assembled, bodies_of, scaled
 from ase_gap.geometry.lattices import ask_spglib, compact_supercell, primitive_of, without_vacuum
 from ase_gap.geometry.neighbours import neighbours_within
 from ase_gap.geometry.packing import van_der_waals_radii
@@ -58,7 +58,7 @@ class Material:
             return other
         if unit is None:
             volume = max(1 + _STIFFENING * pressure / _BULK_MODULUS, 0.5) ** (-1 / _STIFFENING)
-            unit = deformed(self.unit, np.eye(3) * volume ** (1 / 3))
+            unit = scaled(self.unit, volume)
         return Material(unit, self.most, pressure)
 
     @cached_property

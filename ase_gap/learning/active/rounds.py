@@ -215,37 +215,38 @@ class Rounds:
         self, fit: Fit, model: GAPModel, rng: Generator, known: Lookalikes, reserved: int
     ) -> tuple[Findings, list[Atoms]]:
         """Return what the model would have labelled next, and any checks of its crystals."""
-        folder, threads, scope = self._folder, self._threads, self._scope
-        examples = read_examples(folder.training)[0]
-        fenced = finish(model, examples, threads, fence=True)
-        explorer = Explorer(fit, Landmarks(fenced, examples, threads), self._materials, scope, rng)
-        count, checks = self._next_size() - reserved, []
-        if folder.n_rounds >= _ROUNDS_BEFORE_CHECKS or count + reserved == self._calls_left:
+        examples = read_examples(self._folder.training)[0]
+        fenced = finish(model, examples, self._threads, fence=True)
+        landmarks = Landmarks(fenced, examples, self._threads)
+        explorer = Explorer(fit, landmarks, self._materials, self._scope, rng)
+        count, left, checks = self._next_size() - reserved, self._calls_left - reserved, []
+        if self._folder.n_rounds >= _ROUNDS_BEFORE_CHECKS or count == left:
             from ase_gap.learning.active.checking import checks_for  # slow to import
 
             relaxed = explorer.materials[: len(self._materials)]
-            checks = checks_for(relaxed, fenced, folder, scope.budget, count // 2, rng)
-            count = min(count, self._calls_left - reserved - len(checks))
+            checks = checks_for(relaxed, fenced, self._folder, self._budget, count // 2, rng)
         for atoms in checks:
             known.add(atoms)
-        # The user's run gets all of the calls, unless there are new conditions to explore too.
-        is_wider = scope.exceeds(folder.notes.get("learnt_for"))
-        found = Findings([], 0, 0, 0.0)
-        if scope.trajectory:
-            found = explorer.from_trajectory(count - is_wider * (count // 2), known)
-        if left := count - len(found.chosen):
-            earlier = Counter(
-                one.info["config_type"] for one in folder.asked if one.info[ROUND] > 1
-            )
-            more = explorer.explore(left, earlier, known)
-            novelty = max(found.novelty, more.novelty)
-            found = more._replace(chosen=found.chosen + more.chosen, novelty=novelty)
+        found = self._picks(explorer, min(count, left - len(checks)), known)
         holes = f", {found.n_holes} of {found.n_probes} probes fall into a hole. The"
         self._report.say(
             f"With {len(examples)} frames fitted{holes if found.n_probes else ', the'} picks lie "
             f"up to {found.novelty:.1f} times as far out as the data."
         )
         return found, checks
+
+    def _picks(self, explorer: Explorer, count: int, known: Lookalikes) -> Findings:
+        """Give the user's run all of the calls, or half if there are new conditions to explore."""
+        of_run = Findings([], 0, 0, 0.0)
+        if self._scope.trajectory:
+            is_wider = self._scope.exceeds(self._folder.notes.get("learnt_for"))
+            of_run = explorer.from_trajectory(count - is_wider * (count // 2), known)
+        if len(of_run.chosen) == count:
+            return of_run
+        earlier = Counter(a.info["config_type"] for a in self._folder.asked if a.info[ROUND] > 1)
+        more = explorer.explore(count - len(of_run.chosen), earlier, known)
+        novelty = max(of_run.novelty, more.novelty)
+        return more._replace(chosen=of_run.chosen + more.chosen, novelty=novelty)
 
     def _next_size(self) -> int:
         n_seeds = min(_SHARE_FOR_SEEDS * self._budget, _MOST_SEEDS)

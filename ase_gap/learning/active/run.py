@@ -1,6 +1,6 @@
 """`learn`, from checking what it is given to writing the model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -28,7 +28,6 @@ from ase_gap.learning.active.results import Point, curve_in, write_results
 from ase_gap.learning.active.rounds import Rounds
 from ase_gap.learning.active.scope import Scope, pressure_range
 from ase_gap.learning.active.starts import starts_of
-from ase_gap.learning.active.trajectories import check_elements
 from ase_gap.learning.incremental import IncrementalFit
 from ase_gap.model import GAPModel
 
@@ -121,18 +120,15 @@ def learn(
             f"the preset 'deep' needs about {_CALLS_FOR_DEEP} labelled frames. Raise the budget, "
             "or use the preset 'default'."
         )
-    if names_xml(output):
-        raise GAPError("XML cannot hold a fence. Name the model .h5, and convert it afterwards.")
     if reference is None and executor is not None:
         raise GAPError("an executor runs the calls of a reference. Give one, or leave it out.")
-    check_writable(output)
+    _check_output(output)
     asker = None if reference is None else Reference(reference, executor, Folder.path_for(output))
 
     with Folder.beside(output) as folder:
         keys = {kind: getattr(trainer, f"{kind}_key") for kind in USUAL_SOURCES}
         given = sorted_out(frames, names, keys, folder)
         starts = starts_of(given, folder, scope)
-        _check_scope(scope, starts)
         _take_in(given, folder, report)
         trainer = replace(trainer, **_STANDARD_NAMES)
         folder.offer(to_label := Rounds(folder, starts, trainer, report, scope).run(asker))
@@ -163,6 +159,7 @@ def add_to_run(
     frames: NamedFrames, model: PathLike, output: PathLike, threads: int | None, verbose: bool
 ) -> None:
     """Give labelled frames to the run that made a model, and write its new model and report."""
+    _check_output(output)
     report, earlier = Reporter(verbose), GAPModel.load(model)
     with Folder.beside(model) as folder:
         usual = earlier.settings.get("preset", "default" if "gap" in earlier.settings else None)
@@ -178,13 +175,10 @@ def add_to_run(
         _finish(folder, trainer, output, curve_in(folder), report)
 
 
-def _check_scope(scope: Scope, starts: Sequence[Atoms]) -> None:
-    check_elements(scope.trajectory, starts)
-    if any(scope.pressure) and not any(start.pbc.all() for start in starts):
-        raise GAPError(
-            "only periodic cells can be put under a pressure, and no start is one. Give a crystal "
-            "or a liquid, or put the molecule into a periodic box."
-        )
+def _check_output(output: PathLike) -> None:
+    if names_xml(output):
+        raise GAPError("XML cannot hold a fence. Name the model .h5, and convert it afterwards.")
+    check_writable(output)
 
 
 def _take_in(given: Intake, folder: Folder, report: Reporter) -> None:

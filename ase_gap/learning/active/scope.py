@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase import Atoms
 
-from ase_gap._support.errors import GAPError
+from ase_gap._support.elements import symbols_of
+from ase_gap._support.errors import GAPError, abridge
 from ase_gap._support.options import finite
 
 _WIDE_RANGE = 5.0  # GPa, beyond which the middle is explored too
@@ -46,6 +47,23 @@ class Scope(NamedTuple):
     def exceeds(self, conditions: Sequence[float] | None) -> bool:
         """Whether it asks for more than some `conditions`, or with none for any pressure."""
         return bool(np.greater(self.conditions, conditions or (np.inf, 0, 0)).any())
+
+    def check_suits(self, starts: Sequence[Atoms]) -> None:
+        """Refuse a trajectory or a pressure that these starts could not serve."""
+        known, met = (
+            {symbol for atoms in frames for symbol in symbols_of(atoms.numbers)}
+            for frames in (starts, self.trajectory)
+        )
+        if unknown := sorted(met - known):
+            raise GAPError(
+                f"the run holds {abridge(unknown)}, which no start does. If it is a LAMMPS dump, "
+                "name its types with --elements. Otherwise add a start that has them."
+            )
+        if any(self.pressure) and not any(start.pbc.all() for start in starts):
+            raise GAPError(
+                "only periodic cells can be put under a pressure, and no start is one. Give a "
+                "crystal or a liquid, or put the molecule into a periodic box."
+            )
 
 
 def pressure_range(given: Any) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from ase_gap._support.errors import GAPError, warn
 from ase_gap.data.clean_frames import write_xyz
 from ase_gap.data.labels import read_examples
 from ase_gap.data.readers.frames import read_frames
-from ase_gap.data.spreads import is_isolated_atom
+from ase_gap.data.spreads import is_isolated_atom, lowest_of_each
 from ase_gap.geometry.copies import geometry_of
 from ase_gap.geometry.lattices import filled_axes, with_vacuum
 from ase_gap.geometry.sameness import Lookalikes
@@ -17,7 +17,7 @@ from ase_gap.geometry.total_charge import TOTAL_CHARGE
 from ase_gap.learning.active.folder import Folder
 from ase_gap.learning.active.intake import Intake
 from ase_gap.learning.active.scope import Scope
-from ase_gap.validation.probes.starts import composition_of, lowest_of_each
+from ase_gap.validation.probes.starts import composition_of
 
 _MOST_FROM_DATA, _MOST_ADDED = 3, 8
 _MOMENTS = "initial_magmoms"
@@ -31,16 +31,18 @@ def starts_of(given: Intake, folder: Folder, scope: Scope) -> list[Atoms]:
     new = [atoms for atoms in given.starts if known.like(atoms) is None]
     if any(is_isolated_atom(atoms) for atoms in new):
         raise GAPError("a lone atom is no material to learn. Start from a crystal or a molecule.")
-    if saved and not new:
-        return saved
-    if saved:
+    if saved and new:
         with_old = any(known.like(one) is not None for one in (*given.starts, *given.unanswered))
         _check_may_join(new, with_old, folder, scope.budget)
+    if not saved and not (new := new or _typical(data, scope.max_atoms)):
+        raise GAPError("there is no structure to start from. Give a crystal or a molecule.")
+    scope.check_suits([*saved, *new])
+    if not new:
+        return saved
+    if saved:
         folder.notes.setdefault("seeded", len(saved))
         folder.save_notes()
-    if not (added := list(map(_with_moments_alone, new or _typical(data, scope.max_atoms)))):
-        raise GAPError("there is no structure to start from. Give a crystal or a molecule.")
-    write_xyz(file, [*saved, *added])
+    write_xyz(file, [*saved, *map(_with_moments_alone, new)])
     return read_frames(file)
 
 

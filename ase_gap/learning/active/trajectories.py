@@ -9,8 +9,7 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
 
-from ase_gap._support.elements import symbols_of
-from ase_gap._support.errors import GAPError, abridge, located, warn
+from ase_gap._support.errors import GAPError, located, warn
 from ase_gap._support.threads import ordered_map
 from ase_gap.geometry.copies import geometry_of
 from ase_gap.geometry.cutting import cut_out
@@ -23,18 +22,6 @@ _MOST_ATOMS_GRADED = 1_500_000
 _COLLAPSED = 0.5  # of the shortest distance that the data vouch for
 _CORE, _APART = 3.0, 6.0  # Å: what stays still around a centre, and between two centres
 _USUAL_FORCES, _EASING_STEPS, _LONGEST_STEP = 0.9, 60, 0.1  # a quantile, and the last in Å
-
-
-def check_elements(trajectory: Sequence[Atoms], starts: Sequence[Atoms]) -> None:
-    known, met = (
-        {symbol for atoms in frames for symbol in symbols_of(atoms.numbers)}
-        for frames in (starts, trajectory)
-    )
-    if unknown := sorted(met - known):
-        raise GAPError(
-            f"the run holds {abridge(unknown)}, which no start does. If it is a LAMMPS dump, name "
-            "its types with --elements. Otherwise add a start that has them."
-        )
 
 
 def worth_labelling(

@@ -19,7 +19,7 @@ import numpy as np
 from ase import Atoms
 from numpy.random import Generator
 
-from ase_gap.geometry.bodies import NON_METALS, assembled, bodies_of, centres_of, deformed
+from ase_gap.geometry.bodies import NON_METALS, assembled, bodies_of, centres_of, deformed, scaled
 from ase_gap.geometry.lattices import densest_planes, slab_of
 from ase_gap.geometry.packing import pushed_apart, random_liquid, scattered, turned_at_random
 from ase_gap.geometry.shaking import shaken
@@ -88,7 +88,7 @@ def rattled(material: Material, rng: Generator) -> Iterator[Atoms]:
         atoms = _rattled(material, cell, size, rng)
         if len(material.bodies) == len(material.unit):  # no molecules
             atoms = pushed_apart(bodies_of(atoms), _CLOSEST * material.radii(atoms.numbers), atoms)
-        yield _scaled(atoms, 1 + size * rng.uniform(-0.2, 0.7)) if material.is_crystal else atoms
+        yield scaled(atoms, 1 + size * rng.uniform(-0.2, 0.7)) if material.is_crystal else atoms
 
 
 def vibrating(material: Material, rng: Generator) -> Iterator[Atoms]:
@@ -169,7 +169,7 @@ def mixtures(material: Material, rng: Generator) -> Iterator[Atoms]:
         atoms = host.copy()
         atoms.numbers[np.isin(host.numbers, metals)] = numbers
         volumes = [np.sum(material.radii(one.numbers) ** 3) for one in (atoms, host)]
-        atoms = _scaled(atoms, volumes[0] / volumes[1]) if material.is_crystal else atoms
+        atoms = scaled(atoms, volumes[0] / volumes[1]) if material.is_crystal else atoms
         return _eased(material, atoms, rng)
 
     present = material.large.numbers[np.isin(material.large.numbers, metals)]
@@ -235,10 +235,6 @@ def droplet_of(liquid: Atoms) -> Atoms:
     bodies = bodies_of(liquid)
     centres = liquid.cell.scaled_positions(centres_of(bodies)) % 1 @ liquid.cell.array
     return assembled(bodies, Atoms(), centres)
-
-
-def _scaled(atoms: Atoms, volume: float) -> Atoms:
-    return deformed(atoms, np.eye(3) * volume ** (1 / 3))
 
 
 def _eased(material: Material, atoms: Atoms, rng: Generator, step: float = _TREMOR) -> Atoms:

@@ -1,10 +1,7 @@
 """The structures from which the probes set out: diverse frames of the data, and random cells."""
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import cycle, islice
-from operator import attrgetter
-from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -15,6 +12,7 @@ from ase_gap._support.arrays import Ints
 from ase_gap._support.elements import compositions
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
+from ase_gap.data.spreads import lowest_of_each
 from ase_gap.geometry.molecules import molecules_of
 from ase_gap.geometry.packing import random_cell, random_liquid
 from ase_gap.geometry.shaking import grown
@@ -63,18 +61,6 @@ def for_relaxation(landmarks: Landmarks, seed: int = 0) -> list[Start]:
 
 def composition_of(frame: Frame | Example) -> str:
     return frame.atoms.get_chemical_formula(empirical=True)
-
-
-def lowest_of_each(
-    frames: Sequence[Any],
-    group_of: Callable[[Any], object],
-    energy_of: Callable[[Any], float] = attrgetter("energy"),
-) -> list[Any]:
-    """Return the frame of lowest energy in each group, those of the largest groups first."""
-    groups = defaultdict(list)
-    for frame in frames:
-        groups[group_of(frame)].append(frame)
-    return [min(group, key=energy_of) for group in sorted(groups.values(), key=len, reverse=True)]
 
 
 def _usable(landmarks: Landmarks) -> list[Frame]:

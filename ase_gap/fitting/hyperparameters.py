@@ -1,14 +1,21 @@
-"""The noise with which a fit makes its rows, before any tuning."""
+"""The noise with which a fit makes its rows, and the noise and δs that it adopts after tuning."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
+
+from threadpoolctl import threadpool_limits
 
 from ase_gap._support.errors import warn
+from ase_gap.data.label_kinds import KINDS, OPTIONAL_KINDS
 from ase_gap.data.noise import Noise
 from ase_gap.fitting import tuning
 from ase_gap.fitting.e0 import property_moments
 from ase_gap.fitting.request import Request
+from ase_gap.fitting.resuming import Choices
+from ase_gap.fitting.running.workers import Factors
 from ase_gap.fitting.training_set import TrainingSet
+from ase_gap.model import FittedTerm
 
 _MISSED_SHARE = 0.1  # of a property's spread, from which the tuning of its noise starts
 _PROPERTY_SIGMA = 0.001  # QUIP's, for frames without their own where others have one
@@ -44,3 +51,37 @@ def with_energy_weight(noise: Noise, weight: float, data: TrainingSet) -> Noise:
             "energy_sigma. Scale those sigmas yourself, or remove them."
         )
     return replace(noise, energy=noise.energy / weight)
+
+
+class Tuned(NamedTuple):
+    """The outcome of tuning, rounded to two digits so that what is printed is what is used.
+
+    Attributes
+    ----------
+    delta_factors : the factor on the δ of each term that was asked for.
+    sigma_factors : by kind of label, the factor on its sigma.
+    noise : the noise with those factors applied.
+    """
+
+    delta_factors: list[float]
+    sigma_factors: dict[str, float]
+    noise: Noise
+
+
+def tuned(choices: Choices, factors: Factors, terms: Sequence[FittedTerm], threads: int) -> Tuned:
+    """Tune whatever the plan leaves open, on the `factors` of these terms' rows."""
+    request, plan, noise = choices.request, choices.plan, choices.noise
+    if not plan.tunes:
+        return Tuned([1.0] * len(plan.requested), {}, noise)
+    given = [kind.name for kind in OPTIONAL_KINDS if not request.local_property_key]
+    with threadpool_limits(threads, "blas"):
+        found = tuning.tune(factors, terms, plan.origins, request.jitter, plan.tunes_deltas, given)
+    sigma_factors = {}
+    for kind in (name for name in KINDS if name in found.sigmas and name not in given):
+        before = getattr(noise, field := KINDS[kind].noise)
+        weight = request.energy_weight if kind == "energy" else 1.0
+        change: dict[str, Any] = {field: float(f"{before * found.sigmas[kind] / weight:.2g}")}
+        noise, sigma_factors[kind] = replace(noise, **change), change[field] / before
+    # Frames at rest say nothing of how stiff bonds are, so they cannot justify a small δ.
+    deltas = found.deltas.clip(1 if choices.data.at_rest else 0)
+    return Tuned([float(f"{factor:.2g}") for factor in deltas], sigma_factors, noise)
