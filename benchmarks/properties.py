@@ -47,6 +47,7 @@ def perovskite(formula, a):
 
 MATERIALS = {
     "LiCl": Case(bulk("LiCl", "rocksalt", 5.14, cubic=True), SEVENNET, 1200, (6, 6, 6)),
+    "MgO": Case(bulk("MgO", "rocksalt", 4.25, cubic=True), SEVENNET, 3400, (6, 6, 6)),
     "Si": Case(bulk("Si", cubic=True), SEVENNET, 2000, (6, 6, 6)),
     "Mg": Case(bulk("Mg"), SEVENNET, 1100, (6, 6, 4)),
     "BaZrO3": Case(perovskite("BaZrO3", 4.23), SEVENNET, 3200, (4, 4, 4)),

@@ -23,7 +23,25 @@ _LONGEST_BOND = 6.0
 _ROOM_FOR_SMALL_ATOMS = 2.2  # Å
 _MIXED_FROM, _ALWAYS_MIXED_FROM, _LABELS_TO_MIX = 4, 8, 2500  # elements, elements and labels
 _N_MAX_TO_MIX = 8
+_FAR_CUTOFF = 14.0  # Å
 _POINTS_BY_DIMENSION = {1: 24, 2: 100, 3: 300}
+
+
+class Reach(NamedTuple):
+    """How far automatic terms see.
+
+    Attributes
+    ----------
+    factor : what multiplies the usual cutoff.
+    far_pairs : whether a smooth pair term joins them that reaches 14 Å. It stands in for the tail
+        of the Coulomb forces, on which the long optical waves of a polar crystal rest.
+    """
+
+    factor: float = 1.0
+    far_pairs: bool = False
+
+
+USUAL_REACH = Reach()
 
 
 class Preset(NamedTuple):
@@ -130,6 +148,14 @@ def automatic_terms(
         # QUIP's default spreads the radial grid far past the cutoff, where no atoms are.
         "basis_error_exponent=0.5",
     ]
+
+
+def far_pair_term(found: Survey) -> str:
+    """Return the term of `Reach.far_pairs`, in the same form."""
+    return (
+        f"distance_2b cutoff={_FAR_CUTOFF:g} cutoff_transition_width={_FAR_CUTOFF / 3:.1f} "
+        f"sparse_method=uniform covariance_type=ard_se theta_uniform={max(0.6 * found.bond, 1):.1f}"
+    )
 
 
 def plain_environments(examples: Sequence[Example], elements: Sequence[str]) -> list[Descriptor]:

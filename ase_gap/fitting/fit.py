@@ -25,6 +25,7 @@ from ase_gap.data.noise import Target, weigh
 from ase_gap.data.plausibility import check_errors
 from ase_gap.data.scores import remainder, score
 from ase_gap.data.spool import Mapped, subset
+from ase_gap.fitting.automatic import USUAL_REACH, Reach
 from ase_gap.fitting.calibration import posterior_of, rows_left_out, sharing_modes
 from ase_gap.fitting.charges.labels import ChargeLabels
 from ase_gap.fitting.charges.recipe import without_lone_ions
@@ -94,8 +95,8 @@ class Fit:
     """One fit. Making it reads the labels and plans the work, and `run` does that work.
 
     So whatever cannot be done is refused before any time is spent. `names` are what messages call
-    the frames, `allow_bare` admits frames with no labels, and `cutoff_factor` scales an automatic
-    cutoff.
+    the frames, `allow_bare` admits frames with no labels, and `reach` tells how far automatic terms
+    see.
     """
 
     def __init__(
@@ -104,7 +105,7 @@ class Fit:
         frames: Sequence[Atoms],
         names: Sequence[str] | None = None,
         allow_bare: bool = False,
-        cutoff_factor: float = 1.0,
+        reach: Reach = USUAL_REACH,
     ) -> None:
         self.request, self.report = request, Reporter(request.verbose)
         self.threads, self._began = thread_count(request.threads), time.monotonic()
@@ -128,7 +129,7 @@ class Fit:
             self.report.say(self._charge_labels.summary)
         check_labels(self.data.examples, keys, request.charges)
         cross_check(self.data.examples)
-        self.plan = make_plan(request, self.data, self.threads, cutoff_factor)
+        self.plan = make_plan(request, self.data, self.threads, reach)
         self.noise = with_energy_weight(
             replace(noise, tune=False), request.energy_weight, self.data
         )
@@ -340,8 +341,8 @@ class Fit:
 
 
 def _run(
-    request: Request, frames: Sequence[Atoms], cutoff_factor: float = 1.0
+    request: Request, frames: Sequence[Atoms], reach: Reach = USUAL_REACH
 ) -> tuple[Fit, GAPModel]:
     """Do a fit that helps another."""
-    fit = Fit(request, frames, cutoff_factor=cutoff_factor)
+    fit = Fit(request, frames, reach=reach)
     return fit, fit.run()

@@ -12,6 +12,7 @@ from ase_gap._support.memory import check_memory
 from ase_gap.data.spool import spread_over
 from ase_gap.descriptors.blocks import estimate_instances
 from ase_gap.fitting import automatic
+from ase_gap.fitting.automatic import USUAL_REACH, Reach
 from ase_gap.fitting.charges.recipe import check_enough_for_charges
 from ase_gap.fitting.deep.recipe import DEEP, check_enough, deep_term
 from ase_gap.fitting.e0 import property_moments
@@ -43,7 +44,8 @@ class Plan:
     core : by pair of elements, where the repulsive core begins in Å, if there is to be one.
     tunes_noise : whether the sigmas are still to be tuned.
     memory : the estimated peak, in bytes.
-    cutoff_factor : what scales the cutoff of automatic terms.
+    reach : how far automatic terms see.
+    cutoff : the longest of the terms' cutoffs in Å, not counting that of `reach.far_pairs`.
     """
 
     elements: Sequence[str]
@@ -57,12 +59,8 @@ class Plan:
     core: dict[str, float]
     tunes_noise: bool
     memory: float
-    cutoff_factor: float
-
-    @property
-    def cutoff(self) -> float:
-        """The longest of the terms' cutoffs, in Å."""
-        return max(term.descriptor.cutoff for term in self.terms)
+    reach: Reach
+    cutoff: float
 
     @property
     def tunes(self) -> bool:
@@ -70,7 +68,7 @@ class Plan:
 
 
 def make_plan(
-    request: Request, data: TrainingSet, threads: int, cutoff_factor: float = 1.0
+    request: Request, data: TrainingSet, threads: int, reach: Reach = USUAL_REACH
 ) -> Plan:
     """Choose what was left open, and refuse a fit that would not fit in memory."""
     by_weight = sorted(data.elements, key=atomic_numbers.__getitem__)
@@ -83,15 +81,16 @@ def make_plan(
         found = automatic.survey(data.examples)
     if request.preset == DEEP:
         check_enough(data.examples, data.n_labels)
-        requested = (deep_term(found.bond, elements, request.start_from, cutoff_factor),)
+        requested = (deep_term(found.bond, elements, request.start_from, reach.factor),)
     elif requested is None:
         # Channels are learnt from energies and forces.
         mixed = request.is_automatic_potential and automatic.suits_mixing(data)
         if mixed and (saved := checkpoint_in(request.checkpoint)):
             mixed = not keeps_elements_apart(saved.terms)
         templates = automatic.automatic_terms(
-            found, len(elements), request.preset, mixed, cutoff_factor
+            found, len(elements), request.preset, mixed, reach.factor
         )
+        templates = [automatic.far_pair_term(found)] * reach.far_pairs + templates
         delta = 1.0
         if request.local_property_key:
             delta = float(f"{max(property_moments(data.examples, ())[1], _LEAST_DELTA):.0e}")
@@ -115,7 +114,8 @@ def make_plan(
         core=core,
         tunes_noise=request.asks_for_tuning and not data.has_own_sigmas and not request.exact,
         memory=INTERPRETER_BYTES + 8 * data.n_labels**2,
-        cutoff_factor=cutoff_factor,
+        reach=reach,
+        cutoff=max(term.descriptor.cutoff for term in requested[reach.far_pairs :]),
     )
     if request.exact:
         check_exact_size(data.n_labels)
@@ -126,7 +126,7 @@ def make_plan(
 def with_kernel_terms(plan: Plan, request: Request, data: TrainingSet, threads: int) -> Plan:
     """Return a network's plan with the terms of the preset "default" after its own."""
     plain = replace(request, preset="default", time_limit=None, start_from=None, checkpoint=None)
-    kernels = make_plan(plain, data, threads, plan.cutoff_factor)
+    kernels = make_plan(plain, data, threads, plan.reach)
     joint = replace(
         plan,
         requested=[*plan.requested, *kernels.requested],

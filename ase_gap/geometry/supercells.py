@@ -7,6 +7,7 @@ matrix of whole numbers, times the unit cell, give supercells that are not diago
 
 import math
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 from ase import Atoms
@@ -18,6 +19,7 @@ from ase_gap.geometry.lattices import compact_supercell, in_cell, reduced_cell
 _SMALLEST_SHARE = 0.6  # of the most atoms
 _THINNEST = 0.65  # the shortest vector, in edges of a cube of the same volume
 _CHANCE_IF_THIN = 0.02  # since a long unit cell may allow nothing else
+_DIRECTIONS, _FEWEST_LAYERS, _LONGEST = 4, 6, 50.0  # of thin cells, the last in Å
 
 
 def even_supercell(unit: Atoms, most: int) -> Atoms:
@@ -41,6 +43,26 @@ def random_supercells(unit: Atoms, most: int, rng: Generator) -> Iterator[Atoms]
         edge = (size * unit.get_volume()) ** (1 / 3)
         if np.linalg.norm(cell, axis=1).min() >= _THINNEST * edge or rng.random() < _CHANCE_IF_THIN:
             yield in_cell(unit, cell)
+
+
+def thin_supercells(unit: Atoms, most: int) -> list[Atoms]:
+    """Return supercells that are one unit cell across and up to 50 Å long, for the longest waves.
+
+    Each is a stack of n lattice planes (hkl), and so holds the waves m / n × (hkl). The planes are
+    the densest few that differ in spacing. No cell has more than `most` atoms.
+    """
+    unit, by_spacing = in_cell(unit, reduced_cell(unit.cell.array)), {}
+    for plane in (hkl for hkl in product((1, 0, -1), repeat=3) if 1 in hkl):
+        by_spacing[round(1 / np.linalg.norm(plane @ unit.cell.reciprocal()), 2)] = plane
+    cells = []
+    for spacing, plane in sorted(by_spacing.items(), reverse=True)[:_DIRECTIONS]:
+        layers = min(most // len(unit), int(_LONGEST / spacing))
+        if layers >= _FEWEST_LAYERS:
+            matrix, axis = np.eye(3), plane.index(1)
+            matrix[:, axis] = np.negative(plane)
+            matrix[axis, axis] = layers
+            cells.append(in_cell(unit, reduced_cell(matrix @ unit.cell.array)))
+    return cells
 
 
 def _random_matrix(determinant: int, rng: Generator) -> Ints:

@@ -19,6 +19,7 @@ from ase_gap.data.noise import Noise, weigh
 from ase_gap.data.plausibility import check_errors
 from ase_gap.data.scores import remainders, score
 from ase_gap.data.spool import spread_over
+from ase_gap.fitting.automatic import USUAL_REACH
 from ase_gap.fitting.calibration import sketches_of
 from ase_gap.fitting.fence.building import highest_grade
 from ase_gap.fitting.finishing import finish
@@ -77,7 +78,7 @@ class IncrementalFit:
         self._fenced: GAPModel | None = None
         self._fence: tuple[FenceTerm, ...] = ()
         self.n_restarts = 0
-        self.cutoff_factor = 1.0  # on an automatic cutoff
+        self.reach = USUAL_REACH  # of automatic terms
         self._frames: list[Atoms] = []
         self._threads = thread_count(self._trainer.threads)
 
@@ -211,7 +212,7 @@ class IncrementalFit:
         return frames
 
     def _restart(self, frames: list[Atoms], names: Sequence[str] = ()) -> GAPModel:
-        fit = Fit(self._trainer, frames, names, cutoff_factor=self.cutoff_factor)
+        fit = Fit(self._trainer, frames, names, reach=self.reach)
         self._adopt(fit, model := fit.run(fenced=False))
         return model
 

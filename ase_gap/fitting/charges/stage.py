@@ -21,6 +21,7 @@ from ase_gap.data.labels import Example
 from ase_gap.data.noise import Noise
 from ase_gap.data.spool import spread_over
 from ase_gap.electrostatics.sharing import GUESS, N_OUTPUTS
+from ase_gap.fitting.automatic import Reach
 from ase_gap.fitting.charges.electronegativity import ELECTRONEGATIVITY
 from ase_gap.fitting.charges.labels import CHARGES, DIPOLE, ChargeLabels, label_errors
 from ase_gap.fitting.charges.recipe import Lengths, networks_for, steps_for_charges
@@ -60,7 +61,7 @@ def learn_charges(
     lengths = Lengths.of(examples, cutoff)
     student = _student(lessons, labels, lengths, request.seed)
     sample = [lesson.atoms for lesson in spread_over(lessons, _FRAMES_FOR_THE_SIGN)]
-    quick_fit = partial(fit, cutoff_factor=lengths.cutoff_factor)
+    quick_fit = partial(fit, reach=Reach(lengths.cutoff_factor))
     if refinement := Refinement.on(lessons, quick_fit, request.seed, threads):
         constant = refinement.of(student.learnt(labels.totals))
         constant = constant if any(labels.counts.values()) else _with_usual_signs(constant, sample)

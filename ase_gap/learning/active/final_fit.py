@@ -1,7 +1,7 @@
 """The fit of all the frames, which scores itself on some of them before it takes those in."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
@@ -10,17 +10,22 @@ from ase import Atoms
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPWarning
+from ase_gap.data.frame_keys import FRAME_WEIGHT
 from ase_gap.data.holdout import held_out
-from ase_gap.data.label_kinds import OWN_SIGMAS
+from ase_gap.data.label_kinds import OWN_SIGMAS, WEIGHTS
 from ase_gap.data.labels import Example, read_examples
 from ase_gap.data.noise import Noise
 from ase_gap.data.scores import remainders, rms_by_kind, score
 from ase_gap.data.spool import subset
+from ase_gap.fitting.automatic import Reach
 from ase_gap.fitting.compact.compaction import Compaction
 from ase_gap.fitting.deep.recipe import DEEP
 from ase_gap.fitting.finishing import finish
 from ase_gap.fitting.report import Reporter, errors_in_brief
 from ase_gap.fitting.trainer import GAPTrainer
+from ase_gap.geometry.copies import detached
+from ase_gap.learning.active.folder import CALL
+from ase_gap.learning.active.recipes import LONG_WAVE
 from ase_gap.learning.incremental import IncrementalFit
 from ase_gap.model import GAPModel
 
@@ -30,6 +35,11 @@ _FORCE_SCALE = 0.3  # eV/Å
 _SHORTER, _FEWEST_TO_COMPARE = 0.85, 8  # a factor on the cutoff, and frames
 _WORTH_OF_ERRORS = {"energy": 0.25, "forces": 0.75}
 _CLEAR_GAIN = 0.95  # what the shorter cutoff must bring the errors down to
+_TOLERATED_IN_WAVES, _GAIN_IN_WAVES = 0.03, 0.7  # shares of their forces, and of that error
+_WEIGHT_FOR_FAR_PAIRS = 300
+
+#: Fits the same frames again, with automatic terms of another reach.
+Refit = Callable[[Reach], IncrementalFit]
 
 
 def for_wide_range(trainer: GAPTrainer, frames: Sequence[Atoms]) -> GAPTrainer:
@@ -55,43 +65,104 @@ class FinalFit(NamedTuple):
 
 
 def fit_all(
-    frames: Sequence[Atoms], trainer: GAPTrainer, report: Reporter, threads: int, adds: bool = True
+    frames: Sequence[Atoms],
+    trainer: GAPTrainer,
+    report: Reporter,
+    threads: int,
+    to_compact: bool = False,
 ) -> FinalFit:
-    """Fit nine tenths of the frames and score on the rest, which it then `adds` unless told not to.
+    """Fit nine tenths of the frames, score on the rest, and then add those.
 
-    Automatic terms are tried with a shorter cutoff too. That resolves the near neighbours more
-    finely and runs faster, so it is kept if it is clearly better on the held-out frames. A network
-    learns its own radial functions, and is spared that trial.
+    Automatic terms are tried with other reaches too. A network learns its own radial functions, and
+    is spared that. A model `to_compact` never sees the rest, and gets no far pairs, which would
+    cost many times as much as all else.
     """
     names = [f"labelled.xyz, frame {index}" for index in range(len(frames))]
     examples, aside = read_examples(frames, None, names)[0], _to_hold_out(frames, trainer.seed)
     fitted = np.setdiff1d(np.arange(len(frames)), aside)
-    seen, unseen = (subset(frames, fitted), subset(names, fitted)), subset(examples, aside)
-    fit = IncrementalFit(trainer := for_wide_range(trainer, frames))
-    earlier = fit.learn(*seen)
-    if trainer.terms is None and trainer.preset != DEEP and len(unseen) >= _FEWEST_TO_COMPARE:
-        other = IncrementalFit(trainer)
-        other.cutoff_factor = _SHORTER
+    trainer, unseen = for_wide_range(trainer, frames), subset(examples, aside)
+
+    def taught(fit: IncrementalFit, indices: Any) -> IncrementalFit:
+        some = subset(frames, indices)
+        fit.learn(
+            map(_for_far_pairs, some) if fit.reach.far_pairs else some, subset(names, indices)
+        )
+        return fit
+
+    def refit(reach: Reach) -> IncrementalFit:
+        (other := IncrementalFit(trainer)).reach = reach
         with quietly():  # the same frames would bring the same warnings
-            shorter = other.learn(*seen)
-        ratios = _errors(shorter, unseen, threads) / _errors(earlier, unseen, threads)
-        gain = float(np.exp(np.log(ratios).mean(axis=0) @ list(_WORTH_OF_ERRORS.values())))
-        short, usual = (model.terms[-1].descriptor.cutoff for model in (shorter, earlier))
-        report.say(f"A cutoff of {short:g} Å gives {gain:.2f} times the errors of {usual:g} Å.")
-        if gain < _CLEAR_GAIN:
-            fit, earlier = other, shorter
+            return taught(other, fitted)
+
+    fit = taught(IncrementalFit(trainer), fitted)
+    if trainer.terms is None and trainer.preset != DEEP and len(unseen) >= _FEWEST_TO_COMPARE:
+        fit = _shorter_if_better(fit, refit, unseen, report, threads)
+        if not to_compact:
+            fit = _with_far_pairs_if_needed(fit, refit, examples, report, threads)
+    earlier = cast(GAPModel, fit.unfenced)
     errors = {}
     if unseen:
         errors["validation"] = score(remainders(earlier, unseen, threads))
         report.say(errors_in_brief("held-out frames", errors["validation"], unseen))
-        if adds:
-            with quietly():
-                fit.learn(subset(frames, aside), subset(names, aside))
-        else:
+        if to_compact:
             examples = subset(examples, fitted)
+        else:
+            with quietly():
+                taught(fit, aside)
     measurements = [lambda final: score(remainders(final, examples, threads)) | errors]
     model = finish(cast(GAPModel, fit.model), examples, threads, measurements=measurements)
     return FinalFit(model, examples, earlier, unseen)
+
+
+def _shorter_if_better(
+    fit: IncrementalFit, refit: Refit, unseen: Sequence[Example], report: Reporter, threads: int
+) -> IncrementalFit:
+    """Try a shorter cutoff, which resolves the near neighbours more finely and runs faster."""
+    other = refit(Reach(_SHORTER))
+    models: Any = other.unfenced, fit.unfenced
+    ratios = np.divide(*(_errors(model, unseen, threads) for model in models))
+    gain = float(np.exp(np.log(ratios).mean(axis=0) @ list(_WORTH_OF_ERRORS.values())))
+    short, usual = (model.terms[-1].descriptor.cutoff for model in models)
+    report.say(f"A cutoff of {short:g} Å gives {gain:.2f} times the errors of {usual:g} Å.")
+    return other if gain < _CLEAR_GAIN else fit
+
+
+def _with_far_pairs_if_needed(
+    fit: IncrementalFit, refit: Refit, examples: Sequence[Example], report: Reporter, threads: int
+) -> IncrementalFit:
+    """Try a far-reaching pair term, if the forces of the long waves are beyond the model.
+
+    It has so few parameters that frames which were fitted can judge it.
+    """
+    if not (waves := [one for one in examples if one.config_type == LONG_WAVE]):
+        return fit
+
+    def share_missed(by: IncrementalFit) -> float:
+        missed = score(remainders(cast(GAPModel, by.unfenced), waves, threads))
+        return missed["overall"]["forces"]["rmse"] / score(waves)["overall"]["forces"]["rmse"]
+
+    if not (before := share_missed(fit)) > _TOLERATED_IN_WAVES:
+        return fit
+    after = share_missed(other := refit(fit.reach._replace(far_pairs=True)))
+    is_kept = after < _GAIN_IN_WAVES * before
+    report.say(
+        f"A far-reaching pair term takes the force error of long waves from {before:.1%} to "
+        f"{after:.1%}, so it is {'kept, though it slows the model' if is_kept else 'left out'}."
+    )
+    return other if is_kept else fit
+
+
+def _for_far_pairs(frame: Atoms) -> Atoms:
+    """Return a copy in which long waves, and the stresses of all quiet frames, have more weight.
+
+    Far pairs learn from the former, and would spoil the elastic constants without the latter. A
+    model that has none could not follow such weights, and would only grow worse on other frames.
+    """
+    frame, kind = detached(frame), frame.info.get("config_type")
+    if (weight := frame.info.get(FRAME_WEIGHT, 1)) > 1 and CALL in frame.info:
+        weight = _WEIGHT_FOR_FAR_PAIRS if kind == LONG_WAVE else weight
+        frame.info |= {FRAME_WEIGHT: weight, WEIGHTS["stress"]: _WEIGHT_FOR_FAR_PAIRS / weight}
+    return frame
 
 
 def compacted(final: FinalFit, seed: int, report: Reporter, threads: int) -> FinalFit:

@@ -15,6 +15,7 @@ from ase_gap.geometry.sameness import Lookalikes
 from ase_gap.learning.active import variations
 from ase_gap.learning.active.material import Material, is_fit_to_label
 
+LONG_WAVE = "long_wave"
 _MOST_UNFIT = 24  # structures, after which a kind is taken not to suit the material
 _HEAD_START = 0.3  # below a half, it favours the kinds with small shares
 
@@ -51,6 +52,7 @@ def _nothing(material: Material, rng: Generator) -> Iterator[Atoms]:
 RECIPES = {
     "perfect": Recipe(variations.perfect, 0.30, 0.01, weight=10),
     "vibrating": Recipe(variations.vibrating, 0.10, 0.02, weight=30),
+    LONG_WAVE: Recipe(variations.long_waves, 0.14, 0.02, weight=30),
     "rattled": Recipe(variations.rattled, 0.10, 0.12, "md", (0.15, 1.0)),
     "molten": Recipe(variations.melts, 0.15, 0.36, "md", (0.9, 1.3)),
     "strained": Recipe(variations.strained, 0.20, 0.08, weight=10),

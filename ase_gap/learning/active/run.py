@@ -207,7 +207,7 @@ def _finish(
     """Write the model of all the frames and its report, and add its point to the `curve`."""
     report.say(f"Fitting all {len(folder.training)} frames…")
     threads, is_compact = thread_count(trainer.threads), folder.notes.get("compact", False)
-    final = fit_all(folder.training, trainer, report, threads, adds=not is_compact)
+    final = fit_all(folder.training, trainer, report, threads, is_compact)
     if is_compact:
         final.model.save(folder.path / "full.h5")
         final = compacted(final, trainer.seed, report, threads)

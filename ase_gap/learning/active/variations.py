@@ -23,7 +23,7 @@ from ase_gap.geometry.bodies import NON_METALS, assembled, bodies_of, centres_of
 from ase_gap.geometry.lattices import densest_planes, slab_of
 from ase_gap.geometry.packing import pushed_apart, random_liquid, scattered, turned_at_random
 from ase_gap.geometry.shaking import shaken
-from ase_gap.geometry.supercells import even_supercell, random_supercells
+from ase_gap.geometry.supercells import even_supercell, random_supercells, thin_supercells
 from ase_gap.learning.active.material import Material
 
 _TREMOR = 0.02  # Å, which frees a structure of its symmetry so that its forces say something
@@ -96,6 +96,12 @@ def vibrating(material: Material, rng: Generator) -> Iterator[Atoms]:
     if material.is_crystal:
         for size, cell in zip(cycle(_VIBRATIONS), _large_cells(material, rng)):
             yield _rattled(material, cell, size, rng)
+
+
+def long_waves(material: Material, rng: Generator) -> Iterator[Atoms]:
+    """Yield long, thin cells of a crystal that vibrate likewise, in waves that no other holds."""
+    cells = thin_supercells(material.unit, material.most) if material.is_crystal else ()
+    return (_rattled(material, cell, _VIBRATIONS[0], rng) for cell in cycle(cells))
 
 
 def _large_cells(material: Material, rng: Generator) -> Iterator[Atoms]:
