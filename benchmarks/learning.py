@@ -25,6 +25,7 @@ from ase_gap.data.readers.records import labelled
 from ase_gap.fitting.report import Reporter
 from ase_gap.geometry.sameness import Lookalikes
 from ase_gap.learning import learn
+from ase_gap.learning.active import results
 from ase_gap.learning.active.final_fit import fit_all
 from ase_gap.learning.active.folder import CALL, Folder
 from ase_gap.learning.active.material import Material
@@ -125,6 +126,7 @@ if __name__ == "__main__":
     parser.add_argument("--preset", default="default")
     parser.add_argument("--folder", type=Path, default=Path("learning"))
     given = parser.parse_args()
+    results.REPORT_SECONDS = 0  # which does not change the model
     given.folder.mkdir(exist_ok=True)
     warnings.filterwarnings("ignore", "this run leans", GAPWarning)
     rows = []

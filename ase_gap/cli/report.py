@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from ase_gap.validation.assessment import assess  # these are slow to import
     from ase_gap.validation.report import page
-    from ase_gap.validation.verdict import verdict_on
+    from ase_gap.validation.verdict import in_brief
 
     threads = thread_count(arguments.threads)
     common.check_probe_options(arguments)
@@ -38,5 +38,5 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"Scoring the model, and probing it for about {arguments.seconds:g} s…", flush=True)
     found = assess(model, examples, arguments.temperature, arguments.seconds, threads)
     page.write(arguments.output, title, found)
-    print(f"Verdict: {verdict_on(found)[0].text}")
+    print(in_brief(found))
     print(f"Wrote {arguments.output}")

@@ -57,6 +57,13 @@ def verdict_on(found: Assessment) -> tuple[Reason, list[Reason]]:
     return Reason(Grade.GOOD, "Nothing here speaks against it, for structures like these."), reasons
 
 
+def in_brief(found: Assessment) -> str:
+    """Return the verdict, with a line for each doubt and for each check against a reference."""
+    (verdict, reasons), checks = verdict_on(found), list(against_the_reference(found))
+    shown = [f"  {one.text}" for one in reasons if one.grade > Grade.NOTE or one in checks]
+    return "\n".join([f"Verdict: {verdict.text}", *shown])
+
+
 def _grade_of(share: float) -> Grade:
     if share > POOR_SHARE:
         return Grade.PROBLEM
@@ -141,8 +148,8 @@ def against_the_reference(found: Assessment) -> Iterator[Reason]:
         if kind == PHONON and _is_polar(crystal) and not charges_in(found.model):
             yield Reason(
                 Grade.CAUTION,
-                f"{crystal} is probably polar. A model with no charges then misses its long "
-                "longitudinal optical waves, which that supercell may not hold.",
+                f"{crystal} is probably polar. A model with no charges then has no LO-TO "
+                "splitting, and misses the longest optical waves, which that supercell may lack.",
             )
 
 

@@ -20,6 +20,7 @@ from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.fitting.automatic import plain_environments
+from ase_gap.fitting.fence.floors import with_floors
 from ase_gap.fitting.fence.networks import (
     against_overbonding,
     around_a_network,
@@ -33,7 +34,6 @@ from ase_gap.fitting.fence.sampling import (
     sample_of,
     vectors_of,
 )
-from ase_gap.fitting.fence.strains import with_floors_under_strains
 from ase_gap.geometry.shaking import grown, shaken
 from ase_gap.model import Boundary, BoundingFence, FenceTerm, FittedTerm, GAPModel
 from ase_gap.model.fence import MARGIN
@@ -59,7 +59,11 @@ _LEAST_ROOM = np.array([-0.1, 1.0])  # eV, below the lowest and above the highes
 
 
 def fence_for(
-    model: GAPModel, examples: Sequence[Example], errors: Mapping[str, Any], threads: int
+    model: GAPModel,
+    examples: Sequence[Example],
+    errors: Mapping[str, Any],
+    threads: int,
+    floors: bool = True,
 ) -> tuple[FenceTerm, ...]:
     """Return a fence around these frames, with a term for each descriptor of environments.
 
@@ -70,7 +74,7 @@ def fence_for(
     outside them, and so does one with a large δ, so the slope of the near ramp grows with both.
     Further out a term can be wrong by its whole size, so the far ramp also grows with the stiffness
     of the bonds. A model with no such descriptor gets a small SOAP for the purpose, and its largest
-    δ counts.
+    δ counts. A fence that is only to measure novelty needs no `floors`.
     """
     largest_delta = max((term.delta for term in model.terms), default=1.0)
     deltas = {term.descriptor: term.delta for term in model.terms if term.descriptor.is_environment}
@@ -105,7 +109,8 @@ def fence_for(
             part = _widened(part, novelty_of_alloys(boundary, examples, model.elements))
         fence.append(part)
     fence = _with_bounds(fence, model, samples, examples, threads)
-    fence = with_floors_under_strains(fence, model, samples, examples)
+    if floors:
+        fence = with_floors(fence, model, samples, examples)
     return (*fence, *against_overbonding(model, examples))
 
 

@@ -36,7 +36,7 @@ _SHORTER, _FEWEST_TO_COMPARE = 0.85, 8  # a factor on the cutoff, and frames
 _WORTH_OF_ERRORS = {"energy": 0.25, "forces": 0.75}
 _CLEAR_GAIN = 0.95  # what the shorter cutoff must bring the errors down to
 _TOLERATED_IN_WAVES, _GAIN_IN_WAVES = 0.03, 0.7  # shares of their forces, and of that error
-_WEIGHT_FOR_FAR_PAIRS = 300
+_TOLERATED_LOSS, _WEIGHT_FOR_FAR_PAIRS = 1.25, 1000
 
 #: Fits the same frames again, with automatic terms of another reach.
 Refit = Callable[[Reach], IncrementalFit]
@@ -132,22 +132,25 @@ def _with_far_pairs_if_needed(
 ) -> IncrementalFit:
     """Try a far-reaching pair term, if the forces of the long waves are beyond the model.
 
-    It has so few parameters that frames which were fitted can judge it.
+    It is kept if it mends those, at little cost to the frames that have no weight. It has so few
+    parameters that frames which were fitted can judge it.
     """
-    if not (waves := [one for one in examples if one.config_type == LONG_WAVE]):
-        return fit
+    waves = [one for one in examples if one.config_type == LONG_WAVE]
+    others = [one for one in examples if FRAME_WEIGHT not in one.atoms.info]
 
-    def share_missed(by: IncrementalFit) -> float:
-        missed = score(remainders(cast(GAPModel, by.unfenced), waves, threads))
-        return missed["overall"]["forces"]["rmse"] / score(waves)["overall"]["forces"]["rmse"]
+    def share_missed(by: IncrementalFit, frames: Sequence[Example]) -> float:
+        missed = score(remainders(cast(GAPModel, by.unfenced), frames, threads))
+        return missed["overall"]["forces"]["rmse"] / score(frames)["overall"]["forces"]["rmse"]
 
-    if not (before := share_missed(fit)) > _TOLERATED_IN_WAVES:
+    if not waves or not (before := share_missed(fit, waves)) > _TOLERATED_IN_WAVES:
         return fit
-    after = share_missed(other := refit(fit.reach._replace(far_pairs=True)))
-    is_kept = after < _GAIN_IN_WAVES * before
+    after = share_missed(other := refit(fit.reach._replace(far_pairs=True)), waves)
+    loss = share_missed(other, others) / share_missed(fit, others)
+    is_kept = after < _GAIN_IN_WAVES * before and loss < _TOLERATED_LOSS
     report.say(
         f"A far-reaching pair term takes the force error of long waves from {before:.1%} to "
-        f"{after:.1%}, so it is {'kept, though it slows the model' if is_kept else 'left out'}."
+        f"{after:.1%}, and that of hot and faulty cells to {loss:.2f} times. So it is "
+        + ("kept, though it slows the model." if is_kept else "left out.")
     )
     return other if is_kept else fit
 

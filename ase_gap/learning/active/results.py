@@ -44,7 +44,7 @@ def write_results(
     from ase_gap.learning.active.checking import comparisons_of  # these are slow to import
     from ase_gap.validation.assessment import HeldOut, assess
     from ase_gap.validation.report import figures, page
-    from ase_gap.validation.verdict import Grade, against_the_reference, verdict_on
+    from ase_gap.validation.verdict import in_brief
 
     folder = run.path
     with replacing(folder / "curve.csv") as scratch, scratch.open("w", newline="") as stream:
@@ -57,7 +57,4 @@ def write_results(
     found = replace(found, comparisons=comparisons_of(final.model, run, threads))
     title = f"{folder.name.removesuffix('-learning')}, learnt for {found.temperature:g} K"
     page.write(folder / "report.html", title, found, picture)
-    verdict, reasons = verdict_on(found)
-    checks = list(against_the_reference(found))
-    shown = [f"  {one.text}" for one in reasons if one.grade > Grade.NOTE or one in checks]
-    return "\n".join([f"Verdict: {verdict.text}", *shown])
+    return in_brief(found)

@@ -86,7 +86,7 @@ class Landmarks:
                 # A histogram needs only so many, and the shortest must stay among them.
                 found[pair].append(np.sort(distances)[:: 1 + len(distances) // 5000])
         self.distances = {pair: np.concatenate(parts) for pair, parts in found.items()}
-        self._yardstick = model.fence or fence_for(model, examples, {}, threads)
+        self._yardstick = model.fence or fence_for(model, examples, {}, threads, floors=False)
 
     def floor(self, numbers: Ints, charge: float | None = None) -> float | None:
         """Return the lowest energy per atom that the data suggest for this composition.
