@@ -27,7 +27,8 @@ using namespace LAMMPS_NS;
 // Where LAMMPS's xx, yy, zz, xy, xz, yz, yx, zx and zy are in a matrix.
 static constexpr int MATRIX_PLACES[] = {0, 4, 8, 1, 2, 5, 3, 6, 7};
 static constexpr int TAG = 7427;  // of our messages, since LAMMPS's own have 0
-static constexpr double SHORTEST_CUTOFF = 1;  // Å, since LAMMPS cannot sort atoms into bins of no size
+static constexpr double SHORTEST_CUTOFF =
+    1;  // Å, since LAMMPS cannot sort atoms into bins of no size
 
 PairGAP::PairGAP(LAMMPS *lammps) : Pair(lammps) {
   single_enable = restartinfo = 0;
@@ -47,7 +48,8 @@ PairGAP::~PairGAP() {
 
 void PairGAP::settings(int count, char **words) {
   if (const Words others = take_fence({words, words + count}); !others.empty())
-    fail("this build takes only `fence yes` or `fence no`, not '" + others[0] + "'. The model goes in pair_coeff.");
+    fail("this build takes only `fence yes` or `fence no`, not '" + others[0] +
+         "'. The model goes in pair_coeff.");
 }
 
 PairGAP::Words PairGAP::take_fence(const Words &words) {
@@ -95,17 +97,21 @@ void PairGAP::load(const Words &words) {
     fail("the box has " + std::to_string(atom->ntypes) + " atom types, but pair_coeff names " +
          std::to_string(words.size() - 3) + ". Give an element or NULL for each type.");
   element_of_type.assign(1, -1);
-  for (int type = 1; type <= atom->ntypes; type++) element_of_type.push_back(element_named(words[2 + type], type));
+  for (int type = 1; type <= atom->ntypes; type++)
+    element_of_type.push_back(element_named(words[2 + type], type));
   if (*std::max_element(element_of_type.begin(), element_of_type.end()) < 0)
     fail("every atom type is NULL. Give at least one an element.");
 
-  needs = {std::max(gap_cutoff(loaded), SHORTEST_CUTOFF), true, gap_has_grades(loaded) != 0, false, false};
+  needs = {std::max(gap_cutoff(loaded), SHORTEST_CUTOFF), true, gap_has_grades(loaded) != 0, false,
+           false};
   comm_forward = gap_exchange_width(loaded) ? 2 : 0;  // for the homes of ghosts
   centroidstressflag = CENTROID_AVAIL;
   // A hybrid style has copied its members' flags before the model was known.
   if (charge_width() > 0) ewaldflag = pppmflag = force->pair->ewaldflag = force->pair->pppmflag = 1;
   const char *precision = gap_is_single_precision() ? "single" : "double";
-  if (comm->me == 0) utils::logmesg(lmp, "pair_style gap, in {} precision: {}\n", precision, gap_description(loaded));
+  if (comm->me == 0)
+    utils::logmesg(lmp, "pair_style gap, in {} precision: {}\n", precision,
+                   gap_description(loaded));
 }
 
 int PairGAP::element_named(const std::string &name, int type) const {
@@ -113,7 +119,8 @@ int PairGAP::element_named(const std::string &name, int type) const {
   std::string known;
   for (int element = 0; element < gap_element_count(model.get()); element++) {
     const std::string symbol = gap_symbol(model.get(), element);
-    if (name == symbol || name == std::to_string(gap_atomic_number(model.get(), element))) return element;
+    if (name == symbol || name == std::to_string(gap_atomic_number(model.get(), element)))
+      return element;
     known += " " + symbol;
   }
   fail("atom type " + std::to_string(type) + " is " + name + ", but the model knows only" + known +
@@ -142,7 +149,8 @@ void PairGAP::init_style() {
   if (!atom->tag_enable) fail("it needs atom IDs. Remove `atom_modify id no`.");
   check_counted_once();
   if (charge_width() >= 0) set_charges(), check_kspace();
-  force->pair->comm_forward = std::max(force->pair->comm_forward, comm_forward);  // as for the flags
+  force->pair->comm_forward =
+      std::max(force->pair->comm_forward, comm_forward);  // as for the flags
   if (needs.reads_list)
     neighbor->add_request(this, NeighConst::REQ_FULL);
   else if (neighbor->exclude_setting())
@@ -152,11 +160,13 @@ void PairGAP::init_style() {
 void PairGAP::check_counted_once() {
   const bool has_coulomb_style = force->pair_match("coul", 0, 1);
   if (needs.sums_charges && (force->kspace || has_coulomb_style))
-    fail("the model has charges of its own, so their Coulomb energy would be counted twice. "
-         "Remove kspace_style and any coul pair style.");
+    fail(
+        "the model has charges of its own, so their Coulomb energy would be counted twice. "
+        "Remove kspace_style and any coul pair style.");
   if (charge_width() > 0 && has_coulomb_style)
-    fail("kspace_style gives all of the Coulomb energy of this model's Gaussian charges, so a part "
-         "would be counted twice. Remove the coul pair style.");
+    fail(
+        "kspace_style gives all of the Coulomb energy of this model's Gaussian charges, so a part "
+        "would be counted twice. Remove the coul pair style.");
   if (needs.sums_dispersion && force->pair_match("dispersion/d3", 0, 1))
     fail("the model includes D3, so it would be counted twice. Remove dispersion/d3.");
 }
@@ -189,7 +199,8 @@ bool PairGAP::hides_bonded_atoms() const {
 // kspace_style sums if its g_ewald is 1 / 2σ, so then no part is left for a pair style.
 
 void PairGAP::set_charges() {
-  if (!atom->q_flag) fail("this model has charges, which LAMMPS's atoms must carry. Use `atom_style charge`.");
+  if (!atom->q_flag)
+    fail("this model has charges, which LAMMPS's atoms must carry. Use `atom_style charge`.");
   for (int i = 0; i < atom->nlocal; i++)
     if (const int element = element_of_type[atom->type[i]]; element >= 0)
       atom->q[i] = gap_charge(model.get(), element);
@@ -201,21 +212,28 @@ void PairGAP::set_charges() {
 
 void PairGAP::check_kspace() const {
   if (charge_width() > 0 && !force->kspace)
-    fail("this model has charges. Add `kspace_style pppm 1e-6`, or in a box that is not periodic "
-         "give pair_coeff the model's HDF5 file.");
+    fail(
+        "this model has charges. Add `kspace_style pppm 1e-6`, or in a box that is not periodic "
+        "give pair_coeff the model's HDF5 file.");
   if (charge_width() == 0 && !force->pair_match("coul", 0, 1))
-    fail("this model has point charges. Use `pair_style hybrid/overlay gap coul/long 10` with a kspace_style.");
+    fail(
+        "this model has point charges. Use `pair_style hybrid/overlay gap coul/long 10` with a "
+        "kspace_style.");
 }
 
 // A run may add atoms, change their types, or tune g_ewald.
 void PairGAP::check_charges() const {
-  if (charge_width() > 0 && !(force->kspace->compute_flag && std::abs(2 * charge_width() * force->kspace->g_ewald - 1) < 1e-12))
-    fail("the model's charges need kspace_style to run with the g_ewald that they set. Leave that as it is.");
+  if (charge_width() > 0 && !(force->kspace->compute_flag &&
+                              std::abs(2 * charge_width() * force->kspace->g_ewald - 1) < 1e-12))
+    fail(
+        "the model's charges need kspace_style to run with the g_ewald that they set. Leave that "
+        "as it is.");
   for (int i = 0; i < atom->nlocal; i++) {
     const int element = element_of_type[atom->type[i]];
     const double wanted = gap_charge(model.get(), element);
     if (element >= 0 && (atom->mask[i] & 1) && std::abs(atom->q[i] - wanted) > 1e-6)
-      error->one(FLERR, "pair_style gap: atom {} has the charge {}, but the model needs {}. Give it that.",
+      error->one(FLERR,
+                 "pair_style gap: atom {} has the charge {}, but the model needs {}. Give it that.",
                  atom->tag[i], atom->q[i], wanted);
   }
 }
@@ -258,15 +276,23 @@ gap_domain PairGAP::own_domain() {
   const int n_own = atom->nlocal, n_all = n_own + atom->nghost;
   // Monte Carlo tries a deletion by taking the atom out of every group, even "all".
   const auto number_of = [&](int i) {
-    return atom->mask[i] & 1 ? gap_atomic_number(model.get(), element_of_type[atom->type[i]]) : GAP_ABSENT;
+    return atom->mask[i] & 1 ? gap_atomic_number(model.get(), element_of_type[atom->type[i]])
+                             : GAP_ABSENT;
   };
   numbers.assign(n_all, GAP_ABSENT);  // which stays for those that a hybrid style has not listed
   for (int n = 0; n < list->inum; n++) numbers[list->ilist[n]] = number_of(list->ilist[n]);
   for (int i = n_own; i < n_all; i++) numbers[i] = number_of(i);
 
   if (comm_forward && (neighbor->ago == 0 || neighbor->ncalls != planned_list)) plan_exchange();
-  return {n_own, n_own ? n_all : 0, numbers.data(), first_row(atom->x), list->numneigh, list->firstneigh,
-          comm_forward ? originals.data() : nullptr, partners.empty() ? nullptr : exchange, this};
+  return {n_own,
+          n_own ? n_all : 0,
+          numbers.data(),
+          first_row(atom->x),
+          list->numneigh,
+          list->firstneigh,
+          comm_forward ? originals.data() : nullptr,
+          partners.empty() ? nullptr : exchange,
+          this};
 }
 
 void PairGAP::add_to_sums(const gap_results &results) {
@@ -279,23 +305,27 @@ void PairGAP::add_to_sums(const gap_results &results) {
     for (int axis = 0; axis < 3; axis++) atom->f[i][axis] += forces[3 * row + axis];
     if (eflag_atom) eatom[i] += energies[row];
     for (int n = 0; vflag_atom && n < 6; n++) vatom[i][n] += virials[9 * row + MATRIX_PLACES[n]];
-    for (int n = 0; cvflag_atom && n < 9; n++) cvatom[i][n] += centroid_virials[9 * row + MATRIX_PLACES[n]];
+    for (int n = 0; cvflag_atom && n < 9; n++)
+      cvatom[i][n] += centroid_virials[9 * row + MATRIX_PLACES[n]];
   }
 }
 
-// The ranks compare notes only on steps that sum the energy anyway, so that others need no reduction.
+// The ranks compare notes only on steps that sum the energy anyway, so that others need no
+// reduction.
 void PairGAP::watch_fence() {
   const bool is_first = leaning_atoms.empty();
   for (int i = 0; i < atom->nlocal; i++) {
     totals[0] += fence_energies[i];
     if (std::abs(fence_energies[i]) > LEANING && ++totals[1] <= 3 && is_first)
-      leaning_atoms += std::string(totals[1] > 1 ? ", " : "") + "ID " + std::to_string(atom->tag[i]) + " (" +
+      leaning_atoms += std::string(totals[1] > 1 ? ", " : "") + "ID " +
+                       std::to_string(atom->tag[i]) + " (" +
                        gap_symbol(model.get(), element_of_type[atom->type[i]]) + ")";
   }
   if (!eflag_global || has_warned_of_fence) return;
   const std::string named = first_among_ranks(leaning_atoms);
   if ((has_warned_of_fence = !named.empty()))
-    warn("this run leans on the model's fence, first at " + named + ". The training data hold nothing "
+    warn("this run leans on the model's fence, first at " + named +
+         ". The training data hold nothing "
          "like those surroundings, so the energy there is a bias and no prediction. Label some "
          "structures like this one, and refit. This is said only once.");
 }
@@ -354,7 +384,8 @@ void PairGAP::plan_exchange() {
 
   std::vector<char> is_listed(n_all);
   for (int n = 0; n < list->inum; n++)
-    for (int i = list->ilist[n], k = 0; k < list->numneigh[i]; k++) is_listed[list->firstneigh[i][k] & NEIGHMASK] = 1;
+    for (int i = list->ilist[n], k = 0; k < list->numneigh[i]; k++)
+      is_listed[list->firstneigh[i][k] & NEIGHMASK] = 1;
   originals.assign(n_all, 0);
   std::map<Home, std::vector<int>> copies;
   for (int i = 0; i < n_all; i++)
@@ -375,12 +406,14 @@ void PairGAP::plan_exchange() {
   MPI_Alltoall(n_wanted.data(), 1, MPI_INT, n_asked.data(), 1, MPI_INT, world);
   partners.clear();
   for (int rank = 0, row = n_own; rank < n_ranks; row += n_wanted[rank++])
-    if (n_wanted[rank] || n_asked[rank]) partners.push_back({rank, row, n_wanted[rank], std::vector<int>(n_asked[rank]), {}});
+    if (n_wanted[rank] || n_asked[rank])
+      partners.push_back({rank, row, n_wanted[rank], std::vector<int>(n_asked[rank]), {}});
   std::vector<MPI_Request> requests(2 * partners.size());
   MPI_Request *request = requests.data();
   for (Partner &other : partners) {
     MPI_Irecv(other.atoms.data(), other.atoms.size(), MPI_INT, other.rank, TAG, world, request++);
-    MPI_Isend(wanted.data() + other.first_row - n_own, other.n_rows, MPI_INT, other.rank, TAG, world, request++);
+    MPI_Isend(wanted.data() + other.first_row - n_own, other.n_rows, MPI_INT, other.rank, TAG,
+              world, request++);
   }
   wait_for(requests);
 }
@@ -439,10 +472,14 @@ std::string PairGAP::shared_file(const std::string &path, size_t most) const {
   return first_among_ranks(std::move(bytes));
 }
 
-void PairGAP::fail(const std::string &reason) const { error->all(FLERR, "pair_style gap: {}", reason); }
+void PairGAP::fail(const std::string &reason) const {
+  error->all(FLERR, "pair_style gap: {}", reason);
+}
 
 void PairGAP::warn(const std::string &text) const {
   if (comm->me == 0) error->warning(FLERR, "pair_style gap: {}", text);
 }
 
-double *PairGAP::first_row(double **rows) const { return atom->nlocal + atom->nghost ? rows[0] : nullptr; }
+double *PairGAP::first_row(double **rows) const {
+  return atom->nlocal + atom->nghost ? rows[0] : nullptr;
+}

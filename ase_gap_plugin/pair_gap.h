@@ -69,7 +69,8 @@ class PairGAP : public Pair {
 
  private:
   static constexpr double LEANING = 0.025;  // eV of the fence's energy, from which an atom leans
-  bool is_fenced = true, has_warned_of_bonds = false, has_warned_of_fence = false, is_grade_read = false;
+  bool is_fenced = true, has_warned_of_bonds = false, has_warned_of_fence = false,
+       is_grade_read = false;
   int grade_flag = 0;
   std::vector<int> element_of_type;  // the index among the model's elements, or -1
   std::string leaning_atoms;         // the first that this rank has seen

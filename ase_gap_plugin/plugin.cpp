@@ -69,7 +69,8 @@ class PairGAPWithPython : public PairGAP {
   void check_suits_exported_model() const {
     for (const std::string keyword : {"charge", "efield"})
       if (std::count(style_words.begin(), style_words.end(), keyword))
-        fail("an exported model takes no `" + keyword + "`. Its charges are those of LAMMPS's atoms, "
+        fail("an exported model takes no `" + keyword +
+             "`. Its charges are those of LAMMPS's atoms, "
              "on which `fix efield` acts.");
   }
 
@@ -92,8 +93,8 @@ class PairGAPWithPython : public PairGAP {
     if (!(fault = first_among_ranks(fault)).empty()) fail(fault);
     if (!(warning = first_among_ranks(warning)).empty()) warn(warning);
     if (!model)
-      needs = {shared.cutoff, shared.reads_list != 0, shared.has_grades != 0, shared.has_charges != 0,
-               shared.has_dispersion != 0};
+      needs = {shared.cutoff, shared.reads_list != 0, shared.has_grades != 0,
+               shared.has_charges != 0, shared.has_dispersion != 0};
     return !warning.empty();
   }
 
@@ -160,15 +161,17 @@ extern "C" void lammpsplugin_init(void *lammps, void *handle, void *register_fun
   using namespace ase_gap;
   // Another version lays out its classes in another way, so only its C interface is safe to call.
   if (lammps_version(lammps) != utils::date2num(LAMMPS_RELEASE)) {
-    fprintf(stderr, "ase_gap: this plugin is for the LAMMPS of %s, and is not loaded. Build one "
-                    "with `ase-gap plugin --lmp PROGRAM`.\n", LAMMPS_RELEASE);
+    fprintf(stderr,
+            "ase_gap: this plugin is for the LAMMPS of %s, and is not loaded. Build one "
+            "with `ase-gap plugin --lmp PROGRAM`.\n",
+            LAMMPS_RELEASE);
     return;
   }
   const auto create = [](LAMMPS *lmp) -> Pair * { return new PairGAPWithPython(lmp); };
   for (const char *name : {"gap", "quip"}) {
     if (lammps_has_style(lammps, "pair", name)) continue;
-    Plugin plugin{LAMMPS_RELEASE, "pair", name, "Gaussian Approximation Potentials", "ase_gap",
-                  create, handle};
+    Plugin plugin{LAMMPS_RELEASE, "pair", name,  "Gaussian Approximation Potentials",
+                  "ase_gap",      create, handle};
     reinterpret_cast<void (*)(Plugin *, void *)>(register_function)(&plugin, lammps);
   }
 }

@@ -1,4 +1,5 @@
-// An ase_gap.lammps.pair_style.PairStyle, in the running Python or else in one that is started here.
+// An ase_gap.lammps.pair_style.PairStyle, in the running Python or else in one that is started
+// here.
 //
 // The few functions of Python's stable ABI are looked up by name. So the build needs no Python
 // headers, and a LAMMPS run that never uses the pair style never loads Python.

@@ -82,6 +82,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=GAPTrainer.preset,
         help="the size of the final model",
     )
+    parser.add_argument(
+        "--charges", action="store_true", help="give the final model charges, for a polar material"
+    )
     parser.add_argument("--compact", action="store_true", help="write a compact model: much faster")
     parser.add_argument("--export", metavar="FILE", help="also write it for LAMMPS, as model.gap")
     parser.add_argument("--baseline", metavar="SPEC", action="append", help="as for `ase-gap fit`")
@@ -101,10 +104,16 @@ def run(arguments: argparse.Namespace) -> None:
         common.check_output(output, inputs)
     if not arguments.reference and (arguments.jobs is not None or arguments.scheduler):
         raise GAPError("--jobs and --scheduler run the calls of a --reference. Give one.")
+    if arguments.charges and arguments.export:
+        raise GAPError(
+            "learnt charges cannot be exported. Leave out --export and give LAMMPS the model "
+            "itself, or give fixed charges, as in --baseline coulomb:Li=1,Cl=-1."
+        )
     reference = arguments.reference and reference_option.parse_reference(arguments.reference)
     trainer = GAPTrainer(
         baseline=arguments.baseline and baseline_option.parse_baselines(arguments.baseline),
         preset=arguments.preset,
+        charges=arguments.charges,
         seed=arguments.seed,
         threads=arguments.threads,
         **{f"{kind}_key": getattr(arguments, f"{kind}_key") for kind in USUAL_SOURCES},

@@ -1,4 +1,5 @@
-// The C interface of libgap. This is the library's only file to compile; the folder gap/ has the rest.
+// The C interface of libgap. This is the library's only file to compile; the folder gap/ has the
+// rest.
 
 #include "gap.h"
 
@@ -89,8 +90,10 @@ void require(bool holds, const char *remedy) {
 // An atom at NaN would pass for one that is out of reach.
 void check_atoms(int count, const int *atomic_numbers, const double *positions) {
   require(count >= 0 && count < 1 << 29, "the number of atoms must be from 0 to 2^29.");
-  require(count == 0 || (atomic_numbers && positions), "give the atomic numbers and the positions.");
-  if (!std::all_of(positions, positions + 3 * Index(count), [](double x) { return std::isfinite(x); }))
+  require(count == 0 || (atomic_numbers && positions),
+          "give the atomic numbers and the positions.");
+  if (!std::all_of(positions, positions + 3 * Index(count),
+                   [](double x) { return std::isfinite(x); }))
     fail(GAP_BAD_STRUCTURE, "some atoms are at NaN or infinity. Shorten the time step.");
 }
 
@@ -104,7 +107,8 @@ std::string contents_of(const char *path) {
     Reader::check_opening(bytes);  // before all of some other large file is read
   }
   if (!file || std::ferror(file.get()))
-    fail(GAP_BAD_FILE, "it cannot be read (" + std::generic_category().message(errno) + "). Check the path.");
+    fail(GAP_BAD_FILE,
+         "it cannot be read (" + std::generic_category().message(errno) + "). Check the path.");
   return bytes;
 }
 
@@ -165,7 +169,8 @@ int gap_compute(const gap_model *model, int n_atoms, const int *atomic_numbers,
                 gap_results *results) {
   return reporting("", [&] {
     require(model && results, "give a model, and a place for the results.");
-    require(!cell == !periodic, "give both the cell and which of its vectors are periodic, or neither.");
+    require(!cell == !periodic,
+            "give both the cell and which of its vectors are periodic, or neither.");
     check_atoms(n_atoms, atomic_numbers, positions);
     const Search search(n_atoms, atomic_numbers, positions, cell, periodic, model->cutoff);
     model->compute(search.domain(), options, *results, n_atoms);
@@ -178,7 +183,8 @@ int gap_compute_domain(const gap_model *model, const gap_domain *domain, int opt
     require(model && domain && results, "give a model, a domain, and a place for the results.");
     check_atoms(domain->n_all, domain->atomic_numbers, domain->positions);
     require(domain->n_own >= 0 && domain->n_own <= domain->n_all, "n_own must be from 0 to n_all.");
-    require(!domain->n_own || (domain->neighbour_counts && domain->neighbours), "give the neighbour lists.");
+    require(!domain->n_own || (domain->neighbour_counts && domain->neighbours),
+            "give the neighbour lists.");
     for (int atom = 0; domain->originals && atom < domain->n_all; atom++) {
       const int original = domain->originals[atom];
       require(atom < domain->n_own ? original == atom : original >= 0 && original < domain->n_all,

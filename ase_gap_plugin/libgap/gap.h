@@ -1,7 +1,8 @@
 /* libgap runs the potentials that `ase-gap export` writes, from C, C++ or Fortran.
  *
- * Lengths are in Å, and energies in eV. Arrays are laid out by rows, and indices start at 0. A model
- * never changes once it is loaded, so any number of threads may compute with one at the same time. */
+ * Lengths are in Å, and energies in eV. Arrays are laid out by rows, and indices start at 0. A
+ * model never changes once it is loaded, so any number of threads may compute with one at the same
+ * time. */
 
 #ifndef GAP_H
 #define GAP_H
@@ -52,7 +53,7 @@ int gap_element_count(const gap_model *model);
 const char *gap_symbol(const gap_model *model, int element);
 int gap_atomic_number(const gap_model *model, int element);
 double gap_charge(const gap_model *model, int element);
-/* The standard deviation of the Gaussian charges, which is 0 for points and -1 if there are none. */
+/* The standard deviation of Gaussian charges, which is 0 for points and -1 if there are none. */
 double gap_charge_width(const gap_model *model);
 /* How far the neighbour lists and the ghosts must reach. */
 double gap_cutoff(const gap_model *model);
@@ -71,13 +72,13 @@ typedef struct gap_results {
   double *virials;          /* 9 columns: each atom's share, as ASE's calculator divides it */
   double *centroid_virials; /* 9 columns: W, such that sum_i (e_i v_i + W_i v_i) is the heat flux */
   double *fence_energies;   /* how much of each atom's energy the fence gives */
-  double *grades;           /* the extrapolation grades, which are about 1 at the edge of the data */
+  double *grades;           /* the extrapolation grades, about 1 at the edge of the data */
 } gap_results;
 
 /* Compute for a whole structure, with the library's own neighbour search.
  *
- * The rows of `cell` are the lattice vectors, and three flags say which of them are `periodic`. Both
- * may be NULL for a molecule. Atoms may lie outside the cell. */
+ * The rows of `cell` are the lattice vectors, and three flags say which of them are `periodic`.
+ * Both may be NULL for a molecule. Atoms may lie outside the cell. */
 int gap_compute(const gap_model *model, int n_atoms, const int *atomic_numbers,
                 const double *positions, const double *cell, const int *periodic, int options,
                 gap_results *results);
@@ -102,7 +103,7 @@ typedef struct gap_domain {
    *
    * `originals` may say which of the n_all are copies of one atom, so that they share one row in
    * the exchange and in the results. It gives an own atom and its images that atom's index, and
-   * numbers other ranks' atoms from n_own on. If there are none of those, `exchange` may be NULL. */
+   * numbers other ranks' atoms from n_own on. With none of those, `exchange` may be NULL. */
   const int *originals;
   gap_exchange *exchange;
   void *context;

@@ -23,7 +23,8 @@ int main(int argc, char **argv) {
   }
 
   printf("energy (eV) %.12f\n", results.energy);
-  printf("force on the first atom (eV/A) %.12f %.12f %.12f\n", forces[0][0], forces[0][1], forces[0][2]);
+  printf("force on the first atom (eV/A) %.12f %.12f %.12f\n", forces[0][0], forces[0][1],
+         forces[0][2]);
   printf("virial yz (eV) %.12f\n", results.virial[5]);
   return 0;
 }

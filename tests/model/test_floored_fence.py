@@ -1,4 +1,4 @@
-"""The floors under a deep model's site energies, and under a crystal that would shear."""
+"""The floors under a deep model's site energies, and before the holes that searches find."""
 
 from dataclasses import dataclass, replace
 
@@ -9,6 +9,7 @@ from ase.build import bulk
 from ase_gap import GAPCalculator
 from ase_gap.data.labels import read_examples
 from ase_gap.fitting.fence.building import fence_for
+from ase_gap.fitting.fence.holes import RandomSearch
 from ase_gap.kernels import Polynomial
 from ase_gap.model import FlooredFence
 from ase_gap.potential import Potential, predict
@@ -103,5 +104,32 @@ def test_a_crystal_that_would_shear_into_a_hole_gets_a_floor_that_spares_the_dat
         return min(energies) - energies[0]
 
     assert lowest(holed) < -0.3 and lowest(mended) > -0.1
+    assert not any(predict(mended, atoms).fence_energy for atoms in crystal_frames())
+    assert max(predict(mended, warm_silicon(seed)).fence_energy for seed in range(50, 60)) < 0.025
+
+
+@dataclass(frozen=True)
+class SoftToSqueezing(SoftToShear):
+    """It gives a hole to silicon that is denser than any in the data."""
+
+    def add_to(self, tally, structure):
+        n_atoms = len(structure.numbers)
+        depth = 30 * np.clip(1 - structure.atoms.get_volume() / n_atoms / 18.5, 0, 0.15)
+        tally.add_atom_energies(np.full(n_atoms, -depth))
+
+
+@pytest.mark.slow
+def test_holes_that_random_cells_fall_into_get_floors_that_spare_the_data(request):
+    sound, examples = crystal_model(), read_examples(crystal_frames(), {})[0]
+    holed = replace(sound, baseline=SoftToSqueezing())
+    request.getfixturevalue("random_searches")
+    mended = replace(holed, fence=fence_for(holed.unfenced, examples, sound.errors, 1))
+
+    def depths(model):
+        search = RandomSearch(bulk("Si"), model, np.random.default_rng(1))
+        return np.array([hole.depth for _ in range(3) for hole in search(model)])
+
+    before, after = depths(holed), depths(mended)
+    assert (before > 0.1).sum() >= 6 and (after > 0.1).sum() <= (before > 0.1).sum() / 3
     assert not any(predict(mended, atoms).fence_energy for atoms in crystal_frames())
     assert max(predict(mended, warm_silicon(seed)).fence_energy for seed in range(50, 60)) < 0.025

@@ -17,7 +17,8 @@ extern "C" int probe_layers(const char *bytes, size_t size, int sites, int rows,
           for (Index c = 0; c < features.size.channels; c++) pair(features.at(lm, s)[c]);
       return features;
     };
-    const Pass pass = chain.forward(each(work.zeros({rows, channels}, sites), [&](Real &v) { v = *x++; }), work);
+    const Pass pass =
+        chain.forward(each(work.zeros({rows, channels}, sites), [&](Real &v) { v = *x++; }), work);
     each(pass.y, [&](Real v) { *y++ = v; });
     const Features slopes = each(work.zeros(chain.output, sites), [&](Real &v) { v = *by_y++; });
     each(chain.pull_back(pass, slopes, work), [&](Real v) { *by_x++ = v; });

@@ -10,6 +10,7 @@ from ase import Atoms
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPWarning
+from ase_gap.baselines.charge_potential import charges_in
 from ase_gap.data.frame_keys import FRAME_WEIGHT
 from ase_gap.data.holdout import held_out
 from ase_gap.data.label_kinds import OWN_SIGMAS, WEIGHTS
@@ -36,7 +37,7 @@ _SHORTER, _FEWEST_TO_COMPARE = 0.85, 8  # a factor on the cutoff, and frames
 _WORTH_OF_ERRORS = {"energy": 0.25, "forces": 0.75}
 _CLEAR_GAIN = 0.95  # what the shorter cutoff must bring the errors down to
 _TOLERATED_IN_WAVES, _GAIN_IN_WAVES = 0.03, 0.7  # shares of their forces, and of that error
-_TOLERATED_LOSS, _WEIGHT_FOR_FAR_PAIRS = 1.25, 1000
+_TOLERATED_LOSS, _WEIGHT_FOR_FAR_PAIRS = 1.05, 1000
 
 #: Fits the same frames again, with automatic terms of another reach.
 Refit = Callable[[Reach], IncrementalFit]
@@ -152,6 +153,8 @@ def _with_far_pairs_if_needed(
         f"{after:.1%}, and that of hot and faulty cells to {loss:.2f} times. So it is "
         + ("kept, though it slows the model." if is_kept else "left out.")
     )
+    if (after if is_kept else before) > _TOLERATED_IN_WAVES and not charges_in(fit.unfenced):
+        report.say("For a polar crystal, run this again with --charges, which costs no calls.")
     return other if is_kept else fit
 
 

@@ -60,6 +60,7 @@ class Rounds:
         self._quick = replace(
             trainer, preset=preset, fence=False, verbose=False, time_limit=None, start_from=None
         )
+        self._quick = replace(self._quick, charges=False, dipole_key=None, charges_key=None)
         self._threads = thread_count(trainer.threads)
 
     def run(self, reference: Reference | None) -> list[Atoms]:

@@ -33,7 +33,7 @@ from ase_gap.model import GAPModel
 
 MAX_ATOMS = 64
 _FEWEST_CALLS = 5
-_CALLS_FOR_DEEP = FEWEST_FRAMES + 5  # since some are held out
+_CALLS_FOR_A_NETWORK = FEWEST_FRAMES + 5  # since some are held out
 #: All frames in a folder have the standard names.
 _STANDARD_NAMES: dict[str, Any] = {f"{kind}_key": None for kind in USUAL_SOURCES}
 
@@ -115,10 +115,10 @@ def learn(
     scope = Scope(temperature, pressure_range(pressure), budget, max_atoms, from_run)
     trainer, report = _checked(trainer), Reporter(flag("verbose", verbose))
     compact = flag("compact", compact)
-    if trainer.preset == DEEP and budget + len(frames) < _CALLS_FOR_DEEP:
+    if (trainer.preset == DEEP or trainer.charges) and budget + len(frames) < _CALLS_FOR_A_NETWORK:
         raise GAPError(
-            f"the preset 'deep' needs about {_CALLS_FOR_DEEP} labelled frames. Raise the budget, "
-            "or use the preset 'default'."
+            f"the preset 'deep' and learnt charges need about {_CALLS_FOR_A_NETWORK} labelled "
+            "frames. Raise the budget, or use the preset 'default' with no charges."
         )
     if reference is None and executor is not None:
         raise GAPError("an executor runs the calls of a reference. Give one, or leave it out.")

@@ -47,21 +47,25 @@ class BondLayer {
     Curves::Place *places = work.take<Curves::Place>(count);
     for (Index n = 0; n < count; n++) {
       const double per_length = links.directions[3][n] = 1 / bonds[n]->length;
-      for (Index axis = 0; axis < 3; axis++) links.directions[axis][n] = bonds[n]->vector[axis] * per_length;
+      for (Index axis = 0; axis < 3; axis++)
+        links.directions[axis][n] = bonds[n]->vector[axis] * per_length;
       places[n] = weighting.locate(bonds[n]->length);
     }
     for (Index n = 0; n < count; n++) links.weights[n] = weighting.at(places[n]);
-    for (Index n = 0; n < count; n += WIDTH) harmonics.fill(links.units(n), links.harmonics.from(0, n));
+    for (Index n = 0; n < count; n += WIDTH)
+      harmonics.fill(links.units(n), links.harmonics.from(0, n));
     return links;
   }
 
   // Add to the bonds' gradients, from those in their lengths and in their harmonics.
   void pull_back(const Links &links, const Real *by_length, View by_harmonic) const {
     for (Index first = 0; first < links.count; first += WIDTH) {
-      const Vectors unit = links.units(first), by_unit = harmonics.pull_back(unit, by_harmonic.from(0, first));
+      const Vectors unit = links.units(first),
+                    by_unit = harmonics.pull_back(unit, by_harmonic.from(0, first));
       const Lanes per_length = load(links.directions[3] + first);
-      const Lanes along = load(by_length + first) -
-                          per_length * (unit.x * by_unit.x + unit.y * by_unit.y + unit.z * by_unit.z);
+      const Lanes along =
+          load(by_length + first) -
+          per_length * (unit.x * by_unit.x + unit.y * by_unit.y + unit.z * by_unit.z);
       Real gradient[3][WIDTH];
       store(gradient[0], per_length * by_unit.x + along * unit.x);
       store(gradient[1], per_length * by_unit.y + along * unit.y);

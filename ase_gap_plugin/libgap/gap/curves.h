@@ -1,7 +1,7 @@
 // Functions of one number, as polynomials of degree 7 between knots.
 //
-// The exporter samples pair terms, cores, cutoff functions and the like into these. So none of their
-// formulas is written here.
+// The exporter samples pair terms, cores, cutoff functions and the like into these. So none of
+// their formulas is written here.
 
 #pragma once
 
@@ -49,9 +49,11 @@ class Curves {
     if (!(x >= knots[0] && x <= end())) fail_beyond();
     const int *range = &first_pieces[bucket_of(x)];
     Index piece = range[0];
-    if (x > knots[piece + 1]) piece = std::lower_bound(&knots[piece + 2], &knots[range[1] + 1], x) - &knots[1];
+    if (x > knots[piece + 1])
+      piece = std::lower_bound(&knots[piece + 2], &knots[range[1] + 1], x) - &knots[1];
     const double rate = rates[piece];
-    return {&polynomials[piece * N_POWERS * stride], Real((x - knots[piece]) * rate - 1), Real(rate)};
+    return {&polynomials[piece * N_POWERS * stride], Real((x - knots[piece]) * rate - 1),
+            Real(rate)};
   }
 
   Point at(double x, Index function = 0) const { return at(locate(x), function); }
@@ -95,8 +97,9 @@ class Curves {
   Index bucket_of(double x) const { return (x - knots[0]) * per_bucket; }
 
   [[noreturn]] static void fail_beyond() {
-    fail(GAP_BAD_STRUCTURE, "a distance or a density lies outside the model's tables. Look for "
-                            "atoms that almost overlap.");
+    fail(GAP_BAD_STRUCTURE,
+         "a distance or a density lies outside the model's tables. Look for "
+         "atoms that almost overlap.");
   }
 };
 

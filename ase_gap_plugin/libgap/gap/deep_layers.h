@@ -95,7 +95,8 @@ class NormLayer : public Layer {
       const Real along = scaled_dot(by_y, pass.y, s), factor = pass.as<Real>()[s];
       for (Index lm = 0; lm < output.rows; lm++)
         for (Index c = 0; c < output.channels; c += WIDTH)
-          store(by_x.at(lm, s) + c, factor * (load(by_y.at(lm, s) + c) - along * load(pass.y.at(lm, s) + c)));
+          store(by_x.at(lm, s) + c,
+                factor * (load(by_y.at(lm, s) + c) - along * load(pass.y.at(lm, s) + c)));
     }
     return by_x;
   }
@@ -105,7 +106,8 @@ class NormLayer : public Layer {
 
   Real scaled_dot(Features a, Features b, Index s) const {
     Real sum = 0;
-    for (Index lm = 0; lm < output.rows; lm++) sum += dot(a.at(lm, s), b.at(lm, s), output.channels);
+    for (Index lm = 0; lm < output.rows; lm++)
+      sum += dot(a.at(lm, s), b.at(lm, s), output.channels);
     return scale * sum;
   }
 };
@@ -170,7 +172,8 @@ class ProductLayer : public Layer {
         Lanes sums[RUNS] = {};
         for (const auto &[a, b, value] : tensor[lm]) {
 #pragma GCC unroll 4
-          for (Index k = 0; k < RUNS; k++) sums[k] += value * load(u[a] + c + k * WIDTH) * load(v[b] + c + k * WIDTH);
+          for (Index k = 0; k < RUNS; k++)
+            sums[k] += value * load(u[a] + c + k * WIDTH) * load(v[b] + c + k * WIDTH);
         }
 #pragma GCC unroll 4
         for (Index k = 0; k < RUNS; k++) store(out[lm] + c + k * WIDTH, sums[k]);
@@ -194,7 +197,8 @@ class DotLayer : public Layer {
         const View in = x.of_site(s).from(0, c);
         for (Index l = 0; l < n_l; l++) {
           Lanes sum{};
-          for (Index lm = l * l; lm < (l + 1) * (l + 1); lm++) sum += load(in[lm]) * load(in[lm] + n);
+          for (Index lm = l * l; lm < (l + 1) * (l + 1); lm++)
+            sum += load(in[lm]) * load(in[lm] + n);
           store(y.at(0, s) + l * n + c, scales[l] * sum);
         }
         store(y.at(0, s) + n_l * n + c, load(in[0]));
@@ -258,7 +262,8 @@ class GateLayer : public Layer {
         store(by_gate.at(0, s) + c, load(slope[0]));
         for (Index l = 1; l < n_l; l++) {
           Lanes sum{};
-          for (Index lm = l * l; lm < (l + 1) * (l + 1); lm++) sum += load(slope[lm]) * load(in[lm]);
+          for (Index lm = l * l; lm < (l + 1) * (l + 1); lm++)
+            sum += load(slope[lm]) * load(in[lm]);
           store(by_gate.at(0, s) + l * n + c, sum);
         }
       }
@@ -268,7 +273,8 @@ class GateLayer : public Layer {
         const View slope = by_y.of_site(s).from(0, c), out = by_x.of_site(s).from(0, c);
         for (Index l = 1; l < n_l; l++) {
           const Lanes gate = load(gates.at(0, s) + l * n + c);
-          for (Index lm = l * l; lm < (l + 1) * (l + 1); lm++) add_to(out[lm], gate * load(slope[lm]));
+          for (Index lm = l * l; lm < (l + 1) * (l + 1); lm++)
+            add_to(out[lm], gate * load(slope[lm]));
         }
       }
     return by_x;

@@ -43,7 +43,8 @@ class Density : public Descriptor {
                    2 * l + 1, links.count, width(l));
         *saved++ = {links, radial};
       }
-      for (Index a = 0; a < output.channels; a += WIDTH) add_to(density[0] + a, load(centre[batch.element] + a));
+      for (Index a = 0; a < output.channels; a += WIDTH)
+        add_to(density[0] + a, load(centre[batch.element] + a));
     }
     return pass;
   }
@@ -79,16 +80,19 @@ class Density : public Descriptor {
     // Add what some functions of one l give, so MANY at a time and the rest by fewer.
     template <int MANY>
     void add(View by_y, Index l, Index first, Index count, bool is_first) const {
-      for (; count >= MANY; count -= MANY, first += MANY, by_y = by_y.from(0, MANY), is_first = false)
+      for (; count >= MANY;
+           count -= MANY, first += MANY, by_y = by_y.from(0, MANY), is_first = false)
         for (Index bond = 0; bond < harmonics.stride; bond += WIDTH) {
           Lanes value[MANY], by_value[MANY];
 #pragma GCC unroll 8
-          for (int a = 0; a < MANY; a++) value[a] = load(values[first + a] + bond), by_value[a] = Lanes{};
+          for (int a = 0; a < MANY; a++)
+            value[a] = load(values[first + a] + bond), by_value[a] = Lanes{};
           for (Index lm = l * l; lm < (l + 1) * (l + 1); lm++) {
             const Lanes harmonic = load(harmonics[lm] + bond);
             Lanes sum = is_first ? Lanes{} : load(by_harmonic[lm] + bond);
 #pragma GCC unroll 8
-            for (int a = 0; a < MANY; a++) sum += by_y[lm][a] * value[a], by_value[a] += by_y[lm][a] * harmonic;
+            for (int a = 0; a < MANY; a++)
+              sum += by_y[lm][a] * value[a], by_value[a] += by_y[lm][a] * harmonic;
             store(by_harmonic[lm] + bond, sum);
           }
           Lanes sum = load(by_length + bond);
@@ -114,10 +118,14 @@ class Density : public Descriptor {
   View radial_functions(const Links &links, Work &work) const {
     const Index half = (n_functions + Eight::SIZE - 1) / Eight::SIZE * Eight::SIZE;
     const View rows = work.matrix(padded(links.count), 2 * half);
-    const auto set = [&](Index n) -> const Curves & { return sets[set_of[links.bonds[n]->element]]; };
-    Curves::Place *places = work.take<Curves::Place>(links.count);  // all first, so that the searches overlap
+    const auto set = [&](Index n) -> const Curves & {
+      return sets[set_of[links.bonds[n]->element]];
+    };
+    Curves::Place *places =
+        work.take<Curves::Place>(links.count);  // all first, so that the searches overlap
     for (Index n = 0; n < links.count; n++) places[n] = set(n).locate(links.bonds[n]->length);
-    for (Index n = 0; n < links.count; n++) set(n).all_at(places[n], links.weights[n], rows[n], rows[n] + half);
+    for (Index n = 0; n < links.count; n++)
+      set(n).all_at(places[n], links.weights[n], rows[n], rows[n] + half);
     std::fill(rows[links.count], rows[padded(links.count)], 0);
     return rows;
   }

@@ -27,7 +27,8 @@ class Ellipsoid {
     for (Index k = 0; k < axes.columns; k++) {
       double square = 0;
       for (Index d = 0; d < axes.rows; d++) square += std::pow(given[d * axes.columns + k], 2);
-      for (Index d = 0; d < axes.rows; d++) whitening[k][d] /= 1 + std::sqrt(std::max(1 - square, 0.0));
+      for (Index d = 0; d < axes.rows; d++)
+        whitening[k][d] /= 1 + std::sqrt(std::max(1 - square, 0.0));
     }
   }
 
@@ -66,12 +67,16 @@ class Ellipsoid {
 // no bounds: two ramps in the novelty, and perhaps floors in x.
 class FencedReadOut : public Layer {
  public:
-  FencedReadOut(Reader &in, Size input, int depth) : read_out(in, input, depth), ellipsoid(in, input) {
+  FencedReadOut(Reader &in, Size input, int depth)
+      : read_out(in, input, depth), ellipsoid(in, input) {
     in.require(input.rows == 1 && read_out.output == OUTPUTS);
     output = OUTPUTS;
-    for (const auto &[name, value] :
-         {std::pair("threshold", &threshold), {"slope", &slope}, {"far_start", &far_start},
-          {"far_width", &far_width}, {"far_slope", &far_slope}, {"knee", &knee}})
+    for (const auto &[name, value] : {std::pair("threshold", &threshold),
+                                      {"slope", &slope},
+                                      {"far_start", &far_start},
+                                      {"far_width", &far_width},
+                                      {"far_slope", &far_slope},
+                                      {"knee", &knee}})
       *value = in.number(name, 1e-30);
     if (in.comes("bounds")) bounds = in.doubles("bounds", {3}).values;
     if (!in.comes("floor_normals")) return;
@@ -107,7 +112,8 @@ class FencedReadOut : public Layer {
         ellipsoid.add_gradient(measures, s, weight * additions[s].by_novelty, by_x.at(0, s), work);
       for (Index k = 0; k < normals.rows; k++) {
         const Real push = weight * floor_at(k, pass.x.at(0, s)).slope;
-        for (Index d = 0; d < normals.columns; d += WIDTH) add_to(by_x.at(0, s) + d, push * load(normals[k] + d));
+        for (Index d = 0; d < normals.columns; d += WIDTH)
+          add_to(by_x.at(0, s) + d, push * load(normals[k] + d));
       }
     }
     return by_x;
@@ -155,8 +161,10 @@ class FencedReadOut : public Layer {
   Addition addition(double novelty, double energy) const {
     const bool is_bounded = bounds.empty() || (bounds[0] <= energy && energy <= bounds[2]);
     if (novelty <= threshold && is_bounded) return {0, 0, 0};
-    const Rise near = ramp(novelty - threshold, threshold), far = ramp(novelty - far_start, far_width);
-    const double rise = slope * near.value + far_slope * far.value, above = std::max(rise / knee, 1.0);
+    const Rise near = ramp(novelty - threshold, threshold),
+               far = ramp(novelty - far_start, far_width);
+    const double rise = slope * near.value + far_slope * far.value,
+                 above = std::max(rise / knee, 1.0);
     Addition sum = bounds.empty() ? Addition{} : bounding(novelty, energy);
     sum.value += rise / above + knee * std::log(above);
     sum.by_novelty += (slope * near.slope + far_slope * far.slope) / above;
@@ -179,7 +187,8 @@ class FencedReadOut : public Layer {
 
     share = switch_on(novelty, far_start, 3 * (highest + knee - usual) / far_slope);
     const double to_top = highest + knee - energy, left = 1 - share.value;
-    return {energy + share.value * to_top - given, left * by_novelty + share.slope * to_top, left * by_energy - 1};
+    return {energy + share.value * to_top - given, left * by_novelty + share.slope * to_top,
+            left * by_energy - 1};
   }
 };
 

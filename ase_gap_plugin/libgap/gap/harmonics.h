@@ -1,4 +1,5 @@
-// Real spherical harmonics, for lanes of bonds. ase_gap/descriptors/harmonics.py has the recurrence.
+// Real spherical harmonics, for lanes of bonds. ase_gap/descriptors/harmonics.py has the
+// recurrence.
 
 #pragma once
 
@@ -41,7 +42,8 @@ class Harmonics {
     }
   }
 
-  // From dE/dY_lm, return the gradient in the unit vectors. Only its part across them has a meaning.
+  // From dE/dY_lm, return the gradient in the unit vectors. Only its part across them has a
+  // meaning.
   Vectors pull_back(Vectors unit, View by_y) const {
     Vectors sum{};
     Lanes real = full(1), imaginary{};  // (x + iy)^(m - 1)

@@ -18,7 +18,8 @@ class InvariantLayer : public Layer {
     for (Index q = 0; q < degrees.size(); q++) {
       const Index l = degrees[q], a = pairs[2 * q], b = pairs[2 * q + 1];
       in.require(std::max(a, b) < widths[l]);
-      components.push_back({(l * stride + a) * stride + b, (l * stride + b) * stride + a, Real(scales[q])});
+      components.push_back(
+          {(l * stride + a) * stride + b, (l * stride + b) * stride + a, Real(scales[q])});
     }
     constant = in.number("constant");
     output = {1, degrees.size() + 1};
@@ -92,7 +93,8 @@ class NormaliseLayer : public Layer {
     for (Index s = 0; s < by_y.sites; s++) {
       const Real *unit = pass.y.at(0, s), *slope = by_y.at(0, s);
       const Real along = std::inner_product(unit, unit + n, slope, Real(0));
-      for (Index d = 0; d < n; d++) by_x.at(0, s)[d] = (slope[d] - along * unit[d]) * pass.as<Real>()[s];
+      for (Index d = 0; d < n; d++)
+        by_x.at(0, s)[d] = (slope[d] - along * unit[d]) * pass.as<Real>()[s];
     }
     return by_x;
   }
@@ -127,7 +129,8 @@ class ExcessLayer : public Layer {
       const double y = pass.y.at(0, s)[0], slope = by_y.at(0, s)[0];
       for (Index p = 0; slope != 0 && p < patterns.rows; p++) {
         const double factor = slope * std::pow(y, 5) * std::pow(per_square(counts, p), 3);
-        for (Index c = 0; c < patterns.columns; c++) by_x.at(0, s)[c] += factor * excess(counts, p, c);
+        for (Index c = 0; c < patterns.columns; c++)
+          by_x.at(0, s)[c] += factor * excess(counts, p, c);
       }
     }
     return by_x;
@@ -136,7 +139,9 @@ class ExcessLayer : public Layer {
  private:
   Matrix patterns;
 
-  double excess(const Real *counts, Index p, Index c) const { return std::max<Real>(counts[c] - patterns[p][c], 0); }
+  double excess(const Real *counts, Index p, Index c) const {
+    return std::max<Real>(counts[c] - patterns[p][c], 0);
+  }
 
   double per_square(const Real *counts, Index p) const {
     double square = 1e-30;

@@ -140,7 +140,8 @@ struct Matrix {
   Reals values;
 
   Matrix() = default;
-  Matrix(Index height, Index width) : rows(height), columns(width), values(rows * padded(columns)) {}
+  Matrix(Index height, Index width)
+      : rows(height), columns(width), values(rows * padded(columns)) {}
   explicit Matrix(const Array<double> &given) : Matrix(given.shape[0], given.shape[1]) {
     for (Index i = 0; i < rows; i++) std::copy_n(&given[i * columns], columns, (*this)[i]);
   }

@@ -1,5 +1,6 @@
-// The contract of a layer, and the chain that joins layers. As in ase_gap/_support/compiled/layers.py,
-// a layer works on a few atoms of one element, which are called its sites.
+// The contract of a layer, and the chain that joins layers. As in
+// ase_gap/_support/compiled/layers.py, a layer works on a few atoms of one element, which are
+// called its sites.
 
 #pragma once
 
@@ -11,13 +12,16 @@ namespace libgap {
 struct Size {
   Index rows, channels;
 
-  bool operator==(const Size &other) const { return rows == other.rows && channels == other.channels; }
+  bool operator==(const Size &other) const {
+    return rows == other.rows && channels == other.channels;
+  }
 
   // The number of l that have these rows.
   Index n_l() const { return std::lround(std::sqrt(rows)); }
 };
 
-// Numbers of some sites, laid out as (rows, sites, padded channels). So all that one l has is a matrix.
+// Numbers of some sites, laid out as (rows, sites, padded channels). So all that one l has is a
+// matrix.
 struct Features {
   Real *data = nullptr;
   Size size{};
@@ -57,16 +61,21 @@ class Scratch {
   T *take(Index count) {
     const Index size = (count * sizeof(T) + sizeof(Line) - 1) / sizeof(Line);
     if (size >= top.end - top.next) open_next_block(size);
-#ifdef GAP_POISON_SCRATCH  // The tests fill it with NaN, to show any read of what was never written.
+#ifdef GAP_POISON_SCRATCH  // The tests fill it with NaN, to show any read of what was never
+                           // written.
     std::memset(top.next, 0xff, size * sizeof(Line));
 #endif
     return reinterpret_cast<T *>(std::exchange(top.next, top.next + size));
   }
 
-  View matrix(Index rows, Index columns) { return {take<Real>(rows * padded(columns)), padded(columns)}; }
+  View matrix(Index rows, Index columns) {
+    return {take<Real>(rows * padded(columns)), padded(columns)};
+  }
 
   // The caller writes all of it, with the padding.
-  Features blank(Size size, Index sites) { return {matrix(size.rows * sites, size.channels).data, size, sites}; }
+  Features blank(Size size, Index sites) {
+    return {matrix(size.rows * sites, size.channels).data, size, sites};
+  }
 
   Features zeros(Size size, Index sites) {
     const Features found = blank(size, sites);
@@ -105,7 +114,9 @@ struct Pass {
   void *saved = nullptr;
 
   template <typename T>
-  T *as() const { return static_cast<T *>(saved); }
+  T *as() const {
+    return static_cast<T *>(saved);
+  }
 };
 
 // A differentiable function y(x). Its constructor reads its parameters, given the size of x.
@@ -144,7 +155,8 @@ class Chain : public Layer {
   }
 
   Features pull_back(const Pass &pass, Features by_y, Work &work) const override {
-    for (size_t n = layers.size(); n-- > 0;) by_y = layers[n]->pull_back(pass.as<Pass>()[n], by_y, work);
+    for (size_t n = layers.size(); n-- > 0;)
+      by_y = layers[n]->pull_back(pass.as<Pass>()[n], by_y, work);
     return by_y;
   }
 

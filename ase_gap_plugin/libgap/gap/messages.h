@@ -17,12 +17,19 @@ struct States {
   Real *all_kept, *all_sent;
 
   States(Size size, bool by_element, Index n_keeping, Index n_sending, Work &work)
-      : rows(size.rows), n(size.channels / 3), is_by_element(by_element),
-        all_kept(work.zeros({rows, n}, n_keeping).data), all_sent(work.zeros({rows, 2 * n}, n_sending).data) {}
+      : rows(size.rows),
+        n(size.channels / 3),
+        is_by_element(by_element),
+        all_kept(work.zeros({rows, n}, n_keeping).data),
+        all_sent(work.zeros({rows, 2 * n}, n_sending).data) {}
 
   Index width() const { return 2 * rows * n; }
-  View kept(Index atom, Index element) const { return {all_kept + (is_by_element ? element : atom) * rows * n, n}; }
-  View sent(Index atom, Index element) const { return {all_sent + (is_by_element ? element : atom) * width(), 2 * n}; }
+  View kept(Index atom, Index element) const {
+    return {all_kept + (is_by_element ? element : atom) * rows * n, n};
+  }
+  View sent(Index atom, Index element) const {
+    return {all_sent + (is_by_element ? element : atom) * width(), 2 * n};
+  }
 
   void put(Index index, View state) const {
     copy(state, kept(index, index), rows, n);
@@ -40,7 +47,10 @@ class Messages {
   Size output;
 
   Messages(Reader &in, Size state, Index element_count)
-      : bonds(in), n_elements(element_count), n(state.channels / 3), n_l(bonds.harmonics.n_l),
+      : bonds(in),
+        n_elements(element_count),
+        n(state.channels / 3),
+        n_l(bonds.harmonics.n_l),
         n_l_sent(state.n_l()) {
     in.require(state.channels % (3 * Eight::SIZE) == 0 && n_l_sent <= n_l);
     output = {n_l * n_l, n};
@@ -55,7 +65,8 @@ class Messages {
 
   Links *links_of(const Batch &batch, Work &work) const {
     Links *links = work.take<Links>(batch.size);
-    for (Index s = 0; s < batch.size; s++) links[s] = bonds.forward(batch.sites[s], [](int) { return true; }, work);
+    for (Index s = 0; s < batch.size; s++)
+      links[s] = bonds.forward(batch.sites[s], [](int) { return true; }, work);
     return links;
   }
 
@@ -63,7 +74,8 @@ class Messages {
     const Features density = work.blank(output, batch.size);
     for (Index s = 0; s < batch.size; s++) {
       const Scratch::Loan loan(work);
-      const View received = work.matrix(states.rows, n), factors = work.matrix(links[s].count, n_l * n);
+      const View received = work.matrix(states.rows, n),
+                 factors = work.matrix(links[s].count, n_l * n);
       copy(states.kept(batch.sites[s].atom, batch.element), received, states.rows, n);
       for (Index link = 0; link < links[s].count; link++)
         receive(message(batch, links[s], link, states), received, factors[link]);
@@ -88,8 +100,8 @@ class Messages {
       const View slope = work.matrix(output.rows, n), seen = work.matrix(count, n_l * n);
       copy(by_density.of_site(s), slope, output.rows, n);
       for (Index l = 0; l < n_l; l++)
-        multiply(Transposed{links[s].harmonics.from(l * l)}, slope.from(l * l), seen.from(0, l * n), count,
-                 2 * l + 1, n);
+        multiply(Transposed{links[s].harmonics.from(l * l)}, slope.from(l * l), seen.from(0, l * n),
+                 count, 2 * l + 1, n);
       const View by_harmonic = work.zeros({output.rows, count}, 1).from_row(0);
       Real *by_length = work.zeros({1, count}, 1).data;
       const View unwanted = work.zeros({states.rows, 2 * n}, 1).from_row(0);
@@ -127,8 +139,10 @@ class Messages {
     Real y(Index lm) const { return harmonics[lm][0]; }
 
     Eight radial(const Real *factors, Index column) const {
-      return Eight::at(splines[0] + column) * factors[0] + Eight::at(splines[1] + column) * factors[1] +
-             Eight::at(splines[2] + column) * factors[2] + Eight::at(splines[3] + column) * factors[3];
+      return Eight::at(splines[0] + column) * factors[0] +
+             Eight::at(splines[1] + column) * factors[1] +
+             Eight::at(splines[2] + column) * factors[2] +
+             Eight::at(splines[3] + column) * factors[3];
     }
   };
 
@@ -137,8 +151,11 @@ class Messages {
     const Matrix &set = sets[set_of[batch.element * n_elements + bond.element]];
     const double rate = (set.rows - 3) / cutoff();
     const BSplines basis(bond.length * rate, rate, set.rows);
-    Message found{states.sent(bond.atom, bond.element), links.harmonics.from(0, link),
-                  set.view().from(basis.first), {}, {}};
+    Message found{states.sent(bond.atom, bond.element),
+                  links.harmonics.from(0, link),
+                  set.view().from(basis.first),
+                  {},
+                  {}};
     const Point fade = links.weights[link];
     for (Index k = 0; k < 4; k++) {
       found.values[k] = fade.value * basis.values[k];
@@ -150,7 +167,8 @@ class Messages {
   // s, for eight channels.
   Eight along_bond(const Message &one, Index c) const {
     Eight sum{};
-    for (Index lm = 0; lm < n_l_sent * n_l_sent; lm++) sum += Eight::at(one.sent[lm] + n + c) * one.y(lm);
+    for (Index lm = 0; lm < n_l_sent * n_l_sent; lm++)
+      sum += Eight::at(one.sent[lm] + n + c) * one.y(lm);
     return sum;
   }
 
@@ -158,17 +176,20 @@ class Messages {
   void receive(const Message &one, View received, Real *factors) const {
     for (Index c = 0; c < n; c += Eight::SIZE) {
       const Eight s = along_bond(one, c);
-      for (Index l = 0; l < n_l; l++) (s * one.radial(one.values, l * n + c)).store_at(factors + l * n + c);
+      for (Index l = 0; l < n_l; l++)
+        (s * one.radial(one.values, l * n + c)).store_at(factors + l * n + c);
       for (Index l = 0; l < n_l_sent; l++) {
         const Eight a = one.radial(one.values, (n_l + l) * n + c);
-        for (Index lm = l * l; lm < (l + 1) * (l + 1); lm++) (a * Eight::at(one.sent[lm] + c)).add_at(received[lm] + c);
+        for (Index lm = l * l; lm < (l + 1) * (l + 1); lm++)
+          (a * Eight::at(one.sent[lm] + c)).add_at(received[lm] + c);
       }
     }
   }
 
-  // Add the gradient in [T, E], add that in each harmonic to lanes of `turning`, and return that in r.
-  // `seen` comes as the sum over m of Y_lm dE/dA[lm] for each l, and is overwritten by b_l s.
-  Real return_to_sender(const Message &one, View slope, Real *seen, Real lever, View by_sent, View turning) const {
+  // Add the gradient in [T, E], add that in each harmonic to lanes of `turning`, and return that in
+  // r. `seen` comes as the sum over m of Y_lm dE/dA[lm] for each l, and is overwritten by b_l s.
+  Real return_to_sender(const Message &one, View slope, Real *seen, Real lever, View by_sent,
+                        View turning) const {
     Lanes by_length{};
     for (Index c = 0; c < n; c += Eight::SIZE) {
       const Eight s = along_bond(one, c);
@@ -181,7 +202,8 @@ class Messages {
       }
       by_length += (s * by_b).folded();
       for (Index l = 0; l < n_l_sent; l++) {
-        const Eight a = one.radial(one.values, (n_l + l) * n + c) * lever, factor = Eight::at(seen + l * n + c);
+        const Eight a = one.radial(one.values, (n_l + l) * n + c) * lever,
+                    factor = Eight::at(seen + l * n + c);
         Eight by_a{};
         for (Index lm = l * l; lm < (l + 1) * (l + 1); lm++) {
           const Eight entry = Eight::at(slope[lm] + c);
@@ -194,7 +216,8 @@ class Messages {
       }
       for (Index l = n_l_sent; l < n_l; l++) {
         const Eight factor = Eight::at(seen + l * n + c);
-        for (Index lm = l * l; lm < (l + 1) * (l + 1); lm++) add_to(turning[lm], (factor * Eight::at(slope[lm] + c)).folded());
+        for (Index lm = l * l; lm < (l + 1) * (l + 1); lm++)
+          add_to(turning[lm], (factor * Eight::at(slope[lm] + c)).folded());
       }
     }
     return total(by_length);

@@ -30,7 +30,8 @@ inline std::unique_ptr<Layer> read_layer(Reader &in, Size input, int depth) {
   return std::make_unique<GateLayer>(in, input, depth);
 }
 
-inline std::unique_ptr<Descriptor> read_descriptor(Reader &in, const std::string &kind, Index n_elements) {
+inline std::unique_ptr<Descriptor> read_descriptor(Reader &in, const std::string &kind,
+                                                   Index n_elements) {
   if (kind == "radial sums") return std::make_unique<RadialSums>(in, n_elements);
   if (kind == "density") return std::make_unique<Density>(in, n_elements);
   in.require(kind == "triplets", "the kind is unknown");
@@ -65,8 +66,9 @@ class Model {
     }
     has_grades = in.integer("has_grades", 0, 1);
     if (in.number("cancelling_energy") > MOST_CANCELLING_IN_A_FLOAT && IS_SINGLE)
-      fail(GAP_BAD_FILE, "its sparse points cancel too much for single precision. Use a build in double "
-                         "precision, or make a compact model with `ase-gap compact`.");
+      fail(GAP_BAD_FILE,
+           "its sparse points cancel too much for single precision. Use a build in double "
+           "precision, or make a compact model with `ase-gap compact`.");
     for (Index left = in.integer("terms", 0, 100000); left > 0; left--) read_term(in, n_elements);
     in.require(in.is_done(), "more follows the last term");
     in.require(cutoff <= LONGEST_CUTOFF, "the cutoff is too long");
@@ -77,23 +79,26 @@ class Model {
     check_request(options, results);
     Structure structure(domain, elements_of(domain), numbers.size());
     if (exchange_width && structure.n_distinct() > domain.n_own && !domain.exchange)
-      fail(GAP_BAD_ARGUMENT, "a deep model needs the features of ghosts. Give originals or exchange.");
+      fail(GAP_BAD_ARGUMENT,
+           "a deep model needs the features of ghosts. Give originals or exchange.");
     Tally tally(results, n_rows);
     thread_local Work work;  // since fresh pages at each call would slow a small structure
     const Scratch::Loan loan(work);
     work.is_fenced = !(options & GAP_NO_FENCE);
     work.wants_grades = results.grades;
     for (Index atom = 0; atom < domain.n_own; atom++)
-      if (structure.element_of(atom) != GAP_ABSENT) tally.add_energy(atom, e0[structure.element_of(atom)]);
+      if (structure.element_of(atom) != GAP_ABSENT)
+        tally.add_energy(atom, e0[structure.element_of(atom)]);
     if (!terms.empty())
-      structure.for_each_batch(local_cutoff, [&](Batch &batch) { add_local_terms(batch, tally, work); });
+      structure.for_each_batch(local_cutoff,
+                               [&](Batch &batch) { add_local_terms(batch, tally, work); });
     for (const Network &network : networks) network.add_to(tally, structure, work);
     tally.finish();
   }
 
  private:
   static constexpr int N_ELEMENTS = 119, UNKNOWN = -2;
-  static constexpr double LONGEST_CUTOFF = 1000;  // Å
+  static constexpr double LONGEST_CUTOFF = 1000;             // Å
   static constexpr double MOST_CANCELLING_IN_A_FLOAT = 1e4;  // eV, whose round-off is 1 meV
   struct LocalTerm {
     std::unique_ptr<Descriptor> descriptor;
@@ -126,7 +131,8 @@ class Model {
       if (chains[batch.element].is_empty()) continue;
       const Scratch::Loan loan(work);
       const Pass pass = descriptor->forward(batch, work);
-      descriptor->pull_back(batch, pass, tally.add_read_out(batch, chains[batch.element], pass.y, work), work);
+      descriptor->pull_back(batch, pass,
+                            tally.add_read_out(batch, chains[batch.element], pass.y, work), work);
     }
     tally.add_gradients(batch);
   }
@@ -136,10 +142,12 @@ class Model {
     if (options & ~(GAP_NO_FENCE | GAP_WITHOUT_COULOMB))
       fail(GAP_BAD_ARGUMENT, "an option is unknown. Pass 0, or those of gap_option.");
     if (charge_width >= 0 && !(options & GAP_WITHOUT_COULOMB))
-      fail(GAP_BAD_ARGUMENT, "this model has charges, whose Coulomb energy libgap does not sum. Add "
-                             "that yourself, and pass GAP_WITHOUT_COULOMB.");
+      fail(GAP_BAD_ARGUMENT,
+           "this model has charges, whose Coulomb energy libgap does not sum. Add "
+           "that yourself, and pass GAP_WITHOUT_COULOMB.");
     if (results.grades && !has_grades)
-      fail(GAP_BAD_ARGUMENT, "this model gives no extrapolation grade. Fit it again with a fence (--fence).");
+      fail(GAP_BAD_ARGUMENT,
+           "this model gives no extrapolation grade. Fit it again with a fence (--fence).");
   }
 
   std::vector<int> elements_of(const gap_domain &domain) const {
@@ -147,7 +155,9 @@ class Model {
     for (Index atom = 0; atom < domain.n_all; atom++) {
       const int number = domain.atomic_numbers[atom];
       const bool is_element = number >= 0 && number < N_ELEMENTS;
-      elements[atom] = is_element ? element_of[number] : number == GAP_ABSENT ? GAP_ABSENT : UNKNOWN;
+      elements[atom] = is_element             ? element_of[number]
+                       : number == GAP_ABSENT ? GAP_ABSENT
+                                              : UNKNOWN;
       if (elements[atom] == UNKNOWN) fail_for_element(number);
     }
     return elements;
@@ -155,7 +165,8 @@ class Model {
 
   [[noreturn]] void fail_for_element(int number) const {
     std::string known;
-    for (size_t n = 0; n < numbers.size(); n++) known += " " + symbols[n] + " (" + std::to_string(numbers[n]) + ")";
+    for (size_t n = 0; n < numbers.size(); n++)
+      known += " " + symbols[n] + " (" + std::to_string(numbers[n]) + ")";
     fail(GAP_BAD_ARGUMENT, "the model does not know the atomic number " + std::to_string(number) +
                                ". Use only its elements:" + known + ".");
   }

@@ -24,10 +24,12 @@ class Network {
   double cutoff = 0;
   Index exchange_width = 0;
 
-  Network(Reader &in, Index n_elements) : embedding(in.matrix("embedding", n_elements, ANY)), morse(in, n_elements) {
+  Network(Reader &in, Index n_elements)
+      : embedding(in.matrix("embedding", n_elements, ANY)), morse(in, n_elements) {
     Size size{1, embedding.columns};
     for (Index left = in.integer("rounds", 1, 16); left > 0; left--) {
-      if (!rounds.empty()) exchange_width = std::max(exchange_width, size.rows * size.channels / 3 * 2);
+      if (!rounds.empty())
+        exchange_width = std::max(exchange_width, size.rows * size.channels / 3 * 2);
       Messages messages(in, size, n_elements);
       std::vector<Chain> chains = read_chains(in, messages.output, n_elements);
       size = chains[0].output;
@@ -45,24 +47,28 @@ class Network {
   void add_to(Tally &tally, Structure &structure, Work &work) const {
     const Scratch::Loan loan(work);
     const States first({1, embedding.columns}, true, embedding.rows, embedding.rows, work);
-    for (Index element = 0; element < embedding.rows; element++) first.put(element, embedding.view().from(element));
+    for (Index element = 0; element < embedding.rows; element++)
+      first.put(element, embedding.view().from(element));
     std::vector<Record> records;
     const auto states_for = [&](size_t index) -> const States & {
       return index ? records[index - 1].states : first;
     };
     while (records.size() + 1 < rounds.size())
-      records.push_back(forward(rounds[records.size()], states_for(records.size()), structure, work));
+      records.push_back(
+          forward(rounds[records.size()], states_for(records.size()), structure, work));
 
     // The gradients of the energy, and for the heat flux also of its three moments about each atom.
     const size_t n_gradients = tally.wants_heat_flux() ? 4 : 1;
     std::vector<States> by_output;
     for (size_t index = rounds.size(); index-- > 0;) {
       std::vector<States> by_input;
-      while (index && by_input.size() < n_gradients) by_input.push_back(blank(rounds[index - 1], structure, work));
+      while (index && by_input.size() < n_gradients)
+        by_input.push_back(blank(rounds[index - 1], structure, work));
       const Record *record = index < records.size() ? &records[index] : nullptr;
       const Backward step{rounds[index], states_for(index), record, by_output, by_input};
       structure.for_each_batch(cutoff, [&](Batch &batch) { pull_back(step, batch, tally, work); });
-      for (States &gradient : by_input) structure.exchange(gradient.all_sent, gradient.width(), false);
+      for (States &gradient : by_input)
+        structure.exchange(gradient.all_sent, gradient.width(), false);
       by_output = std::move(by_input);
     }
   }
@@ -103,7 +109,8 @@ class Network {
     const Record record{work.matrix(structure.n_own() * rows, n), blank(round, structure, work)};
     structure.for_each_batch(cutoff, [&](Batch &batch) {
       const Scratch::Loan loan(work);
-      const Features density = round.messages.gather(batch, round.messages.links_of(batch, work), input, work);
+      const Features density =
+          round.messages.gather(batch, round.messages.links_of(batch, work), input, work);
       const Features state = round.chains[batch.element].forward(density, work).y;
       for (Index s = 0; s < batch.size; s++) {
         const Index atom = batch.sites[s].atom;
@@ -120,22 +127,29 @@ class Network {
     const Messages &messages = step.round.messages;
     const Chain &chain = step.round.chains[batch.element];
     const Links *links = messages.links_of(batch, work);
-    const Pass pass = chain.forward(step.record ? recalled(*step.record, messages.output, batch, work)
-                                                : messages.gather(batch, links, step.input, work), work);
+    const Pass pass =
+        chain.forward(step.record ? recalled(*step.record, messages.output, batch, work)
+                                  : messages.gather(batch, links, step.input, work),
+                      work);
     const auto by_density = [&](Index which) {
       const Features by_y = work.blank(chain.output, batch.size);
-      for (Index s = 0; s < batch.size; s++) step.by_output[which].get(batch.sites[s].atom, by_y.of_site(s));
+      for (Index s = 0; s < batch.size; s++)
+        step.by_output[which].get(batch.sites[s].atom, by_y.of_site(s));
       return chain.pull_back(pass, by_y, work);
     };
-    const auto by_input = [&](Index which) { return step.by_input.empty() ? nullptr : &step.by_input[which]; };
+    const auto by_input = [&](Index which) {
+      return step.by_input.empty() ? nullptr : &step.by_input[which];
+    };
 
     const Features of_energy =
-        step.record ? by_density(0) : chain.pull_back(pass, read_out(batch, pass.y, tally, work), work);
+        step.record ? by_density(0)
+                    : chain.pull_back(pass, read_out(batch, pass.y, tally, work), work);
     messages.pull_back(batch, links, step.input, of_energy, by_input(0), work);
     tally.add_gradients(batch);
 
     for (int axis = 0; tally.wants_heat_flux() && axis < 3; axis++) {
-      if (by_input(0)) messages.pull_back(batch, links, step.input, of_energy, by_input(1 + axis), work, axis);
+      if (by_input(0))
+        messages.pull_back(batch, links, step.input, of_energy, by_input(1 + axis), work, axis);
       if (!step.record) continue;  // the last round moves no other atom's energy
       batch.clear_gradients();
       messages.pull_back(batch, links, step.input, by_density(1 + axis), by_input(1 + axis), work);
@@ -146,7 +160,8 @@ class Network {
   static Features recalled(const Record &record, Size size, const Batch &batch, Work &work) {
     const Features density = work.blank(size, batch.size);
     for (Index s = 0; s < batch.size; s++)
-      copy(record.densities.from(batch.sites[s].atom * size.rows), density.of_site(s), size.rows, size.channels);
+      copy(record.densities.from(batch.sites[s].atom * size.rows), density.of_site(s), size.rows,
+           size.channels);
     return density;
   }
 
@@ -161,7 +176,8 @@ class Network {
       std::copy_n(labels[batch.element], labels.columns, next);
     }
     const Features by_x = tally.add_read_out(batch, read_outs[batch.element], x, work);
-    const Features by_feature = work.zeros(features.size, batch.size), by_pairs = work.zeros({1, 1}, batch.size);
+    const Features by_feature = work.zeros(features.size, batch.size),
+                   by_pairs = work.zeros({1, 1}, batch.size);
     for (Index s = 0; s < batch.size; s++) {
       std::copy_n(by_x.at(0, s), n_features, by_feature.at(0, s));
       by_pairs.at(0, s)[0] = by_x.at(0, s)[n_features];

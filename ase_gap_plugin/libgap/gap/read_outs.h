@@ -27,7 +27,8 @@ class PolynomialReadOut : public Layer {
     for (Index s = 0; s < x.sites; s++) {
       Lanes sum{};
       for (Index m = 0; m < points.rows; m += WIDTH) {
-        const Lanes base = load(slopes[s] + m) + offset, term = load(heights[0] + m) * lower_power(base);
+        const Lanes base = load(slopes[s] + m) + offset,
+                    term = load(heights[0] + m) * lower_power(base);
         sum += term * base;
         store(slopes[s] + m, zeta * term);
       }

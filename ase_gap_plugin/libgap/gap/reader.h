@@ -1,7 +1,8 @@
 // The exported file, which is a first line, a run of named arrays, and a checksum.
 //
 // An array is the line "NAME KIND LENGTH...", its numbers, and a line feed. Nothing in a file is
-// trusted: each array must have the name and the shape that its reader expects, and values in range.
+// trusted: each array must have the name and the shape that its reader expects, and values in
+// range.
 
 #pragma once
 
@@ -25,7 +26,8 @@ class Reader {
     const std::string_view body = rest.substr(0, rest.size() - 4);
     rest = body.substr(OPENING.size());
     const std::string_view version = until('\n');
-    require(version.find_first_not_of("0123456789") == version.npos, "it may have been sent as text");
+    require(version.find_first_not_of("0123456789") == version.npos,
+            "it may have been sent as text");
     if (version != "1")
       fail(GAP_BAD_FILE, "its format is newer than this libgap. Build that of the later release.");
     require(crc32(body) == little_endian(&file[body.size()], 4), "its checksum is wrong");
@@ -72,7 +74,9 @@ class Reader {
     return integers(name, {}, lowest, highest)[0];
   }
 
-  Matrix matrix(const char *name, Index rows, Index columns) { return Matrix(doubles(name, {rows, columns})); }
+  Matrix matrix(const char *name, Index rows, Index columns) {
+    return Matrix(doubles(name, {rows, columns}));
+  }
 
   std::string text(const char *name) {
     Array<char> array;
@@ -109,7 +113,8 @@ class Reader {
       const std::string_view word = until(shape.size() + 1 < expected.size() ? ' ' : '\n');
       const char *end = word.data() + word.size();
       Index length = 0;
-      require(std::from_chars(word.data(), end, length).ptr == end && length > 0, "it has no shape");
+      require(std::from_chars(word.data(), end, length).ptr == end && length > 0,
+              "it has no shape");
       require(wanted == ANY || length == wanted, "it has another shape");
       require(length <= Index(rest.size()) / count, "it is cut short");
       shape.push_back(length);

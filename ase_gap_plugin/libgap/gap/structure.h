@@ -119,7 +119,8 @@ class Structure {
       const Index other = listed[n] & INDEX_BITS;
       if (other >= n_all) fail_for_list(atom);
       const double *end = positions + 3 * other;
-      const double dx = end[0] - x, dy = end[1] - y, dz = end[2] - z, length = dx * dx + dy * dy + dz * dz;
+      const double dx = end[0] - x, dy = end[1] - y, dz = end[2] - z,
+                   length = dx * dx + dy * dy + dz * dz;
       last->vector[0] = dx, last->vector[1] = dy, last->vector[2] = dz;
       last->length = length;
       last->atom = other;

@@ -7,7 +7,8 @@
 
 namespace libgap {
 
-// The channels that end each term's chain: an atom's energy, the fence's share of it, and its grade.
+// The channels that end each term's chain: an atom's energy, the fence's share of it, and its
+// grade.
 enum Output { ENERGY, FENCE, GRADE };
 constexpr Size OUTPUTS{1, 3};
 
@@ -16,9 +17,12 @@ class Tally {
   Tally(gap_results &results, Index n_rows) : out(results) {
     out.energy = 0;
     std::fill_n(out.virial, 9, 0);
-    for (const auto &[values, columns] :
-         {std::pair(out.forces, 3), {out.energies, 1}, {out.virials, 9}, {out.centroid_virials, 9},
-          {out.fence_energies, 1}, {out.grades, 1}})
+    for (const auto &[values, columns] : {std::pair(out.forces, 3),
+                                          {out.energies, 1},
+                                          {out.virials, 9},
+                                          {out.centroid_virials, 9},
+                                          {out.fence_energies, 1},
+                                          {out.grades, 1}})
       if (values) std::fill_n(values, n_rows * columns, 0);
   }
 
@@ -66,8 +70,8 @@ class Tally {
     }
   }
 
-  // Messages let a bond from i to j move the energies e_k of further atoms. Here its gradient is that
-  // of the sum over k of (r_k - r_i) e_k along one axis, with the levers r_k - r_i held still.
+  // Messages let a bond from i to j move the energies e_k of further atoms. Here its gradient is
+  // that of the sum over k of (r_k - r_i) e_k along one axis, with the levers r_k - r_i held still.
   void add_moments(const Batch &batch, Index axis) {
     for (Index s = 0; s < batch.size; s++)
       for (const Bond &bond : batch.sites[s])
@@ -83,8 +87,9 @@ class Tally {
     for (const auto &[ab, ba] : {std::pair(1, 3), {2, 6}, {5, 7}})
       virial[ab] = virial[ba] = (virial[ab] + virial[ba]) / 2;
     if (!std::isfinite(std::accumulate(virial, virial + 9, out.energy)))
-      fail(GAP_BAD_STRUCTURE, "the energy or its derivatives came out as NaN or infinity. Look for "
-                              "atoms that almost overlap.");
+      fail(GAP_BAD_STRUCTURE,
+           "the energy or its derivatives came out as NaN or infinity. Look for "
+           "atoms that almost overlap.");
   }
 
  private:
@@ -94,8 +99,10 @@ class Tally {
     for (const Bond &bond : site)
       for (Index a = 0; a < 3; a++)
         for (Index b = 0; b < 3; b++) {
-          const Index of_site = 9 * Index(site.atom) + 3 * a + b, of_end = 9 * Index(bond.atom) + 3 * a + b;
-          const double one = bond.vector[a] * bond.gradient[b], other = bond.vector[b] * bond.gradient[a];
+          const Index of_site = 9 * Index(site.atom) + 3 * a + b,
+                      of_end = 9 * Index(bond.atom) + 3 * a + b;
+          const double one = bond.vector[a] * bond.gradient[b],
+                       other = bond.vector[b] * bond.gradient[a];
           if (out.centroid_virials) out.centroid_virials[of_end] -= one;
           if (!out.virials) continue;
           out.virials[of_site] -= (one + other) / 4;

@@ -42,7 +42,8 @@ class Triplets : public Descriptor {
       for (const Arm *arm = arms; arm < arms + count; arm++) {
         const double along = arm->by_length / arm->bond->length;
         for (Index axis = 0; axis < 3; axis++)
-          arm->bond->gradient[axis] += by_y.at(0, s)[0] * (arm->by_vector[axis] + along * arm->bond->vector[axis]);
+          arm->bond->gradient[axis] +=
+              by_y.at(0, s)[0] * (arm->by_vector[axis] + along * arm->bond->vector[axis]);
       }
     }
   }
@@ -67,13 +68,16 @@ class Triplets : public Descriptor {
 
   double add_triplet(Arm &j, Arm &k) const {
     double apart[3];
-    for (Index axis = 0; axis < 3; axis++) apart[axis] = j.bond->vector[axis] - k.bond->vector[axis];
+    for (Index axis = 0; axis < 3; axis++)
+      apart[axis] = j.bond->vector[axis] - k.bond->vector[axis];
     const double span = std::sqrt(apart[0] * apart[0] + apart[1] * apart[1] + apart[2] * apart[2]);
     const double difference = j.bond->length - k.bond->length, weight = j.fade.value * k.fade.value;
     const auto [value, by_sum, by_square, by_span] =
         spline_at(j.bond->length + k.bond->length, difference * difference, span);
-    j.by_length += weight * (by_sum + 2 * difference * by_square) + j.fade.slope * k.fade.value * value;
-    k.by_length += weight * (by_sum - 2 * difference * by_square) + k.fade.slope * j.fade.value * value;
+    j.by_length +=
+        weight * (by_sum + 2 * difference * by_square) + j.fade.slope * k.fade.value * value;
+    k.by_length +=
+        weight * (by_sum - 2 * difference * by_square) + k.fade.slope * j.fade.value * value;
     const double across = weight * by_span / span;
     for (Index axis = 0; axis < 3; axis++) {
       j.by_vector[axis] += across * apart[axis];
@@ -95,7 +99,8 @@ class Triplets : public Descriptor {
       Four plane{}, plane_slope{};
 #pragma GCC unroll 4
       for (Index b = 0; b < 4; b++) {
-        const Index first = ((u.first + a) * spline.shape[1] + v.first + b) * spline.shape[2] + w.first;
+        const Index first =
+            ((u.first + a) * spline.shape[1] + v.first + b) * spline.shape[2] + w.first;
         std::memcpy(&row, &spline[first], sizeof row);
         plane += double(v.values[b]) * row;
         plane_slope += double(v.slopes[b]) * row;
@@ -104,7 +109,9 @@ class Triplets : public Descriptor {
       by_x += double(u.slopes[a]) * plane;
       by_y += double(u.values[a]) * plane_slope;
     }
-    const auto sum = [](Four p, const Real *q) { return p[0] * q[0] + p[1] * q[1] + p[2] * q[2] + p[3] * q[3]; };
+    const auto sum = [](Four p, const Real *q) {
+      return p[0] * q[0] + p[1] * q[1] + p[2] * q[2] + p[3] * q[3];
+    };
     return {sum(value, w.values), sum(by_x, w.values), sum(by_y, w.values), sum(value, w.slopes)};
   }
 };

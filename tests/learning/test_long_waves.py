@@ -1,0 +1,91 @@
+"""Thin cells show a crystal's longest waves, and far pairs join a model that misses them."""
+
+import numpy as np
+import pytest
+from ase.build import bulk
+from ase.calculators.mixing import SumCalculator
+from molten_salt import rigid_ions
+from scipy.special import erfc
+
+from ase_gap import GAPCalculator, GAPTrainer
+from ase_gap.baselines import PairTable
+from ase_gap.cli import main
+from ase_gap.fitting.report import Reporter
+from ase_gap.geometry.supercells import thin_supercells
+from ase_gap.learning.active import final_fit, recipes
+from ase_gap.learning.active.folder import CALL
+from ase_gap.learning.active.material import Material
+from tests.support import label
+
+SALT = bulk("NaCl", "rocksalt", 5.7)
+
+
+def test_thin_cells_hold_the_long_waves_along_the_lines_of_symmetry():
+    cells = thin_supercells(SALT, 64)
+    assert len(cells) == 4 and max(map(len, cells)) <= 64
+    for cell, direction, layers in zip(
+        cells, [(1, 1, 1), (2, 0, 0), (2, 2, 0)], [15, 17, 24], strict=False
+    ):
+        assert cell.get_volume() / len(cell) == pytest.approx(SALT.get_volume() / 2)
+        longest_wave = min(cell.cell.reciprocal().minkowski_reduce()[0], key=np.linalg.norm)
+        assert np.sort(abs(longest_wave))[::-1] == pytest.approx(np.divide(direction, 5.7 * layers))
+    assert not thin_supercells(SALT, 10)
+
+
+def quiet_frames(reference, counts, seed):
+    frames, rng = [], np.random.default_rng(seed)
+    for kind, count in counts.items():
+        stream = recipes.stream_of(kind, [Material(SALT, 32)], rng)
+        frames += [recipes.of_kind(kind, next(stream)[0]) for _ in range(count)]
+    for call, atoms in enumerate(frames):
+        atoms.info[CALL] = call
+    return [label(atoms, reference) for atoms in frames]
+
+
+def damped_ions():
+    """The rigid ions with Coulomb's law faded out by 13 Å, as a message-passing network has it."""
+    r = np.linspace(1.5, 13, 300)
+    coulomb = 14.4 / r * np.cos(np.pi / 2 * r / 13) ** 2 * erfc(0.1 * r)
+    tables = {"Na-Na": (r, coulomb), "Cl-Cl": (r, coulomb), "Na-Cl": (r, -coulomb)}
+    return SumCalculator([rigid_ions().mixer.calcs[0], PairTable(tables)])
+
+
+def final_model(reference, to_compact=False, **options):
+    counts = {"long_wave": 6, "vibrating": 4, "strained": 6, "rattled": 8}
+    frames, trainer = quiet_frames(reference, counts, 0), GAPTrainer(preset="fast", **options)
+    return final_fit.fit_all(frames, trainer, Reporter(True), 1, to_compact).model
+
+
+def share_missed(model, reference):
+    waves = quiet_frames(reference, {"long_wave": 4}, 1)
+    true = np.concatenate([one.get_forces() for one in waves])
+    return (
+        np.concatenate(list(map(GAPCalculator(model).get_forces, waves))) - true
+    ).std() / true.std()
+
+
+@pytest.fixture(autouse=True)
+def few_frames_and_one_cutoff(monkeypatch):
+    monkeypatch.setattr(final_fit, "_FEWEST_TO_COMPARE", 1)
+    monkeypatch.setattr(final_fit, "_shorter_if_better", lambda fit, *_: fit)
+
+
+@pytest.mark.slow
+def test_far_pairs_mend_long_waves_but_never_slow_a_compact_model():
+    far, near = (final_model(damped_ions(), to_compact) for to_compact in (False, True))
+    assert far.terms[0].descriptor.cutoff == 14 and near.terms[0].descriptor.cutoff < 6
+    assert share_missed(far, damped_ions()) < share_missed(near, damped_ions()) / 3
+
+
+@pytest.mark.long
+def test_true_coulomb_forces_call_for_charges_which_then_need_no_far_pairs(capsys):
+    assert share_missed(final_model(rigid_ions()), rigid_ions()) > 0.1
+    assert "again with --charges" in capsys.readouterr().out
+    assert share_missed(final_model(rigid_ions(), charges=True), rigid_ions()) < 0.01
+    assert "far-reaching" not in capsys.readouterr().out
+
+
+def test_learnt_charges_are_refused_for_export_before_any_call(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    line = "learn a.cif --temperature 900 --budget 50 -o a.h5 --charges --export a.gap"
+    assert main(line.split()) == 1 and "cannot be exported" in capsys.readouterr().err
