@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from processes import PROGRAMS, job, medians_in_turns, print_table, run
 from workloads import WORKLOADS
 
-ATOMS = {8 * repeat**3: repeat for repeat in (1, 2, 3, 5, 10, 23)}  # of the 8-atom cell
+ATOMS = {8 * repeat**3: repeat for repeat in (1, 2, 3, 5, 10, 15)}  # of the 8-atom cell
 LARGEST = max(ATOMS)
 MODELS = ("SOAP", "2+3-body", "tabulated")
 ON_TWO_THREADS = (1000, 8000, LARGEST)

@@ -81,10 +81,8 @@ def as_asked(answer: Atoms, question: Atoms) -> Atoms | None:
     """
     if len(answer) != len(question):
         return None
-    cell, unlike = (
-        question.cell.minkowski_reduce()[0].array,
-        question.numbers[:, None] != answer.numbers,
-    )
+    cell = question.cell.minkowski_reduce()[0].array
+    unlike = question.numbers[:, None] != answer.numbers
     wanted = (question.positions - question.positions[0]) @ np.linalg.inv(cell)
     for edges in _edges_like(cell, answer):
         places, turn = answer.positions @ np.linalg.inv(edges), np.linalg.solve(edges, cell)

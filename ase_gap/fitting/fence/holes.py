@@ -67,13 +67,14 @@ class RandomSearch:
     seem a hole beside warm frames. A frame with a vacuum or a large formula gives no cells.
     """
 
-    def __init__(self, solid: Atoms, model: GAPModel, rng: Generator) -> None:
+    def __init__(self, solid: Atoms, model: GAPModel, rng: Generator, steps: int = _STEPS) -> None:
+        self._steps = steps
         kinds, counts = np.unique(solid.numbers, return_counts=True)
         self._formula, self._rng = np.repeat(kinds, counts // np.gcd.reduce(counts)), rng
         self._volume, self._ground = solid.get_volume() / len(solid), -np.inf
         if len(self._formula) <= _MOST_IN_A_FORMULA and filled_axes(solid).all():
             with suppress(GAPError):
-                self._ground = _descend(model, bare(solid), cell_too=False)
+                self._ground = self._descend(model, bare(solid), cell_too=False)
 
     def __call__(self, model: GAPModel) -> Iterator[Hole]:
         for size in _SIZES if self._ground > -np.inf else ():
@@ -81,21 +82,20 @@ class RandomSearch:
             volume = len(numbers) * self._volume * self._rng.uniform(*_RANDOM_VOLUMES)
             with suppress(GAPError):  # its molecules may not be the model's
                 atoms = random_cell(numbers, volume, self._rng)
-                energy = _descend(model, atoms, True, self._ground - _DEEP_ENOUGH)
+                energy = self._descend(model, atoms, cell_too=True)
                 yield Hole(self._ground - energy, atoms)
 
+    def _descend(self, model: GAPModel, atoms: Atoms, cell_too: bool) -> float:
+        """Relax the atoms, but not far into a hole, and return their energy per atom."""
+        from ase.filters import UnitCellFilter  # these are slow to import
+        from ase.optimize import LBFGS
 
-def _descend(model: GAPModel, atoms: Atoms, cell_too: bool, limit: float = -np.inf) -> float:
-    """Relax the atoms for a few steps, or until their energy per atom is below a `limit`."""
-    from ase.filters import UnitCellFilter  # these are slow to import
-    from ase.optimize import LBFGS
-
-    atoms.calc = PotentialCalculator(model)
-    steps = LBFGS(UnitCellFilter(atoms) if cell_too else atoms, logfile=None).irun(_RELAXED, _STEPS)
-    for _ in steps:
-        if atoms.get_potential_energy() < limit * len(atoms):
-            break
-    return atoms.get_potential_energy() / len(atoms)
+        atoms.calc = PotentialCalculator(model)
+        optimiser = LBFGS(UnitCellFilter(atoms) if cell_too else atoms, logfile=None)
+        for _ in optimiser.irun(_RELAXED, self._steps):
+            if atoms.get_potential_energy() / len(atoms) < self._ground - _DEEP_ENOUGH:
+                break
+        return atoms.get_potential_energy() / len(atoms)
 
 
 def _energy(model: GAPModel, atoms: Atoms) -> float:

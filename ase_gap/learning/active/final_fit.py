@@ -17,7 +17,7 @@ from ase_gap.data.label_kinds import OWN_SIGMAS, WEIGHTS
 from ase_gap.data.labels import Example, read_examples
 from ase_gap.data.noise import Noise
 from ase_gap.data.scores import remainders, rms_by_kind, score
-from ase_gap.data.spool import subset
+from ase_gap.data.spool import Mapped, subset
 from ase_gap.fitting.automatic import Reach
 from ase_gap.fitting.compact.compaction import Compaction
 from ase_gap.fitting.deep.recipe import DEEP
@@ -84,10 +84,8 @@ def fit_all(
     trainer, unseen = for_wide_range(trainer, frames), subset(examples, aside)
 
     def taught(fit: IncrementalFit, indices: Any) -> IncrementalFit:
-        some = subset(frames, indices)
-        fit.learn(
-            map(_for_far_pairs, some) if fit.reach.far_pairs else some, subset(names, indices)
-        )
+        weighted = Mapped(_for_far_pairs, frames) if fit.reach.far_pairs else frames
+        fit.learn(subset(weighted, indices), subset(names, indices))
         return fit
 
     def refit(reach: Reach) -> IncrementalFit:
@@ -96,8 +94,9 @@ def fit_all(
             return taught(other, fitted)
 
     fit = taught(IncrementalFit(trainer), fitted)
-    if trainer.terms is None and trainer.preset != DEEP and len(unseen) >= _FEWEST_TO_COMPARE:
-        fit = _shorter_if_better(fit, refit, unseen, report, threads)
+    if trainer.terms is None and trainer.preset != DEEP:
+        if len(unseen) >= _FEWEST_TO_COMPARE:
+            fit = _shorter_if_better(fit, refit, unseen, report, threads)
         if not to_compact:
             fit = _with_far_pairs_if_needed(fit, refit, examples, report, threads)
     earlier = cast(GAPModel, fit.unfenced)
