@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The tests start hundreds of Pythons, each of which would compile every module again.
+unexport PYTHONDONTWRITEBYTECODE
 # The processes fill the cores, so more threads would only wait for each other.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
 	--no-loadscope-reorder
@@ -22,6 +24,7 @@ long: $(VENV)/.development
 lint: $(VENV)/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run -Werror $$(git ls-files '*.c' '*.cpp' '*.h')
 	$(BIN)/mypy ase_gap ase_gap_plugin
 	$(BIN)/lint-imports --no-cache
 
@@ -56,9 +59,10 @@ $(VENV)/.runtime: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
+# Most modules of these packages are never imported, so compiling them would only cost time.
 $(VENV)/.development: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[test,lint]'
-	touch $@ $(VENV)/.runtime
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test,lint,docs]'
+	touch $@ $(VENV)/.documentation $(VENV)/.runtime
 
 $(VENV)/.documentation: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[docs]'

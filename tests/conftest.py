@@ -24,6 +24,12 @@ def random_searches(monkeypatch):
 
 
 @pytest.fixture
+def small_phonon_cells(monkeypatch):
+    """For tests that need a report, but not its phonons."""
+    monkeypatch.setattr("ase_gap.validation.phonons._MOST_ATOMS", 200)
+
+
+@pytest.fixture
 def frames():
     return silicon_set()
 
@@ -46,6 +52,8 @@ def cold():
 
 
 def pytest_collection_modifyitems(items):
-    """Start with the files that take longest, or one process would end by running them alone."""
-    longest = "test_installed.py", "test_examples.py", "test_docs.py"
-    items.sort(key=lambda item: item.path.name not in longest)
+    """Start two processes on files that compile different kernels, and end with short files."""
+    first = ["test_docs.py", "test_deep.py", "test_long_range.py"]
+    then = ["test_learn.py", "test_deep_fit.py", "test_examples.py", "test_installed.py"]
+    rank = {name: index for index, name in enumerate(first + then)}
+    items.sort(key=lambda item: rank.get(item.path.name, len(rank)))

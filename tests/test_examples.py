@@ -95,6 +95,7 @@ def test_the_learning_curves_fall(folder):
     assert (folder / "learning_curves.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 def test_water_dimers_bind_a_hexamer(tmp_path):
     files = (public_data(f"water_dimer_{part}.xyz") for part in ("train", "test"))
     printed = run(tmp_path, ROOT / "examples" / "water_dimers.py", *files, "--n-sparse", 300)

@@ -93,6 +93,7 @@ def run_kernel(cache, before="", **environment):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_full_disk_or_a_damaged_cache_only_costs_a_compilation(tmp_path):
     no_room = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
     assert [run_kernel(tmp_path, no_room), run_kernel(tmp_path)] == [0, 0]

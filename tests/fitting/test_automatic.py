@@ -126,6 +126,7 @@ def test_one_perfect_crystal_is_enough_to_start_from():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_real_silicon_and_its_calibration():
     model = GAPTrainer(preset="fast").fit(read_frames(public_data("Si_train.xyz"))[::2])
     test = read_frames(public_data("Si_test.xyz"))

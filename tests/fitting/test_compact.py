@@ -419,6 +419,7 @@ def test_the_report_takes_it(files):
     assert compact_model().summary() in Path("report.html").read_text()
 
 
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_frames(hurried, monkeypatch):
     monkeypatch.setattr(spool, "_ATOMS_IN_MEMORY", 500)
     monkeypatch.setattr(batches, "_ATOMS_IN_A_SAMPLE", 200)

@@ -254,6 +254,7 @@ def with_noise(frames):
     return noisy
 
 
+@pytest.mark.long
 def test_a_network_that_learns_noise_begins_again_with_a_prior(monkeypatch, capsys):
     noisy = with_noise(FRAMES)
     train_for(monkeypatch, 800)
@@ -330,7 +331,7 @@ def test_frames_can_be_added_and_the_fit_repeated(tmp_path, monkeypatch):
     assert GAPTrainer.from_model(first, preset="fast").terms is None
 
 
-def test_the_commands_take_a_deep_model(tmp_path, monkeypatch, capsys):
+def test_the_commands_take_a_deep_model(small_phonon_cells, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(common, "PROBE_SECONDS", 0)
     monkeypatch.setattr(courses, "_TRIAL", np.array([1.0, 5.0]))

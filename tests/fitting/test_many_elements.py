@@ -51,6 +51,7 @@ def test_seven_elements_are_learnt_well_and_with_honest_deviations():
     assert found["forces"][1].mean() < 5 * forces
 
 
+@pytest.mark.long
 def test_the_fence_admits_an_alloy_that_was_learnt_from_its_binaries(monkeypatch):
     elements = ["Ag", "Au", "Pd", "Pt"]
     binaries = enumerate(combinations(elements, 2))
@@ -130,6 +131,7 @@ def test_forces_alone_or_energies_alone_are_enough(hurried):
         assert sorted(learnt) == [0, 1, 2, 3]
 
 
+@pytest.mark.long
 def test_deviations_stay_useful_where_every_atom_could_be_a_sparse_point():
     model = GAPTrainer().fit(FEW)
     examples = read_examples(alloy_frames(METALS[:4], 10, 2))[0]

@@ -154,6 +154,7 @@ def test_a_calculator_sees_that_the_molecules_have_changed():
 
 @pytest.mark.slow
 @leans_on_the_fence
+@pytest.mark.long
 def test_a_published_kind_of_model_is_tabulated_and_compacted(monkeypatch):
     gap = f"""distance_2b cutoff=4 {PP} : angle_3b cutoff=3 {PP.replace("=3", "=4")} :
         soap_turbo cutoff=4 l_max=3 alpha_max=4 atom_sigma=0.5 basis=poly3gauss

@@ -37,6 +37,7 @@ def script(tmp_path):
 def own_lmp(monkeypatch):
     """The wheel's bare program, which knows nothing of entry points, as a user's own LAMMPS."""
     monkeypatch.setenv("LD_LIBRARY_PATH", str(Path(sys.prefix, "lib")))
+    monkeypatch.setenv("CXXFLAGS", "-O0")  # which builds in half the time
     monkeypatch.setenv("MPICXX", str(LMP.with_name("mpicxx")))
     return wheel.wheel_target().headers[0].parents[1] / "lmp"
 

@@ -114,6 +114,7 @@ def test_each_component_of_the_pressure_and_an_error_that_stops_the_run(silicon_
 
 
 @needs_lammps
+@pytest.mark.long
 def test_the_example(tmp_path):
     command = [MPIEXEC, "-n", "2", sys.executable, ROOT / "examples" / "lammps_md.py"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=400)

@@ -4,7 +4,7 @@ from ase_gap.learning.active import proposals, results, run
 
 
 @pytest.fixture
-def brief(monkeypatch):
+def brief(monkeypatch, small_phonon_cells):
     """Shorten the probes."""
     monkeypatch.setattr(proposals, "_MD_STEPS", 120)
     monkeypatch.setattr(results, "REPORT_SECONDS", 0)

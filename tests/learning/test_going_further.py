@@ -95,6 +95,7 @@ def test_frames_of_a_large_run_are_cut_down_and_labelled(old_run, capsys):
     assert "the run holds Ag, which no start does" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_a_new_start_joins_an_old_run(old_run, tmp_path):
     starts = [bulk("Cu"), bulk("Ag")]
     with pytest.raises(GAPError, match="Raise the budget, to learn the new start"):

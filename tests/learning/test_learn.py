@@ -81,6 +81,7 @@ def test_one_command_learns_copper_from_a_crystal_of_the_wrong_size(
     assert (tmp_path / "cu-learning" / "curve.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 def test_it_stops_early_when_nothing_is_left_to_learn(hasty, tmp_path, monkeypatch):
     """A smooth pair potential, which a few frames settle."""
     monkeypatch.setattr(rounds, "_MOST_SEEDS", 30)
@@ -158,6 +159,7 @@ def test_a_kill_loses_no_answer_and_a_fatal_call_is_given_up(hasty, tmp_path):
     assert "killed twice" in failures(result)[7]
 
 
+@pytest.mark.long
 def test_an_interrupted_run_ends_as_an_unbroken_one_does(hasty, tmp_path):
     def interrupt(atoms, results):
         if atoms.info["learn_call"] == 15:

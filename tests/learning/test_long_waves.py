@@ -64,12 +64,6 @@ def share_missed(model, reference):
     ).std() / true.std()
 
 
-@pytest.fixture(autouse=True)
-def few_frames_and_one_cutoff(monkeypatch):
-    monkeypatch.setattr(final_fit, "_FEWEST_TO_COMPARE", 1)
-    monkeypatch.setattr(final_fit, "_shorter_if_better", lambda fit, *_: fit)
-
-
 @pytest.mark.slow
 def test_far_pairs_mend_long_waves_but_never_slow_a_compact_model():
     far, near = (final_model(damped_ions(), to_compact) for to_compact in (False, True))

@@ -223,6 +223,7 @@ def test_lone_atoms_are_all_the_data(check):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_it_finds_the_solvents_holes_and_the_fence_closes_them(check, monkeypatch):
     frames = read_frames(public_data("solvent_train.xyz"))
     model = GAPTrainer(preset="fast").fit(frames[:3] + frames[3::2])
