@@ -52,6 +52,7 @@ def errors(model, frames):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("periodic", [True, False])
+@pytest.mark.long
 def test_an_alloy_is_learnt(periodic):
     fresh = [alloy(seed, periodic) for seed in range(100, 110)]
     model = GAPTrainer().fit(alloy(seed, periodic) for seed in range(200, 350))

@@ -148,6 +148,7 @@ def test_the_wrong_sign_is_turned_round():
     assert_close(ELECTRONEGATIVITY[[1, 9, 17, 36, 55, 79]], [2.2, 3.98, 3.16, 3, 0.79, 2.54], 0)
 
 
+@pytest.mark.long
 def test_a_compact_model_keeps_the_charges():
     small = fitted().compact(FRAMES, tolerance=0.02)
     assert charges_in(small) is charges_in(fitted()) and small.joined_core and small.has_deviations

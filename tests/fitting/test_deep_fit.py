@@ -331,6 +331,7 @@ def test_frames_can_be_added_and_the_fit_repeated(tmp_path, monkeypatch):
     assert GAPTrainer.from_model(first, preset="fast").terms is None
 
 
+@pytest.mark.long
 def test_the_commands_take_a_deep_model(small_phonon_cells, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(common, "PROBE_SECONDS", 0)

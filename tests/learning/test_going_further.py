@@ -46,6 +46,7 @@ def old_run(hasty, tmp_path, monkeypatch):
     return shutil.copytree(DATA / "format_1-learning", tmp_path / "cu-learning")
 
 
+@pytest.mark.long
 def test_an_old_folder_goes_on_under_a_higher_pressure(old_run, tmp_path):
     before = (old_run / "labelled.xyz").read_text()
     assert run(tmp_path).n_calls == 20

@@ -238,6 +238,7 @@ class Water(TIP3P):
         )
 
 
+@pytest.mark.long
 def test_a_molecule_stays_whole_and_out_of_periodic_cells_in_every_round(brief, tmp_path):
     options = {"temperature": 300, "budget": 22, "trainer": GAPTrainer(preset="fast", threads=1)}
     result = run(tmp_path, Water, molecule("H2O"), **options)

@@ -97,6 +97,7 @@ def test_selection_prefers_the_unknown_and_skips_copies(cold, tmp_path, capsys):
     [(CRYSTAL, "none"), (CRYSTAL, "copies"), (Atoms("Cu2", [(0, 0, 0), (2.17, 0, 0)]), "none")],
     ids=["crystal", "crystal, resumed", "dimer"],
 )
+@pytest.mark.long
 def test_learning_from_rest_at_600_kelvin(start, known, tmp_path):
     for atoms in FIRST_FRAMES[known][:8]:
         ase.io.write(tmp_path / "learnt.xyz", label(atoms, EMT()), append=True)

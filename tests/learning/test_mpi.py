@@ -48,6 +48,7 @@ def test_each_frame_is_journalled_once(path, files, tmp_path):
 
 
 @pytest.mark.parametrize("extension", ["db", "json", "traj", "xyz"])
+@pytest.mark.long
 def test_each_rank_reads_its_own_file(extension, tmp_path):
     for rank, element in enumerate(["Cu", "Au"]):
         ase.io.write(tmp_path / f"{rank}.{extension}", [bulk(element)] * (rank + 1))

@@ -31,7 +31,7 @@ def test_an_alloy_gets_every_kind_in_small_periodic_cells(tmp_path):
     seeds = seeds_of(MATERIALS["Cu3Au"].start, tmp_path)
     assert kinds(seeds).keys() == {
         *("perfect", "strained", "rattled", "antisite", "mixture", "vacancy", "interstitial"),
-        *("surface", "molten", "isolated", "dimer", "vibrating"),
+        *("surface", "molten", "isolated", "dimer", "vibrating", "long_wave"),
     }
     assert len(seeds) == 70 and max(map(len, seeds)) == 64
     assert all(atoms.pbc.all() for atoms in seeds)
