@@ -1,6 +1,6 @@
 """Gaussian Approximation Potentials for ASE.
 
-docs/architecture.md lists what is public. Everything else may change.
+docs/api.md lists what is public. Everything else may change.
 """
 
 from ase_gap._support.errors import GAPError, GAPWarning

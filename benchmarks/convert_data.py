@@ -1,6 +1,6 @@
 """Turn your own download of a public data set into the files that the benchmarks read.
 
-docs/benchmark-data.md says what to download. The files go to the folder ASE_GAP_DATA.
+docs/accuracy.md says what to download. The files go to the folder ASE_GAP_DATA.
 """
 
 import argparse

@@ -20,6 +20,7 @@ from ase_gap._support.options import StrictOptions
 project, release = "ase_gap", __version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
 default_role = "literal"
 autodoc_typehints = "none"
 napoleon_use_ivar, napoleon_use_param, napoleon_attr_annotations = True, False, False
@@ -30,9 +31,9 @@ html_show_copyright = False
 
 
 def promised_members():
-    """Return the public members of each class, from their one list in architecture.md."""
-    page = Path(__file__).with_name("architecture.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| `([\w.]+)` \| (`.*`) \|$", page.partition("## Rooms")[0], re.MULTILINE)
+    """Return the public members of each class, from their one list in api.md."""
+    page = Path(__file__).with_name("api.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| `([\w.]+)` \| (`.*`) \|$", page, re.MULTILINE)
     return {name: re.findall(r"`(\w+)`", members) for name, members in rows}
 
 

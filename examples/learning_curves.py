@@ -1,4 +1,4 @@
-"""Needs training and test files of silicon, such as those of docs/benchmark-data.md.
+"""Needs training and test files of silicon, such as those of docs/accuracy.md.
 
 It shows what a baseline is worth: one SOAP term over nothing, over SW, and over SW plus a GAP.
 

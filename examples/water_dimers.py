@@ -1,4 +1,4 @@
-"""Needs training and test files of water dimers, such as those of docs/benchmark-data.md.
+"""Needs training and test files of water dimers, such as those of docs/accuracy.md.
 
 It fits the interaction of two molecules, and then sums it over the pairs of a larger cluster.
 

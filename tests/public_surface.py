@@ -22,8 +22,8 @@ def exported():
 
 
 def promised_members():
-    """Return the table of docs/architecture.md, by each class's exported name."""
-    page = (ROOT / "docs" / "architecture.md").read_text().partition("## Rooms")[0]
+    """Return the table of docs/api.md, by each class's exported name."""
+    page = (ROOT / "docs" / "api.md").read_text()
     table = {}
     for name, members in re.findall(r"^\| `([\w.]+)` \| (`.*`) \|$", page, re.MULTILINE):
         full = next(full for full in exported() if full.endswith(f".{name}"))

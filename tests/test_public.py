@@ -1,4 +1,4 @@
-"""What docs/architecture.md promises is there, and the package's own classes are marked so."""
+"""What docs/api.md promises is there, and the package's own classes are marked so."""
 
 import importlib
 import pkgutil

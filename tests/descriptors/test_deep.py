@@ -75,7 +75,7 @@ def gaunt(l_max, degrees):
 
 
 def by_the_formulae(descriptor, atoms):
-    """The equations of docs/deep.md, in plain numpy."""
+    """The equations of docs/theory.md, in plain numpy."""
     shape, cutoff = descriptor.architecture, descriptor.cutoff
     arrays, kinds = shape.by_name(descriptor.parameters, 2), (atoms.numbers == 14).astype(int)
     i, j, r, vectors = neighbor_list("ijdD", atoms, cutoff)
