@@ -6,6 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # The processes fill the cores, so more threads would only wait for each other.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
 	--no-loadscope-reorder
+C_FILES := $(shell find ase_gap_plugin examples tests -name '*.[ch]' -o -name '*.cpp')
 
 .PHONY: demo quick test long lint docs plugin benchmark front deep clean
 
@@ -24,7 +25,7 @@ long: $(VENV)/.development
 lint: $(VENV)/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/clang-format --dry-run -Werror $$(git ls-files '*.c' '*.cpp' '*.h')
+	$(BIN)/clang-format --dry-run -Werror $(C_FILES)
 	$(BIN)/mypy ase_gap ase_gap_plugin
 	$(BIN)/lint-imports --no-cache
 

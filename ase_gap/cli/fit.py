@@ -113,7 +113,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--compact",
         action="store_true",
-        help="go on to compact the model: many times faster, and a little less accurate",
+        help="go on to compact the model, which makes it faster and a little less accurate",
     )
     add_tolerance(parser)
     parser.add_argument("--test", metavar="FILE", help="held-out structures to score the model on")

@@ -85,7 +85,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--charges", action="store_true", help="give the final model charges, for a polar material"
     )
-    parser.add_argument("--compact", action="store_true", help="write a compact model: much faster")
+    parser.add_argument("--compact", action="store_true", help="write a compact model, for long MD")
     parser.add_argument("--export", metavar="FILE", help="also write it for LAMMPS, as model.gap")
     parser.add_argument("--baseline", metavar="SPEC", action="append", help="as for `ase-gap fit`")
     common.add_seed(parser)

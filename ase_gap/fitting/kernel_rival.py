@@ -6,35 +6,29 @@ together do better than either. A `fast` fit to the network's own frames shows w
 
 import time
 import warnings
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from operator import attrgetter
-from typing import Any
 
 import numpy as np
-from ase import Atoms
 
 from ase_gap._support.errors import GAPError, GAPWarning
 from ase_gap.data.scores import remainders, score
 from ase_gap.data.spool import Mapped, subset
 from ase_gap.fitting.automatic import suits_mixing
+from ase_gap.fitting.charges.refinement import QuickFit
 from ase_gap.fitting.deep.recipe import DEEP
 from ase_gap.fitting.network_stage import LearntNetwork
 from ase_gap.fitting.plan import Plan, with_kernel_terms
 from ase_gap.fitting.report import Reporter
-from ase_gap.fitting.request import Request
 from ase_gap.fitting.resuming import Choices
 from ase_gap.fitting.time_estimate import fit_seconds
-from ase_gap.model import GAPModel
 from ase_gap.potential import PotentialCalculator
 
 _RIVALRY = 1.15  # the most that the kernel model's error may be, over the network's
-#: Does a fit that helps another, and returns that fit and its model.
-HelperFit = Callable[[Request, Sequence[Atoms]], tuple[Any, GAPModel]]
 
 
 def plan_beside(
-    network: LearntNetwork, choices: Choices, fit: HelperFit, threads: int, began: float
+    network: LearntNetwork, choices: Choices, fit: QuickFit, threads: int, began: float
 ) -> Plan:
     """Return the plan, with the terms of the preset "default" added if they rival the network.
 
@@ -56,7 +50,7 @@ def plan_beside(
         return plan
 
 
-def _kernels_rival(network: LearntNetwork, choices: Choices, fit: HelperFit, threads: int) -> bool:
+def _kernels_rival(network: LearntNetwork, choices: Choices, fit: QuickFit, threads: int) -> bool:
     """Say and return whether a quick `fit` comes near the network on its validation frames."""
     request, baseline = choices.request, choices.baseline
     examples = Mapped(attrgetter("example"), choices.targets)

@@ -146,7 +146,7 @@ class GAPModel(Potential, stored_as="gap"):
         threads: int | None = None,
         verbose: bool = False,
     ) -> "GAPModel":
-        """Return nearly the same potential on a few learnt points, which is many times faster.
+        """Return nearly the same potential on a few learnt points, which costs less to run.
 
         The new model has a fence around the `frames`, and deviations that follow from its grades.
         ``errors["compaction"]`` holds the tolerance, the trial's differences on held-out frames,
