@@ -14,10 +14,11 @@ from ase_gap._support.errors import GAPError, warn
 from ase_gap._support.options import flag
 from ase_gap._support.threads import thread_count
 from ase_gap.baselines.charge_potential import doubt_about_charge, in_field
+from ase_gap.geometry.total_charge import CHARGE_KEYS
 from ase_gap.model import GAPModel
 from ase_gap.model.fence import warn_if_leaning
 from ase_gap.potential import DEVIATIONS, GRADE, PotentialCalculator, Prediction
-from ase_gap.potential.results import Results
+from ase_gap.potential.calculator import Results
 
 _BY_RANGE = "long_range_energy", "short_range_energy"
 
@@ -124,10 +125,18 @@ class GAPCalculator(PotentialCalculator):
         if self.model.long_range_parts:
             parts = prediction.long_range_energy, prediction.energy - prediction.long_range_energy
             self.results.extras.update(zip(_BY_RANGE, parts, strict=True))
-        if not self._has_warned_of_charge and (doubt := doubt_about_charge(self.model, atoms)):
-            self._has_warned_of_charge = True
-            warn(doubt)
-        self._has_warned = self._has_warned or warn_if_leaning(prediction, atoms)
+        self._warn_of_charge(atoms)
+        if prediction.fence_energies is not None and not self._has_warned:
+            self._has_warned = warn_if_leaning(prediction, atoms)
+
+    def _warn_of_charge(self, atoms: Atoms) -> None:
+        """Say once if the model may be wrong at this total charge."""
+        has_charge = self.model.long_range_parts or not atoms.info.keys().isdisjoint(CHARGE_KEYS)
+        if has_charge and not self._has_warned_of_charge:
+            doubt = doubt_about_charge(self.model, atoms)
+            self._has_warned_of_charge = bool(doubt)
+            if doubt:
+                warn(doubt)
 
     def _get_name(self) -> str:
         return "gap"

@@ -11,7 +11,7 @@ from ase.calculators.emt import EMT
 from ase.md.langevin import Langevin
 
 from ase_gap.baselines import StillingerWeber
-from ase_gap.cli.foundation_models import FOUNDATION_MODELS
+from ase_gap.cli.reference_option import FOUNDATION_MODELS
 from ase_gap.geometry.copies import bare
 from ase_gap.geometry.lattices import compact_supercell, primitive_of
 from ase_gap.validation.crystals import elastic_constants, relaxed

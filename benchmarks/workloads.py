@@ -9,8 +9,8 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from processes import PROGRAMS, run
 
 from ase_gap import read_frames
-from ase_gap.cli.demo.clusters import sample_clusters
 from ase_gap.cli.demo.run import GAP as DEMO_TERMS
+from ase_gap.cli.demo.run import sample_clusters
 
 DATA = Path(os.environ.get("ASE_GAP_DATA", Path(__file__).parents[2] / "shared" / "data"))
 JITTER = "1e-8"

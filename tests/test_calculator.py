@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_info
 
 from ase_gap import GAPCalculator, GAPError
 from ase_gap._support.threads import thread_count
-from ase_gap.cli.demo.clusters import thermalise
+from ase_gap.cli.demo.run import thermalise
 from ase_gap.potential import DEVIATIONS
 from tests.support import (
     assert_close,

@@ -1,6 +1,7 @@
-"""The Stillinger-Weber potential."""
+"""The Stillinger-Weber potential, with parameters from tables or from LAMMPS's file."""
 
 import itertools
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,12 +15,13 @@ from ase_gap._support.compiled import compiled
 from ase_gap._support.elements import check_known, symbol, symbols_of, type_table
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.options import finite, freeze, positive
-from ase_gap.baselines.lammps_sw import read_lammps_sw
+from ase_gap._support.text import text_of
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.potential import Potential, PotentialCalculator, Tally
 
 _PAIR_KEYS = ("epsilon", "sigma", "a", "A", "B", "p", "q")
 _TRIPLET_KEYS = ("epsilon", "lambda", "gamma", "cos_theta0")
+_COLUMNS = ("epsilon", "sigma", "a", "lambda", "gamma", "cos_theta0", "A", "B", "p", "q", "tol")
 
 
 class StillingerWeber(PotentialCalculator):
@@ -80,7 +82,7 @@ class StillingerWeber(PotentialCalculator):
     def from_lammps(cls, path: PathLike) -> Self:
         """Read a parameter file of LAMMPS's ``pair_style sw``, in metal units."""
         with located(str(path)):
-            return cls.from_tables(**read_lammps_sw(path))
+            return cls.from_tables(**_read_lammps_sw(path))
 
 
 @dataclass(frozen=True)
@@ -229,3 +231,46 @@ def _evaluate(
                         across = by_cosine * vectors[other, axis] / r[other]
                         gradient[this, axis] += (along * vectors[this, axis] + across) / r[this]
     return energies
+
+
+def _read_lammps_sw(path: PathLike) -> dict[str, Any]:
+    """Return the `pairs` and `triplets` of `StillingerWeber.from_tables`.
+
+    An entry is "centre A B" and eleven numbers. Pairs, and the decay of each bond of a
+    triplet, come from the entries "centre A A".
+    """
+    words = re.sub("#.*", "", text_of(path)).split()
+    width = 3 + len(_COLUMNS)
+    try:
+        entries = {
+            tuple(entry[:3]): dict(zip(_COLUMNS, map(float, entry[3:]), strict=True))
+            for entry in (words[start : start + width] for start in range(0, len(words), width))
+        }
+    except ValueError:
+        raise GAPError("each entry must be 3 elements and 11 numbers. Mend the file.") from None
+    pairs: dict[str, Any] = {}
+    triplets: dict[str, Any] = {}
+    for (centre, first, second), entry in entries.items():
+        bonds = [entries.get((centre, end, end)) for end in (first, second)]
+        if not bonds[0] or not bonds[1]:
+            raise GAPError(f"entries for the bonds of {centre} {first} {second} are missing.")
+        if entry["tol"] or bonds[0]["gamma"] != bonds[1]["gamma"]:
+            raise GAPError(
+                f"{centre} {first} {second} has a tol, or bonds of unlike gamma. Neither is "
+                "supported; run this potential through one of ASE's LAMMPS calculators."
+            )
+        angular = {key: entry[key] for key in ("epsilon", "lambda", "cos_theta0")}
+        name = "-".join([centre, *sorted([first, second])])
+        _record(triplets, name, angular | {"gamma": bonds[0]["gamma"]})
+        if first == second:
+            radial = {key: entry[key] for key in ("epsilon", "sigma", "a", "A", "B", "p", "q")}
+            _record(pairs, "-".join(sorted([centre, first])), radial)
+    return {"pairs": pairs, "triplets": triplets}
+
+
+def _record(table: dict[str, Any], name: str, parameters: dict[str, float]) -> None:
+    if table.setdefault(name, parameters) != parameters:
+        raise GAPError(
+            f"the two orders of {name} have different parameters, so the energy would depend "
+            "on how atoms are numbered. Make them equal."
+        )

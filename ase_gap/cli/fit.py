@@ -20,12 +20,12 @@ from ase_gap.data.labels import Example, check_labelled, read_examples
 from ase_gap.data.noise import Noise
 from ase_gap.fitting.compact.compaction import Compaction
 from ase_gap.fitting.compact.teacher import environments_among
-from ase_gap.fitting.dry_run import describe_plan
 from ase_gap.fitting.e0 import METHODS
 from ase_gap.fitting.finishing import judged
 from ase_gap.fitting.fit import Fit
 from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.request import PRESET_NAMES
+from ase_gap.fitting.time_estimate import describe_plan
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.formats.model_files import names_xml, read_model
 from ase_gap.formats.quip.syntax import to_number

@@ -1,9 +1,10 @@
-"""The value of ``--reference``."""
+"""The value of ``--reference``: a baseline's name, a pretrained potential or a user's function."""
 
 import functools
 import importlib.util
 import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,6 @@ from ase import Atoms
 
 from ase_gap._support.errors import GAPError, suggest
 from ase_gap.cli.baseline_option import parse_baselines
-from ase_gap.cli.foundation_models import FOUNDATION_MODELS
 from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.learning.active.reference import FAULTS, in_words, takes_atoms
 
@@ -20,6 +20,26 @@ HELP = (
     "sevennet; or file.py:function for a function that returns any ASE calculator (default: write "
     "them for a queue, and stop)"
 )
+
+
+def _chgnet(version: str) -> Any:
+    from chgnet.model import CHGNet, CHGNetCalculator
+
+    model = CHGNet.load(**{"model_name": version} if version else {}, verbose=False)
+    return CHGNetCalculator(model, on_isolated_atoms="ignore")
+
+
+def _sevennet(version: str) -> Any:
+    from sevenn.calculator import SevenNetCalculator
+
+    return SevenNetCalculator(version or "7net-0")
+
+
+#: By its name, the package to install and what makes the calculator of a version, or of "".
+FOUNDATION_MODELS: dict[str, tuple[str, Callable[[str], Any]]] = {
+    "chgnet": ("chgnet", _chgnet),
+    "sevennet": ("sevenn", _sevennet),
+}
 
 
 def parse_reference(text: str) -> Any:

@@ -105,14 +105,15 @@ class Descriptor(Spec, ABC, stored_as=""):
     #: A method (grid, neighbours, first, last) that gives the energies of the atoms from `first`
     #: up to `last` and ∂E/∂(their pair vectors), for a spline ε, without listing the instances.
     evaluate_spline: ClassVar[Any] = None
-    #: The layers that give its vectors within a site model, if it has them.
+    #: Its layers in a site model, if it has them. They give an environment's vector, and
+    #: otherwise the atom's `Bonds`, each of which is an instance whose x is its length.
     site_layers: ClassVar[Any] = ()
 
     def __init_subclass__(cls, name: str | None = None, stored_as: str | None = None) -> None:
         super().__init_subclass__(name, stored_as)
         if cls.is_built_in:
             return
-        essentials = "instances", "jacobian", "pull_back", "find_centres"
+        essentials = "instances", "jacobian", "pull_back", "find_centres", "find_neighbours"
         drop_bypassing_shortcuts(cls, Descriptor, essentials, ("site_layers",))
         claims = "is_local", "is_environment", "element_field"
         shortcuts = *claims, "pull_back", "spline_domain", "evaluate_spline"

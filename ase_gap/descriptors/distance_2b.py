@@ -11,12 +11,14 @@ from scipy.special import erf
 
 from ase_gap._support.arrays import Bools, Floats, Ints, as_ints
 from ase_gap._support.compiled import compiled
-from ase_gap._support.elements import pair_mask, symbols
+from ase_gap._support.compiled.layers import Layer
+from ase_gap._support.elements import N_ELEMENTS, pair_mask, symbols
 from ase_gap._support.errors import GAPError
 from ase_gap._support.grid import Grid, curve_at
 from ase_gap._support.options import finite_array, one_of, positive, whole
 from ase_gap._support.spec import OPTIONAL
 from ase_gap.descriptors.base import Instances, Jacobian, SplineDomain
+from ase_gap.descriptors.bonds import BondLayer, Routes, Weighting
 from ase_gap.descriptors.cutoff import CosineCutoffDescriptor
 from ase_gap.geometry.neighbours import Neighbours, Structure
 
@@ -84,6 +86,16 @@ class Distance2b(CosineCutoffDescriptor, stored_as="distance_2b"):
     @property
     def dimension(self) -> int:
         return len(self.exponents)
+
+    @property
+    def site_layers(self) -> Sequence[Layer]:
+        """A plain pair has one, whose bonds have their neighbours' atomic numbers as `sets`."""
+        if self.exponents != (1.0,) or self.tail_exponent or self.only:
+            return ()
+        alike = np.zeros(N_ELEMENTS, dtype=np.int64)
+        routes = Routes(columns=alike, used=alike[:1], sets=np.arange(N_ELEMENTS))
+        fade = Weighting(self.cutoff, self.cutoff_transition_width, exponent=0, scale=1.0, rate=1.0)
+        return (BondLayer(routes, fade),)
 
     def for_elements(self, elements: Sequence[str]) -> list[Self]:
         if self.elements is not None:

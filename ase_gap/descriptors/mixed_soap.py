@@ -9,7 +9,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ase_gap._support.arrays import Floats
-from ase_gap._support.compiled.layers import Layer
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import finite_array, positive, whole
 from ase_gap._support.spec import same_spec
@@ -87,10 +86,6 @@ class MixedSOAP(SOAP, stored_as="mixed_soap"):
     @property
     def dimension(self) -> int:
         return 1 + sum(n * (n + 1) // 2 for n in self.channels)
-
-    @property
-    def site_layers(self) -> Sequence[Layer]:
-        return *self.first_layers, spectrum.InvariantLayer(self.layout, self.covariance_sigma0)
 
     def with_mixing(self, mixing: Floats) -> Self:
         """Return it with other values in its mixing. That is quick, since nothing is checked."""

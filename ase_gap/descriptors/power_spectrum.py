@@ -1,7 +1,7 @@
 """SOAP's compiled kernels for the power spectrum: from the coefficients C to p, and back."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,24 +63,31 @@ class Layout(NamedTuple):
 class InvariantLayer(NamedTuple):
     """The layer from density coefficients to (I, D) vectors x that no rotation changes.
 
-    They are the power spectrum that the `layout` describes, followed by one `constant`.
+    They are the power spectrum p that the `layout` describes, followed by one `constant`. If it
+    `normalises`, p / |p| takes the place of any p that is not zero.
     """
 
     layout: Layout
     constant: float
+    normalises: bool
 
     @property
     def parameters(self) -> dict[str, Floats]:
         return {}
 
-    def forward(self, sites: Sites, coefficients: Floats) -> tuple[Floats, Floats]:
-        x = np.full((len(coefficients), len(self.layout.scale) + 1), self.constant)
+    def forward(self, sites: Sites, coefficients: Floats) -> tuple[Floats, Any]:
+        x = np.zeros((len(coefficients), len(self.layout.scale) + 1))
         power_spectrum(self.layout, coefficients, x)
-        return x, coefficients
+        per_norm = normalise(x, 0.0) if self.normalises else np.empty(0)
+        for i in range(len(x)):
+            x[i, -1] = self.constant
+        return x, (coefficients, x, per_norm)
 
-    def pull_back(
-        self, sites: Sites, coefficients: Floats, by_x: Floats, by_parameter: Floats
-    ) -> Floats:
+    def pull_back(self, sites: Sites, saved: Any, by_x: Floats, by_parameter: Floats) -> Floats:
+        coefficients, x, per_norm = saved
+        if self.normalises:
+            by_x = by_x.copy()
+            through_normalisation(x, per_norm, x.shape[1] - 1, np.arange(len(x) + 1), by_x)
         return by_coefficient(self.layout, coefficients, by_x)
 
 

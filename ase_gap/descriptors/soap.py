@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.compiled.layers import Layer
 from ase_gap._support.elements import ANY
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import finite, flag, non_negative, one_of, optional, positive, whole
@@ -16,7 +17,7 @@ from ase_gap.descriptors.bonds import Weighting
 from ase_gap.descriptors.channels import Channels, kept_apart, mixed_alike
 from ase_gap.descriptors.compression import Compression, Scheme
 from ase_gap.descriptors.cutoff import CosineCutoffDescriptor
-from ase_gap.descriptors.power_spectrum import Layout
+from ase_gap.descriptors.power_spectrum import InvariantLayer, Layout
 from ase_gap.descriptors.radial import RadialBasis
 from ase_gap.descriptors.soap_bases import BASES, GAUSSIANS, MOST_PORTABLE, soap_basis
 from ase_gap.descriptors.spectrum_descriptor import MAX_BASIS_SIZE, Environments, SpectrumDescriptor
@@ -147,6 +148,15 @@ class SOAP(SpectrumDescriptor, CosineCutoffDescriptor, stored_as="soap"):
         else:
             count = n * densities * (n * densities + 1) // 2
         return count * (self.l_max + 1) + 1
+
+    @property
+    def invariant_layer(self) -> InvariantLayer:
+        return InvariantLayer(self.layout, self.covariance_sigma0, self.normalise)
+
+    @property
+    def site_layers(self) -> Sequence[Layer]:
+        """None serve an average, or a compression that keeps few of the products of channels."""
+        return () if self.average or self._is_sparse else (*self.first_layers, self.invariant_layer)
 
     def for_elements(self, elements: Sequence[str]) -> list[Self]:
         groups = [(element,) for element in elements] if self.centres is None else [self.centres]

@@ -27,7 +27,8 @@ from ase_gap.fitting.running.workers import Workers
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.geometry.shaking import shaken, with_room_to_move
 from ase_gap.model import FittedTerm
-from ase_gap.model.evaluation import add_terms, in_groups, reach_of
+from ase_gap.model.evaluation import add_terms, reach_of, variances_of
+from ase_gap.model.groups import in_groups
 from ase_gap.model.posterior import AtomVariances, Posterior, force_variances
 from ase_gap.potential import Tally
 
@@ -131,7 +132,7 @@ def sharing_modes(
     each = max(_ATOMS_FOR_MODES // len(frames), 1)
 
     def features(atoms: Atoms) -> Floats:
-        return _variances_of(terms, atoms)[1].samples[:: -(-len(atoms) // each)].copy()
+        return _variances_of(terms, atoms).samples[:: -(-len(atoms) // each)].copy()
 
     local = factor.whiten(np.concatenate(list(ordered_map(features, frames, threads))))
     count = min(_MOST_MODES, *(length // _SHARE for length in local.shape))
@@ -156,12 +157,8 @@ def sketches_of(factor: Factor, modes: Floats) -> Floats:
 
 def _variances_of(
     terms: Sequence[FittedTerm], atoms: Atoms, sketch: Floats | None = None
-) -> tuple[Structure, AtomVariances, Floats]:
-    """Return the searched structure, the variances of its atoms' energies, and their forces."""
-    structure = Structure(atoms, reach_of(terms))
-    of_atoms = AtomVariances(terms, sketch, len(atoms))
-    add_terms(in_groups(terms), tally := Tally(len(atoms), (), 1), structure, of_atoms)
-    return structure, of_atoms, tally.unchecked().forces
+) -> AtomVariances:
+    return variances_of(terms, in_groups(terms), sketch, Structure(atoms, reach_of(terms)))
 
 
 def _gain_from_growth(
@@ -178,7 +175,7 @@ def _gain_from_growth(
         return 1 / _SHAKE
 
     def deviation(atoms: Atoms) -> float:
-        of_atoms = _variances_of(terms, atoms, sketch)[1]
+        of_atoms = _variances_of(terms, atoms, sketch)
         return float(np.sqrt(np.sum(of_atoms.samples**2) + of_atoms.unexplained.sum()))
 
     shares, rng = [], np.random.default_rng(0)
@@ -212,7 +209,9 @@ def _leave_out(
     rows = weighted_rows(terms, [target])[kept]
     sigmas = example.in_row_order(target.sigmas)[kept, 0]
     design, labels = rows[:, :-RIGHT_HAND_SIDES], rows[:, -RIGHT_HAND_SIDES]
-    structure, of_atoms, predicted = _variances_of(terms, example.atoms)
+    structure, groups = Structure(example.atoms, reach_of(terms)), in_groups(terms)
+    of_atoms = variances_of(terms, groups, None, structure)
+    add_terms(groups, tally := Tally(len(example.atoms), (), 1), structure)
     whitened, local = np.split(factor.whiten(np.vstack([design, of_atoms.samples])), [len(design)])
     leverages, axes = linalg.eigh(whitened @ whitened.T, driver="evd")
     inflation = 1 / np.maximum(1 - leverages, 1e-12)
@@ -237,7 +236,7 @@ def _leave_out(
         errors=sigmas * (axes @ (inflation * (residuals @ axes))),
         variances=sigmas**2 * (axes**2 @ (inflation * leverages.clip(0))),
         proxies=in_rows(total[0], variances(shared) + of_atoms.unexplained),
-        strengths=in_rows(0.0, np.sum(predicted**2, axis=1)),
+        strengths=in_rows(0.0, np.sum(tally.unchecked().forces ** 2, axis=1)),
         kinds=kinds,
         n_atoms=len(example.atoms),
         ratios=exact[forces] / (kept_in[forces] + 1e-300),

@@ -1,9 +1,12 @@
-"""From the terms that a user asks for to one per combination of elements."""
+"""Turn the terms that a user asks for into one per combination of elements, and check them."""
 
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
+from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError, located
 from ase_gap._support.spec import has_user_code
 from ase_gap.data.labels import Example
@@ -15,11 +18,11 @@ from ase_gap.descriptors.guards import check_against_finite_differences, check_p
 from ase_gap.formats.quip.descriptors import warn_if_numbering_matters
 from ase_gap.geometry.neighbours import Neighbours
 from ase_gap.kernels import Kernel
-from ase_gap.kernels.guards import check_own_kernel
 from ase_gap.kernels.symmetrised import Symmetrised
 from ase_gap.model import Term
 
 _FRAMES_CHECKED = 3
+_STEP, _TOLERANCE = 1e-6, 1e-4
 
 
 def expand_terms(terms: Sequence[Term], elements: Sequence[str]) -> tuple[list[Term], list[int]]:
@@ -79,5 +82,29 @@ def _check_on(term: Term, neighbours: Neighbours) -> bool:
     vectors = next(filter(len, blocks))
     kernel = term.kernel.for_vectors(vectors)
     if has_user_code(kernel):
-        check_own_kernel(kernel.kernel if isinstance(kernel, Symmetrised) else kernel, vectors)
+        _check_own_kernel(kernel.kernel if isinstance(kernel, Symmetrised) else kernel, vectors)
     return True
+
+
+def _check_own_kernel(kernel: Kernel, vectors: Floats) -> None:
+    """Test a kernel's shapes, its gradient and its basis on some (I, D) vectors of the data."""
+    name, x, y = type(kernel).__name__, vectors[:8], vectors[-5:]
+    if type(kernel).__call__ is not Kernel.__call__:
+        raise GAPError(
+            f"{name} overrides __call__, which predictions do not use. Override `matrix` and "
+            "`gradient` instead."
+        )
+    values, gradients, shape = kernel.matrix(x, y), kernel.gradient(x, y), (len(x), *y.shape)
+    if np.shape(values) != shape[:2] or np.shape(gradients) != shape:
+        raise GAPError(f"{name}.matrix must have the shape {shape[:2]}, and its gradient {shape}.")
+    step = np.random.default_rng(0).normal(size=x.shape)
+    slopes = (kernel.matrix(x + _STEP * step, y) - kernel.matrix(x - _STEP * step, y)) / (2 * _STEP)
+    combined = np.column_stack(kernel.basis(y).combine(x, np.ones(len(y))))
+    for member, found, expected in (
+        ("gradient", np.einsum("imd,id->im", gradients, step), slopes),
+        ("basis", combined, np.column_stack([values.sum(axis=1), gradients.sum(axis=1)])),
+        ("diagonal", kernel.diagonal(x), np.diagonal(kernel.matrix(x, x))),
+    ):
+        scale = np.abs(expected).max() + np.abs(values).max()
+        if not np.abs(found - expected).max() <= _TOLERANCE * scale:
+            raise GAPError(f"{name}.{member} disagrees with its matrix, or is NaN. Correct it.")

@@ -1,4 +1,4 @@
-"""How long a fit will take on this machine.
+"""How long a fit will take on this machine, and what a dry run prints.
 
 The work on frames is timed on a few of them, with terms of the planned size. The linear algebra is
 counted in floating-point operations, at the rate that a matrix product reaches here. M is the
@@ -16,6 +16,7 @@ from ase_gap.data.noise import Target
 from ase_gap.data.scores import remainder
 from ase_gap.data.spool import spread_over
 from ase_gap.fitting.calibration import rows_left_out
+from ase_gap.fitting.charges.stage import seconds_to_learn
 from ase_gap.fitting.compact.channels import steps_to_learn, unlearnt
 from ase_gap.fitting.deep.recipe import steps_to_train
 from ase_gap.fitting.deep.training import atoms_in_a_batch, shards_in_a_batch
@@ -25,7 +26,9 @@ from ase_gap.fitting.network_stage import has_network_to_learn
 from ase_gap.fitting.plan import Plan
 from ase_gap.fitting.points.candidates import expected_pool
 from ase_gap.fitting.points.choice import describe_frame
+from ase_gap.fitting.report import plan_table
 from ase_gap.fitting.request import Request
+from ase_gap.fitting.resuming import Choices
 from ase_gap.model import FittedTerm, GAPModel, Term
 from ase_gap.potential import Potential
 
@@ -150,3 +153,17 @@ def _operations_per_second(size: int = 600) -> float:
         matrix @ matrix
         times.append(time.perf_counter() - start)
     return 2 * size**3 / min(times)
+
+
+def describe_plan(choices: Choices, threads: int) -> str:
+    request, plan, _, baseline, data, charge_labels = choices
+    lines = [plan_table(plan.terms, plan.sizes), f"{data.n_labels:,} labels to fit."]
+    if plan.tunes:
+        tuned = ["each term's delta"] * plan.tunes_deltas + ["the noise"] * plan.tunes_noise
+        lines.append(f"To be tuned: {' and '.join(tuned)}.")
+    seconds = fit_seconds(request, plan, choices.targets, baseline, threads)
+    if charge_labels:
+        seconds += seconds_to_learn(data.examples, charge_labels, plan.cutoff, threads)
+    where = f"{threads} thread{'s' * (threads > 1)} of this machine"
+    lines.append(f"Estimated time: {in_words(seconds)}, on {where}.")
+    return "\n".join([*lines, f"Estimated peak memory: {plan.memory / 1e9:.2f} GB."])

@@ -118,7 +118,7 @@ class Structure:
     def neighbours(self, cutoff: float) -> Neighbours:
         assert cutoff <= self.reach
         if cutoff not in self._lists:
-            self._lists[cutoff] = self._pairs.within(cutoff, self.numbers)
+            self._lists[cutoff] = _nearer_than(cutoff, self._pairs, self.numbers)
         return self._lists[cutoff]
 
     def neighbours_alone(self, cutoff: float) -> Neighbours:
@@ -137,7 +137,8 @@ class Structure:
     def neighbours_of_points(self, kinds: Ints, points: Floats, cutoff: float) -> Neighbours:
         """Search among other points in the same cell, such as the centres of molecules."""
         search = Search(points, self.cell, self.pbc, cutoff)
-        return PairList.around(search, np.arange(len(points)), "molecules").within(cutoff, kinds)
+        found = PairList.around(search, np.arange(len(points)), "molecules")
+        return _nearer_than(cutoff, found, kinds)
 
     def column(self, name: str) -> Ints:
         """Return one of the atoms' arrays of integers. As in QUIP, the name may be in any case."""
@@ -202,11 +203,12 @@ class PairList(NamedTuple):
             )
         return found
 
-    def within(self, cutoff: float, numbers: Ints) -> Neighbours:
-        """Keep the pairs within `cutoff`. The centres must be the first of the atoms `numbers`."""
-        if self.longest < cutoff and len(self.offsets) > len(numbers):
-            return Neighbours(numbers, *self[:6])
-        return Neighbours(numbers, *_within(self, cutoff, len(numbers)))
+
+def _nearer_than(cutoff: float, found: PairList, numbers: Ints) -> Neighbours:
+    """Keep the pairs within `cutoff`. The centres must be the first of the atoms `numbers`."""
+    if found.longest < cutoff and len(found.offsets) > len(numbers):
+        return Neighbours(numbers, *found[:6])
+    return Neighbours(numbers, *_within(found, cutoff, len(numbers)))
 
 
 @compiled

@@ -8,12 +8,12 @@ from ase import Atoms
 from ase_gap._support.errors import GAPError
 
 TOTAL_CHARGE = "total_charge"
-_KEYS = TOTAL_CHARGE, "charge"
+CHARGE_KEYS = TOTAL_CHARGE, "charge"
 
 
 def stated_charge(atoms: Atoms) -> float | None:
     """Return the charge that a frame states, in e. Whatever is no number is passed over."""
-    for key in _KEYS:
+    for key in CHARGE_KEYS:
         if key in atoms.info and _is_number(value := atoms.info[key]):
             return float(value)
     return None
@@ -21,7 +21,7 @@ def stated_charge(atoms: Atoms) -> float | None:
 
 def total_charge(atoms: Atoms) -> float:
     """Return the frame's charge in e, for an energy that depends on it. By default it is 0."""
-    stated = {key: atoms.info[key] for key in _KEYS if atoms.info.get(key) is not None}
+    stated = {key: atoms.info[key] for key in CHARGE_KEYS if atoms.info.get(key) is not None}
     for key, value in stated.items():
         if not _is_number(value):
             raise GAPError(f"info[{key!r}] is {value!r}. Give the total charge as a number, in e.")
@@ -29,11 +29,6 @@ def total_charge(atoms: Atoms) -> float:
         listed = " and ".join(f"{key}={value:g}" for key, value in stated.items())
         raise GAPError(f"the frame states two total charges, {listed}. Remove the wrong one.")
     return stated_charge(atoms) or 0.0
-
-
-def charge_entries(atoms: Atoms) -> list[str]:
-    """Return text that changes with whatever the frame says of its charge."""
-    return [repr(atoms.info[key]) for key in _KEYS if key in atoms.info]
 
 
 def _is_number(value: object) -> bool:

@@ -92,12 +92,6 @@ class Basis:
         """Add the kernel values to their atoms' sums, and return Σ_s k(x_i, s)² / k(s, s), (I,)."""
         return share_out(as_floats(self.matrix(x)), *sums)
 
-    def combine_and_share(
-        self, x: Floats, coefficients: Floats, sums: AtomSums
-    ) -> tuple[Floats, Floats, Floats]:
-        """Return the results of `combine` and of `shares`, which may have work in common."""
-        return *self.combine(x, coefficients), self.shares(x, sums)
-
     def weighted_sum(self, x: Floats, weights: Floats) -> Floats:
         """Return Φ_s alone, (M,)."""
         still = np.zeros(len(x) + 1, dtype=np.int64)
@@ -135,7 +129,7 @@ class Kernel(Spec, ABC, stored_as=""):
         if not cls.is_built_in:
             shortcuts: tuple[str, ...]
             shortcuts = "basis", "diagonal", "paired", "prior_draws", "covariances", "split_scale"
-            shortcuts += ("dot_product_form",)
+            shortcuts += "dot_product_form", "gaussian_form"
             drop_bypassing_shortcuts(cls, Kernel, ("matrix", "gradient"), shortcuts)
 
     def __call__(self, x: Any, y: Any) -> Floats:
@@ -173,6 +167,11 @@ class Kernel(Spec, ABC, stored_as=""):
     @property
     def dot_product_form(self) -> tuple[float, float, float] | None:
         """The numbers (a, b, ζ), if the kernel is k(x, y) = a (x · y + b)^ζ."""
+        return None
+
+    @property
+    def gaussian_form(self) -> tuple[float, float, float] | None:
+        """The numbers (a, b, θ), if for single numbers it is a exp(-(x - y)² / 2θ²) + b."""
         return None
 
     def prior_draws(self, points: Floats) -> PriorDraws | None:

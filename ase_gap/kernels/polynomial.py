@@ -80,18 +80,12 @@ class _PolynomialBasis(Basis):
         return dots
 
     def combine(self, x: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
-        return self._from_dots(self._packed[0].times(x), coefficients)
-
-    def combine_and_share(
-        self, x: Floats, coefficients: Floats, sums: AtomSums
-    ) -> tuple[Floats, Floats, Floats]:
-        dots = self._packed[0].times(x)
-        covered = share_out(self._values(dots.copy()), *sums)
-        return *self._from_dots(dots, coefficients), covered
-
-    def _from_dots(self, work: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
+        work = self._packed[0].times(x)
         sums = _sum_and_slopes(work, *self.kernel.dot_product_form, coefficients)
         return sums, self._packed[1].times(work)
+
+    def shares(self, x: Floats, sums: AtomSums) -> Floats:
+        return share_out(self._values(self._packed[0].times(x)), *sums)
 
     @cached_property
     def _packed(self) -> tuple[PackedMatrix, PackedMatrix]:

@@ -1,4 +1,4 @@
-"""What the kernels of a scaled distance have in common: their options and length scales."""
+"""The kernels of a scaled distance: the squared exponential and the piecewise polynomial."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +14,7 @@ from ase_gap.kernels.elementary import ElementaryKernel
 from ase_gap.kernels.stationary_basis import StationaryBasis
 
 _SMALLEST_THETA = 1e-8
+_COINCIDENT = 1e-7  # φ″ grows as 1 / ρ, but is only ever multiplied by ρ²
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,3 +80,46 @@ def _scales(name: str, scales: Any) -> float | tuple[float, ...] | None:
     if np.ndim(scales) == 0:
         return positive(name, scales)
     return tuple(positive(name, scale) for scale in scales)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SquaredExponential(StationaryKernel, stored_as="squared_exponential"):
+    """k(x, x′) = δ² exp(-½ Σ_d (x_d - x′_d)² / θ_d²) + f₀².
+
+    Parameters
+    ----------
+    delta : δ, the energy scale of one instance, in eV.
+    theta : θ, one length scale or one per dimension, in the descriptor's units.
+    theta_fac : instead of `theta`, one factor or one per dimension, by which the span of the
+        training vectors is multiplied to give θ. A dimension with no span gets θ = 1.
+    f0 : f₀, the scale of a constant offset, in eV.
+    """
+
+    @property
+    def gaussian_form(self) -> tuple[float, float, float] | None:
+        thetas = np.ravel(self.theta or ())
+        return (self.delta**2, self.f0**2, thetas[0]) if len(thetas) == 1 else None
+
+    def _profile(self, t: Floats, dimension: int) -> tuple[Floats, Floats, Floats]:
+        gaussians = self.delta**2 * np.exp(np.maximum(t, -300))
+        return gaussians + self.f0**2, gaussians, gaussians
+
+
+@dataclass(frozen=True, kw_only=True)
+class PiecewisePolynomial(StationaryKernel, stored_as="piecewise_polynomial"):
+    """k(x, x′) = δ² (1 - ρ)^(j + 1) ((j + 1) ρ + 1) + f₀² for ρ < 1, and f₀² beyond.
+
+    Here ρ² = Σ_d (x_d - x′_d)² / θ_d², and j = ⌊D / 2⌋ + 2 for vectors of D components. This is
+    QUIP's ``pp``. Its options are those of `SquaredExponential`, but for a like width θ must be
+    about four times as long.
+    """
+
+    def _power(self, dimension: int) -> int:
+        return dimension // 2 + 2
+
+    def _profile(self, t: Floats, dimension: int) -> tuple[Floats, Floats, Floats]:
+        j, rho = self._power(dimension), np.sqrt(np.clip(-2 * t, 0, 1))
+        common = self.delta**2 * (1 - rho) ** (j - 1)
+        values = common * (1 - rho) ** 2 * ((j + 1) * rho + 1) + self.f0**2
+        common *= (j + 1) * (j + 2)
+        return values, common * (1 - rho), common * j / np.maximum(rho, _COINCIDENT)

@@ -33,7 +33,7 @@ from ase_gap.lammps.whole import GHOST_DEPTH, evaluate_whole, warn_of_idle_ranks
 from ase_gap.model import GAPModel
 from ase_gap.model.fence import warn_of_leaning
 from ase_gap.potential import Prediction
-from ase_gap.potential.results import Results
+from ase_gap.potential.calculator import Results
 
 _SKIN, _USUAL_SKIN, _VACUUM = 1.0, 2.0, 30.0  # Å
 _PICOSECOND = 1000 * units.fs

@@ -20,15 +20,17 @@ from ase_gap.data.labels import read_examples
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.geometry.copies import bare
 from ase_gap.geometry.search import check_geometry
-from ase_gap.learning.experience import Experience
 from ase_gap.learning.incremental import IncrementalFit
 from ase_gap.learning.journal import Journal
 from ase_gap.model import GAPModel
 from ase_gap.potential import DEVIATIONS
-from ase_gap.potential.calculator import CalculatorWithExtras
+from ase_gap.potential.calculator import CalculatorWithExtras, adopt
 
 _EARLY_CAUTION = 4
 _SURPRISING = 0.25  # the share of force errors beyond two deviations, where 0.05 is expected
+_ENOUGH_TO_CALIBRATE = 6
+_ALIKE = 0.02  # eV/Å
+_REACH = 1.5  # times the strongest forces seen
 
 
 class LearningCalculator(CalculatorWithExtras):
@@ -72,7 +74,7 @@ class LearningCalculator(CalculatorWithExtras):
         self._journal = Journal(path)
         self._surrogate: GAPCalculator | None = None
         self.n_calls = self.n_reference_calls = 0
-        self._experience = Experience()
+        self._experience = _Experience()
         if frames := self._journal.recover():
             self._learn(frames)
 
@@ -90,7 +92,7 @@ class LearningCalculator(CalculatorWithExtras):
         if self.results and not system_changes:
             return  # all that there is has been worked out; ASE reports what is missing
         self.results = {}
-        check_geometry(atoms := self._adopt(atoms))
+        check_geometry(atoms := adopt(self, atoms))
         self.n_calls += 1
         guess = self._guess(atoms)
         self.results = guess if self._trusts(guess) else self._ask(atoms, guess)
@@ -148,3 +150,36 @@ def _misled(guess: dict[str, Any], forces: Floats) -> bool:
     """Whether the true forces lie further from a guess than its deviations allowed for."""
     beyond = np.abs(guess["forces"] - forces) > 2 * guess["forces_std"] if guess else [False]
     return bool(np.mean(beyond) > _SURPRISING)
+
+
+class _Experience:
+    """A record of the reference's forces, by which to judge whether deviations can be trusted.
+
+    Deviations are calibrated on the frames learnt, and so share their blind spots: perfect crystals
+    have no forces, and copies of one frame confirm each other. These checks rest on the forces
+    alone, so they hold whatever the model believes.
+    """
+
+    def __init__(self) -> None:
+        self._distinct: list[Floats] = []
+        self._strongest = 0.0
+
+    def add(self, forces: Floats) -> None:
+        """Record the (N, 3) forces of a frame that has been learnt."""
+        self._strongest = max(self._strongest, _size(forces))
+        others = [0 * forces, *(seen for seen in self._distinct if seen.shape == forces.shape)]
+        if self.is_thin and all(np.abs(forces - other).max() > _ALIKE for other in others):
+            self._distinct.append(forces)
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether too few frames have had forces, and unlike ones, to calibrate on."""
+        return len(self._distinct) < _ENOUGH_TO_CALIBRATE
+
+    def covers(self, forces: Floats) -> bool:
+        """Whether predicted forces are not much stronger than any that have been checked."""
+        return _size(forces) <= _REACH * self._strongest + _ALIKE
+
+
+def _size(forces: Floats) -> float:
+    return float(np.sqrt(np.mean(forces**2)))

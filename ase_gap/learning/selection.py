@@ -68,7 +68,7 @@ def _embedding(model: GAPModel, atoms: Atoms) -> Floats:
 def _from_posterior(model: GAPModel, atoms: Atoms) -> Floats:
     """Return vectors whose squared distances are posterior variances of energy differences."""
     structure = structure_for(model, atoms)
-    variances = atom_variances(model, tally_for(model, structure), structure)
+    variances = atom_variances(model, structure, tally_for(model, structure).threads)
     return np.column_stack([variances.samples, np.sqrt(variances.unexplained)])
 
 

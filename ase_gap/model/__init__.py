@@ -1,11 +1,9 @@
 """The fitted model: its terms, their evaluation, its posterior and its tabulation."""
 
 from ase_gap.model.boundary import Boundary
-from ase_gap.model.bounding_fence import BoundingFence
 from ase_gap.model.exact_term import ExactTerm
-from ase_gap.model.fence import FenceTerm
+from ase_gap.model.fence import BoundingFence, FenceTerm, FlooredFence
 from ase_gap.model.fitted_term import FittedTerm
-from ase_gap.model.floored_fence import FlooredFence
 from ase_gap.model.gap_model import GAPModel
 from ase_gap.model.term_request import Term
 from ase_gap.model.terms import ModelTerm

@@ -39,7 +39,7 @@ class Boundary(Spec, stored_as="boundary"):
 
 
 class GradedReadOut(NamedTuple):
-    """The last layer of a site model that is asked for grades.
+    """The layer that gives the grades beside a `read_out`. With no boundaries they are zero.
 
     From (I, D) invariants it gives (I, 3) outputs: the one or two columns of its `read_out`, and
     last the grade. `copy_for` holds, by atomic number, the index of the ellipsoid and of the edge.
@@ -66,7 +66,7 @@ class GradedReadOut(NamedTuple):
         for i in range(len(x)):
             for column in range(inner.shape[1]):
                 outputs[i, column] = inner[i, column]
-            outputs[i, 2] = measures[0][i] / self.edges[copy]
+            outputs[i, 2] = measures[0][i] / self.edges[copy] if len(self.edges) else 0.0
         return outputs, (saved, measures)
 
     def pull_back(
@@ -74,7 +74,7 @@ class GradedReadOut(NamedTuple):
     ) -> Floats:
         by_x = pull_back(self.read_out, sites, saved[0], by_output, by_parameter)
         copy, rows = self.copy_for[sites.number], by_output[:, 2].nonzero()[0]
-        if len(rows):
+        if len(rows) and len(self.edges):
             by_novelty = by_output[rows, 2] / self.edges[copy]
             add_novelty_gradient(self.shapes, copy, saved[1], rows, by_novelty, by_x)
         return by_x

@@ -7,7 +7,8 @@ import numpy as np
 
 from ase_gap._support.arrays import Floats
 from ase_gap.geometry.neighbours import Structure
-from ase_gap.model.evaluation import TermGroup, add_terms, reach_of
+from ase_gap.model.evaluation import add_terms, reach_of, variances_of
+from ase_gap.model.groups import TermGroup
 from ase_gap.model.posterior import AtomVariances, Posterior, variances_from
 from ase_gap.potential import DEVIATIONS, GRADE, Potential, Tally
 
@@ -22,26 +23,23 @@ def add_with_deviations(model: "GAPModel", tally: Tally, structure: Structure) -
     """
     calibration = model.require_deviations()
     n_atoms, reach = len(structure.numbers), reach_of(model.terms)
-    of_terms = Tally(n_atoms, [*tally.wanted, GRADE], tally.threads)
+    wanted = tally.wanted if model.posterior else [*tally.wanted, GRADE]
+    of_terms = Tally(n_atoms, wanted, tally.threads)
+    model.add_terms_to(of_terms, structure)
     if isinstance(calibration, Posterior):
-        of_atoms = AtomVariances(model.terms, calibration.sketches[0], n_atoms)
-        add_terms(model.groups.for_tally(tally), of_terms, structure, of_atoms)
-        variances = calibration.variances(of_atoms)
+        variances = calibration.variances(atom_variances(model, structure, tally.threads))
     else:
-        add_terms(model.groups.graded, of_terms, structure)
         variances = variances_from(np.asarray(of_terms.grades))
     tally.add_prediction(np.arange(n_atoms), added := of_terms.unchecked())
     found = calibration.deviations(*variances, added.forces, structure.neighbours(reach), reach)
-    fence = () if tally.fence_energies is None else model.groups.fence_alone
+    fence = () if tally.fence_energies is None else model.fence_groups
     tally.deviations = _widened(found, model.joined_core, fence, structure, tally.threads)
 
 
-def atom_variances(model: "GAPModel", tally: Tally, structure: Structure) -> AtomVariances:
-    """Add a model's terms to the tally, and return how uncertain each atom's energy is."""
+def atom_variances(model: "GAPModel", structure: Structure, threads: int) -> AtomVariances:
+    """Return how uncertain each atom's energy is, by the model's posterior."""
     sketch = model.require_posterior().sketches[0]
-    variances = AtomVariances(model.terms, sketch, len(structure.numbers))
-    add_terms(model.groups.for_tally(tally), tally, structure, variances)
-    return variances
+    return variances_of(model.terms, model.groups, sketch, structure, threads)
 
 
 def _widened(

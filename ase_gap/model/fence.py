@@ -7,17 +7,18 @@ it a noticeable energy.
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 from ase import Atoms
 
-from ase_gap._support.arrays import Floats, Ints
-from ase_gap._support.compiled import compiled
+from ase_gap._support.arrays import Floats, Ints, as_floats
 from ase_gap._support.errors import GAPError, abridge, warn
-from ase_gap._support.options import finite_array, optional, positive
-from ase_gap._support.spec import OPTIONAL
+from ase_gap._support.options import finite, finite_array, optional, positive
+from ase_gap._support.spec import OPTIONAL, same_spec
 from ase_gap.model.boundary import Boundary
+from ase_gap.model.fence_layer import Fences, fence_energies
+from ase_gap.model.fitted_term import FittedTerm
 from ase_gap.model.novelty import Ellipsoid
 from ase_gap.model.terms import ModelTerm
 from ase_gap.potential import Prediction
@@ -26,22 +27,6 @@ from ase_gap.potential import Prediction
 LEANING = 0.025
 #: The threshold lies this many times as far out as anything that the fence must enclose.
 MARGIN = 1.5
-#: The width of the ramp with which a floor or a bound on an energy sets in, in eV.
-ONSET = 0.1
-
-
-class Beyond(NamedTuple):
-    """What a fence adds for the K vectors on which it acts.
-
-    Attributes
-    ----------
-    indices : (K,) which of the given vectors they are.
-    energies, gradients : (K,) in eV, and (K, D) with respect to the vectors.
-    """
-
-    indices: Ints
-    energies: Floats
-    gradients: Floats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -99,65 +84,114 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
         return Boundary(descriptor=self.descriptor, ellipsoid=shape, edge=edge)
 
     def local_energy(self, x: Floats) -> tuple[Floats, Floats]:
-        energies, gradients = np.zeros(len(x)), np.zeros_like(x)
-        if beyond := self.beyond(x):
-            energies[beyond.indices], gradients[beyond.indices] = beyond.energies, beyond.gradients
-        return energies, gradients
-
-    def beyond(self, x: Floats) -> Beyond | None:
-        """Return the `local_energy` of the vectors outside. Mostly there are none."""
-        novelty = self.ellipsoid.novelty(x)
-        if len(outside := (novelty > self.threshold).nonzero()[0]) == 0:
-            return None
-        energies, slopes = _ramps_of_each(self.ramp_shape, novelty[outside])
-        directions = self.ellipsoid.novelty_gradient(x[outside], novelty[outside])
-        return Beyond(outside, energies, slopes[:, None] * directions)
+        return fence_energies(self._compiled, as_floats(x), np.zeros(len(x)))[:2]
 
     def bounds(self, term: ModelTerm) -> bool:
         """Whether it also keeps this term's energy within bounds, as a `BoundingFence` does."""
         return False
 
-    @cached_property
+    @property
     def ramp_shape(self) -> Floats:
-        """The six numbers that `ramps` takes."""
+        """The six numbers that define its ramps."""
         near, far = (self.threshold, self.slope), (self.far_start, self.far_width, self.far_slope)
         return np.array([*near, *far, self.knee])
 
+    @property
+    def limits(self) -> Floats:
+        """The lowest, usual and highest energies of its term, in eV. This fence sets none."""
+        return np.array([-np.inf, 0, np.inf])
 
-@compiled
-def _ramps_of_each(shape: Floats, novelty: Floats) -> tuple[Floats, Floats]:
-    energies, slopes = np.empty_like(novelty), np.empty_like(novelty)
-    for i in range(len(novelty)):
-        energies[i], slopes[i] = ramps(shape, novelty[i])
-    return energies, slopes
+    @property
+    def floors(self) -> Floats:
+        """(K, D + 1) each floor's normal and level. This fence has none."""
+        return np.zeros((0, self.descriptor.dimension + 1))
 
-
-@compiled
-def ramps(shape: Floats, novelty: float) -> tuple[float, float]:
-    """Return the energy in eV of both ramps of a `FenceTerm`, and its derivative in the novelty."""
-    threshold, slope, far_start, far_width, far_slope, knee = shape
-    near, far = ramp(novelty - threshold, threshold), ramp(novelty - far_start, far_width)
-    energy = slope * near[0] + far_slope * far[0]
-    above = max(energy / knee, 1.0)
-    return energy / above + knee * np.log(above), (slope * near[1] + far_slope * far[1]) / above
+    @cached_property
+    def _compiled(self) -> Fences:
+        return Fences.of([self])
 
 
-@compiled
-def ramp(excess: float, width: float) -> tuple[float, float]:
-    """Return √(u² + width²) - width, where u = max(excess, 0), and its derivative in u."""
-    excess = max(excess, 0.0)
-    root = np.hypot(excess, width)
-    return root - width, excess / root
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FlooredFence(FenceTerm, stored_as="floored_fence"):
+    """A fence that also raises the energy where a model is known to fall too low within its ramps.
+
+    Each of its K floors has a depth u = w · x - b in eV, which is negative for all of the data.
+    Where u is positive, 2 (√(u² + (0.1 eV)²) - 0.1 eV) is added to the ramps.
+
+    Attributes
+    ----------
+    normals, levels : (K, D) and (K,), each floor's w and b.
+    """
+
+    normals: Floats
+    levels: Floats
+
+    follows_its_term: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        normals = finite_array("normals", self.normals, None, self.descriptor.dimension)
+        self._settle(normals=normals, levels=finite_array("levels", self.levels, len(normals)))
+
+    @property
+    def floors(self) -> Floats:
+        return np.column_stack([self.normals, self.levels])
 
 
-@compiled
-def ramp_of_each(excesses: Floats, width: float) -> tuple[Floats, Floats]:
-    """Return the `ramp` and its derivative for each of (I, K) excesses."""
-    heights, slopes = np.empty_like(excesses), np.empty_like(excesses)
-    for i in range(excesses.shape[0]):
-        for k in range(excesses.shape[1]):
-            heights[i, k], slopes[i, k] = ramp(excesses[i, k], width)
-    return heights, slopes
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BoundingFence(FenceTerm, stored_as="bounding_fence"):
+    """The fence of a term whose vectors are not normalised.
+
+    Such a term is a polynomial, which far from the data would outrun any ramp. So besides its
+    ramps this fence adds what replaces the term's local energy ε by a bounded one:
+
+    1. ε never falls much below `lowest`, and above `highest` it levels off within one `knee`.
+    2. As the novelty goes from one threshold to two, an ε below `usual` is raised to that. Nothing
+       that is unlike all the data may claim to be better bound than they are.
+    3. Along the far ramp, and at no more than half of its slope, ε fades into its greatest value.
+
+    Attributes
+    ----------
+    term : the term that it bounds, as the model has it.
+    lowest, usual, highest : in eV. The data lie between the first and the last.
+    """
+
+    term: FittedTerm
+    lowest: float
+    usual: float
+    highest: float
+
+    follows_its_term: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.term, FittedTerm) or self.term.descriptor != self.descriptor:
+            raise GAPError("a bounding fence needs a fitted term on its own descriptor.")
+        self._settle_by(lowest=finite, usual=finite, highest=finite)
+        if not self.lowest <= self.usual <= self.highest:
+            raise GAPError("a bounding fence's lowest, usual and highest energies must ascend.")
+
+    def bounds(self, term: ModelTerm) -> bool:
+        return term is self.term or same_spec(term, self.term)
+
+    @property
+    def limits(self) -> Floats:
+        return np.array([self.lowest, self.usual, self.highest])
+
+    def local_energy(self, x: Floats) -> tuple[Floats, Floats]:
+        local, gradient = self.term.local_energy(x)
+        energies, by_x, by_local = fence_energies(self._compiled, as_floats(x), local)
+        return energies, by_x + by_local[:, None] * gradient
+
+
+def check_bounds(fence: Sequence[FenceTerm], terms: Sequence[ModelTerm]) -> None:
+    """Refuse a fence that was made for an earlier state of a term, which it would not cancel."""
+    for part in (part for part in fence if isinstance(part, BoundingFence)):
+        hosts = [term for term in terms if term.descriptor == part.descriptor]
+        if hosts and not any(map(part.bounds, hosts)):
+            raise GAPError(
+                f"the fence of {part.display_name} bounds another term. Refit the model."
+            )
 
 
 def leaning_atoms(fence_energies: Floats | None) -> Ints:

@@ -92,10 +92,8 @@ class FittedTerm(KernelTerm, stored_as="fitted_term"):
             return np.zeros(len(x)), np.zeros_like(x)
         return self.basis.combine(x, self.heights)
 
-    def observe(
-        self, x: Floats, weights: Floats, owners: Ints, n_atoms: int
-    ) -> tuple[Floats, Floats, Observation]:
-        """Return what `local_energy` does, and an Observation made from the same kernel values.
+    def observe(self, x: Floats, weights: Floats, owners: Ints, n_atoms: int) -> Observation:
+        """Return what the posterior needs to know of some instances, summed over each atom's.
 
         `x`, (I, D), has the cutoff `weights`, (I,), and belongs to the atoms `owners`, (I, K). The
         unexplained variance is an estimate of `unexplained`, which takes M operations for an
@@ -107,11 +105,8 @@ class FittedTerm(KernelTerm, stored_as="fitted_term"):
         features, left = np.zeros((len(atoms), padded(self.size))), self.kernel.diagonal(x)
         if self.size:
             sums = AtomSums(weights, owners, self.per_variance, features)
-            local, gradient, covered = self.basis.combine_and_share(x, self.heights, sums)
             # This is exact for points that do not overlap, and gives zero wherever they are close.
-            left = left - covered
-        else:
-            local, gradient = self.local_energy(x)
+            left = left - self.basis.shares(x, sums)
         features = features[:, : self.size]
         if self._draws is not None and len(atoms) == len(x) == owners.size:
             missed = weights[:, None] * self._draws.at(x) - features @ self._draws.interpolants
@@ -120,7 +115,7 @@ class FittedTerm(KernelTerm, stored_as="fitted_term"):
             by_instance = np.repeat(weights**2 * np.maximum(left, 0), owners.shape[1])
             unexplained = np.bincount(owners.ravel(), by_instance, len(atoms)).astype(float)
         features *= self.sparse_weights
-        return local, gradient, Observation(atoms, features, unexplained)
+        return Observation(atoms, features, unexplained)
 
     def unexplained(self, x: Floats, prior: Floats) -> Floats:
         """Return k(x, x) - kᵀ K⁻¹ k, (I,), the prior variance that the points cannot represent.

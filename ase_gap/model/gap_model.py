@@ -20,11 +20,11 @@ from ase_gap.baselines.probe import ModelProbe, Probe
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.geometry.ranges import Range
 from ase_gap.model.boundary import Boundary
-from ase_gap.model.bounding_fence import check_bounds
 from ase_gap.model.deviations import add_with_deviations
 from ase_gap.model.energy_parts import EnergyPart, energy_parts
-from ase_gap.model.evaluation import Groups, add_terms, reach_of
-from ase_gap.model.fence import FenceTerm
+from ase_gap.model.evaluation import Step, reach_of, steps_for
+from ase_gap.model.fence import FenceTerm, check_bounds
+from ase_gap.model.groups import TermGroup, in_groups, joined
 from ase_gap.model.posterior import Calibration, Posterior
 from ase_gap.model.tabulation import tabulate
 from ase_gap.model.terms import ModelTerm
@@ -250,8 +250,27 @@ class GAPModel(Potential, stored_as="gap"):
         return tuple(part.boundary for part in self.fence) or self.boundaries
 
     @cached_property
-    def groups(self) -> Groups:
-        return Groups(self.terms, self.fence, self.all_boundaries, self.elements)
+    def groups(self) -> list[TermGroup]:
+        """Its terms and its fence, as they are evaluated together."""
+        return joined(in_groups(self.terms, self.elements), "fence", self.fence, self.elements)
+
+    @cached_property
+    def graded_groups(self) -> list[TermGroup]:
+        """The same with the boundaries that give its grades."""
+        return joined(self.groups, "boundaries", self.all_boundaries, self.elements)
+
+    @cached_property
+    def fence_groups(self) -> list[TermGroup]:
+        """Its fence alone."""
+        return joined([], "fence", self.fence, self.elements)
+
+    @cached_property
+    def _steps(self) -> list[Step]:
+        return steps_for(self.groups)
+
+    @cached_property
+    def _graded_steps(self) -> list[Step]:
+        return steps_for(self.graded_groups)
 
     @cached_property
     def _types(self) -> Ints:
@@ -270,9 +289,14 @@ class GAPModel(Potential, stored_as="gap"):
         if tally.deviations is None and any(name in tally.wanted for name in DEVIATIONS):
             add_with_deviations(self, tally, structure)
         else:
-            add_terms(self.groups.for_tally(tally), tally, structure)
+            self.add_terms_to(tally, structure)
         if self.baseline is not None:
             self.baseline.add_to(tally, structure)
+
+    def add_terms_to(self, tally: Tally, structure: Structure) -> None:
+        """Add its terms and its fence, and its grades if the tally wants those."""
+        for step in self._steps if tally.grades is None else self._graded_steps:
+            step(tally, structure)
 
     @property
     def joined_core(self) -> JoinedCore | None:

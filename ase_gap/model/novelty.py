@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -41,19 +40,10 @@ class Ellipsoid(Spec, stored_as="ellipsoid"):
         offsets = as_floats(x - self.mean)
         return novelty_from(offsets, offsets @ self.axes)
 
-    def novelty_gradient(self, x: Floats, novelty: Floats) -> Floats:
-        """Return ∇s, (I, D), for vectors whose `novelty` is known and is not zero."""
-        offsets = x - self.mean
-        return (offsets - offsets @ self.axes @ self._transposed) / novelty[:, None]
-
     def whitened(self, x: Floats) -> Floats:
         """Return (I, D) vectors in the space where it is a sphere, so that their lengths are s."""
         offsets, shrinking = x - self.mean, np.sqrt(1 - np.sum(self.axes**2, axis=0).clip(max=1))
-        return offsets - (offsets @ self.axes / (1 + shrinking)) @ self._transposed
-
-    @cached_property
-    def _transposed(self) -> Floats:
-        return as_floats(self.axes.T)
+        return offsets - (offsets @ self.axes / (1 + shrinking)) @ self.axes.T
 
 
 @compiled
@@ -79,13 +69,17 @@ class Ellipsoids(NamedTuple):
 
     @classmethod
     def of(cls, each: Sequence[Ellipsoid]) -> Self:
+        if not each:
+            return cls(np.empty((0, 0)), np.empty((0, 0, 0, 0)), np.empty((0, 0, 0, 0)))
         axes = panels_of([one.axes for one in each]), panels_of([one.axes.T for one in each])
         return cls(np.array([one.mean for one in each]), *axes)
 
 
 @compiled
 def measured(shapes: Ellipsoids, index: int, x: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return s, y and Aᵀy of (I, D) vectors, for one of the ellipsoids."""
+    """Return s, y and Aᵀy of (I, D) vectors, for one of the ellipsoids. With none, s is zero."""
+    if len(shapes.means) == 0:
+        return np.zeros(len(x)), np.empty((0, 0)), np.empty((0, 0))
     offsets, mean = np.empty_like(x), shapes.means[index]
     for i in range(len(x)):
         for d in range(len(mean)):

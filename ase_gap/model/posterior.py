@@ -1,4 +1,4 @@
-"""Standard deviations from the posterior of a sparse GP, at less than the cost of a step.
+"""Standard deviations from the posterior of a sparse GP, at about the cost of a step.
 
 Atom i's energy is φ_i · α, where φ_i holds what each of the M sparse points gives it. With Σ the
 posterior covariance of the coefficients α, its variance v_i is φ_iᵀ Σ φ_i, plus the prior variance
@@ -120,7 +120,7 @@ class VarianceShare(NamedTuple):
 
 
 class AtomVariances:
-    """The variances of the atoms' energies, summed over a model's terms as they are evaluated.
+    """The variances of the atoms' energies, summed over a model's terms.
 
     Attributes
     ----------
@@ -136,14 +136,12 @@ class AtomVariances:
         self.samples = np.zeros((n_atoms, edges[-1] if sketch is None else sketch.shape[1]))
         self.totals, self.unexplained = np.zeros(edges[-1]), np.zeros(n_atoms)
 
-    def observe(
-        self, term: ModelTerm, x: Floats, weights: Floats, owners: Ints
-    ) -> tuple[Floats, Floats, VarianceShare]:
-        """Return the term's `local_energy` and its share, which is for `add` to take in."""
-        local, gradient, seen = term.sparse.observe(x, weights, owners, len(self.samples))
+    def observe(self, term: ModelTerm, x: Floats, weights: Floats, owners: Ints) -> VarianceShare:
+        """Return the share of some instances of a term, which is for `add` to take in."""
+        seen = term.sparse.observe(x, weights, owners, len(self.samples))
         columns = self._columns[term]
         samples = seen.features if self._sketch is None else seen.features @ self._sketch[columns]
-        return local, gradient, VarianceShare(columns, seen, samples, seen.features.sum(axis=0))
+        return VarianceShare(columns, seen, samples, seen.features.sum(axis=0))
 
     def add(self, shares: Iterable[VarianceShare]) -> None:
         for columns, seen, samples, totals in shares:

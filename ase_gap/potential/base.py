@@ -148,8 +148,10 @@ def tally_for(
     potential: Potential, structure: Structure, wanted: Collection[str] = (), threads: int = 1
 ) -> Tally:
     """Begin an evaluation, refusing the elements that any part does not know."""
-    for part in potential.walk():
-        part.check_elements(structure.numbers)
+    if (numbers := structure.numbers.tobytes()) != vars(potential).get("_last_checked"):
+        for part in potential.walk():
+            part.check_elements(structure.numbers)
+        vars(potential)["_last_checked"] = numbers  # MD brings the same atoms at every step
     return Tally(len(structure.numbers), wanted, threads)
 
 

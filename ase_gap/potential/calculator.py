@@ -1,37 +1,72 @@
 """A potential's face towards ASE."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+from ase.calculators.calculator import (
+    Calculator,
+    PropertyNotImplementedError,
+    all_changes,
+    all_properties,
+)
 from ase.outputs import Properties, all_outputs
 
 from ase_gap._support.arrays import as_floats
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import StrictOptions
 from ase_gap.geometry.cell import volume_of
-from ase_gap.geometry.total_charge import charge_entries
+from ase_gap.geometry.total_charge import CHARGE_KEYS
 from ase_gap.potential.base import Potential, predict
 from ase_gap.potential.tally import OF_CHARGES, Prediction
 
+_KNOWN_TO_ASE = frozenset(all_properties)
 _NOTHING = np.empty(0)
 _WATCHED = "cell", "pbc", *(name for name in all_changes if name not in ("cell", "pbc"))
 
 
+class Results(dict[str, Any]):
+    """Results whose `extras` are found by name, but are passed over when all are gone through.
+
+    ASE's SinglePointCalculator refuses any name that it does not know, and users hand it
+    ``**calculator.results``.
+    """
+
+    def __init__(self, results: Mapping[str, Any], /, **extras: Any) -> None:
+        super().__init__(results)
+        self.extras = extras
+        for name in self.keys() - _KNOWN_TO_ASE:
+            extras[name] = super().pop(name)
+
+    def __missing__(self, name: str) -> Any:
+        return self.extras[name]
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or name in self.extras
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def pop(self, name: str, *default: Any) -> Any:
+        return super().pop(name, *default) if name not in self.extras else self.extras.pop(name)
+
+    def __delitem__(self, name: str) -> None:
+        self.pop(name)
+
+    def clear(self) -> None:
+        super().clear()
+        self.extras.clear()
+
+    def copy(self) -> "Results":
+        return Results(self, **self.extras)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, ({**self, **self.extras},)  # so that pickles need no private name
+
+
 class CalculatorWithExtras(StrictOptions, Calculator):
     """A calculator whose `results` may hold more than the properties that ASE defines."""
-
-    _last_copy: Atoms | None = None
-
-    def _adopt(self, atoms: Atoms | None) -> Atoms:
-        """Keep a copy of the atoms, as ASE's calculators do, and return it."""
-        if atoms is not None:
-            self.atoms = self._last_copy = _copy_of(atoms, self._last_copy)
-        if self.atoms is None:
-            raise GAPError("the calculator has no atoms. Attach it with atoms.calc = calculator.")
-        return self.atoms
 
     def export_properties(self) -> Properties:
         """Serve ``atoms.get_properties``, whose table takes only ASE's own names."""
@@ -66,7 +101,7 @@ class PotentialCalculator(CalculatorWithExtras):
         changes = exact_changes(self.atoms, atoms)
         if self._potential.columns and _integers(self.atoms) != _integers(atoms):
             changes.append("arrays")
-        if (atoms.info or self.atoms.info) and charge_entries(self.atoms) != charge_entries(atoms):
+        if any(repr(self.atoms.info.get(key)) != repr(atoms.info.get(key)) for key in CHARGE_KEYS):
             changes.append("charge")
         return changes
 
@@ -78,7 +113,7 @@ class PotentialCalculator(CalculatorWithExtras):
     ) -> None:
         if system_changes:
             self.results = {}
-        atoms, wanted = self._adopt(atoms), properties or ()
+        atoms, wanted = adopt(self, atoms), properties or ()
         prediction = predict(self._potential, atoms, (*wanted, *self._always), self._threads)
         results, unavailable = _ase_results(prediction, atoms, wanted)
         self.results.update(results)
@@ -94,6 +129,16 @@ class PotentialCalculator(CalculatorWithExtras):
 def potential_of(calculator: PotentialCalculator) -> Potential:
     """Return what a calculator runs. It is no attribute, since users subclass calculators."""
     return vars(calculator)["_potential"]
+
+
+def adopt(calculator: CalculatorWithExtras, atoms: Atoms | None) -> Atoms:
+    """Give a calculator a copy of the atoms, as ASE's calculators keep one, and return it."""
+    if atoms is not None:
+        state = vars(calculator)  # ASE clears its `atoms` whenever the structure has changed
+        calculator.atoms = state["_last_copy"] = _copy_of(atoms, state.get("_last_copy"))
+    if calculator.atoms is None:
+        raise GAPError("the calculator has no atoms. Attach it with atoms.calc = calculator.")
+    return calculator.atoms
 
 
 def exact_changes(old: Atoms, new: Atoms) -> list[str]:

@@ -35,7 +35,8 @@ class Prediction:
     fence_energies : (N,) how much of each atom's energy a fence gives, or None if it gives none.
     grades : (N,) each atom's extrapolation grade, if those were asked for.
     hessian : the curvatures along some directions in eV/Å², if they were worked out for scoring.
-    long_range_energy : how much of the energy is that of charges and of dispersion, in eV.
+    fence_energy, long_range_energy : how much of the energy is a fence's, and how much is that of
+        charges and of dispersion, in eV.
     extras : by ASE's names, what else there is, such as the charges.
     """
 
@@ -49,6 +50,7 @@ class Prediction:
     fence_energies: Floats | None
     grades: Floats | None = None
     hessian: Floats | None = None
+    fence_energy: float = 0.0
     long_range_energy: float = 0.0
     extras: dict[str, Floats] = field(default_factory=dict)
 
@@ -56,10 +58,6 @@ class Prediction:
     def local_property(self) -> Floats | None:
         """A model of a per-atom property gives it as the atoms' energies."""
         return self.energies
-
-    @property
-    def fence_energy(self) -> float:
-        return 0.0 if self.fence_energies is None else float(self.fence_energies.sum())
 
 
 class Tally:
@@ -174,6 +172,7 @@ class Tally:
             deviations=self.deviations or {},
             fence_energies=self.fence_energies,
             grades=self.grades,
+            fence_energy=0.0 if self.fence_energies is None else float(self.fence_energies.sum()),
             long_range_energy=self.long_range_energy,
             extras=self.extras,
         )

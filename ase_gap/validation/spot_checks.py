@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms, units
+from ase.calculators.calculator import Calculator, all_changes
+from ase.stress import full_3x3_to_voigt_6_strain
 from numpy.random import Generator
 
 from ase_gap._support.arrays import Floats
 from ase_gap.geometry.copies import geometry_of
 from ase_gap.geometry.supercells import even_supercell
 from ase_gap.validation.crystals import lattice_of, relaxed, strained_by
-from ase_gap.validation.offset_calculator import OffsetCalculator
 from ase_gap.validation.phonons import terahertz
 
 CHECK = "check"  # the config_type of these frames, and the key in their info that gives their role
@@ -111,26 +112,29 @@ _Row = tuple[str, str, str, float, float, float]
 def _of_cell(roles: Mapping[str, Atoms], calculator: Any) -> Iterator[_Row]:
     def both(frame: Atoms, **options: Any) -> list[Atoms]:
         """Return the frame as the model relaxes it, and as the reference would."""
-        calculators = calculator, OffsetCalculator(calculator, frame)
+        calculators = calculator, _OffsetCalculator(calculator, frame)
         return [relaxed(frame, one, **options) for one in calculators]
 
     rest = roles["rest"]
     if (lattice := lattice_of(rest)) is None:
         return
-    constants = dict[str, Floats]()
-    for n, (_, names) in enumerate(_STRAINS):
+    constants, responses = dict[str, Floats](), []
+    for n, (strain, names) in enumerate(_STRAINS):
         if all(f"strain{n}{sign}" in roles for sign in "+-"):
             pairs = (both(roles[f"strain{n}{sign}"], cell_too=False) for sign in "+-")
             more, less = (np.array([one.get_stress() for one in pair]) for pair in pairs)
             slopes = (more - less) / (2 * _STRAIN * units.GPa)
             constants |= {name: slopes[:, index] for index, name in names.items()}
+            responses.append((strain, slopes[1]))
 
     to_conventional = lattice.conventional.cell.array @ np.linalg.inv(lattice.primitive.cell.array)
-    cells = rest, *both(rest, cell_too=True, pressure=rest.info[_PRESSURE])
-    asked, ours, theirs = (np.linalg.norm(to_conventional @ one.cell[:], axis=1) for one in cells)
-    if "C11" in constants:  # the reference relaxes by its own stiffness, and not by the model's
-        stiffness = constants["C11"] + constants["C12"] + constants["C13"]
-        theirs = asked + (theirs - asked) * stiffness[0] / stiffness[1]
+    pressure = rest.info[_PRESSURE]
+    cells = [one.cell.array for one in both(rest, cell_too=True, pressure=pressure)]
+    if responses:
+        stress = both(rest, cell_too=False)[1].get_stress() / units.GPa
+        excess = stress + pressure * np.repeat([1, 0], 3)
+        cells[1] = _by_known_stiffness(rest.cell.array, cells[1], excess, responses)
+    ours, theirs = (np.linalg.norm(to_conventional @ cell, axis=1) for cell in cells)
     for axis in np.sort(np.unique(lattice.conventional.cell.lengths().round(4), True)[1]):
         yield LATTICE, "abc"[axis], "Å", ours[axis], theirs[axis], theirs[axis]
 
@@ -139,6 +143,21 @@ def _of_cell(roles: Mapping[str, Atoms], calculator: Any) -> Iterator[_Row]:
     largest = max((abs(theirs) for _, theirs in constants.values()), default=0)
     for name, (ours, theirs) in sorted(constants.items()):
         yield ELASTIC, name, "GPa", ours, theirs, max(abs(theirs), largest / 3)
+
+
+def _by_known_stiffness(
+    start: Floats, guess: Floats, excess: Floats, responses: Sequence[tuple[Any, Floats]]
+) -> Floats:
+    """Return the cell that relieves the reference's `excess` stress, (6,) in GPa, at the `start`.
+
+    The `guess` comes from the model's stiffness, which may be poor, so only the direction of its
+    strain ε is kept. Each response is a strain e and the reference's C e. Since C is symmetric,
+    the strain λ ε changes the stress along e by λ ε · C e, and λ follows by least squares.
+    """
+    strains, slopes = map(np.array, zip(*responses, strict=True))
+    changes = slopes @ full_3x3_to_voigt_6_strain(np.linalg.solve(start, guess))
+    (share,) = np.linalg.lstsq(changes[:, None], -strains @ excess, rcond=None)[0]
+    return start + share * (guess - start)
 
 
 def _phonons(forth: Atoms, back: Atoms, calculator: Any) -> list[_Row]:
@@ -178,3 +197,27 @@ def _normal_modes(atoms: Atoms, calculator: Any) -> tuple[Floats, Floats]:
     drift = np.linalg.norm((roots * modes.T).reshape(len(modes), -1, 3).sum(axis=1), axis=1)
     vibrations = np.sort(drift.argsort()[:-3])
     return terahertz(squares[vibrations]), modes[:, vibrations]
+
+
+class _OffsetCalculator(Calculator):
+    """Adds constant forces and a constant stress to a model, so that it matches a labelled frame.
+
+    Near that frame it is the reference to first order. So relaxing with it finds the reference's
+    minimum with no further call. Its energy is the model's alone, which ASE's LBFGS never uses.
+    """
+
+    implemented_properties = ["energy", "free_energy", "forces", "stress"]
+
+    def __init__(self, model: Any, frame: Atoms) -> None:
+        super().__init__()
+        self._model, names = model, ("forces", "stress")
+        self._offsets = {n: frame.calc.results[n] - model.get_property(n, frame) for n in names}
+
+    def calculate(
+        self, atoms: Any = None, properties: Any = None, system_changes: Sequence[str] = all_changes
+    ) -> None:
+        super().calculate(atoms, properties, system_changes)
+        self.results = {
+            name: self._model.get_property(name, atoms) + self._offsets.get(name, 0.0)
+            for name in self.implemented_properties
+        }

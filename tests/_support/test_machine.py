@@ -22,7 +22,7 @@ from ase_gap.baselines import StillingerWeber
 from ase_gap.cli import main
 from ase_gap.descriptors import Distance2b
 from ase_gap.fitting.fit import Fit
-from ase_gap.fitting.linear import lapack
+from ase_gap.fitting.linear import factor
 from ase_gap.fitting.memory_estimate import INTERPRETER_BYTES
 from tests.support import PAIR, ROOT, label, silicon, silicon_set
 
@@ -71,11 +71,11 @@ def test_lapack_gets_integers_of_its_own_width(integer, monkeypatch):
 
         return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(body)
 
-    monkeypatch.setattr(lapack, "_routine", routine)
-    monkeypatch.setattr(lapack, "_integer_type", lapack._integer_type.__wrapped__)
+    monkeypatch.setattr(factor, "_routine", routine)
+    monkeypatch.setattr(factor, "_integer_type", factor._integer_type.__wrapped__)
     with pytest.raises(RuntimeError, match="argument 4"):
-        lapack._call("dtpqrt", -7)
-    assert received == [-7] and lapack._integer_type() is integer
+        factor._call("dtpqrt", -7)
+    assert received == [-7] and factor._integer_type() is integer
 
 
 def run_kernel(cache, before="", **environment):

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from ase_gap import GAPCalculator, GAPError, GAPModel, GAPWarning, read_frames
 from ase_gap.baselines import StillingerWeber
 from ase_gap.cli import main
-from ase_gap.cli.demo.clusters import sample_clusters
+from ase_gap.cli.demo.run import sample_clusters
 from ase_gap.cli.quip.command_line import joined
 from ase_gap.cli.quip.gap_fit_options import parse_gap_fit
 from ase_gap.descriptors import Angle3b

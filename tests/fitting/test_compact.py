@@ -32,7 +32,7 @@ from ase_gap.data.labels import read_examples
 from ase_gap.descriptors import SOAP, Distance2b
 from ase_gap.fitting import finishing
 from ase_gap.fitting.compact import compaction, courses, training
-from ase_gap.fitting.compact.lone_atoms import with_lone_atoms_exact
+from ase_gap.fitting.compact.courses import with_lone_atoms_exact
 from ase_gap.fitting.compact.sizes import Size
 from ase_gap.fitting.compact.teacher import Teacher, lesson_on
 from ase_gap.fitting.descent import batches

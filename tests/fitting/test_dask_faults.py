@@ -15,7 +15,7 @@ from ase_gap import GAPError, GAPTrainer, GAPWarning, Noise
 from ase_gap.cli import main
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.running import dask_workers as cluster
-from ase_gap.fitting.running.scheduler_link import SchedulerLink
+from ase_gap.fitting.running.dask_workers import SchedulerLink
 from tests.support import PAIR, PAIR_STRING, assert_same_predictions, silicon
 
 pytestmark = pytest.mark.slow

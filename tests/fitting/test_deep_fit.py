@@ -25,9 +25,8 @@ from ase_gap.fitting import kernel_rival, network_stage
 from ase_gap.fitting.compact import courses
 from ase_gap.fitting.compact.teacher import Teacher
 from ase_gap.fitting.deep import recipe, schedule, training
-from ase_gap.fitting.deep.morse_fit import with_morse
 from ase_gap.fitting.deep.priors import are_alike, element_modes, nearest_element
-from ase_gap.fitting.deep.student import DeepStudent
+from ase_gap.fitting.deep.student import DeepStudent, with_morse
 from ase_gap.fitting.descent.batches import Batch, Outputs
 from ase_gap.fitting.descent.loss import backpropagate, outputs_of
 from ase_gap.fitting.running import checkpoint

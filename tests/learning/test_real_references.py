@@ -11,7 +11,7 @@ import pytest
 from ase.build import bulk
 
 from ase_gap import GAPCalculator, GAPModel, read_frames
-from ase_gap.cli import foundation_models, main
+from ase_gap.cli import main, reference_option
 from ase_gap.validation.crystals import relaxed
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("default::ase_gap.GAPWarning")]
@@ -50,9 +50,9 @@ def test_quantum_espresso_live_and_then_through_a_queue():
     assert abs(espresso.calculator(ours).get_stress(ours)).max() < 0.005  # 0.3% of the lattice
 
 
-@pytest.mark.parametrize("name", foundation_models.FOUNDATION_MODELS)
+@pytest.mark.parametrize("name", reference_option.FOUNDATION_MODELS)
 def test_a_foundation_model_is_a_reference_by_its_name(name):
-    package, calculator = foundation_models.FOUNDATION_MODELS[name]
+    package, calculator = reference_option.FOUNDATION_MODELS[name]
     pytest.importorskip(package)
     assert main(["learn", "Si.cif", *OPTIONS, "--budget", "12", "--reference", name]) == 0
     atoms = bulk("Si")
@@ -62,6 +62,6 @@ def test_a_foundation_model_is_a_reference_by_its_name(name):
 
 
 def test_a_missing_package_is_named(monkeypatch, capsys):
-    monkeypatch.setitem(foundation_models.FOUNDATION_MODELS, "chgnet", ("no_such_package", None))
+    monkeypatch.setitem(reference_option.FOUNDATION_MODELS, "chgnet", ("no_such_package", None))
     assert main(["learn", "Si.cif", *OPTIONS, "--budget", "12", "--reference", "CHGNet"]) == 1
     assert "Run `pip install no_such_package`" in capsys.readouterr().err

@@ -1,4 +1,4 @@
-"""The fence of a mixed SOAP, in the site model and on the general path."""
+"""The fence of a mixed SOAP, which bounds its term."""
 
 from dataclasses import replace
 from itertools import product
@@ -11,8 +11,7 @@ from ase_gap import GAPCalculator, GAPError, GAPModel
 from ase_gap.fitting.fence.enclosure import enclosing
 from ase_gap.fitting.fence.sampling import vectors_of
 from ase_gap.kernels import Polynomial
-from ase_gap.model import BoundingFence
-from ase_gap.model.site_model import SiteModel
+from ase_gap.model import BoundingFence, FlooredFence
 from ase_gap.potential import predict
 from tests.support import (
     assert_close,
@@ -36,6 +35,7 @@ CASES = {
     "above the highest": (2, -1, 0.2, 0.3),
     "all at once": (0.1, 0.2, 0.4, 0.5),
 }
+RAMPS = {"slope": 0.5, "far_width": 0.1, "far_slope": 2.0, "knee": 0.3}
 
 
 def fenced(case):
@@ -63,24 +63,27 @@ def fenced(case):
     return replace(model, fence=tuple(fence))
 
 
+def with_floors(model):
+    """Add a fence whose ramps and floors each act on about half of ATOMS."""
+    fence, rng = [], np.random.default_rng(0)
+    for term in model.terms:
+        (x,) = vectors_of([term.descriptor], ATOMS)
+        ellipsoid, normals = (
+            enclosing(x + rng.normal(0, 0.01, x.shape)),
+            rng.normal(size=(2, len(x.T))),
+        )
+        threshold, far_start = np.quantile(ellipsoid.novelty(x), [0.5, 0.8])
+        floors = {"normals": normals, "levels": np.median(x @ normals.T, axis=0)}
+        ramps = RAMPS | {"ellipsoid": ellipsoid, "threshold": threshold, "far_start": far_start}
+        fence.append(FlooredFence(descriptor=term.descriptor, **ramps | floors))
+    return replace(model, fence=tuple(fence))
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_its_forces_match_finite_differences(case):
     atoms = attach(ATOMS, fenced(case))
     assert_matches_finite_differences(atoms)
     assert (atoms.calc.results["fence_energy"] == 0) == (case == "inside")
-
-
-@pytest.mark.parametrize("case", CASES)
-def test_the_site_model_gives_what_the_general_path_does(case, monkeypatch):
-    model, large = fenced(case), ATOMS.repeat((3, 3, 2))
-    chained = predict(model, large, ["stresses"], threads=2)
-    assert model.groups.fenced[0]._site_model is not None
-    monkeypatch.setattr(SiteModel, "of", lambda *group: None)
-    general = predict(replace(model), large, ["stresses"])
-    for name in ("energies", "forces", "virials"):
-        assert_close(getattr(chained, name), getattr(general, name), 1e-10)
-    assert_close(chained.fence_energy, general.fence_energy, 1e-9)
-    assert_close(chained.energy - predict(model.unfenced, large).energy, chained.fence_energy, 1e-8)
 
 
 def test_no_vector_however_far_out_gets_a_deep_or_a_huge_energy():

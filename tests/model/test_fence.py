@@ -111,7 +111,7 @@ def test_its_share_is_what_it_adds(name):
 
 
 def test_it_shares_the_work_of_the_models_soap():
-    shared, apart = (carbide_model(name).groups.fenced for name in TERMS)
+    shared, apart = (carbide_model(name).groups for name in TERMS)
     assert [(len(group.terms), len(group.fence)) for group in shared] == [(3, 0), (2, 2)]
     assert (len(apart[-1].terms), len(apart[-1].fence)) == (0, 2)
 

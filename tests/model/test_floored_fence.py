@@ -9,7 +9,7 @@ from ase.build import bulk
 from ase_gap import GAPCalculator
 from ase_gap.data.labels import read_examples
 from ase_gap.fitting.fence.building import fence_for
-from ase_gap.fitting.fence.holes import RandomSearch
+from ase_gap.fitting.fence.floors import RandomSearch
 from ase_gap.kernels import Polynomial
 from ase_gap.model import FlooredFence
 from ase_gap.potential import Potential, predict

@@ -22,7 +22,7 @@ from ase_gap.geometry import patches
 from ase_gap.kernels import Polynomial, SquaredExponential
 from ase_gap.lammps.domain import Domain
 from ase_gap.lammps.rank import RankAtoms
-from ase_gap.model.evaluation import in_groups
+from ase_gap.model.groups import in_groups
 from ase_gap.potential import DEVIATIONS
 from ase_gap.potential import base as potential
 from tests.support import assert_close, attach, awkward_cells, carbide, label, random_model, shaken
@@ -131,26 +131,26 @@ def test_errors_name_atoms_of_the_whole_structure(layered, small_patches):
 
 def term_by_term(model):
     apart = replace(model)
-    vars(apart.groups)["fenced"] = in_groups(model.terms)
+    vars(apart)["groups"] = in_groups(model.terms)
     return apart
 
 
 @pytest.mark.parametrize("atoms", [mixed(), carbide(), Atoms("C", cell=[9] * 3)], ids=len)
 def test_a_group_is_the_sum_of_its_terms(binary, atoms):
-    assert [len(group.terms) for group in binary.groups.fenced] == [3, 6, 2]
+    assert [len(group.terms) for group in binary.groups] == [3, 6, 2]
     assert_close(everything(binary, atoms), everything(term_by_term(binary), atoms), 1e-11)
 
 
 @pytest.mark.parametrize("chosen", [(0, 1), (0, 1, 1, 2), (3, 4, 5, 6, 7), (9,)], ids=str)
 def test_terms_that_overlap_or_leave_gaps_form_no_group(binary, chosen):
     model = replace(binary, terms=tuple(binary.terms[index] for index in chosen))
-    assert [group.terms for group in model.groups.fenced] == [[term] for term in model.terms]
+    assert [group.terms for group in model.groups] == [[term] for term in model.terms]
 
 
 def test_a_model_that_lists_every_element_builds_no_table_of_them(binary):
     model = replace(binary, e0=dict.fromkeys(chemical_symbols[1:], 0.0))
     tracemalloc.start()
-    groups, (_, peak) = model.groups.fenced, tracemalloc.get_traced_memory()
+    groups, (_, peak) = model.groups, tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert len(groups) == len(model.terms)
     assert peak < 118**3

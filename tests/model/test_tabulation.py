@@ -14,7 +14,7 @@ from ase_gap.descriptors import Angle3b, Distance2b
 from ase_gap.descriptors.distance_nb import Distance3b, SinglePair
 from ase_gap.kernels import SquaredExponential
 from ase_gap.model import FittedTerm
-from ase_gap.model.spline_term import SplineTerm
+from ase_gap.model.tabulation import SplineTerm
 from tests.baselines.test_baselines import doubled
 from tests.support import (
     PAIR,

@@ -23,7 +23,6 @@ from ase_gap.fitting.training_set import targets_of
 from ase_gap.geometry.neighbours import Structure
 from ase_gap.kernels import Polynomial
 from ase_gap.model.deviations import atom_variances
-from ase_gap.potential import Tally
 from tests.support import (
     PAIR,
     assert_close,
@@ -59,9 +58,7 @@ def test_the_energys_variance_is_the_closed_form(frames):
     features = weighted_rows(model.terms, targets[-1:])[0, :-2] * targets[-1].sigmas["energy"]
     upper = np.linalg.qr(np.vstack([design, prior]), mode="r")
     variance = np.sum(np.linalg.solve(upper.T, features) ** 2)
-    variance += atom_variances(
-        model, Tally(8, (), 1), Structure(silicon(99), 4.0)
-    ).unexplained.sum()
+    variance += atom_variances(model, Structure(silicon(99), 4.0), 1).unexplained.sum()
     posterior = model.posterior
     expected = np.sqrt(8 * posterior.energy_floor**2 + posterior.energy_gain**2 * variance)
     assert deviations(model, silicon(99))["energy_std"] == pytest.approx(expected, rel=1e-6)

@@ -11,39 +11,19 @@ from ase_gap import GAPCalculator, GAPModel
 from ase_gap.baselines import ZBL
 from ase_gap.descriptors.distance_nb import SinglePair
 from ase_gap.descriptors.overbonding import Overbonding
-from ase_gap.fitting.fence.enclosure import enclosing
-from ase_gap.fitting.fence.sampling import vectors_of
 from ase_gap.formats.quip.read_model import read_potential
 from ase_gap.kernels import Polynomial
-from ase_gap.model import FenceTerm, FlooredFence
+from ase_gap.model import FenceTerm
 from ase_gap.model.novelty import Ellipsoid
 from tests.baselines.test_hierarchies import COMPILED
 from tests.descriptors.test_contracts import DESCRIPTORS, MODERN
 from tests.formats.test_quip_files import CUBIC, GAUSSIAN, GLUE, over, pair_model
-from tests.model.test_bounding_fence import ATOMS, fenced
+from tests.model.test_bounding_fence import RAMPS, fenced, with_floors
 from tests.support import deep_descriptor, random_model
-
-RAMPS = {"slope": 0.5, "far_width": 0.1, "far_slope": 2.0, "knee": 0.3}
 
 
 def of_two_elements(model):
     return replace(model, e0={"Si": -0.7, "C": -1.5})
-
-
-def with_floors(model):
-    """Add a fence whose ramps and floors each act on about half of ATOMS."""
-    fence, rng = [], np.random.default_rng(0)
-    for term in model.terms:
-        (x,) = vectors_of([term.descriptor], ATOMS)
-        ellipsoid, normals = (
-            enclosing(x + rng.normal(0, 0.01, x.shape)),
-            rng.normal(size=(2, len(x.T))),
-        )
-        threshold, far_start = np.quantile(ellipsoid.novelty(x), [0.5, 0.8])
-        floors = {"normals": normals, "levels": np.median(x @ normals.T, axis=0)}
-        ramps = RAMPS | {"ellipsoid": ellipsoid, "threshold": threshold, "far_start": far_start}
-        fence.append(FlooredFence(descriptor=term.descriptor, **ramps | floors))
-    return replace(model, fence=tuple(fence))
 
 
 def overbonding_fence():

@@ -11,11 +11,13 @@ from ase_gap.descriptors.bonds import BondLayer
 from ase_gap.descriptors.density import DensityLayer
 from ase_gap.formats.exported import layers
 from ase_gap.formats.exported.arrays import sealed
+from ase_gap.kernels.polynomial import PolynomialReadOut
 from ase_gap.model.boundary import GradedReadOut
-from ase_gap.model.bounding_fence import FencedReadOut
+from ase_gap.model.fence_layer import FencedReadOut, Fences
+from ase_gap.model.pair_layer import PairReadOut
 from ase_gap.model.site_model import ENERGY
 from tests.model import test_site_model as contract
-from tests.model.test_bounding_fence import CASES, fenced
+from tests.model.test_bounding_fence import CASES, fenced, with_floors
 from tests.native.library import OK, address, library, needs_compiler
 from tests.support import assert_close, mixed_soap
 
@@ -31,22 +33,23 @@ def network_layer(make):
     return case
 
 
-def invariants(sites):
-    layer = mixed_soap().site_layers[-1]
-    return (
-        layer,
-        layers.layers_of(layer, sites.number),
-        mixed_soap().densities(NEAR, sites.centres)[2],
-    )
+def invariants(normalises):
+    def case(sites):
+        layer = mixed_soap().invariant_layer._replace(normalises=normalises)
+        coefficients = mixed_soap().densities(NEAR, sites.centres)[2]
+        return layer, layers.layers_of(layer, sites.number), coefficients
+
+    return case
 
 
 def read_out(fence_case=None, is_graded=False):
     def case(sites):
-        model, types = fenced(fence_case or "inside"), type_table(list(ELEMENTS))
+        model, types = fenced(fence_case if fence_case in CASES else "inside"), type_table(ELEMENTS)
+        model = with_floors(model) if fence_case == "floors" else model
         copy, sums = types[sites.number], [term.polynomial for term in model.terms]
-        layer, written = contract.PolynomialReadOut.of(sums, types), layers.polynomial(sums[copy])
+        layer, written = PolynomialReadOut.of(sums, types), layers.polynomial(sums[copy])
         if fence_case:
-            layer = FencedReadOut.of(layer, model.fence)
+            layer = FencedReadOut(layer, Fences.of(model.fence))
             written = layers.fenced(written, model.fence[copy])
         if is_graded:
             layer = GradedReadOut.of(layer, types, model.all_boundaries)
@@ -58,7 +61,8 @@ def read_out(fence_case=None, is_graded=False):
 
 #: For some sites, each gives a layer, the same as it is exported, and an input.
 MIRRORED = {name: network_layer(make) for name, make in contract.LAYERS.items()}
-MIRRORED |= {"invariants": invariants, "polynomial": read_out()}
+MIRRORED |= {"invariants": invariants(False), "invariants, normalised": invariants(True)}
+MIRRORED |= {"polynomial": read_out(), "fenced, with floors": read_out("floors")}
 MIRRORED |= {f"fenced, {case}": read_out(case) for case in CASES}
 MIRRORED["graded"] = read_out("all at once", is_graded=True)
 
@@ -68,10 +72,10 @@ def sites_of(number, count):
 
 
 def test_no_layer_is_left_out():
-    """The first two take bonds, which libgap finds itself. test_library.py covers those."""
+    """Three take bonds, which libgap finds itself. test_library.py covers those."""
     made = [case(sites_of(6, 1))[0] for case in MIRRORED.values()]
     tested = {type(getattr(layer, "last", layer)) for layer in made}
-    assert contract.layer_classes() == tested | {BondLayer, DensityLayer}
+    assert contract.layer_classes() == tested | {BondLayer, DensityLayer, PairReadOut}
 
 
 @pytest.mark.parametrize(("number", "count"), [(6, 1), (14, 17)])
@@ -91,7 +95,7 @@ def test_both_directions_agree(name, number, count):
     arrays = map(address, (x, found, by_y, found_by_x))
     assert library().probe_layers(content, c_size_t(len(content)), *sizes, *arrays) == OK
     assert_close(found[:, : y.shape[1]], y, 1e-12 * np.abs(y).max())
-    if name == "invariants":  # Python leaves the channels that no component uses unwritten
+    if name.startswith("invariants"):  # Python leaves the channels that no component uses unwritten
         used = np.arange(x.shape[2]) < np.repeat(layer.layout.widths, [1, 3, 5])[:, None]
         by_x = np.where(used, by_x, 0)
     assert np.abs(by_x).max() > 1e-3

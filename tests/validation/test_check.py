@@ -15,7 +15,7 @@ from ase_gap import GAPModel, GAPTrainer, read_frames
 from ase_gap.baselines import PairTable, StillingerWeber
 from ase_gap.baselines.adapters import as_potential
 from ase_gap.cli import main
-from ase_gap.cli.demo.clusters import sample_clusters
+from ase_gap.cli.demo.run import sample_clusters
 from ase_gap.data.labels import read_examples
 from ase_gap.descriptors import WaterDimer
 from ase_gap.geometry.molecules import bonds_of, molecules_of

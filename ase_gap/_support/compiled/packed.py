@@ -22,7 +22,8 @@ from ase_gap._support.compiled.lanes import (
 )
 
 _FEW_ROWS = 80  # beyond this, BLAS is as fast
-_MOST_BYTES = 50_000_000  # to spend on a copy
+#: What may be spent on a packed copy of a matrix.
+MOST_BYTES = 50_000_000
 _TILE = 6  # rows: as many sums as the registers hold
 
 
@@ -34,7 +35,7 @@ class PackedMatrix:
 
     def times(self, rows: Floats) -> Floats:
         """Return rows @ matrix, (I, M), for (I, K) rows."""
-        if len(rows) > _FEW_ROWS or not 0 < self._matrix.nbytes <= _MOST_BYTES:
+        if len(rows) > _FEW_ROWS or not 0 < self._matrix.nbytes <= MOST_BYTES:
             return rows @ self._matrix
         return as_floats(multiply(as_floats(rows), self._panels)[:, : self._matrix.shape[1]])
 

@@ -15,8 +15,8 @@ from ase_gap.data.label_kinds import SOURCES
 from ase_gap.data.readers.formats import format_of
 from ase_gap.data.readers.frames import frames_as_written
 from ase_gap.data.spool import Spool
-from ase_gap.fitting.dry_run import describe_plan
 from ase_gap.fitting.fit import Fit
+from ase_gap.fitting.time_estimate import describe_plan
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.formats.quip.read_model import read_potential
 from ase_gap.formats.quip.write_model import write_xml

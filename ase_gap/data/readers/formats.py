@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 from ase_gap._support.errors import GAPError
 from ase_gap._support.text import open_lines
 from ase_gap.data.readers import cp2k, dft_outputs
-from ase_gap.data.readers.ase_formats import ase_format_of, ase_frames, is_ase_format
-from ase_gap.data.readers.lammps_files import lammps_frames
+from ase_gap.data.readers.ase_formats import ase_format_of, ase_frames, is_ase_format, lammps_frames
 from ase_gap.data.readers.ml_ab import ml_ab_frames
 from ase_gap.data.readers.mtp import mtp_frames
 from ase_gap.data.readers.n2p2 import n2p2_frames

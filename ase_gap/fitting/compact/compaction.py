@@ -33,8 +33,8 @@ from ase_gap.fitting.compact import summary
 from ase_gap.fitting.compact.courses import course_for
 from ase_gap.fitting.compact.deviations import calibration_of
 from ase_gap.fitting.compact.sizes import smallest_within
+from ase_gap.fitting.compact.summary import compare_with_teacher
 from ase_gap.fitting.compact.teacher import Differences, Teacher
-from ase_gap.fitting.compact.verdict import compare_with_teacher
 from ase_gap.fitting.descent.batches import sample_batch
 from ase_gap.fitting.finishing import Measurement, finish, validation_on
 from ase_gap.fitting.report import Reporter

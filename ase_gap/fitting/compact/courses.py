@@ -4,21 +4,23 @@ A SOAP model is distilled into a mixed SOAP with a few points, and a deep one in
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from ase import Atoms
 
+from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError
 from ase_gap.data.labels import Example
 from ase_gap.data.scores import remainders, score
 from ase_gap.data.spool import spread_over, subset
+from ase_gap.data.spreads import is_isolated_atom
 from ase_gap.descriptors.deep.architecture import Architecture
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.descriptors.mixed_soap import MixedSOAP
-from ase_gap.fitting.compact.lone_atoms import with_lone_atoms_exact
 from ase_gap.fitting.compact.sizes import ladder, smaller_networks
 from ase_gap.fitting.compact.student import Student
 from ase_gap.fitting.compact.teacher import Teacher
@@ -28,14 +30,16 @@ from ase_gap.fitting.deep.schedule import Budget
 from ase_gap.fitting.deep.student import DeepStudent
 from ase_gap.fitting.deep.training import Training
 from ase_gap.fitting.descent.batches import Batch
+from ase_gap.fitting.fence.sampling import vectors_of
 from ase_gap.fitting.report import Reporter
-from ase_gap.model import GAPModel
+from ase_gap.model import FittedTerm, GAPModel
 
 _N_MAX, _LEAST_L_MAX, _FRAMES_SCORED = 10, 3, 50
 _TRIAL = np.array([10.0, 800.0])  # passes through the lessons, and the most steps
 _STEPS_OF_A_NETWORK = 2  # times as many, since its batches are about half as large
 
 Lessons = Sequence[Example]
+_RIDGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -147,3 +151,42 @@ class DeepCourse(Course):
 
 def course_for(teacher: Teacher) -> type[Course]:
     return DeepCourse if isinstance(teacher.environments[0], DeepDescriptor) else SOAPCourse
+
+
+def with_lone_atoms_exact(model: GAPModel, lessons: Sequence[Example]) -> GAPModel:
+    """Add a point to the term of each element that the lessons have an isolated atom of."""
+    cutoff = model.terms[0].descriptor.cutoff
+    terms = dict(zip(model.elements, model.terms, strict=True))
+    lone = {
+        example.atoms.symbols[0]: example
+        for example in lessons
+        if is_isolated_atom(example.atoms, cutoff)
+    }
+    for element, lesson in lone.items():
+        frames = (example.atoms for example in lessons if element in example.atoms.symbols)
+        energy = lesson.labels["energy"] - model.e0[element]
+        terms[element] = _pinned(terms[element], lesson.atoms, energy, frames)
+    return replace(model, terms=tuple(terms.values()))
+
+
+def _pinned(term: Any, lone: Atoms, energy: float, frames: Iterable[Atoms]) -> FittedTerm:
+    """Return the term with one more point s, which gives the `lone` atom this energy in eV.
+
+    The point minimises Σ (s · x)² over the vectors x of the frames, while s · x = 1 for the lone
+    atom. So it changes all other energies as little as it can. Every frame counts, since s · x
+    could be of any size in a rare one that a sample had missed.
+    """
+
+    def vectors(atoms: Atoms) -> Floats:
+        return vectors_of([term.descriptor], atoms)[0]
+
+    moments: Any = sum(x.T @ x for x in map(vectors, frames))
+    moments += _RIDGE * moments.diagonal().mean() * np.eye(len(moments))
+    x = vectors(lone)
+    point = np.linalg.solve(moments, x[0])
+    return replace(
+        term,
+        sparse_points=np.vstack([term.sparse_points, point / (point @ x[0])]),
+        sparse_weights=np.append(term.sparse_weights, 1),
+        coefficients=np.append(term.coefficients, energy - term.local_energy(x)[0]),
+    )

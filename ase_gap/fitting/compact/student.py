@@ -22,9 +22,9 @@ from ase_gap.fitting.descent.batches import Batch, Outputs
 from ase_gap.fitting.descent.loss import Swept, backpropagate
 from ase_gap.geometry.neighbours import Neighbours
 from ase_gap.kernels import Polynomial
-from ase_gap.kernels.polynomial import PolynomialReadOut, PolynomialSum
+from ase_gap.kernels.polynomial import PolynomialSum
 from ase_gap.model import FittedTerm, GAPModel
-from ase_gap.model.site_model import ENERGY, SiteModel
+from ase_gap.model.site_model import ENERGY, SiteModel, read_out_for
 
 _RIDGE = 3e-3  # of the leading variance; weaker directions of the density are not amplified
 _FIRST_POINTS = 0.03  # their length at the start
@@ -83,14 +83,13 @@ class Student:
         """Return the gradient of a loss L, given the function from the outputs to ∂L/∂(outputs)."""
         descriptor, points = self._current()
         sums = [PolynomialSum(self._kernel.dot_product_form, one, self._heights) for one in points]
-        site = SiteModel([*descriptor.site_layers, PolynomialReadOut.of(sums, self._types)])
+        site = SiteModel([*descriptor.site_layers, read_out_for(sums, self._types)])
         types = self._types[batch.near.numbers]
-        order, flat = types.argsort(kind="stable"), np.zeros(count_parameters(site.chain))
+        pairs, flat = np.arange(len(batch.near.centre)), np.zeros(count_parameters(site.chain))
 
         def sweep(batch: Batch, weights: Floats, moves: bool) -> Swept:
-            outputs, pairs, gradient = site.evaluate(batch.near, order, weights[order], flat)
-            constants = self.parameters.constants[types, 0]
-            return Swept(constants + outputs[ENERGY, order.argsort()], pairs, gradient)
+            outputs, gradient = site.evaluate(batch.near, weights, flat)
+            return Swept(self.parameters.constants[types, 0] + outputs[ENERGY], pairs, gradient)
 
         by_energy, total = backpropagate(sweep, batch, by_output), by_name(site.chain, flat)
         by_l = np.zeros_like(self.parameters.mixing)

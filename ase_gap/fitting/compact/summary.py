@@ -1,16 +1,18 @@
-"""What a compaction tells its user."""
+"""What a compaction tells its user: its progress, and how near the full model it has come."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from ase_gap._support.errors import abridge, warn
+from ase_gap._support.threads import ordered_map
 from ase_gap.data.label_kinds import KINDS
 from ase_gap.data.labels import Example
-from ase_gap.data.scores import remainders, score
+from ase_gap.data.scores import remainder, remainders, rms_by_kind, score
 from ase_gap.data.spool import spread_over
-from ase_gap.fitting.compact.teacher import Differences
+from ase_gap.fitting.compact.teacher import Differences, lesson_on
 from ase_gap.fitting.report import aligned
 from ase_gap.geometry.shaking import grown
 from ase_gap.model import GAPModel
@@ -18,6 +20,7 @@ from ase_gap.potential import predict
 
 _ATOMS_TIMED, _TURNS = 500, 7
 _FRAMES_COMPARED = 500
+_RUINED = 10  # times what is allowed on average, beyond the size of the frame's own forces
 
 
 def search_heading(tolerance: float, is_default: bool) -> str:
@@ -97,3 +100,35 @@ def _costs(models: Sequence[GAPModel], examples: Sequence[Example]) -> tuple[int
         predict(models[index], atoms)
         times[turn, index] = time.perf_counter() - start
     return len(atoms), 1e6 * np.median(times, axis=0) / len(atoms)
+
+
+def compare_with_teacher(
+    compact: GAPModel, full: GAPModel, examples: Sequence[Example], allowed: float, threads: int
+) -> dict[str, Any]:
+    """Return the mean differences and the forces' RMS difference, and warn if they are large.
+
+    `allowed` is in eV/Å, as a tolerance is.
+    """
+    ruined = []
+
+    def compare(example: Example) -> tuple[Example, Example]:
+        lesson = lesson_on(full, example, example.atoms)
+        return lesson, remainder(compact, lesson)
+
+    def misses() -> Iterator[Example]:
+        for lesson, miss in ordered_map(compare, examples, threads):
+            (size,), (error,) = rms_by_kind(lesson, ["forces"]), rms_by_kind(miss, ["forces"])
+            if not error <= size + _RUINED * allowed:
+                ruined.append(lesson.place)
+            yield miss
+
+    found = score(misses())["overall"]
+    mean = Differences(found["energy"]["mae"], found["forces"]["mae"])
+    if ruined:
+        warn(
+            f"the compact model's forces are far from the full model's in {abridge(ruined, 3)}. "
+            "Give more frames like those, which need no labels, or a smaller tolerance."
+        )
+    elif mean.as_force > allowed:
+        warn(f"the last training went astray, and differs by {mean}. Try another seed.")
+    return {**mean._asdict(), "forces_rmse": found["forces"]["rmse"]}

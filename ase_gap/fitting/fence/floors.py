@@ -7,30 +7,48 @@ found to lie too low, a floor is laid across the way to it, half as far out agai
 data.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import chain, product
 from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
+from numpy.random import Generator
+from scipy.linalg import expm
 
 from ase_gap._support.arrays import Floats
+from ase_gap._support.errors import GAPError
 from ase_gap._support.threads import serial_blas
 from ase_gap.baselines.ase_potential import ASEPotential
 from ase_gap.data.labels import Example
+from ase_gap.data.spool import spread_over
+from ase_gap.data.spreads import lowest_of_each
 from ase_gap.descriptors import Descriptor
-from ase_gap.fitting.fence.holes import Hole, RandomSearch, by_shear, lowest_solids
 from ase_gap.fitting.fence.sampling import vectors_of
+from ase_gap.geometry.copies import bare
+from ase_gap.geometry.lattices import filled_axes
+from ase_gap.geometry.packing import random_cell
 from ase_gap.model import FenceTerm, FlooredFence, GAPModel
-from ase_gap.model.fence import MARGIN, ONSET
+from ase_gap.model.fence import MARGIN
+from ase_gap.model.fence_layer import ONSET
+from ase_gap.potential import PotentialCalculator, predict
 
 #: For each search: the most atoms in the frame that it starts from, how often it may be repeated,
 #: and the least depth of a hole in eV per atom.
 _SHEARS, _RANDOM_CELLS = (32, 3, 0.02), (256, 10, 0.1)
 _CLEAN_SEARCHES = 2  # in a row, which end the random ones once a hole has been found
 _LEAST_CLEARANCE = 0.5  # a hole's distance beyond the floor, over the floor's from the crystal
+_FRAMES, _COMPOSITIONS = 150, 3
+_STRAINS, _VOLUMES = (0.07, 0.13, 0.2), (1.0, 0.9)
+_FIRM = 0.1  # eV per atom, by which a strain must raise the energy for its path to be given up
+_SIZES, _MOST_IN_A_FORMULA = (4, 6, 8) * 3, 12  # atoms
+_RANDOM_VOLUMES = 0.75, 1.15
+_STEPS, _RELAXED = 30, 0.02  # and eV/Å
+_DEEP_ENOUGH = 0.3  # eV per atom; a floor is better laid near the rim of a hole than at its bottom
 
 
 def with_floors(
@@ -49,10 +67,10 @@ def with_floors(
     if not is_plain or any(isinstance(part, ASEPotential) for part in model.walk()):
         return fence
 
-    def close(solid: Atoms, search: Callable[[GAPModel], Iterable[Hole]], least: float) -> bool:
+    def close(solid: Atoms, search: Callable[[GAPModel], Iterable[_Hole]], least: float) -> bool:
         """Lay floors before the deepest hole of one search, and tell whether any was laid."""
         holes = search(replace(model, fence=tuple(fence)))
-        depth, hole = max(holes, key=attrgetter("depth"), default=Hole(0.0, solid))
+        depth, hole = max(holes, key=attrgetter("depth"), default=_Hole(0.0, solid))
         before = list(fence)
         if depth >= least:  # the data themselves may lie that way, and leave no room
             fence[:] = [_floored(part, solid, hole, depth, samples, examples) for part in fence]
@@ -61,7 +79,7 @@ def with_floors(
     most_atoms, repeats, least_depth = _SHEARS
     for crystal in lowest_solids(model.unfenced, examples, most_atoms):
         for _ in range(repeats):
-            if not close(crystal, partial(by_shear, crystal), least_depth):
+            if not close(crystal, partial(_by_shear, crystal), least_depth):
                 break
     most_atoms, repeats, least_depth = _RANDOM_CELLS
     with serial_blas():
@@ -101,3 +119,75 @@ def _floored(
             part, normals=np.vstack([part.normals, normals]), levels=np.append(part.levels, levels)
         )
     return FlooredFence(**part.__getstate__(), normals=np.array(normals), levels=np.array(levels))
+
+
+class _Hole(NamedTuple):
+    """A structure, and by how much it lies below the solid that it is set against, in eV/atom."""
+
+    depth: float
+    atoms: Atoms
+
+
+def lowest_solids(model: GAPModel, examples: Sequence[Example], most_atoms: int) -> list[Atoms]:
+    """Return the periodic frame of lowest energy for each of the commonest compositions."""
+    frames = (example.atoms for example in spread_over(examples, _FRAMES))
+    small = (atoms for atoms in frames if atoms.pbc.all() and len(atoms) <= most_atoms)
+    formula = partial(Atoms.get_chemical_formula, empirical=True)
+    return lowest_of_each(small, formula, partial(_energy, model), _COMPOSITIONS)
+
+
+def _by_shear(crystal: Atoms, model: GAPModel) -> Iterator[_Hole]:
+    """Yield copies of a crystal that are sheared, and perhaps compressed."""
+    stretches = [np.diag(1.5 * axis - 0.5) for axis in np.eye(3)]
+    slides = [(1 - np.eye(3)) * np.outer(1 - axis, 1 - axis) for axis in np.eye(3)]
+    start = _energy(model, crystal)
+    for direction, sign, volume in product([*stretches, *slides], (1, -1), _VOLUMES):
+        with suppress(GAPError):  # a molecule may have come apart
+            for size in _STRAINS:
+                atoms, deformation = bare(crystal), expm(sign * size * direction)
+                atoms.set_cell(volume ** (1 / 3) * crystal.cell @ deformation, scale_atoms=True)
+                yield _Hole(depth := start - _energy(model, atoms), atoms)
+                if depth < -_FIRM:
+                    break
+
+
+class RandomSearch:
+    """Relaxes small random cells with the composition of a solid, and about its density.
+
+    Their depths count from the solid's energy once it too is relaxed, or any cold structure would
+    seem a hole beside warm frames. A frame with a vacuum or a large formula gives no cells.
+    """
+
+    def __init__(self, solid: Atoms, model: GAPModel, rng: Generator, steps: int = _STEPS) -> None:
+        self._steps = steps
+        kinds, counts = np.unique(solid.numbers, return_counts=True)
+        self._formula, self._rng = np.repeat(kinds, counts // np.gcd.reduce(counts)), rng
+        self._volume, self._ground = solid.get_volume() / len(solid), -np.inf
+        if len(self._formula) <= _MOST_IN_A_FORMULA and filled_axes(solid).all():
+            with suppress(GAPError):
+                self._ground = self._descend(model, bare(solid), cell_too=False)
+
+    def __call__(self, model: GAPModel) -> Iterator[_Hole]:
+        for size in _SIZES if self._ground > -np.inf else ():
+            numbers = np.tile(self._formula, max(round(size / len(self._formula)), 1))
+            volume = len(numbers) * self._volume * self._rng.uniform(*_RANDOM_VOLUMES)
+            with suppress(GAPError):  # its molecules may not be the model's
+                atoms = random_cell(numbers, volume, self._rng)
+                energy = self._descend(model, atoms, cell_too=True)
+                yield _Hole(self._ground - energy, atoms)
+
+    def _descend(self, model: GAPModel, atoms: Atoms, cell_too: bool) -> float:
+        """Relax the atoms, but not far into a hole, and return their energy per atom."""
+        from ase.filters import UnitCellFilter  # these are slow to import
+        from ase.optimize import LBFGS
+
+        atoms.calc = PotentialCalculator(model)
+        optimiser = LBFGS(UnitCellFilter(atoms) if cell_too else atoms, logfile=None)
+        for _ in optimiser.irun(_RELAXED, self._steps):
+            if atoms.get_potential_energy() / len(atoms) < self._ground - _DEEP_ENOUGH:
+                break
+        return atoms.get_potential_energy() / len(atoms)
+
+
+def _energy(model: GAPModel, atoms: Atoms) -> float:
+    return predict(model, atoms).energy / len(atoms)

@@ -1,17 +1,21 @@
 """Least squares by streaming QR, in memory that does not grow with the data."""
 
+import ctypes
+import functools
 import threading
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
+from numba.extending import get_cython_function_address
 from scipy import linalg
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.threads import ordered_map
-from ase_gap.fitting.linear.lapack import eliminate
 
 PANEL_HEIGHT = 128
 _WORTH_FOLDING = 512
+_BLOCK = 64
 
 
 class Factor:
@@ -59,7 +63,7 @@ class Factor:
                         while passed[index] < ticket:
                             turn.wait()
                     if panel.shape[1] <= rows.shape[1] and len(rows):
-                        eliminate(panel, rows[:, -panel.shape[1] :])
+                        _eliminate(panel, rows[:, -panel.shape[1] :])
                     with turn:
                         passed[index] += 1
                         turn.notify_all()
@@ -149,3 +153,51 @@ class Factor:
         for start, panel in zip(range(0, size, PANEL_HEIGHT), self.panels, strict=False):
             height = min(len(panel), size - start)
             yield start, panel[:height, :height], panel[:height, height : size - start]
+
+
+def _eliminate(panel: Floats, rows: Floats) -> None:
+    """Rotate `rows`, (m, n), into `panel`, (k, n), so as to clear their first k columns.
+
+    The panel's first k columns are upper triangular. The cleared columns are left holding
+    the Householder vectors. Both arrays are Fortran-ordered float64.
+    """
+    (k, n), m = panel.shape, len(rows)
+    block = min(_BLOCK, k)
+    reflectors, work = np.empty((block, k), order="F"), np.empty(block * n)
+    _call("dtpqrt", m, k, 0, block, panel, k, rows, m, reflectors, block, work)
+    if n > k:
+        sizes = (m, n - k, k, 0, block)
+        targets = (panel[:, k:], k, rows[:, k:], m)
+        _call("dtpmqrt", b"L", b"T", *sizes, rows, m, reflectors, block, *targets, work)
+
+
+def _call(name: str, *arguments: Any) -> None:
+    """Call a routine of LAPACK by its address, since scipy.linalg.lapack would hold the GIL."""
+    info = _integer_type()()
+    _routine(name, len(arguments) + 1)(*map(_pointer, arguments), ctypes.byref(info))
+    if info.value:
+        raise RuntimeError(f"LAPACK {name} rejected its argument {-info.value}")
+
+
+def _pointer(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        assert argument.flags.f_contiguous and argument.dtype == np.float64
+        return argument.ctypes.data
+    return argument if isinstance(argument, bytes) else ctypes.byref(_integer_type()(argument))
+
+
+@functools.cache
+def _integer_type() -> Any:
+    """Return LAPACK's integer, which has 32 or 64 bits according to how SciPy was built.
+
+    It is told by how much of a buffer LAPACK overwrites when asked for its version.
+    """
+    buffers = np.full((3, 2), -1, dtype=np.int32)
+    _routine("ilaver", 3)(*(buffer.ctypes.data for buffer in buffers))
+    return ctypes.c_int32 if buffers[0, 1] == -1 else ctypes.c_int64
+
+
+@functools.cache
+def _routine(name: str, n_arguments: int) -> Any:
+    address = get_cython_function_address("scipy.linalg.cython_lapack", name)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_arguments)(address)

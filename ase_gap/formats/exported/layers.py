@@ -19,7 +19,7 @@ from ase_gap.formats.exported.arrays import counted, distinct, integers, reals, 
 from ase_gap.formats.exported.curves import curves, sampled
 from ase_gap.geometry.neighbours import COINCIDENT
 from ase_gap.kernels.polynomial import PolynomialSum
-from ase_gap.model import Boundary, BoundingFence, FenceTerm, FlooredFence
+from ase_gap.model import Boundary, FenceTerm
 from ase_gap.model.novelty import Ellipsoid
 
 _RAMPS = "threshold", "slope", "far_start", "far_width", "far_slope", "knee"
@@ -49,7 +49,8 @@ def _invariant(given: InvariantLayer, number: int) -> list[bytes]:
     degree, first, second, scale, widths = given.layout
     indices = integers("l", degree), integers("channels", np.column_stack([first, second]))
     factors = reals("scales", scale), reals("constant", given.constant)
-    return [layer("invariant", integers("channels_of_l", widths), *indices, *factors)]
+    spectrum = layer("invariant", integers("channels_of_l", widths), *indices, *factors)
+    return [spectrum, *[layer("normalise")] * given.normalises]
 
 
 @layers_of.register
@@ -102,10 +103,10 @@ def linear_read_out(slopes: Floats) -> bytes:
 
 def fenced(read_out: bytes, fence: FenceTerm) -> bytes:
     arrays = [reals(name, getattr(fence, name)) for name in _RAMPS]
-    if isinstance(fence, BoundingFence):
+    if np.isfinite(fence.limits).all():
         arrays.append(reals("bounds", fence.limits))
-    if isinstance(fence, FlooredFence) and len(fence.levels):
-        arrays += reals("floor_normals", fence.normals), reals("floor_levels", fence.levels)
+    if len(floors := fence.floors):
+        arrays += reals("floor_normals", floors[:, :-1]), reals("floor_levels", floors[:, -1])
     return layer("fenced", chain([read_out]), _ellipsoid(fence.ellipsoid), *arrays)
 
 

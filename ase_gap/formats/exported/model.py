@@ -20,7 +20,7 @@ from ase_gap.formats.exported.arrays import counted, integers, reals, sealed, te
 from ase_gap.formats.exported.radial import embedding_term, pair_term
 from ase_gap.formats.exported.terms import PYTHON_STYLE, group_as_term, refusal
 from ase_gap.model import GAPModel, ModelTerm
-from ase_gap.model.evaluation import TermGroup
+from ase_gap.model.groups import TermGroup
 from ase_gap.version import __version__
 
 _MOST_ELEMENTS = 100
@@ -97,7 +97,7 @@ def _terms(model: GAPModel, numbers: Ints) -> Iterator[bytes]:
     pair_potentials = [part for part in model.plain_parts() if isinstance(part, PairPotential)]
     pair_terms: list[ModelTerm] = []
     for level in model.levels():
-        for group in level.groups.graded:
+        for group in level.graded_groups:
             if not (group.fence or group.boundaries or any(term.size for term in group.terms)):
                 continue
             if _is_pair_term(group):

@@ -12,14 +12,13 @@ from ase_gap.descriptors import SOAP, Angle3b, EAMDensity
 from ase_gap.descriptors.cutoff import cosine_cutoff
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.descriptors.overbonding import Overbonding
-from ase_gap.descriptors.power_spectrum import InvariantLayer
 from ase_gap.formats.exported import layers
 from ase_gap.formats.exported.arrays import counted, integers, reals, text
 from ase_gap.formats.exported.curves import sampled
 from ase_gap.formats.exported.layers import chain, layer, layers_of
 from ase_gap.formats.exported.radial import curve_read_out, radial_sums, up_to_zero
 from ase_gap.model import BoundingFence
-from ase_gap.model.evaluation import TermGroup
+from ase_gap.model.groups import TermGroup
 
 PYTHON_STYLE = "give its HDF5 file to pair_style gap, which then runs it through Python"
 _COMPACT = "make a compact model of it with `ase-gap compact` and export that"
@@ -76,8 +75,7 @@ def _chains(group: TermGroup, numbers: Ints, *before: bytes) -> bytes:
 
 
 def _soap(group: TermGroup, soap: SOAP, numbers: Ints) -> bytes:
-    spectrum = layers_of(InvariantLayer(soap.layout, soap.covariance_sigma0), 0)
-    chains = _chains(group, numbers, *spectrum, *[layer("normalise")] * soap.normalise)
+    chains = _chains(group, numbers, *layers_of(soap.invariant_layer, 0))
     return text("term", "density") + layers.density(*soap.first_layers, numbers) + chains
 
 

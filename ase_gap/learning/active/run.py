@@ -19,10 +19,9 @@ from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.formats.model_files import names_xml
 from ase_gap.learning.active import labelling
-from ase_gap.learning.active.corrections import after_corrections
 from ase_gap.learning.active.final_fit import compacted, fit_all
 from ase_gap.learning.active.folder import Folder
-from ase_gap.learning.active.intake import Intake, sorted_out
+from ase_gap.learning.active.intake import Intake, after_corrections, sorted_out
 from ase_gap.learning.active.reference import Reference
 from ase_gap.learning.active.results import Point, curve_in, write_results
 from ase_gap.learning.active.rounds import Rounds

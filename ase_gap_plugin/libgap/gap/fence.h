@@ -1,5 +1,5 @@
 // The fence and the extrapolation grade, which both wrap a read-out. The formulas are explained in
-// ase_gap/model/: novelty.py, fence.py, bounding_fence.py, floored_fence.py and boundary.py.
+// ase_gap/model/: novelty.py, fence.py and boundary.py.
 
 #pragma once
 
