@@ -81,9 +81,9 @@ def variances_of(
 
     def observe(group: TermGroup, near: Neighbours, centres: Ints) -> list[VarianceShare]:
         found = group.descriptor.instances(near, centres)
-        columns = found.values, found.weights, found.owners
+        x, weights, owners = found.values, found.weights, found.owners
         return [
-            variances.observe(group.terms[copy], *(column[taken] for column in columns))
+            variances.observe(group.terms[copy], x[taken], weights[taken], owners[taken])
             for copy, taken in _split(group, near, found)
         ]
 
