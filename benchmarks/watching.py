@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from ase import units
 from ase.md import VelocityVerlet
-from deep import ACE_BASES, SEEDS, cell_of, deep, examples_of, figures_of, our_models
+from deep import cell_of, examples_of, figures_of, our_models
 from fence import CRYSTALS, closest, crystal_energy, liquid, random_cells, run_md, training_frames
 from front import main
 from jobs import mean_time
@@ -21,18 +21,18 @@ from ase_gap.potential import DEVIATIONS, GRADE
 
 #: The config_types of each test set that are like its training set, and those that are far from it.
 SETS = {"3BPA": ("300K", "1200K"), "NbMoTaW": (None, "Multinary_Test"), "solvent": (None, None)}
-#: The temperature in K, the step in fs, and the picoseconds of each hot run. Deep models get half.
+#: The temperature in K and the step in fs of each hot run, and the models that are slow in it.
 RUNS = {
-    "3BPA": (600, 1.0, 100),
-    "NbMoTaW": (2500, 4.0, 100),
-    "solvent": (500, 0.5, 20),
-    "SiC": (4000, 1.0, 40),
+    "3BPA": (600, 1.0, ()),
+    "NbMoTaW": (2500, 4.0, ()),
+    "solvent": (500, 1.0, ("default", "deep", "deep, compact")),
+    "SiC": (4000, 1.0, ("default", "deep", "deep, compact")),
 }
+PICOSECONDS, IF_SLOW = 100, 25
 
 
 def loaded(bench, name):
-    paths = our_models(bench, name, ["deep", "default"] if name in ACE_BASES else ["default"])
-    return {title: GAPModel.load(path) for title, path in paths.items()}
+    return {title: GAPModel.load(path) for title, path in our_models(bench, name).items()}
 
 
 def near_and_far(name):
@@ -61,7 +61,7 @@ def grades(bench):
     for panels, name in zip(figure.subplots(len(SETS), 5, sharey="row"), SETS, strict=True):
         examples, near = examples_of(name), near_and_far(name)[0]
         models = loaded(bench, name)
-        for panel, (title, model) in zip(panels, models.items(), strict=False):
+        for panel, (title, model) in zip(panels, models.items(), strict=True):
             found = predictions_for(model.unfenced, [GRADE], examples, 1)
             graded = np.concatenate([one.grades for one in found])
             misses = [one.labels["forces"] for one in map(subtract, examples, found)]
@@ -86,8 +86,6 @@ def grades(bench):
             panel.set(xlabel="grade", xlim=(0.03, 20))
             panel.set_title(f"{name}, {title}", fontsize=10)
         panels[0].set_ylabel("force error (eV/Å)")
-        for panel in panels[len(models) :]:
-            panel.remove()
     figure.savefig(bench.plot, dpi=80)
     header = ["model", "rank correlation", "atoms above 1", "their median error, over that of all"]
     print_table("Grades", [*header, "a step", "forces within 2σ", "energies within 2σ"], rows)
@@ -130,11 +128,9 @@ def hot_run(model, name, picoseconds):
 
 def runs(bench, names=tuple(RUNS)):
     for name in names:
-        models, (temperature, _, picoseconds) = loaded(bench, name), RUNS[name]
-        if name == "3BPA":  # a hole may belong to one seed's network
-            models |= {f"deep, seed {n}": GAPModel.load(deep(bench, name, n)[0]) for n in SEEDS[1:]}
+        models, (temperature, _, slow) = loaded(bench, name), RUNS[name]
         rows = [
-            [title, *hot_run(model, name, picoseconds / (1 + title.startswith("deep")))]
+            [title, *hot_run(model, name, IF_SLOW if title in slow else PICOSECONDS)]
             for title, model in models.items()
         ]
         header = ["model", "lasts", "closest pair (Å)", "fence (meV/atom)", "drift (meV/atom/ps)"]

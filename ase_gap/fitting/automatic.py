@@ -22,6 +22,7 @@ _FRAMES_SURVEYED = 1000
 _LONGEST_BOND = 6.0
 _ROOM_FOR_SMALL_ATOMS = 2.2  # Å
 _MIXED_FROM, _ALWAYS_MIXED_FROM, _LABELS_TO_MIX = 4, 8, 2500  # elements, elements and labels
+_LABELS_TO_MIX_MOLECULES, _PARTNERS_OF_HYDROGEN = 4000, {"C", "N", "O"}
 _N_MAX_TO_MIX = 8
 _FAR_CUTOFF = 14.0  # Å
 _POINTS_BY_DIMENSION = {1: 24, 2: 100, 3: 300}
@@ -109,9 +110,20 @@ def gap_string(templates: Sequence[str], terms: Sequence[Term]) -> str:
 
 
 def suits_mixing(data: TrainingSet) -> bool:
-    """Whether there are so many elements that learnt channels beat a density for each."""
+    """Whether learnt channels beat a density for each element.
+
+    They do for many elements, and for molecules, whose bonds to hydrogen need finer radial
+    functions than all else. A solid of few elements gains little, and has more holes with them.
+    """
+    if is_molecular(data.elements) and data.n_labels >= _LABELS_TO_MIX_MOLECULES:
+        return True
     enough = _MIXED_FROM if data.n_labels >= _LABELS_TO_MIX else _ALWAYS_MIXED_FROM
     return len(data.elements) >= enough
+
+
+def is_molecular(elements: Sequence[str]) -> bool:
+    """Whether they include hydrogen, and carbon, nitrogen or oxygen to bind it."""
+    return "H" in elements and not _PARTNERS_OF_HYDROGEN.isdisjoint(elements)
 
 
 def usual_cutoff(bond: float) -> float:

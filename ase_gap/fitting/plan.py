@@ -68,7 +68,11 @@ class Plan:
 
 
 def make_plan(
-    request: Request, data: TrainingSet, threads: int, reach: Reach = USUAL_REACH
+    request: Request,
+    data: TrainingSet,
+    threads: int,
+    reach: Reach = USUAL_REACH,
+    may_mix: bool = True,
 ) -> Plan:
     """Choose what was left open, and refuse a fit that would not fit in memory."""
     by_weight = sorted(data.elements, key=atomic_numbers.__getitem__)
@@ -84,7 +88,7 @@ def make_plan(
         requested = (deep_term(found.bond, elements, request.start_from, reach.factor),)
     elif requested is None:
         # Channels are learnt from energies and forces.
-        mixed = request.is_automatic_potential and automatic.suits_mixing(data)
+        mixed = may_mix and request.is_automatic_potential and automatic.suits_mixing(data)
         if mixed and (saved := checkpoint_in(request.checkpoint)):
             mixed = not keeps_elements_apart(saved.terms)
         templates = automatic.automatic_terms(
@@ -126,7 +130,7 @@ def make_plan(
 def with_kernel_terms(plan: Plan, request: Request, data: TrainingSet, threads: int) -> Plan:
     """Return a network's plan with the terms of the preset "default" after its own."""
     plain = replace(request, preset="default", time_limit=None, start_from=None, checkpoint=None)
-    kernels = make_plan(plain, data, threads, plan.reach)
+    kernels = make_plan(plain, data, threads, plan.reach, may_mix=False)
     joint = replace(
         plan,
         requested=[*plan.requested, *kernels.requested],

@@ -12,12 +12,12 @@ from typing import ClassVar
 import numpy as np
 from ase import Atoms
 
-from ase_gap._support.arrays import Floats, Ints, as_floats
+from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.errors import GAPError, abridge, warn
 from ase_gap._support.options import finite, finite_array, optional, positive
 from ase_gap._support.spec import OPTIONAL, same_spec
 from ase_gap.model.boundary import Boundary
-from ase_gap.model.fence_layer import Fences, fence_energies
+from ase_gap.model.fence_layer import Fences, added_by
 from ase_gap.model.fitted_term import FittedTerm
 from ase_gap.model.novelty import Ellipsoid
 from ase_gap.model.terms import ModelTerm
@@ -84,7 +84,11 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
         return Boundary(descriptor=self.descriptor, ellipsoid=shape, edge=edge)
 
     def local_energy(self, x: Floats) -> tuple[Floats, Floats]:
-        return fence_energies(self._compiled, as_floats(x), np.zeros(len(x)))[:2]
+        return added_by(self._compiled, self._bounded_energy, x)
+
+    def _bounded_energy(self, x: Floats) -> tuple[Floats, Floats]:
+        """Return the energies that it bounds, and their gradients. This fence bounds none."""
+        return np.zeros(len(x)), np.zeros(x.shape)
 
     def bounds(self, term: ModelTerm) -> bool:
         """Whether it also keeps this term's energy within bounds, as a `BoundingFence` does."""
@@ -100,6 +104,11 @@ class FenceTerm(ModelTerm, stored_as="fence_term"):
     def limits(self) -> Floats:
         """The lowest, usual and highest energies of its term, in eV. This fence sets none."""
         return np.array([-np.inf, 0, np.inf])
+
+    @property
+    def clamped_from(self) -> float:
+        """The novelty from which it clamps the vectors of its term. This fence never does."""
+        return np.inf
 
     @property
     def floors(self) -> Floats:
@@ -145,21 +154,26 @@ class BoundingFence(FenceTerm, stored_as="bounding_fence"):
     Such a term is a polynomial, which far from the data would outrun any ramp. So besides its
     ramps this fence adds what replaces the term's local energy ε by a bounded one:
 
-    1. ε never falls much below `lowest`, and above `highest` it levels off within one `knee`.
-    2. As the novelty goes from one threshold to two, an ε below `usual` is raised to that. Nothing
+    1. A vector whose novelty s exceeds `clamp` = c is drawn straight towards the ellipsoid's mean,
+       until its novelty is c [1 + tanh(s / c - 1)]. So the polynomial is never asked beyond 2c,
+       where it would be so steep that the next steps made walls of it.
+    2. ε never falls much below `lowest`, and above `highest` it levels off within one `knee`.
+    3. As the novelty goes from one threshold to two, an ε below `usual` is raised to that. Nothing
        that is unlike all the data may claim to be better bound than they are.
-    3. Along the far ramp, and at no more than half of its slope, ε fades into its greatest value.
+    4. Along the far ramp, and at no more than half of its slope, ε fades into its greatest value.
 
     Attributes
     ----------
     term : the term that it bounds, as the model has it.
     lowest, usual, highest : in eV. The data lie between the first and the last.
+    clamp : a novelty beyond all of the data. The first such fences lacked it, and clamp nothing.
     """
 
     term: FittedTerm
     lowest: float
     usual: float
     highest: float
+    clamp: float | None = field(default=None, metadata=OPTIONAL)
 
     follows_its_term: ClassVar[bool] = True
 
@@ -167,7 +181,7 @@ class BoundingFence(FenceTerm, stored_as="bounding_fence"):
         super().__post_init__()
         if not isinstance(self.term, FittedTerm) or self.term.descriptor != self.descriptor:
             raise GAPError("a bounding fence needs a fitted term on its own descriptor.")
-        self._settle_by(lowest=finite, usual=finite, highest=finite)
+        self._settle_by(lowest=finite, usual=finite, highest=finite, clamp=optional(positive))
         if not self.lowest <= self.usual <= self.highest:
             raise GAPError("a bounding fence's lowest, usual and highest energies must ascend.")
 
@@ -178,10 +192,12 @@ class BoundingFence(FenceTerm, stored_as="bounding_fence"):
     def limits(self) -> Floats:
         return np.array([self.lowest, self.usual, self.highest])
 
-    def local_energy(self, x: Floats) -> tuple[Floats, Floats]:
-        local, gradient = self.term.local_energy(x)
-        energies, by_x, by_local = fence_energies(self._compiled, as_floats(x), local)
-        return energies, by_x + by_local[:, None] * gradient
+    @property
+    def clamped_from(self) -> float:
+        return self.clamp or np.inf
+
+    def _bounded_energy(self, x: Floats) -> tuple[Floats, Floats]:
+        return self.term.local_energy(x)
 
 
 def check_bounds(fence: Sequence[FenceTerm], terms: Sequence[ModelTerm]) -> None:

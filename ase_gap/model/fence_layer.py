@@ -1,17 +1,18 @@
 """The energy that a fence adds, as compiled code, and its layer in a site model.
 
-`fence.py` gives the formulas. For a vector x of novelty s, whose term gives it the energy ε, a
-fence adds F(s, ε) by its ramps and bounds, and a share for each of its floors.
+`fence.py` gives the formulas. A vector x of novelty s may first be clamped. To the energy ε that
+the term then gives it, a fence adds F(s, ε) by its ramps and bounds, and a share for each floor.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ase_gap._support.arrays import Floats, Ints
+from ase_gap._support.arrays import Floats, Ints, as_floats
 from ase_gap._support.compiled import compiled, inlined
-from ase_gap._support.compiled.layers import Sites, forward, pull_back
+from ase_gap._support.compiled.layers import NOT_WANTED, Sites, forward, pull_back
 from ase_gap.model.novelty import Ellipsoids, add_novelty_gradient, measured
 
 #: The width of the ramp with which a floor or a bound on an energy sets in, in eV.
@@ -27,12 +28,14 @@ class Fences(NamedTuple):
     ellipsoids : what measures the novelties.
     ramps : (S, 6) each one's `ramp_shape`.
     limits : (S, 3) its lowest, usual and highest energy in eV, which are infinite if it has none.
+    clamps : (S,) the novelty from which it clamps vectors, which may be infinite too.
     floors : (S, K, D + 1) the normal and then the level of each floor, filled up with zeros.
     """
 
     ellipsoids: Ellipsoids
     ramps: Floats
     limits: Floats
+    clamps: Floats
     floors: Floats
 
     @classmethod
@@ -44,6 +47,7 @@ class Fences(NamedTuple):
             ellipsoids=Ellipsoids.of([fence.ellipsoid for fence in each]),
             ramps=np.array([fence.ramp_shape for fence in each]).reshape(-1, 6),
             limits=np.array([fence.limits for fence in each]).reshape(-1, 3),
+            clamps=np.array([fence.clamped_from for fence in each]),
             floors=floors,
         )
 
@@ -63,81 +67,151 @@ class FencedReadOut(NamedTuple):
         return self.read_out.parameters
 
     def forward(self, sites: Sites, x: Floats) -> tuple[Floats, Any]:
-        local, inner = forward(self.read_out, sites, x)
-        copy, outputs = self.read_out.copy_for[sites.number], np.empty((len(x), 2))
-        added, saved = _added(self.fences, copy, x, local.ravel())
-        for i in range(len(x)):
-            outputs[i, 0], outputs[i, 1] = local[i, 0] + added[i, 0], added[i, 0]
-        return outputs, (inner, added, saved)
+        copy = self.read_out.copy_for[sites.number]
+        measures = measured(self.fences.ellipsoids, copy, x)
+        asked, moved = _clamped(self.fences, copy, x, measures)
+        local, inner = forward(self.read_out, sites, asked)
+        outputs, slopes = _outputs(self.fences, copy, x, measures[0], moved, local)
+        return outputs, (inner, measures, moved, slopes)
 
     def pull_back(
         self, sites: Sites, saved: Any, by_output: Floats, by_parameter: Floats
     ) -> Floats:
-        inner, added, of_fence = saved
-        by_local, by_added = np.empty((len(added), 1)), np.empty(len(added))
-        for i in range(len(added)):
-            by_added[i] = by_output[i, 0] + by_output[i, 1]
-            by_local[i, 0] = by_output[i, 0] + by_added[i] * added[i, 2]
-        by_x = pull_back(self.read_out, sites, inner, by_local, by_parameter)
+        inner, measures, moved, slopes = saved
+        by_local = _by_local(moved, slopes, by_output)
+        by_asked = pull_back(self.read_out, sites, inner, by_local, by_parameter)
         copy = self.read_out.copy_for[sites.number]
-        _add_gradient(self.fences, copy, added, of_fence, by_added, by_x)
-        return by_x
+        return _by_vector(self.fences, copy, measures, moved, slopes, by_output, by_asked)
+
+
+@dataclass
+class _AnyReadOut:
+    """A read-out for the interpreter, whose `energies` give (I,) ε and its (I, D) gradient."""
+
+    energies: Callable[[Floats], tuple[Floats, Floats]]
+    copy_for: tuple[int] = (0,)
+
+    def forward(self, sites: Sites, x: Floats) -> tuple[Floats, Floats]:
+        local, gradient = self.energies(x)
+        return as_floats(local[:, None]), gradient
+
+    def pull_back(self, sites: Sites, gradient: Floats, by_energy: Floats, _: Floats) -> Floats:
+        return as_floats(by_energy * gradient)
+
+
+def added_by(
+    fence: Fences, energies: Callable[[Floats], tuple[Floats, Floats]], x: Floats
+) -> tuple[Floats, Floats]:
+    """Return what one fence adds to a term's `energies` of (I, D) vectors, and its gradient."""
+    layer, sites = FencedReadOut(_AnyReadOut(energies), fence), Sites(np.arange(len(x)), 0)
+    outputs, saved = layer.forward(sites, as_floats(x))
+    return outputs[:, 1], layer.pull_back(sites, saved, np.tile([0.0, 1], (len(x), 1)), NOT_WANTED)
 
 
 @compiled
-def fence_energies(fence: Fences, x: Floats, local: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return what one fence adds for (I, D) vectors with the energies ε, and its derivatives.
+def _clamped(fences: Fences, copy: int, x: Floats, measures: Any) -> tuple[Floats, Ints]:
+    """Return the I + J vectors that the read-out is asked for, and which J of the I were moved.
 
-    Those are the (I, D) gradient in x at constant ε, and the (I,) derivative in ε.
+    First come the clamped vectors. Those that were moved follow as they were, since the fence's
+    share of the energy counts from the term's own.
     """
-    copy, by_x = len(fence.ramps) - 1, np.zeros_like(x)
-    added, saved = _added(fence, copy, x, local)
-    _add_gradient(fence, copy, added, saved, np.ones(len(x)), by_x)
-    return added[:, 0], by_x, added[:, 2]
+    novelties, offsets, _ = measures
+    start = fences.clamps[copy] if len(fences.clamps) else np.inf
+    moved = (novelties > start).nonzero()[0]
+    if len(moved) == 0:
+        return x, moved
+    asked = np.concatenate((x, x[moved]))
+    for i in moved:
+        factor = _shrinking(novelties[i], start)[0]
+        for d in range(x.shape[1]):
+            asked[i, d] = fences.ellipsoids.means[copy, d] + factor * offsets[i, d]
+    return asked, moved
+
+
+@inlined
+def _shrinking(novelty: float, start: float) -> tuple[float, float]:
+    """Return the clamped novelty over the novelty s itself, and the derivative of that in s."""
+    levelled = np.tanh(novelty / start - 1)
+    factor = start * (1 + levelled) / novelty
+    return factor, (1 - levelled**2 - factor) / novelty
 
 
 @compiled
-def _added(fences: Fences, copy: int, x: Floats, local: Floats) -> tuple[Floats, Any]:
-    """Return what a fence adds with its derivatives in s and ε, (I, 3), and what gradients need."""
-    measures = measured(fences.ellipsoids, copy, x)
-    added, by_depth = np.zeros((len(x), 3)), np.empty((len(x), fences.floors.shape[1]))
+def _outputs(
+    fences: Fences, copy: int, x: Floats, novelties: Floats, moved: Ints, local: Floats
+) -> tuple[Floats, Floats]:
+    """Return the (I, 2) outputs, and the (I, 2 + K) slopes of F in s, ε and each floor's depth."""
+    outputs, slopes = np.empty((len(x), 2)), np.zeros((len(x), 2 + fences.floors.shape[1]))
+    for i in range(len(x)):
+        outputs[i, 0], outputs[i, 1] = local[i, 0], 0.0
     if len(fences.ramps) == 0:
-        return added, (measures, by_depth)
+        return outputs, slopes
     shape, limits, floors = fences.ramps[copy], fences.limits[copy], fences.floors[copy]
-    for i, novelty in enumerate(measures[0]):
-        if novelty > shape[0] or not limits[0] <= local[i] <= limits[2]:
-            added[i, 0], added[i, 1] = _ramps(shape, novelty)
+    for i, novelty in enumerate(novelties):
+        added = 0.0
+        if novelty > shape[0] or not limits[0] <= local[i, 0] <= limits[2]:
+            added, slopes[i, 0] = _ramps(shape, novelty)
             if np.isfinite(limits[0]):
-                bounded, by_local, by_novelty = _bounded(shape, limits, local[i], novelty)
-                added[i, 0] += bounded - local[i]
-                added[i, 1] += by_novelty
-                added[i, 2] = by_local - 1
+                bounded, by_local, by_novelty = _bounded(shape, limits, local[i, 0], novelty)
+                added += bounded - local[i, 0]
+                slopes[i, 0] += by_novelty
+                slopes[i, 1] = by_local - 1
         for k in range(len(floors)):
             depth = -floors[k, -1]
             for d in range(x.shape[1]):
                 depth += floors[k, d] * x[i, d]
             height, slope = _ramp(depth, ONSET)
-            added[i, 0] += _PUSH * height
-            by_depth[i, k] = _PUSH * slope
-    return added, (measures, by_depth)
+            added += _PUSH * height
+            slopes[i, 2 + k] = _PUSH * slope
+        outputs[i, 0] += added
+        outputs[i, 1] = added
+    for j, i in enumerate(moved):
+        outputs[i, 1] += local[i, 0] - local[len(x) + j, 0]
+    return outputs, slopes
 
 
 @compiled
-def _add_gradient(
-    fences: Fences, copy: int, added: Floats, saved: Any, weights: Floats, by_x: Floats
-) -> None:
-    """Add the gradients in x of what `_added` gave, at constant ε, times (I,) `weights`."""
-    measures, by_depth = saved
-    outside: Ints = added[:, 1].nonzero()[0]
+def _by_local(moved: Ints, slopes: Floats, by_output: Floats) -> Floats:
+    """Return ∂E/∂ε, (I + J, 1), for the vectors that the read-out was asked for."""
+    by_local = np.empty((len(slopes) + len(moved), 1))
+    for i in range(len(slopes)):
+        by_local[i, 0] = by_output[i, 0] + (by_output[i, 0] + by_output[i, 1]) * slopes[i, 1]
+    for j, i in enumerate(moved):
+        by_local[i, 0] += by_output[i, 1]
+        by_local[len(slopes) + j, 0] = -by_output[i, 1]
+    return by_local
+
+
+@compiled
+def _by_vector(
+    fences: Fences,
+    copy: int,
+    measures: Any,
+    moved: Ints,
+    slopes: Floats,
+    by_output: Floats,
+    by_asked: Floats,
+) -> Floats:
+    """Return ∂E/∂x in the memory of `by_asked`, whose rows may be padded beyond D."""
+    (novelties, offsets, _), by_x = measures, by_asked[: len(slopes)]
+    by_novelty = np.empty(len(slopes))
+    for i in range(len(slopes)):
+        by_novelty[i] = (by_output[i, 0] + by_output[i, 1]) * slopes[i, 0]
+    for j, i in enumerate(moved):
+        factor, by_factor = _shrinking(novelties[i], fences.clamps[copy])
+        for d in range(offsets.shape[1]):
+            by_novelty[i] += by_factor * by_x[i, d] * offsets[i, d]
+            by_x[i, d] = factor * by_x[i, d] + by_asked[len(slopes) + j, d]
+    outside = by_novelty.nonzero()[0]
     if len(outside):
-        by_novelty = weights[outside] * added[outside, 1]
-        add_novelty_gradient(fences.ellipsoids, copy, measures, outside, by_novelty, by_x)
-    for i in range(len(by_depth)):
-        for k in range(by_depth.shape[1]):
-            push = weights[i] * by_depth[i, k]
+        add_novelty_gradient(fences.ellipsoids, copy, measures, outside, by_novelty[outside], by_x)
+    for i in range(len(slopes)):
+        for k in range(slopes.shape[1] - 2):
+            push = (by_output[i, 0] + by_output[i, 1]) * slopes[i, 2 + k]
             if push != 0:
                 for d in range(fences.floors.shape[2] - 1):
                     by_x[i, d] += push * fences.floors[copy, k, d]
+    return by_x
 
 
 @compiled

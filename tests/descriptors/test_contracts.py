@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -110,6 +111,7 @@ EVERY_DESCRIPTOR = OF_ATOMS | {name: case[0] for name, case in MOLECULAR.items()
 EVERY_DESCRIPTOR["overbonding"] = Overbonding(
     cutoff=3.1, species=["C", "Si"], patterns=[[[0, 1, 1], [1, 0, 2]], [[1, 1, 1]]]
 )
+EVERY_DESCRIPTOR["contacts"] = replace(EVERY_DESCRIPTOR["overbonding"], cutoff=3.5, contacts=True)
 EVERY_KERNEL = KERNELS | {"wide": SquaredExponential(delta=1.3, theta=3.0, f0=0.2)}
 EVERY_KERNEL["a user's"] = RationalQuadratic(delta=0.8, theta=2.0)
 EVERY_KERNEL["pp"] = PiecewisePolynomial(delta=1.2, theta=4.0, f0=0.2)

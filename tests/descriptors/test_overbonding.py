@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import molecule
+from ase.data import covalent_radii
 
 from ase_gap import GAPCalculator, GAPError, GAPModel
 from ase_gap.data.labels import read_examples
+from ase_gap.descriptors.bond_counts import BondCounter
 from ase_gap.descriptors.overbonding import Overbonding
 from ase_gap.fitting.fence.building import boundaries_for, fence_for
+from ase_gap.geometry.neighbours import neighbours_within
 from ase_gap.kernels import Polynomial
 from ase_gap.model import FittedTerm
 from ase_gap.potential import GRADE, predict
@@ -50,6 +53,18 @@ def test_a_fourth_bond_of_nitrogen_counts_as_the_closed_form_says(distance, bond
     descriptor = Overbonding.beyond([molecule("NH3")], ["H", "N"])
     found = descriptor.compute(with_neighbour("NH3", "H", distance)).values[:, 0]
     assert_close(found, [bonds, 0, 0, 0, 0], 1e-9)
+
+
+def test_a_contact_counts_unless_an_atom_is_bonded_to_both_ends():
+    counter = BondCounter.of(["C", "O"], contacts=True)
+    half_way = 2 * covalent_radii[8] + (0.1 + 1.25) / 2
+    bent = Atoms("CO2", [(0, 0.7, 0), (half_way / 2, 0, 0), (-half_way / 2, 0, 0)])
+
+    def counts(atoms):
+        return counter.counts(neighbours_within(atoms, counter.cutoff), np.arange(len(atoms)))
+
+    assert_close(counts(bent), [[0, 2, 2], [1, 0, 1], [1, 0, 1]], 1e-12)
+    assert_close(counts(bent[1:]), [[0, 0.5, 0.5]] * 2, 1e-12)
 
 
 def test_a_new_partner_counts_though_the_total_is_known():

@@ -34,7 +34,10 @@ CASES = {
     "novel and low": (0.3, -1, 0.8, 2),
     "above the highest": (2, -1, 0.2, 0.3),
     "all at once": (0.1, 0.2, 0.4, 0.5),
+    "clamped": (2, -1, 0.5, 2),
 }
+#: Where the clamp stands among their novelties.
+CLAMPS = {"clamped": 0.3, "all at once": 0.05}
 RAMPS = {"slope": 0.5, "far_width": 0.1, "far_slope": 2.0, "knee": 0.3}
 
 
@@ -51,6 +54,8 @@ def fenced(case):
         lowest, usual, top = local.min() + np.ptp(local) * np.array(CASES[case][1:])
         ramps = {"slope": 2.0, "far_start": 1.5 * threshold, "far_width": 0.1, "far_slope": 5.0}
         bounds = {"lowest": lowest, "usual": usual, "highest": top, "knee": 0.1}
+        if case in CLAMPS:
+            bounds["clamp"] = novelty.min() + CLAMPS[case] * np.ptp(novelty)
         fence.append(
             BoundingFence(
                 descriptor=term.descriptor,
@@ -100,6 +105,17 @@ def test_no_vector_however_far_out_gets_a_deep_or_a_huge_energy():
         assert np.max(sign * raw) > 1e3
         assert fence.lowest - 0.101 < bounded.min() and bounded.max() < 200
         assert bounded[novel > 2].min() > fence.usual - 0.101
+
+
+def test_a_clamped_vector_has_the_energy_of_one_on_its_way_to_the_mean():
+    for fence in fenced("clamped").fence:
+        (x,), shape, clamp = vectors_of([fence.descriptor], ATOMS), fence.ellipsoid, fence.clamp
+        novelty = shape.novelty(x)
+        wanted = np.where(novelty > clamp, clamp + clamp * np.tanh(novelty / clamp - 1), novelty)
+        nearer = shape.mean + (x - shape.mean) * (wanted / novelty)[:, None]
+        raw, added = fence.term.local_energy(x)[0], fence.local_energy(x)[0]
+        assert_close(raw + added, fence.term.local_energy(nearer)[0], 1e-10)
+        assert np.array_equal(added != 0, novelty > clamp) and 0 < np.mean(added != 0) < 1
 
 
 def test_it_is_saved_and_shown_as_one_part(tmp_path):

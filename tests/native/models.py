@@ -26,9 +26,9 @@ def of_two_elements(model):
     return replace(model, e0={"Si": -0.7, "C": -1.5})
 
 
-def overbonding_fence():
+def overbonding_fence(contacts=False):
     patterns = [[(1, 1, 2), (0, 3, 3)], [(2, 0, 2)]]
-    counter = Overbonding(cutoff=3.1, species=["C", "Si"], patterns=patterns)
+    counter = Overbonding(cutoff=3.5, species=["C", "Si"], patterns=patterns, contacts=contacts)
     ellipsoid = Ellipsoid(mean=np.zeros(1), axes=np.zeros((1, 1)))
     return FenceTerm(descriptor=counter, ellipsoid=ellipsoid, threshold=0.25, far_start=2, **RAMPS)
 
@@ -68,6 +68,7 @@ _MAKERS = {
     "e0 alone": lambda: GAPModel(terms=(), e0={}),
     "compact": lambda: over_tables(fenced("all at once")),
     "deep": deep,
+    "contacts": lambda: GAPModel(terms=(), e0={}, fence=(overbonding_fence(contacts=True),)),
     "deep, three rounds": of_kernels(deep_descriptor((1, 3, 2), by_pair=False), CUBIC),
     "deep, one round": of_kernels(deep_descriptor((2,), channels=24, products=32), CUBIC),
     "soap with floors": lambda: with_floors(random_model(DESCRIPTORS["soap"], CUBIC)),

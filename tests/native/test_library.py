@@ -33,7 +33,7 @@ from tests.support import (
 
 pytestmark = [pytest.mark.slow, gap.needs_compiler, leans_on_the_fence]
 RELEASED = json.loads((DATA / "released_models.json").read_text())
-MANY_BODY = ["compact", "deep", "deep, three rounds", "hierarchy"]
+MANY_BODY = ["compact", "contacts", "deep", "deep, three rounds", "hierarchy"]
 
 
 @functools.cache

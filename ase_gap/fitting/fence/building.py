@@ -20,7 +20,7 @@ from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.fitting.automatic import plain_environments
-from ase_gap.fitting.fence.floors import with_floors
+from ase_gap.fitting.fence.floors import has_holes, with_floors
 from ase_gap.fitting.fence.networks import (
     against_overbonding,
     around_a_network,
@@ -56,6 +56,8 @@ _MARGINS_WITH_BOUNDS = np.array([1.5, 2.5])  # on the threshold: the least, and 
 _FAR_RISE_WITH_BOUNDS = 3.0  # times the near ramp's rise
 _WIDENING = 1.5  # of the range of the data's local energies
 _LEAST_ROOM = np.array([-0.1, 1.0])  # eV, below the lowest and above the highest
+_LARGEST_FOR_FLOORS = 700  # components, which a SOAP of seven elements has
+_NEVER = 1e3  # a novelty; that of a normalised SOAP is at most 2
 
 
 def fence_for(
@@ -109,9 +111,33 @@ def fence_for(
             part = _widened(part, novelty_of_alloys(boundary, examples, model.elements))
         fence.append(part)
     fence = _with_bounds(fence, model, samples, examples, threads)
-    if floors:
-        fence = with_floors(fence, model, samples, examples)
-    return (*fence, *against_overbonding(model, examples))
+    if floors and all(type(part) is FenceTerm for part in fence):
+        fence = with_floors(fence, replace(model, fence=()), samples, examples)
+    fence += against_overbonding(model, examples)
+    if floors and any(isinstance(descriptor, DeepDescriptor) for descriptor in deltas):
+        fence += _floors_for_a_network(replace(model, fence=tuple(fence)), examples, threads)
+    return tuple(fence)
+
+
+def _floors_for_a_network(
+    model: GAPModel, examples: Sequence[Example], threads: int
+) -> list[FenceTerm]:
+    """Return floors on a small SOAP, if searches find holes within a deep model's fence.
+
+    A network can take another crystal for the one that it knows, and then its own features leave no
+    room for a floor between them. These parts have no ramps, which would cost it its accuracy.
+    """
+    descriptors = plain_environments(examples, model.elements)
+    if descriptors[0].dimension > _LARGEST_FOR_FLOORS or not has_holes(model, examples):
+        return []
+    with serial_blas():
+        samples = sample_of(descriptors, examples, threads)
+        shapes = enclosing_all(samples, examples, threads)
+    no_ramps: dict[str, Any] = dict.fromkeys(("threshold", "far_start", "edge"), _NEVER)
+    no_ramps |= dict.fromkeys(("slope", "far_width", "far_slope", "knee"), 1.0)
+    blank = [FenceTerm(**boundary.__getstate__() | no_ramps) for boundary, _ in shapes.values()]
+    floored = with_floors(blank, model, samples, examples)
+    return floored if any(len(part.floors) for part in floored) else []
 
 
 def boundaries_for(
@@ -243,6 +269,7 @@ def _with_bounds(
             usual[descriptor] + _WIDENING * (found[descriptor] - usual[descriptor]) + _LEAST_ROOM
         )
         bounds = {"lowest": lowest, "usual": usual[descriptor], "highest": highest}
-        return BoundingFence(**plain.__getstate__(), term=terms[descriptor], **bounds)
+        clamp = plain.threshold / 2  # so the term is never asked beyond the threshold
+        return BoundingFence(**plain.__getstate__(), term=terms[descriptor], clamp=clamp, **bounds)
 
     return list(map(bounding, fence))

@@ -51,58 +51,86 @@ _STEPS, _RELAXED = 30, 0.02  # and eV/Å
 _DEEP_ENOUGH = 0.3  # eV per atom; a floor is better laid near the rim of a hole than at its bottom
 
 
+class _Hole(NamedTuple):
+    """A structure, and by how much it lies below the solid that it is set against, in eV/atom."""
+
+    depth: float
+    atoms: Atoms
+
+
+class _Search(NamedTuple):
+    """A way to look for holes near a `solid`.
+
+    It is run up to `repeats` times. It ends at once if the first run lays no floor, and otherwise
+    when `patience` runs in a row have laid none.
+    """
+
+    solid: Atoms
+    run: Callable[[GAPModel], Iterable[_Hole]]
+    repeats: int
+    least_depth: float
+    patience: int
+
+    def deepest(self, model: GAPModel) -> _Hole | None:
+        holes = (hole for hole in self.run(model) if hole.depth >= self.least_depth)
+        return max(holes, key=attrgetter("depth"), default=None)
+
+
+def _searches(model: GAPModel, examples: Sequence[Example]) -> Iterator[_Search]:
+    """Yield the searches that suit the data, and none over an ASE calculator, which may be slow."""
+    if any(isinstance(part, ASEPotential) for part in model.walk()):
+        return
+    most_atoms, repeats, least_depth = _SHEARS
+    for crystal in lowest_solids(model.unfenced, examples, most_atoms):
+        yield _Search(crystal, partial(_by_shear, crystal), repeats, least_depth, 1)
+    most_atoms, repeats, least_depth = _RANDOM_CELLS
+    for solid in lowest_solids(model.unfenced, examples, most_atoms):
+        cells = RandomSearch(solid, model, np.random.default_rng(0))
+        yield _Search(solid, cells, repeats, least_depth, _CLEAN_SEARCHES)
+
+
+def has_holes(model: GAPModel, examples: Sequence[Example]) -> bool:
+    """Whether one run of each search finds any."""
+    with serial_blas():
+        return any(search.deepest(model) for search in _searches(model, examples))
+
+
 def with_floors(
-    fence: Sequence[FenceTerm],
+    parts: Sequence[FenceTerm],
     model: GAPModel,
     samples: Mapping[Descriptor, Sequence[Floats]],
     examples: Sequence[Example],
 ) -> list[FenceTerm]:
-    """Return the fence with floors before the holes that shears and random cells fall into.
+    """Return the fences of plain SOAPs with floors before the holes that searches fall into.
 
-    That is done for fences of plain SOAPs. The others bound their terms already. Nor is it done
-    over an ASE calculator, which may be too slow to ask.
+    The model is searched with these `parts` beside any fence that it has.
     """
-    fence = list(fence)
-    is_plain = all(type(part) is FenceTerm for part in fence)
-    if not is_plain or any(isinstance(part, ASEPotential) for part in model.walk()):
-        return fence
 
-    def close(solid: Atoms, search: Callable[[GAPModel], Iterable[_Hole]], least: float) -> bool:
-        """Lay floors before the deepest hole of one search, and tell whether any was laid."""
-        holes = search(replace(model, fence=tuple(fence)))
-        depth, hole = max(holes, key=attrgetter("depth"), default=_Hole(0.0, solid))
-        before = list(fence)
-        if depth >= least:  # the data themselves may lie that way, and leave no room
-            fence[:] = [_floored(part, solid, hole, depth, samples, examples) for part in fence]
-        return fence != before
+    def fenced() -> GAPModel:
+        return replace(model, fence=(*model.fence, *parts))
 
-    most_atoms, repeats, least_depth = _SHEARS
-    for crystal in lowest_solids(model.unfenced, examples, most_atoms):
-        for _ in range(repeats):
-            if not close(crystal, partial(_by_shear, crystal), least_depth):
-                break
-    most_atoms, repeats, least_depth = _RANDOM_CELLS
     with serial_blas():
-        for solid in lowest_solids(model.unfenced, examples, most_atoms):
-            fenced, patience = replace(model, fence=tuple(fence)), 1
-            search = RandomSearch(solid, fenced, np.random.default_rng(0))
-            for _ in range(repeats):
-                patience = _CLEAN_SEARCHES if close(solid, search, least_depth) else patience - 1
+        for search in _searches(fenced(), examples):
+            patience = 1
+            for _ in range(search.repeats):
+                before = parts
+                if hole := search.deepest(fenced()):  # the data may leave no room for a floor
+                    parts = [_floored(one, search.solid, hole, samples, examples) for one in parts]
+                patience = search.patience if list(parts) != list(before) else patience - 1
                 if not patience:
                     break
-    return fence
+    return list(parts)
 
 
 def _floored(
     part: FenceTerm,
     crystal: Atoms,
-    hole: Atoms,
-    depth: float,
+    hole: _Hole,
     samples: Mapping[Descriptor, Sequence[Floats]],
     examples: Sequence[Example],
 ) -> FenceTerm:
     """Return the part with a floor that lifts the hole, if the data leave room for one."""
-    start, end = (vectors_of([part.descriptor], atoms)[0] for atoms in (crystal, hole))
+    start, end = (vectors_of([part.descriptor], atoms)[0] for atoms in (crystal, hole.atoms))
     if len(start) == 0:
         return part
     start, end, axes = start.mean(axis=0), end.mean(axis=0), part.ellipsoid.axes
@@ -112,20 +140,13 @@ def _floored(
     reach = MARGIN * max(((x - start) @ normal).max(initial=0) for x in known)
     if (clearance := (end - start) @ normal - reach) <= _LEAST_CLEARANCE * reach:
         return part
-    slope = (depth + ONSET) / clearance  # which allows for the floor's rounded start
+    slope = (hole.depth + ONSET) / clearance  # which allows for the floor's rounded start
     normals, levels = [slope * normal], [slope * (start @ normal + reach)]
     if isinstance(part, FlooredFence):
         return replace(
             part, normals=np.vstack([part.normals, normals]), levels=np.append(part.levels, levels)
         )
     return FlooredFence(**part.__getstate__(), normals=np.array(normals), levels=np.array(levels))
-
-
-class _Hole(NamedTuple):
-    """A structure, and by how much it lies below the solid that it is set against, in eV/atom."""
-
-    depth: float
-    atoms: Atoms
 
 
 def lowest_solids(model: GAPModel, examples: Sequence[Example], most_atoms: int) -> list[Atoms]:

@@ -22,7 +22,8 @@ _NEAR_RAMP, _FAR_WIDTH = 2.0, 1.0  # novelties
 _TAIL, _TAILS_OF_ROOM, _LEAST_ROOM = 0.1, 1.5, 0.02  # a quantile, a factor, and eV
 _NO_FLOOR = -1e9  # eV
 _COVALENT = "H", "B", "C", "N", "O", "F", "P", "S", "Cl", "Br", "I"
-_SPARE_BONDS, _ENERGY_OF_A_BOND = 0.25, 3.0  # what an atom may have over its patterns, and in eV
+_SPARE_BONDS, _ENERGY_OF_A_BOND = 0.25, 5.0  # what an atom may have over its patterns, and in eV
+_IN_A_SOLID = 1.0  # eV; there many half bonds add up, and would make the wall too stiff for MD
 
 
 def boundary_of_a_network(descriptor: Descriptor, examples: Sequence[Example]) -> Boundary:
@@ -89,19 +90,23 @@ def against_overbonding(model: GAPModel, examples: Sequence[Example]) -> list[Fe
     """Return what keeps a network from giving an atom more covalent bonds than the data show.
 
     Frames of whole molecules never show that valence saturates, so a network may give an amine's
-    nitrogen a fourth bond, and gain an eV by it. Its features find too little novelty in that.
+    nitrogen a fourth bond, and gain several eV by it. Its features find too little novelty in that.
+    Between molecules the pull begins well before the bond, so close contacts count too.
     """
     species = [element for element in model.elements if element in _COVALENT]
     if not species or not any(isinstance(term.descriptor, DeepDescriptor) for term in model.terms):
         return []
+    is_inorganic = "H" not in species and len(species) < len(model.elements)
+    slope = _IN_A_SOLID if is_inorganic else _ENERGY_OF_A_BOND
+    frames = (example.atoms for example in examples)
     part = FenceTerm(
-        descriptor=Overbonding.beyond((example.atoms for example in examples), species),
+        descriptor=Overbonding.beyond(frames, species, contacts=not is_inorganic),
         ellipsoid=Ellipsoid(mean=np.zeros(1), axes=np.zeros((1, 1))),
         threshold=_SPARE_BONDS,
-        slope=_ENERGY_OF_A_BOND,
+        slope=slope,
         far_start=_SPARE_BONDS + 2,
         far_width=1.0,
-        far_slope=_ENERGY_OF_A_BOND,
+        far_slope=slope,
         knee=_KNEE,
     )
     return [part]

@@ -105,6 +105,8 @@ def fenced(read_out: bytes, fence: FenceTerm) -> bytes:
     arrays = [reals(name, getattr(fence, name)) for name in _RAMPS]
     if np.isfinite(fence.limits).all():
         arrays.append(reals("bounds", fence.limits))
+    if np.isfinite(fence.clamped_from):
+        arrays.append(reals("clamp", fence.clamped_from))
     if len(floors := fence.floors):
         arrays += reals("floor_normals", floors[:, :-1]), reals("floor_levels", floors[:, -1])
     return layer("fenced", chain([read_out]), _ellipsoid(fence.ellipsoid), *arrays)

@@ -9,6 +9,7 @@ from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.elements import symbol
 from ase_gap._support.errors import GAPError
 from ase_gap.descriptors import SOAP, Angle3b, EAMDensity
+from ase_gap.descriptors.bond_counts import BOND, BRIDGE, CONTACT
 from ase_gap.descriptors.cutoff import cosine_cutoff
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.descriptors.overbonding import Overbonding
@@ -104,19 +105,32 @@ def _network(group: TermGroup, deep: DeepDescriptor, numbers: Ints) -> bytes:
     )
 
 
-def _overbonding(group: TermGroup, counter: Overbonding, numbers: Ints) -> bytes:
-    patterns = dict(zip(counter.species, counter.patterns, strict=True))
+def _overbonding(group: TermGroup, descriptor: Overbonding, numbers: Ints) -> bytes:
+    patterns = dict(zip(descriptor.species, descriptor.patterns, strict=True))
+    counter = descriptor.counter
 
-    def of_pair(centre: int, other: int) -> bytes | None:
-        counts = partial(counter.counts_of, centre, other)
-        return up_to_zero(counts, counter.cutoff, counter.kinks(centre, other))
+    def of_pair(which: int, centre: int, other: int) -> bytes | None:
+        """Write a bond or a contact as its share of each count, and a bridge as it is."""
+        if min(types := tuple(counter.types[[centre, other]])) < 0:
+            return None
+        counted = np.isin(range(len(patterns) + 1), [counter.columns[types], len(patterns)])
+
+        def functions(r: Floats) -> tuple[Any, ...]:
+            found = counter.function(which, centre, other, r)
+            return tuple(np.outer(part, 1 if which == BRIDGE else counted) for part in found)
+
+        return up_to_zero(functions, descriptor.cutoff, counter.falls[types][which])
 
     def layers_for(element: str) -> list[bytes]:
         excess = layer("excess", reals("patterns", patterns.get(element, 0)))
         return [excess, read_out(group, 0)] if element in patterns else []
 
     chains = [chain(layers_for(symbol(number))) for number in numbers]
-    return b"".join([text("term", "radial sums"), radial_sums(of_pair, numbers), *chains])
+    kind, functions = "radial sums", [BOND]
+    if descriptor.contacts:
+        kind, functions = "bonds and contacts", [BOND, CONTACT, BRIDGE]
+    sums = [radial_sums(partial(of_pair, which), numbers) for which in functions]
+    return b"".join([text("term", kind), *sums, *chains])
 
 
 def _embedded_atoms(group: TermGroup, density: EAMDensity, numbers: Ints) -> bytes:

@@ -33,6 +33,11 @@ class RadialSums : public Descriptor {
     set_of = in.integers("set_of_pair", {n_elements, n_elements}, -1, sets.size() - 1).values;
   }
 
+  Point at(int element, int other, double length, Index c = 0) const {
+    const int set = set_of[element * n_elements + other];
+    return set >= 0 && length < sets[set].end() ? sets[set].at(length, c) : Point{};
+  }
+
   Pass forward(const Batch &batch, Work &work) const override {
     const Index n = output.channels, n_bonds = batch.all_bonds().size();
     const Pass pass{{}, work.zeros(output, batch.size), work.take<Real>(n_bonds * n)};
@@ -41,9 +46,7 @@ class RadialSums : public Descriptor {
       for (Index c = 0; c < n; c++) {
         Real sum = 0;
         for (const Bond &bond : batch.sites[s]) {
-          const int set = set_of[batch.element * n_elements + bond.element];
-          const bool counts = set >= 0 && bond.length < sets[set].end();
-          const Point found = counts ? sets[set].at(bond.length, c) : Point{};
+          const Point found = at(batch.element, bond.element, bond.length, c);
           sum += found.value;
           *slope++ = found.slope;
         }

@@ -51,6 +51,12 @@ class Ellipsoid {
     return found;
   }
 
+  // Write the vector whose offset from the mean is a factor times that of one site.
+  void shrink(const Measures &found, Index s, Real factor, Real *x) const {
+    for (Index d = 0; d < axes.rows; d += WIDTH)
+      store(x + d, load(mean[0] + d) + factor * load(found.offsets[s] + d));
+  }
+
   // Add a factor times the gradient of one site's s, which is (y - A Aᵀy) / s.
   void add_gradient(const Measures &found, Index s, double factor, Real *by_x, Work &work) const {
     const View discounted = work.matrix(1, axes.rows);
@@ -79,6 +85,7 @@ class FencedReadOut : public Layer {
                                       {"knee", &knee}})
       *value = in.number(name, 1e-30);
     if (in.comes("bounds")) bounds = in.doubles("bounds", {3}).values;
+    if (in.comes("clamp")) clamp = in.number("clamp", 1e-30);
     if (!in.comes("floor_normals")) return;
     normals = in.matrix("floor_normals", ANY, input.channels);
     levels = in.doubles("floor_levels", {normals.rows}).values;
@@ -87,13 +94,16 @@ class FencedReadOut : public Layer {
   Pass forward(Features x, Work &work) const override {
     if (!work.is_fenced) return read_out.forward(x, work);
     Saved *saved = work.take<Saved>(1);
-    *saved = {read_out.forward(x, work), ellipsoid.measure(x, work), work.take<Addition>(x.sites)};
+    const Ellipsoid::Measures measures = ellipsoid.measure(x, work);
+    const Pass inner = read_out.forward(clamped(x, measures, work), work);
+    *saved = {inner, measures, work.take<Addition>(x.sites)};
     const Features y = work.zeros(output, x.sites);
-    for (Index s = 0; s < x.sites; s++) {
-      const double energy = saved->inner.y.at(0, s)[ENERGY];
-      double added = (saved->additions[s] = addition(saved->measures.novelties[s], energy)).value;
+    for (Index s = 0, unclamped = x.sites; s < x.sites; s++) {
+      const double energy = inner.y.at(0, s)[ENERGY], novelty = measures.novelties[s];
+      double added = (saved->additions[s] = addition(novelty, energy)).value;
       for (Index k = 0; k < normals.rows; k++) added += floor_at(k, x.at(0, s)).value;
       y.at(0, s)[ENERGY] = energy + added;
+      if (novelty > clamp) added += energy - inner.y.at(0, unclamped++)[ENERGY];
       y.at(0, s)[FENCE] = added;
     }
     return {x, y, saved};
@@ -102,14 +112,20 @@ class FencedReadOut : public Layer {
   Features pull_back(const Pass &pass, Features by_y, Work &work) const override {
     if (!work.is_fenced) return read_out.pull_back(pass, by_y, work);
     const auto &[inner, measures, additions] = *pass.as<Saved>();
-    const Features by_inner = work.zeros(output, by_y.sites);
+    const Features by_inner = work.zeros(output, inner.y.sites);
     for (Index s = 0; s < by_y.sites; s++)
       by_inner.at(0, s)[ENERGY] = by_y.at(0, s)[ENERGY] * (1 + additions[s].by_energy);
-    const Features by_x = read_out.pull_back(inner, by_inner, work);
+    Features by_x = read_out.pull_back(inner, by_inner, work);
+    by_x.sites = by_y.sites;
     for (Index s = 0; s < by_y.sites; s++) {
       const double weight = by_y.at(0, s)[ENERGY];
-      if (additions[s].by_novelty != 0)
-        ellipsoid.add_gradient(measures, s, weight * additions[s].by_novelty, by_x.at(0, s), work);
+      double by_novelty = weight * additions[s].by_novelty;
+      if (measures.novelties[s] > clamp) {
+        const Rise factor = shrinking(measures.novelties[s]);
+        by_novelty += factor.slope * dot(by_x.at(0, s), measures.offsets[s], by_x.size.channels);
+        for (Index d = 0; d < by_x.size.channels; d++) by_x.at(0, s)[d] *= factor.value;
+      }
+      if (by_novelty != 0) ellipsoid.add_gradient(measures, s, by_novelty, by_x.at(0, s), work);
       for (Index k = 0; k < normals.rows; k++) {
         const Real push = weight * floor_at(k, pass.x.at(0, s)).slope;
         for (Index d = 0; d < normals.columns; d += WIDTH)
@@ -139,6 +155,7 @@ class FencedReadOut : public Layer {
   Ellipsoid ellipsoid;
   double threshold, slope, far_start, far_width, far_slope, knee;
   std::vector<double> bounds;  // none, or the lowest, the usual and the highest energy
+  double clamp = INFINITY;
   Matrix normals;
   std::vector<double> levels;
 
@@ -151,6 +168,28 @@ class FencedReadOut : public Layer {
   static Rise switch_on(double novelty, double start, double length) {
     const double u = std::clamp((novelty - start) / length, 0.0, 1.0);
     return {u * u * (3 - 2 * u), 6 * u * (1 - u) / length};
+  }
+
+  // The factor by which a clamped vector is drawn towards the mean.
+  Rise shrinking(double novelty) const {
+    const double levelled = std::tanh(novelty / clamp - 1);
+    const double factor = clamp * (1 + levelled) / novelty;
+    return {factor, (1 - levelled * levelled - factor) / novelty};
+  }
+
+  // The clamped vectors, and after them as they were those that have moved.
+  Features clamped(Features x, const Ellipsoid::Measures &measures, Work &work) const {
+    const Index count = std::count_if(measures.novelties, measures.novelties + x.sites,
+                                      [this](double novelty) { return novelty > clamp; });
+    if (count == 0) return x;
+    const Features asked = work.blank(x.size, x.sites + count);
+    std::copy_n(x.data, x.count(), asked.data);
+    for (Index s = 0, unclamped = x.sites; s < x.sites; s++) {
+      if (!(measures.novelties[s] > clamp)) continue;
+      std::copy_n(x.at(0, s), x.stride(), asked.at(0, unclamped++));
+      ellipsoid.shrink(measures, s, shrinking(measures.novelties[s]).value, asked.at(0, s));
+    }
+    return asked;
   }
 
   Rise floor_at(Index k, const Real *x) const {
@@ -171,7 +210,7 @@ class FencedReadOut : public Layer {
     return sum;
   }
 
-  // What turns the energy into a bounded one, in the three steps of a BoundingFence.
+  // What turns the energy into a bounded one, in the later steps of a BoundingFence.
   Addition bounding(double novelty, double given) const {
     const double lowest = bounds[0], usual = bounds[1], highest = bounds[2];
     Rise lift = ramp(lowest - given, ONSET);

@@ -2,6 +2,7 @@
 
 #pragma once
 
+#include "bond_counts.h"
 #include "deep_layers.h"
 #include "density.h"
 #include "fence.h"
@@ -33,6 +34,7 @@ inline std::unique_ptr<Layer> read_layer(Reader &in, Size input, int depth) {
 inline std::unique_ptr<Descriptor> read_descriptor(Reader &in, const std::string &kind,
                                                    Index n_elements) {
   if (kind == "radial sums") return std::make_unique<RadialSums>(in, n_elements);
+  if (kind == "bonds and contacts") return std::make_unique<BondsAndContacts>(in, n_elements);
   if (kind == "density") return std::make_unique<Density>(in, n_elements);
   in.require(kind == "triplets", "the kind is unknown");
   return std::make_unique<Triplets>(in, n_elements);

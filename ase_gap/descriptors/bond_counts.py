@@ -1,0 +1,151 @@
+"""Smooth counts of an atom's covalent bonds, and of the contacts that are about to become bonds."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from ase.data import covalent_radii
+
+from ase_gap._support.arrays import Floats, Ints, as_floats
+from ase_gap._support.compiled import compiled, inlined
+from ase_gap._support.elements import numbers_of, type_table
+from ase_gap.geometry.neighbours import Neighbours, PairArrays
+
+#: The three functions of a pair's distance.
+BOND, CONTACT, BRIDGE = 0, 1, 2
+# Where each begins and ends its fall, in Å beyond the sum of the covalent radii. Saved models rest
+# on these.
+_BOND_ALONE, _BOND_BESIDE_CONTACTS = (0.1, 0.85), (0.1, 0.6)
+_CONTACT, _CONTACT_OF_HYDROGEN, _BRIDGE = (0.1, 1.25), (0.1, 0.85), (0.35, 0.75)
+
+
+class BondCounter(NamedTuple):
+    """Gives each atom S + 1 counts n: its bonds to each of S species, and last their total.
+
+    Three functions of a pair's distance fall from 1 to 0 as cosines: the bond b, the longer contact
+    c, and the bridge g. The neighbour j of the atom i counts as
+
+        b(r_ij) + [c(r_ij) - b(r_ij)] f(Σ_k g(r_ik) g(r_jk)),
+
+    where f falls likewise between 0 and 1. So a contact is not counted if some atom k is bonded to
+    both ends, as across any bond angle. Protons move easily, so a pair with hydrogen at either end
+    counts in the total alone. Other elements neither count nor are counted.
+
+    Attributes
+    ----------
+    types : by atomic number, the index of a species or -1.
+    columns : (S, S) the count that a pair adds to besides the total, or -1 for none.
+    falls : (S, S, 3, 2) the distances in Å at which b, c and g begin and end their fall.
+    """
+
+    types: Ints
+    columns: Ints
+    falls: Floats
+
+    @classmethod
+    def of(cls, species: Sequence[str], contacts: bool) -> Self:
+        """Without `contacts`, c is the same as b."""
+        numbers = numbers_of(species)
+        has_hydrogen = np.minimum.outer(numbers, numbers) == 1
+        beyond = np.tile([_BOND_ALONE, _BOND_ALONE, _BRIDGE], (*has_hydrogen.shape, 1, 1))
+        if contacts:
+            beyond[:, :, BOND] = _BOND_BESIDE_CONTACTS
+            beyond[:, :, CONTACT] = np.where(
+                has_hydrogen[..., None], _CONTACT_OF_HYDROGEN, _CONTACT
+            )
+        lengths = np.add.outer(covalent_radii[numbers], covalent_radii[numbers])
+        columns = np.where(has_hydrogen, -1, np.arange(len(numbers)))
+        return cls(type_table(species), columns, lengths[..., None, None] + beyond)
+
+    @property
+    def cutoff(self) -> float:
+        return float(self.falls.max())
+
+    def counts(self, near: Neighbours, centres: Ints) -> Floats:
+        """Return n, (I, S + 1), for centres that are of the species."""
+        return _count(self, near.arrays, centres, np.empty((0, 0)))[0]
+
+    def pull_back(self, near: Neighbours, centres: Ints, by_count: Floats) -> Floats:
+        """Turn ∂E/∂n, (I, S + 1), into ∂E/∂(pair vector) for all pairs of the centres, (L, 3)."""
+        return _count(self, near.arrays, centres, as_floats(by_count))[1]
+
+    def function(self, which: int, one: int, other: int, r: Floats) -> tuple[Floats, Floats]:
+        """Return b, c or g and its slope, for two atomic numbers at the (P,) distances r."""
+        fall = self.falls[self.types[one], self.types[other], which]
+        values, slopes = np.transpose([_falling(distance, fall[0], fall[1]) for distance in r])
+        return values, slopes
+
+
+@compiled
+def _falling(u: float, start: float, end: float) -> tuple[float, float]:
+    """Return what falls as a cosine from 1 at the start to 0 at the end, and its slope."""
+    if not start < u < end:
+        return 1.0 if u <= start else 0.0, 0.0
+    angle = np.pi * (u - start) / (end - start)
+    return 0.5 + 0.5 * np.cos(angle), -0.5 * np.pi * np.sin(angle) / (end - start)
+
+
+@inlined
+def _of_pair(falls: Floats, one: int, other: int, which: int, r: float) -> tuple[float, float]:
+    if other < 0:
+        return 0.0, 0.0
+    return _falling(r, falls[one, other, which, 0], falls[one, other, which, 1])
+
+
+@compiled
+def _count(
+    counter: BondCounter, near: PairArrays, centres: Ints, by_count: Floats
+) -> tuple[Floats, Floats]:
+    """Return the counts and, unless `by_count` is empty, the gradient of the centres' pairs."""
+    counts = np.zeros((len(centres), len(counter.columns) + 1))
+    gradient = np.zeros((np.sum(near.offsets[centres + 1] - near.offsets[centres]), 3))
+    left = gradient
+    for n, i in enumerate(centres):
+        own, first = counter.types[near.numbers[i]], near.offsets[i]
+        for p in range(first, near.offsets[i + 1]):
+            other, r = counter.types[near.numbers[near.neighbour[p]]], near.distances[p]
+            contact, contact_slope = _of_pair(counter.falls, own, other, CONTACT, r)
+            if contact == 0:
+                continue
+            bond, bond_slope = _of_pair(counter.falls, own, other, BOND, r)
+            bridges = _bridges(counter, near, i, p, 0.0, left) if contact != bond else 0.0
+            share, share_slope = _falling(bridges, 0.0, 1.0)
+            column, count = counter.columns[own, other], bond + (contact - bond) * share
+            counts[n, -1] += count
+            if column >= 0:
+                counts[n, column] += count
+            if len(by_count):
+                weight = by_count[n, -1] + (by_count[n, column] if column >= 0 else 0.0)
+                along = weight * (bond_slope + (contact_slope - bond_slope) * share) / r
+                for axis in range(3):
+                    left[p - first, axis] += along * near.vectors[p, axis]
+                if share_slope != 0:
+                    _bridges(counter, near, i, p, weight * (contact - bond) * share_slope, left)
+        left = left[near.offsets[i + 1] - first :]
+    return counts, gradient
+
+
+@compiled
+def _bridges(
+    counter: BondCounter, near: PairArrays, i: int, p: int, weight: float, gradient: Floats
+) -> float:
+    """Return Σ_k g(r_ik) g(r_jk) for the pair p of the atom i, and add `weight` × its gradient."""
+    types, first, total = counter.types, near.offsets[i], 0.0
+    own, other = types[near.numbers[i]], types[near.numbers[near.neighbour[p]]]
+    for q in range(first, near.offsets[i + 1]):
+        third = types[near.numbers[near.neighbour[q]]]
+        inner, inner_slope = _of_pair(counter.falls, own, third, BRIDGE, near.distances[q])
+        if q == p or inner == 0:
+            continue
+        square = 0.0
+        for axis in range(3):
+            square += (near.vectors[p, axis] - near.vectors[q, axis]) ** 2
+        outer, outer_slope = _of_pair(counter.falls, other, third, BRIDGE, np.sqrt(square))
+        total += inner * outer
+        along = weight * inner_slope * outer / near.distances[q]
+        across = weight * inner * outer_slope / np.sqrt(square)
+        for axis in range(3):
+            apart = near.vectors[p, axis] - near.vectors[q, axis]
+            gradient[p - first, axis] += across * apart
+            gradient[q - first, axis] += along * near.vectors[q, axis] - across * apart
+    return total
