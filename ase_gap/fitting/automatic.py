@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
 
+from ase_gap._support.elements import ANY
 from ase_gap._support.errors import GAPError
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
@@ -170,12 +171,18 @@ def far_pair_term(found: Survey) -> str:
     )
 
 
-def plain_environments(examples: Sequence[Example], elements: Sequence[str]) -> list[Descriptor]:
-    """Return the SOAP descriptors of a fast automatic fit, for those of `elements` in the data."""
+def plain_environments(
+    examples: Sequence[Example], elements: Sequence[str], one_density: bool = False
+) -> list[Descriptor]:
+    """Return the SOAP descriptors of a fast automatic fit, for those of `elements` in the data.
+
+    With `one_density` they do not tell the neighbours' elements apart.
+    """
     present = {element for example in examples for element in example.atoms.symbols}
     elements = [element for element in elements if element in present]
-    soap = automatic_terms(survey(examples), len(elements), "fast")[-1]
-    return parse_terms(soap, default_delta=1.0)[0].descriptor.for_elements(elements)
+    text = automatic_terms(survey(examples), 1 if one_density else len(elements), "fast")[-1]
+    soap: Any = parse_terms(text, default_delta=1.0)[0].descriptor
+    return replace(soap, species=[ANY] if one_density else None).for_elements(elements)
 
 
 def with_counts(

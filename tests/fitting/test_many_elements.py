@@ -6,6 +6,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from ase.calculators.singlepoint import SinglePointCalculator
 from front import METALS, OTHERS, alloy_frames, errors_of
 
 from ase_gap import GAPCalculator, GAPModel, GAPTrainer, GAPWarning
@@ -85,6 +86,19 @@ def test_the_plan_does_not_grow_with_the_elements():
 )
 def test_few_elements_or_few_labels_keep_the_plain_soap(count, frames, mixed):
     data = alloy_frames([*METALS, *OTHERS][:count], frames, 0)
+    assert is_mixed(Fit(GAPTrainer(preset="fast"), data).plan.terms) == mixed
+
+
+@pytest.mark.parametrize(
+    ("elements", "frames", "mixed"), [("H O", 80, 1), ("H O", 60, 0), ("H Pd", 80, 0)]
+)
+@pytest.mark.filterwarnings("ignore:the nearest neighbours are")
+def test_molecules_are_mixed_from_two_elements_on(elements, frames, mixed):
+    data = alloy_frames(METALS[:2], frames, 0)
+    for atoms in data:
+        labels, is_first = atoms.calc.results, atoms.symbols == METALS[0]
+        atoms.symbols = np.where(is_first, *elements.split())
+        atoms.calc = SinglePointCalculator(atoms, **labels)
     assert is_mixed(Fit(GAPTrainer(preset="fast"), data).plan.terms) == mixed
 
 

@@ -1,12 +1,13 @@
 """The floors under a deep model's site energies, and before the holes that searches find."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pytest
 from ase.build import bulk
 
-from ase_gap import GAPCalculator
+from ase_gap import GAPCalculator, GAPModel
 from ase_gap.data.labels import read_examples
 from ase_gap.fitting.fence.building import fence_for
 from ase_gap.fitting.fence.floors import RandomSearch
@@ -88,24 +89,39 @@ class SoftToShear(Potential):
         )
 
 
+def lowest(model):
+    """Return the energy per atom of the lowest stretched cube, above the perfect one."""
+    energies = []
+    for stretch in (0, *np.linspace(-0.2, 0.2, 21)):
+        atoms = bulk("Si", cubic=True)
+        atoms.set_cell(atoms.cell * np.exp(stretch * np.array([1, -0.5, -0.5])), True)
+        energies.append(predict(model, atoms).energy / 8)
+    return min(energies) - energies[0]
+
+
 @pytest.mark.slow
 def test_a_crystal_that_would_shear_into_a_hole_gets_a_floor_that_spares_the_data():
     sound, examples = crystal_model(), read_examples(crystal_frames(), {})[0]
     assert not any(isinstance(part, FlooredFence) for part in sound.fence)
     holed = replace(sound, baseline=SoftToShear())
     mended = replace(holed, fence=fence_for(holed.unfenced, examples, sound.errors, 1))
-
-    def lowest(model):
-        energies = []
-        for stretch in (0, *np.linspace(-0.2, 0.2, 21)):
-            atoms = bulk("Si", cubic=True)
-            atoms.set_cell(atoms.cell * np.exp(stretch * np.array([1, -0.5, -0.5])), True)
-            energies.append(predict(model, atoms).energy / 8)
-        return min(energies) - energies[0]
-
     assert lowest(holed) < -0.3 and lowest(mended) > -0.1
     assert not any(predict(mended, atoms).fence_energy for atoms in crystal_frames())
     assert max(predict(mended, warm_silicon(seed)).fence_energy for seed in range(50, 60)) < 0.025
+
+
+@pytest.mark.slow
+def test_a_deep_model_gets_floors_on_a_soap_only_if_it_has_holes():
+    sound, examples = crystal_model(), read_examples(crystal_frames(), {})[0]
+    network = random_model(deep_descriptor(), Polynomial(zeta=1)).terms[0]
+    idle = replace(network, coefficients=0 * network.coefficients)
+    over = partial(GAPModel, terms=(idle,), e0={"Si": 0})
+    holed = over(baseline=replace(sound, baseline=SoftToShear()))
+    assert len(fence_for(over(baseline=sound), examples, {}, 1)) == 1
+    mended = replace(holed, fence=fence_for(holed, examples, {}, 1))
+    assert [part.display_name for part in mended.fence] == ["Deep", "SOAP Si"]
+    assert lowest(holed) < -0.3 and lowest(replace(mended, fence=mended.fence[1:])) > -0.1
+    assert not any(predict(mended, atoms).fence_energy for atoms in crystal_frames())
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,9 @@ def test_the_fence_acts_and_can_be_switched_off(name):
     assert_close(on["energies"] - off["energies"], on["fence_energies"], 1e-10)
 
 
-@pytest.mark.parametrize("name", ["compact", "deep", "graded", "overbonding", "fenced", "boundary"])
+@pytest.mark.parametrize(
+    "name", ["compact", "deep", "graded", "overbonding", "fenced", "boundary", "clamped"]
+)
 def test_released_models_can_be_exported(name):
     expected = RELEASED[f"format_1_{name}.h5"]
     loaded, atoms = GAPModel.load(DATA / f"format_1_{name}.h5"), Atoms(**expected["atoms"])

@@ -56,7 +56,6 @@ _MARGINS_WITH_BOUNDS = np.array([1.5, 2.5])  # on the threshold: the least, and 
 _FAR_RISE_WITH_BOUNDS = 3.0  # times the near ramp's rise
 _WIDENING = 1.5  # of the range of the data's local energies
 _LEAST_ROOM = np.array([-0.1, 1.0])  # eV, below the lowest and above the highest
-_LARGEST_FOR_FLOORS = 700  # components, which a SOAP of seven elements has
 _NEVER = 1e3  # a novelty; that of a normalised SOAP is at most 2
 
 
@@ -125,19 +124,19 @@ def _floors_for_a_network(
     """Return floors on a small SOAP, if searches find holes within a deep model's fence.
 
     A network can take another crystal for the one that it knows, and then its own features leave no
-    room for a floor between them. These parts have no ramps, which would cost it its accuracy.
+    room for a floor between them. So that it keeps its accuracy outside its data, these parts have
+    no ramps, and their SOAP is blind to a new mixture of elements.
     """
-    descriptors = plain_environments(examples, model.elements)
-    if descriptors[0].dimension > _LARGEST_FOR_FLOORS or not has_holes(model, examples):
+    if not has_holes(model, examples):
         return []
+    descriptors = plain_environments(examples, model.elements, one_density=True)
     with serial_blas():
         samples = sample_of(descriptors, examples, threads)
         shapes = enclosing_all(samples, examples, threads)
     no_ramps: dict[str, Any] = dict.fromkeys(("threshold", "far_start", "edge"), _NEVER)
     no_ramps |= dict.fromkeys(("slope", "far_width", "far_slope", "knee"), 1.0)
     blank = [FenceTerm(**boundary.__getstate__() | no_ramps) for boundary, _ in shapes.values()]
-    floored = with_floors(blank, model, samples, examples)
-    return floored if any(len(part.floors) for part in floored) else []
+    return [part for part in with_floors(blank, model, samples, examples) if len(part.floors)]
 
 
 def boundaries_for(
