@@ -90,7 +90,7 @@ def test_few_elements_or_few_labels_keep_the_plain_soap(count, frames, mixed):
 
 
 @pytest.mark.parametrize(
-    ("elements", "frames", "mixed"), [("H O", 80, 1), ("H O", 60, 0), ("H Pd", 80, 0)]
+    ("elements", "frames", "mixed"), [("H O", 85, 1), ("H O", 75, 0), ("H Pd", 85, 0)]
 )
 @pytest.mark.filterwarnings("ignore:the nearest neighbours are")
 def test_molecules_are_mixed_from_two_elements_on(elements, frames, mixed):
