@@ -15,8 +15,8 @@ from ase_gap.geometry.neighbours import Neighbours, PairArrays
 BOND, CONTACT, BRIDGE = 0, 1, 2
 # Where each begins and ends its fall, in Å beyond the sum of the covalent radii. Saved models rest
 # on these.
-_BOND_ALONE, _BOND_BESIDE_CONTACTS = (0.1, 0.85), (0.1, 0.6)
-_CONTACT, _CONTACT_OF_HYDROGEN, _BRIDGE = (0.1, 1.25), (0.1, 0.85), (0.35, 0.75)
+_BOND_ALONE, _BOND_BESIDE_CONTACTS = (0.1, 0.85), (0.1, 0.45)
+_CONTACT, _CONTACT_OF_HYDROGEN, _BRIDGE = (0.1, 1.1), (0.1, 0.85), (0.35, 0.75)
 
 
 class BondCounter(NamedTuple):

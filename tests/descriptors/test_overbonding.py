@@ -57,7 +57,7 @@ def test_a_fourth_bond_of_nitrogen_counts_as_the_closed_form_says(distance, bond
 
 def test_a_contact_counts_unless_an_atom_is_bonded_to_both_ends():
     counter = BondCounter.of(["C", "O"], contacts=True)
-    half_way = 2 * covalent_radii[8] + (0.1 + 1.25) / 2
+    half_way = 2 * covalent_radii[8] + (0.1 + 1.1) / 2
     bent = Atoms("CO2", [(0, 0.7, 0), (half_way / 2, 0, 0), (-half_way / 2, 0, 0)])
 
     def counts(atoms):

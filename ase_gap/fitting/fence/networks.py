@@ -22,7 +22,7 @@ _NEAR_RAMP, _FAR_WIDTH = 2.0, 1.0  # novelties
 _TAIL, _TAILS_OF_ROOM, _LEAST_ROOM = 0.1, 1.5, 0.02  # a quantile, a factor, and eV
 _NO_FLOOR = -1e9  # eV
 _COVALENT = "H", "B", "C", "N", "O", "F", "P", "S", "Cl", "Br", "I"
-_SPARE_BONDS, _ENERGY_OF_A_BOND = 0.25, 5.0  # what an atom may have over its patterns, and in eV
+_SPARE_BONDS, _ENERGY_OF_A_BOND = 0.25, 8.0  # what an atom may have over its patterns, and in eV
 _IN_A_SOLID = 1.0  # eV; there many half bonds add up, and would make the wall too stiff for MD
 
 
