@@ -15,8 +15,9 @@ from ase_gap.geometry.neighbours import Neighbours, PairArrays
 BOND, CONTACT, BRIDGE = 0, 1, 2
 # Where each begins and ends its fall, in Å beyond the sum of the covalent radii. Saved models rest
 # on these.
-_BOND_ALONE, _BOND_BESIDE_CONTACTS = (0.1, 0.85), (0.1, 0.45)
-_CONTACT, _CONTACT_OF_HYDROGEN, _BRIDGE = (0.1, 1.1), (0.1, 0.85), (0.35, 0.75)
+_BOND_ALONE, _BOND_BESIDE_CONTACTS = (0.1, 0.85), (-0.3, 0.5)
+_CONTACT, _CONTACT_OF_HYDROGEN, _BRIDGE = (0.1, 1.1), (0.1, 0.85), (0.0, 0.9)
+_WEIGHT_OF_HYDROGEN = 0.7  # beside contacts, whose fence is too steep for so light an atom
 
 
 class BondCounter(NamedTuple):
@@ -25,21 +26,22 @@ class BondCounter(NamedTuple):
     Three functions of a pair's distance fall from 1 to 0 as cosines: the bond b, the longer contact
     c, and the bridge g. The neighbour j of the atom i counts as
 
-        b(r_ij) + [c(r_ij) - b(r_ij)] f(Σ_k g(r_ik) g(r_jk)),
+        w {b(r_ij) + [c(r_ij) - b(r_ij)] f(Σ_k g(r_ik) g(r_jk))},
 
-    where f falls likewise between 0 and 1. So a contact is not counted if some atom k is bonded to
-    both ends, as across any bond angle. Protons move easily, so a pair with hydrogen at either end
-    counts in the total alone. Other elements neither count nor are counted.
+    where w is the pair's weight, and f falls likewise between 0 and 1. So a contact is not counted
+    if some atom k is bonded to both ends, as across any bond angle. Protons move easily, so a pair
+    with hydrogen at either end counts in the total alone. Other elements neither count nor are
+    counted.
 
     Attributes
     ----------
     types : by atomic number, the index of a species or -1.
-    columns : (S, S) the count that a pair adds to besides the total, or -1 for none.
+    weights : (S, S, S + 1) what a whole bond of each pair adds to the counts.
     falls : (S, S, 3, 2) the distances in Å at which b, c and g begin and end their fall.
     """
 
     types: Ints
-    columns: Ints
+    weights: Floats
     falls: Floats
 
     @classmethod
@@ -54,12 +56,14 @@ class BondCounter(NamedTuple):
                 has_hydrogen[..., None], _CONTACT_OF_HYDROGEN, _CONTACT
             )
         lengths = np.add.outer(covalent_radii[numbers], covalent_radii[numbers])
-        columns = np.where(has_hydrogen, -1, np.arange(len(numbers)))
-        return cls(type_table(species), columns, lengths[..., None, None] + beyond)
+        weights = np.zeros((*has_hydrogen.shape, len(numbers) + 1))
+        weights[..., :-1] = ~has_hydrogen[..., None] * np.eye(len(numbers))
+        weights[..., -1] = np.where(has_hydrogen & contacts, _WEIGHT_OF_HYDROGEN, 1)
+        return cls(type_table(species), weights, lengths[..., None, None] + beyond)
 
     @property
     def cutoff(self) -> float:
-        return float(self.falls.max())
+        return float(self.falls[:, :, CONTACT].max())
 
     def counts(self, near: Neighbours, centres: Ints) -> Floats:
         """Return n, (I, S + 1), for centres that are of the species."""
@@ -97,7 +101,7 @@ def _count(
     counter: BondCounter, near: PairArrays, centres: Ints, by_count: Floats
 ) -> tuple[Floats, Floats]:
     """Return the counts and, unless `by_count` is empty, the gradient of the centres' pairs."""
-    counts = np.zeros((len(centres), len(counter.columns) + 1))
+    counts = np.zeros((len(centres), counter.weights.shape[2]))
     gradient = np.zeros((np.sum(near.offsets[centres + 1] - near.offsets[centres]), 3))
     left = gradient
     for n, i in enumerate(centres):
@@ -110,12 +114,11 @@ def _count(
             bond, bond_slope = _of_pair(counter.falls, own, other, BOND, r)
             bridges = _bridges(counter, near, i, p, 0.0, left) if contact != bond else 0.0
             share, share_slope = _falling(bridges, 0.0, 1.0)
-            column, count = counter.columns[own, other], bond + (contact - bond) * share
-            counts[n, -1] += count
-            if column >= 0:
-                counts[n, column] += count
-            if len(by_count):
-                weight = by_count[n, -1] + (by_count[n, column] if column >= 0 else 0.0)
+            weight = 0.0
+            for k, added in enumerate(counter.weights[own, other]):
+                counts[n, k] += added * (bond + (contact - bond) * share)
+                weight += added * by_count[n, k] if len(by_count) else 0.0
+            if weight != 0:
                 along = weight * (bond_slope + (contact_slope - bond_slope) * share) / r
                 for axis in range(3):
                     left[p - first, axis] += along * near.vectors[p, axis]

@@ -66,8 +66,12 @@ def test_released_models_can_be_exported(name):
     assert_close(found["forces"], expected["forces"], 1e-9)
 
 
-def test_hydrogen_counts_only_in_the_total_of_bonds():
+@pytest.mark.parametrize("contacts", [False, True])
+def test_hydrogen_counts_only_in_the_total_of_bonds(contacts):
     loaded = GAPModel.load(DATA / "format_1_overbonding.h5")
+    *others, part = loaded.fence
+    counter = replace(part.descriptor, cutoff=2.7, contacts=contacts)
+    loaded = replace(loaded, fence=(*others, replace(part, descriptor=counter)))
     crowded = molecular_box(["H3CNH2", "H2CO", "CH3CH2OH", "C5H5N"], 0, length=5.0)
     assert assert_is_the_calculators(Native(loaded), loaded, crowded)["fence_energies"].max() > 1
 

@@ -113,11 +113,11 @@ def _overbonding(group: TermGroup, descriptor: Overbonding, numbers: Ints) -> by
         """Write a bond or a contact as its share of each count, and a bridge as it is."""
         if min(types := tuple(counter.types[[centre, other]])) < 0:
             return None
-        counted = np.isin(range(len(patterns) + 1), [counter.columns[types], len(patterns)])
+        weights = 1 if which == BRIDGE else counter.weights[types]
 
         def functions(r: Floats) -> tuple[Any, ...]:
             found = counter.function(which, centre, other, r)
-            return tuple(np.outer(part, 1 if which == BRIDGE else counted) for part in found)
+            return tuple(np.outer(part, weights) for part in found)
 
         return up_to_zero(functions, descriptor.cutoff, counter.falls[types][which])
 
