@@ -105,8 +105,8 @@ class Descriptor(Spec, ABC, stored_as=""):
     #: A method (grid, neighbours, first, last) that gives the energies of the atoms from `first`
     #: up to `last` and ∂E/∂(their pair vectors), for a spline ε, without listing the instances.
     evaluate_spline: ClassVar[Any] = None
-    #: Its layers in a site model, if it has them. They give an environment's vector, and
-    #: otherwise the atom's `Bonds`, each of which is an instance whose x is its length.
+    #: Its layers in a site model, if it has them. They give an atom's one vector or, for a pair
+    #: term, the atom's `Bonds`, each of which is an instance whose x is its length.
     site_layers: ClassVar[Any] = ()
 
     def __init_subclass__(cls, name: str | None = None, stored_as: str | None = None) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from ase.data import covalent_radii
 
-from ase_gap._support.arrays import Floats, Ints, as_floats
+from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.compiled import compiled, inlined
 from ase_gap._support.elements import numbers_of, type_table
 from ase_gap.geometry.neighbours import Neighbours, PairArrays
@@ -16,8 +16,7 @@ BOND, CONTACT, BRIDGE = 0, 1, 2
 # Where each begins and ends its fall, in Å beyond the sum of the covalent radii. Saved models rest
 # on these.
 _BOND_ALONE, _BOND_BESIDE_CONTACTS = (0.1, 0.85), (-0.3, 0.5)
-_CONTACT, _CONTACT_OF_HYDROGEN, _BRIDGE = (0.1, 1.1), (0.1, 0.85), (0.0, 0.9)
-_WEIGHT_OF_HYDROGEN = 0.7  # beside contacts, whose fence is too steep for so light an atom
+_CONTACT, _CONTACT_OF_HYDROGEN, _BRIDGE = (0.1, 1.1), (0.0, 0.65), (0.0, 0.9)
 
 
 class BondCounter(NamedTuple):
@@ -26,17 +25,16 @@ class BondCounter(NamedTuple):
     Three functions of a pair's distance fall from 1 to 0 as cosines: the bond b, the longer contact
     c, and the bridge g. The neighbour j of the atom i counts as
 
-        w {b(r_ij) + [c(r_ij) - b(r_ij)] f(Σ_k g(r_ik) g(r_jk))},
+        b(r_ij) + [c(r_ij) - b(r_ij)] f(Σ_k g(r_ik) g(r_jk)),
 
-    where w is the pair's weight, and f falls likewise between 0 and 1. So a contact is not counted
-    if some atom k is bonded to both ends, as across any bond angle. Protons move easily, so a pair
-    with hydrogen at either end counts in the total alone. Other elements neither count nor are
-    counted.
+    where f falls likewise between 0 and 1. So a contact is not counted if some atom k is bonded to
+    both ends, as across any bond angle. Protons move easily, so a pair with hydrogen at either end
+    counts in the total alone. Other elements neither count nor are counted.
 
     Attributes
     ----------
     types : by atomic number, the index of a species or -1.
-    weights : (S, S, S + 1) what a whole bond of each pair adds to the counts.
+    weights : (S, S, S + 1) 1 for each count that a pair adds to, and otherwise 0.
     falls : (S, S, 3, 2) the distances in Å at which b, c and g begin and end their fall.
     """
 
@@ -56,9 +54,8 @@ class BondCounter(NamedTuple):
                 has_hydrogen[..., None], _CONTACT_OF_HYDROGEN, _CONTACT
             )
         lengths = np.add.outer(covalent_radii[numbers], covalent_radii[numbers])
-        weights = np.zeros((*has_hydrogen.shape, len(numbers) + 1))
+        weights = np.ones((*has_hydrogen.shape, len(numbers) + 1))
         weights[..., :-1] = ~has_hydrogen[..., None] * np.eye(len(numbers))
-        weights[..., -1] = np.where(has_hydrogen & contacts, _WEIGHT_OF_HYDROGEN, 1)
         return cls(type_table(species), weights, lengths[..., None, None] + beyond)
 
     @property
@@ -67,11 +64,7 @@ class BondCounter(NamedTuple):
 
     def counts(self, near: Neighbours, centres: Ints) -> Floats:
         """Return n, (I, S + 1), for centres that are of the species."""
-        return _count(self, near.arrays, centres, np.empty((0, 0)))[0]
-
-    def pull_back(self, near: Neighbours, centres: Ints, by_count: Floats) -> Floats:
-        """Turn ∂E/∂n, (I, S + 1), into ∂E/∂(pair vector) for all pairs of the centres, (L, 3)."""
-        return _count(self, near.arrays, centres, as_floats(by_count))[1]
+        return count_bonds(self, near.arrays, centres, np.empty((0, 0)))[0]
 
     def function(self, which: int, one: int, other: int, r: Floats) -> tuple[Floats, Floats]:
         """Return b, c or g and its slope, for two atomic numbers at the (P,) distances r."""
@@ -97,10 +90,13 @@ def _of_pair(falls: Floats, one: int, other: int, which: int, r: float) -> tuple
 
 
 @compiled
-def _count(
+def count_bonds(
     counter: BondCounter, near: PairArrays, centres: Ints, by_count: Floats
 ) -> tuple[Floats, Floats]:
-    """Return the counts and, unless `by_count` is empty, the gradient of the centres' pairs."""
+    """Return n, (I, S + 1), and ∂E/∂(pair vector) for all L pairs of the centres, (L, 3).
+
+    That follows from `by_count`, which is ∂E/∂n. If it is empty, the gradient is left at zero.
+    """
     counts = np.zeros((len(centres), counter.weights.shape[2]))
     gradient = np.zeros((np.sum(near.offsets[centres + 1] - near.offsets[centres]), 3))
     left = gradient

@@ -53,6 +53,10 @@ class BondLayer(NamedTuple):
     weighting: Weighting
 
     @property
+    def cutoff(self) -> float:
+        return self.weighting.cutoff
+
+    @property
     def parameters(self) -> dict[str, Floats]:
         return {}
 

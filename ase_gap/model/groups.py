@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ase_gap._support.compiled.packed import MOST_BYTES
 from ase_gap._support.elements import N_ELEMENTS, numbers_of, type_table
 from ase_gap.descriptors import Descriptor
+from ase_gap.kernels.polynomial import PolynomialSum
 from ase_gap.model.boundary import Boundary
 from ase_gap.model.fence import BoundingFence, FenceTerm
 from ase_gap.model.pair_layer import PairReadOut
@@ -41,19 +43,21 @@ class TermGroup:
     def as_site_model(self) -> SiteModel | None:
         """Return the same as a chain of layers, if all of its parts have layers."""
         layers, terms = self.descriptor.site_layers, [term.sparse for term in self.terms]
-        if not layers or not all(terms) or not any(term.size for term in terms):
+        if not layers or not all(terms) or (terms and not any(term.size for term in terms)):
             return None
-        takes = np.array([term.descriptor.takes_elements(np.arange(N_ELEMENTS)) for term in terms])
+        copies: Any = terms or self.fence or self.boundaries
+        takes = np.array([copy.descriptor.takes_elements(np.arange(N_ELEMENTS)) for copy in copies])
         copy_for = np.where(takes.any(axis=0), takes.argmax(axis=0), -1)
-        if not self.descriptor.is_environment:
+        if copy_for.ndim > 1:  # its instances are pairs
             if self.fence or self.boundaries or not all(t.kernel.gaussian_form for t in terms):
                 return None
             return SiteModel([*layers, PairReadOut.of(terms, copy_for)])
-        sums = [term.polynomial for term in terms]
+        zero = PolynomialSum((1.0, 0.0, 1.0), np.zeros((1, self.descriptor.dimension)), np.zeros(1))
+        sums = [term.polynomial for term in terms] or [zero] * len(copies)
         if not all(sums) or len(sums) * max(one.points.nbytes for one in sums) > MOST_BYTES:
             return None
-        for part, term in zip(self.fence, self.terms, strict=False):
-            if isinstance(part, BoundingFence) and not part.bounds(term):
+        for part, term in zip_longest(self.fence, self.terms):
+            if isinstance(part, BoundingFence) and not (term and part.bounds(term)):
                 return None
         read_out = read_out_for(sums, copy_for, self.fence, self.boundaries)
         return SiteModel([*layers, read_out], copy_for >= 0)

@@ -45,13 +45,13 @@ _ALL_ELEMENTS = element_mask(None)
 class SiteModel:
     """A chain of layers from the pairs around an atom to its outputs.
 
-    The first layer is a `BondLayer`. The last gives (I, C) outputs, and may leave out the later
-    columns. `takes` says, by atomic number, which atoms have an energy.
+    The first layer takes the pairs within its `cutoff`. The last gives (I, C) outputs, and may
+    leave out the later columns. `takes` says, by atomic number, which atoms have an energy.
     """
 
     def __init__(self, layers: Sequence[Any], takes: Bools = _ALL_ELEMENTS) -> None:
         self.chain: Layer = chained(layers)
-        self._handle, self._cutoff = handle_for(self.chain), layers[0].weighting.cutoff
+        self._handle, self._cutoff = handle_for(self.chain), layers[0].cutoff
         is_small = count_parameters(layers[-1]) <= _MOST_IN_A_SMALL_READ_OUT
         self._takes, (self._block, self._at_once) = takes, _SMALL if is_small else _LARGE
 

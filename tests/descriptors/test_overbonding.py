@@ -63,7 +63,13 @@ def test_a_contact_counts_unless_an_atom_is_bonded_to_both_ends():
     def counts(atoms):
         return counter.counts(neighbours_within(atoms, counter.cutoff), np.arange(len(atoms)))
 
-    assert_close(counts(bent), [[0, 2, 2], [1, 0, 1], [1, 0, 1]], 1e-12)
+    def falling(u, start, end):
+        return np.cos(np.pi / 2 * (u - start) / (end - start)) ** 2
+
+    # The two oxygens are so close that each also bridges a little of the other's bond.
+    bond = falling(bent.get_distance(0, 1) - covalent_radii[[6, 8]].sum(), -0.3, 0.5)
+    one = bond + (1 - bond) * falling(falling(0.6, 0, 0.9), 0, 1)
+    assert_close(counts(bent), one * np.array([[0, 2, 2], [1, 0, 1], [1, 0, 1]]), 1e-12)
     assert_close(counts(bent[1:]), [[0, 0.5, 0.5]] * 2, 1e-12)
 
 

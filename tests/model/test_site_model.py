@@ -13,6 +13,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import ase_gap
+from ase_gap import GAPModel
 from ase_gap._support.compiled.layers import (
     NOT_WANTED,
     Chain,
@@ -36,6 +37,7 @@ from ase_gap.model.pair_layer import PairReadOut
 from ase_gap.model.site_model import ENERGY, SiteModel, read_out_for
 from ase_gap.potential import GRADE, predict
 from tests.model.test_bounding_fence import ATOMS, CASES, fenced, with_floors
+from tests.native.models import overbonding_fence
 from tests.support import assert_close, copper, mixed_soap, random_model
 
 NEAR = neighbours_within(ATOMS, 3.6)
@@ -78,6 +80,16 @@ def pair_chain(steps):
     return [*PAIR.site_layers, PairReadOut.of(terms, copy_for)]
 
 
+def overbonded():
+    return GAPModel(terms=(), e0={"C": 0, "Si": 0}, fence=(overbonding_fence(contacts=True),))
+
+
+def excess_chain(steps):
+    (part,), points = overbonded().fence, np.reshape(1.0 + steps.get("points", 0), (1, 1))
+    line, copy_for = PolynomialSum((1.0, 0.0, 1.0), points, np.ones(1)), np.zeros(119, dtype=int)
+    return [*part.descriptor.site_layers, read_out_for([line], copy_for, [part])]
+
+
 #: Each gives the layers of a chain, with some `steps` added to the parameters of those names.
 CHAINS = {
     "quartic": lambda steps: environment_chain(fenced("inside").without_fence(), steps),
@@ -86,6 +98,7 @@ CHAINS = {
     "graded": lambda steps: environment_chain(fenced("inside").unfenced, steps, is_graded=True),
     "normalised and floored": lambda steps: environment_chain(floored(), steps),
     "pair": pair_chain,
+    "excess bonds": excess_chain,
 }
 every_chain = pytest.mark.parametrize("layers", CHAINS.values(), ids=CHAINS)
 
@@ -206,6 +219,8 @@ def with_an_empty_term(model):
 MODELS = {f"mixed, {case}": partial(fenced, case) for case in CASES} | {
     "plain, with ramps and floors": floored,
     "plain, for one element": lambda: some_terms(floored(), 1),
+    "a fence alone": lambda: replace(floored(), terms=()),
+    "a fence against extra bonds": overbonded,
     "pairs": lambda: random_model(PAIR, GAUSSIAN),
     "pairs with a gap": lambda: some_terms(random_model(PAIR, GAUSSIAN), 0, 1),
     "pairs, one of which has no points": lambda: with_an_empty_term(random_model(PAIR, GAUSSIAN)),

@@ -9,6 +9,7 @@ from ase_gap._support.compiled.layers import NOT_WANTED, Sites
 from ase_gap._support.elements import type_table
 from ase_gap.descriptors.bonds import BondLayer
 from ase_gap.descriptors.density import DensityLayer
+from ase_gap.descriptors.overbonding import ExcessLayer
 from ase_gap.formats.exported import layers
 from ase_gap.formats.exported.arrays import sealed
 from ase_gap.kernels.polynomial import PolynomialReadOut
@@ -72,10 +73,10 @@ def sites_of(number, count):
 
 
 def test_no_layer_is_left_out():
-    """Three take bonds, which libgap finds itself. test_library.py covers those."""
+    """Four take bonds, which libgap finds itself. test_library.py covers those."""
     made = [case(sites_of(6, 1))[0] for case in MIRRORED.values()]
     tested = {type(getattr(layer, "last", layer)) for layer in made}
-    assert contract.layer_classes() == tested | {BondLayer, DensityLayer, PairReadOut}
+    assert contract.layer_classes() == tested | {BondLayer, DensityLayer, ExcessLayer, PairReadOut}
 
 
 @pytest.mark.parametrize(("number", "count"), [(6, 1), (14, 17)])

@@ -1,4 +1,4 @@
-"""The fence and the boundary of a deep model: around its features, and against extra bonds."""
+"""The fence and the boundary of a deep model's features, and the fence against extra bonds."""
 
 from collections.abc import Sequence
 
@@ -10,6 +10,7 @@ from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.descriptors.overbonding import Overbonding
+from ase_gap.fitting.automatic import is_molecular
 from ase_gap.fitting.fence.enclosure import of_full_covariance
 from ase_gap.fitting.fence.sampling import LEAST_NOVELTY, vectors_of
 from ase_gap.model import Boundary, FenceTerm, FlooredFence, GAPModel, ModelTerm
@@ -22,7 +23,7 @@ _NEAR_RAMP, _FAR_WIDTH = 2.0, 1.0  # novelties
 _TAIL, _TAILS_OF_ROOM, _LEAST_ROOM = 0.1, 1.5, 0.02  # a quantile, a factor, and eV
 _NO_FLOOR = -1e9  # eV
 _COVALENT = "H", "B", "C", "N", "O", "F", "P", "S", "Cl", "Br", "I"
-_SPARE_BONDS, _ENERGY_OF_A_BOND = 0.25, 8.0  # what an atom may have over its patterns, and in eV
+_SPARE_BONDS, _ENERGY_OF_A_BOND = 0.25, 4.0  # what an atom may have over its patterns, and in eV
 _IN_A_SOLID = 1.0  # eV; there many half bonds add up, and would make the wall too stiff for MD
 
 
@@ -87,14 +88,18 @@ def _depth_below_floors(term: ModelTerm, examples: Sequence[Example]) -> Floats:
 
 
 def against_overbonding(model: GAPModel, examples: Sequence[Example]) -> list[FenceTerm]:
-    """Return what keeps a network from giving an atom more covalent bonds than the data show.
+    """Return what keeps a model from giving an atom more covalent bonds than the data show.
 
     Frames of whole molecules never show that valence saturates, so a network may give an amine's
     nitrogen a fourth bond, and gain several eV by it. Its features find too little novelty in that.
     Between molecules the pull begins well before the bond, so close contacts count too.
+    A mixed SOAP of molecules needs this as well, since its ramps stand far out.
     """
     species = [element for element in model.elements if element in _COVALENT]
-    if not species or not any(isinstance(term.descriptor, DeepDescriptor) for term in model.terms):
+    descriptors = [term.descriptor for term in model.terms]
+    is_deep = any(isinstance(descriptor, DeepDescriptor) for descriptor in descriptors)
+    is_mixed = any(descriptor.has_arbitrary_scale for descriptor in descriptors)
+    if not species or not (is_deep or (is_mixed and is_molecular(species))):
         return []
     is_inorganic = "H" not in species and len(species) < len(model.elements)
     slope = _IN_A_SOLID if is_inorganic else _ENERGY_OF_A_BOND
