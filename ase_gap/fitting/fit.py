@@ -96,7 +96,7 @@ class Fit:
 
     So whatever cannot be done is refused before any time is spent. `names` are what messages call
     the frames, `allow_bare` admits frames with no labels, and `reach` tells how far automatic terms
-    see.
+    see. A request for charges takes any `charges` that were learnt before, and does not learn them.
     """
 
     def __init__(
@@ -106,7 +106,9 @@ class Fit:
         names: Sequence[str] | None = None,
         allow_bare: bool = False,
         reach: Reach = USUAL_REACH,
+        charges: Potential | None = None,
     ) -> None:
+        self._known_charges = charges
         self.request, self.report = request, Reporter(request.verbose)
         self.threads, self._began = thread_count(request.threads), time.monotonic()
         self.workers = Workers(self.threads)
@@ -187,7 +189,8 @@ class Fit:
             report.say(f"Baseline: {baseline.summary()}")
         self.examples = net_of(baseline, self.data.examples, self.workers, report)
         if request.charges:
-            charges = checkpointer.charges or self._learn_charges(checkpointer)
+            known = self._known_charges or checkpointer.charges
+            charges = known or self._learn_charges(checkpointer)
             self.examples = net_of(charges, self.examples, self.workers, report)
             self.baseline = baseline = sum_of([baseline, charges])
         for_e0 = without_lone_ions(self.examples) if request.charges else self.examples

@@ -39,6 +39,7 @@ from ase_gap.geometry.copies import detached
 from ase_gap.geometry.sameness import state_key
 from ase_gap.model import FenceTerm, FittedTerm, GAPModel
 from ase_gap.model.posterior import Posterior
+from ase_gap.potential import Potential
 
 _TOLERATED_NOVELTY = 3.0  # relative to the frames from which the points were chosen
 _GROWTH_BEFORE_RETUNING = 1.5
@@ -79,6 +80,7 @@ class IncrementalFit:
         self._fence: tuple[FenceTerm, ...] = ()
         self.n_restarts = 0
         self.reach = USUAL_REACH  # of automatic terms
+        self.known_charges: Potential | None = None  # which a restart then does not learn again
         self._frames: list[Atoms] = []
         self._threads = thread_count(self._trainer.threads)
 
@@ -212,7 +214,7 @@ class IncrementalFit:
         return frames
 
     def _restart(self, frames: list[Atoms], names: Sequence[str] = ()) -> GAPModel:
-        fit = Fit(self._trainer, frames, names, reach=self.reach)
+        fit = Fit(self._trainer, frames, names, reach=self.reach, charges=self.known_charges)
         self._adopt(fit, model := fit.run(fenced=False))
         return model
 

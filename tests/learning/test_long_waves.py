@@ -9,7 +9,10 @@ from scipy.special import erfc
 
 from ase_gap import GAPCalculator, GAPTrainer
 from ase_gap.baselines import PairTable
+from ase_gap.baselines.charge_potential import charges_in
+from ase_gap.baselines.coulomb import FixedCharges
 from ase_gap.cli import main
+from ase_gap.fitting import fit
 from ase_gap.fitting.report import Reporter
 from ase_gap.geometry.supercells import thin_supercells
 from ase_gap.learning.active import final_fit, recipes
@@ -77,6 +80,17 @@ def test_true_coulomb_forces_call_for_charges_which_then_need_no_far_pairs(capsy
     assert "again with --charges" in capsys.readouterr().out
     assert share_missed(final_model(rigid_ions(), charges=True), rigid_ions()) < 0.01
     assert "far-reaching" not in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_charges_are_learnt_once_for_all_the_cutoffs_that_are_tried(monkeypatch, capsys):
+    learnt = []
+    monkeypatch.setattr(final_fit, "_FEWEST_TO_COMPARE", 1)
+    monkeypatch.setattr(fit, "learn_charges", lambda *_: learnt.append(1) or charges)
+    charges = FixedCharges(charges={"Na": 1, "Cl": -1}, width=1.0)
+    model = final_model(rigid_ions(), charges=True, fence=False, uncertainty=False)
+    assert "A cutoff of" in capsys.readouterr().out and len(learnt) == 1
+    assert charges_in(model) is charges
 
 
 def test_learnt_charges_are_refused_for_export_before_any_call(tmp_path, monkeypatch, capsys):

@@ -76,7 +76,7 @@ def fit_all(
 
     Automatic terms are tried with other reaches too. A network learns its own radial functions, and
     is spared that. A model `to_compact` never sees the rest, and gets no far pairs, which would
-    cost many times as much as all else.
+    cost many times as much as all else. Charges are learnt once, and serve every reach.
     """
     names = [f"labelled.xyz, frame {index}" for index in range(len(frames))]
     examples, aside = read_examples(frames, None, names)[0], _to_hold_out(frames, trainer.seed)
@@ -89,11 +89,13 @@ def fit_all(
         return fit
 
     def refit(reach: Reach) -> IncrementalFit:
-        (other := IncrementalFit(trainer)).reach = reach
+        other = IncrementalFit(trainer)
+        other.reach, other.known_charges = reach, first.known_charges
         with quietly():  # the same frames would bring the same warnings
             return taught(other, fitted)
 
-    fit = taught(IncrementalFit(trainer), fitted)
+    fit = first = taught(IncrementalFit(trainer), fitted)
+    first.known_charges = charges_in(first.unfenced) if trainer.charges else None
     if trainer.terms is None and trainer.preset != DEEP:
         if len(unseen) >= _FEWEST_TO_COMPARE:
             fit = _shorter_if_better(fit, refit, unseen, report, threads)
