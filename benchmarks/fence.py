@@ -95,26 +95,6 @@ def liquid(frames, seed):
     return random_liquid(chosen, rng, volume=mass * 1e27 / units.kg)
 
 
-def molecular_run(model, start, seed):
-    bonds, fence = bonds_of(start, 1.3), []
-    for time, atoms in run_md(model, start, 500, 0.5, 10, seed):
-        if bonds_of(atoms, 1.2) - bonds or bonds - bonds_of(atoms, 1.5):
-            return f"reacts at {time:.1f} ps"
-        fence.append(atoms.calc.results["fence_energy"] / len(atoms))
-    return f"whole ({1000 * np.mean(fence):.1f})"
-
-
-def solvent(model_of):
-    model, frames, rows = model_of("solvent"), training_frames("solvent"), []
-    for seed in range(3):
-        starts = liquid(frames, seed), max(frames, key=len)
-        runs = [(model.unfenced, starts[0]), (model, starts[0]), (model, starts[1])]
-        rows.append([str(seed), *(molecular_run(*run, seed) for run in runs)])
-        print(rows[-1], flush=True)
-    header = ["seed", "liquid, no fence", "liquid", "largest cluster"]
-    print_table("Solvent, 10 ps at 500 K (the fence's mean share, meV/atom)", header, rows)
-
-
 def _melt(model, name, floor):
     lowest, nearest = np.inf, np.inf
     step = 1 if name == "SiC" else 2
@@ -165,12 +145,12 @@ def _cost_of_a_step(pair, atoms):
 
 def costs(model_of):
     rows = []
-    for name in ("Si", "Mo", "solvent"):
+    for name in ("Si", "Mo"):
         model, test = model_of(name), read_frames(DATA / f"{name}_test.xyz")
         pair = model, model.unfenced
         scores = [score(remainders(own, read_examples(test)[0], 1))["overall"] for own in pair]
         row = [scores[0][kind]["mae"] / scores[1][kind]["mae"] for kind in ("energy", "forces")]
-        inside = liquid(test, 0) if name == "solvent" else test[0].repeat((2, 1, 1))
+        inside = test[0].repeat((2, 1, 1))
         outside = inside.copy()  # the worst case, in which every atom is beyond the fence
         outside.rattle(0.6)
         for atoms in (inside, outside):
@@ -195,7 +175,7 @@ def silicon(model_of):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (solvent, solids, costs, silicon)}
+    parts = {part.__name__: part for part in (solids, costs, silicon)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
     parser.add_argument("--preset", default="default")

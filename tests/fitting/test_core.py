@@ -148,7 +148,8 @@ def test_a_dummy_element_has_no_core():
 
 
 @pytest.mark.slow
-def test_small_atoms_that_the_data_keep_apart_have_their_wall_where_the_data_end():
+def test_small_atoms_that_the_data_keep_apart_have_their_wall_where_the_data_end(monkeypatch):
+    monkeypatch.setattr("ase_gap.fitting.automatic.suits_mixing", lambda data: False)
     model = GAPTrainer(preset="fast", fence=False).fit(
         read_frames(public_data("solvent_train.xyz"))[::3]
     )
