@@ -16,7 +16,8 @@ BOND, CONTACT, BRIDGE = 0, 1, 2
 # Where each begins and ends its fall, in Å beyond the sum of the covalent radii. Saved models rest
 # on these.
 _BOND_ALONE, _BOND_BESIDE_CONTACTS = (0.1, 0.85), (-0.3, 0.5)
-_CONTACT, _CONTACT_OF_HYDROGEN, _BRIDGE = (0.1, 1.1), (0.0, 0.65), (0.0, 0.9)
+_CONTACT, _BRIDGE = (0.1, 1.1), (0.0, 0.9)
+_BOND_AS_IN_WATER = 0.0, 0.65  # or its hydrogen bonds would count, and leave room for a proton
 
 
 class BondCounter(NamedTuple):
@@ -44,15 +45,14 @@ class BondCounter(NamedTuple):
 
     @classmethod
     def of(cls, species: Sequence[str], contacts: bool) -> Self:
-        """Without `contacts`, c is the same as b."""
+        """Without `contacts` c is the same as b, as it always is for a pair with hydrogen."""
         numbers = numbers_of(species)
         has_hydrogen = np.minimum.outer(numbers, numbers) == 1
         beyond = np.tile([_BOND_ALONE, _BOND_ALONE, _BRIDGE], (*has_hydrogen.shape, 1, 1))
         if contacts:
-            beyond[:, :, BOND] = _BOND_BESIDE_CONTACTS
-            beyond[:, :, CONTACT] = np.where(
-                has_hydrogen[..., None], _CONTACT_OF_HYDROGEN, _CONTACT
-            )
+            beyond[~has_hydrogen, :BRIDGE] = _BOND_BESIDE_CONTACTS, _CONTACT
+            as_in_water = has_hydrogen & np.isin(np.maximum.outer(numbers, numbers), [1, 8])
+            beyond[as_in_water, :BRIDGE] = _BOND_AS_IN_WATER
         lengths = np.add.outer(covalent_radii[numbers], covalent_radii[numbers])
         weights = np.ones((*has_hydrogen.shape, len(numbers) + 1))
         weights[..., :-1] = ~has_hydrogen[..., None] * np.eye(len(numbers))
