@@ -105,7 +105,7 @@ class Overbonding(Descriptor, stored_as="overbonding"):
         return BondCounter.of(self.species, self.contacts)
 
     @cached_property
-    def site_layers(self) -> tuple["ExcessLayer"]:  # type: ignore[override]
+    def site_layers(self) -> tuple["ExcessLayer"]:
         return (ExcessLayer(self.cutoff, self.counter, _padded(self.patterns)),)
 
 
