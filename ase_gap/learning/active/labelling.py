@@ -26,7 +26,7 @@ def call_reference(
     reference: Reference, structures: Sequence[Atoms], folder: Folder, report: Reporter
 ) -> None:
     """Record an answer or a failure for each structure, as soon as it comes."""
-    _check_same_reference(reference.description(folder.asked[0].copy()), folder)
+    check_same_reference(reference, folder)
     attempts = folder.notes.setdefault("attempts", {})
 
     def on_start(atoms: Atoms) -> None:
@@ -131,7 +131,9 @@ def check_comparison(folder: Folder) -> None:
             )
 
 
-def _check_same_reference(description: str, folder: Folder) -> None:
+def check_same_reference(reference: Reference, folder: Folder) -> None:
+    """Refuse another calculator than that of the answers so far, and warn of other settings."""
+    description = reference.description(folder.asked[0].copy())
     earlier = folder.notes.get("reference", description) if folder.answered else description
     if earlier.partition("(")[0] != description.partition("(")[0]:
         raise GAPError(

@@ -33,10 +33,11 @@ _NO_TIME, _NO_HURRY = 0.0, math.inf  # deadlines, so that no result depends on t
 _MD_STEPS, _LOOKS_TO_SETTLE = 400, 5
 _STARTS_PER_CALL, _MOST_STARTS = 1.5, 24
 _FRAMES_FROM_A_RUN, _RUNS_AT_A_PRESSURE = 8, (True, True, False)  # the rest keep their volume
-_SHARE_FOR_HOLES, _SHARE_FOR_GOALS = 0.25, 0.35
+_SHARE_FOR_HOLES, _SHARE_FOR_CRYSTALS, _SHARE_FOR_GOALS = 0.25, 0.25, 0.35
 _MOST_FOR_GOALS, _MOST_WEIGHED, _CELLS_FOR_PHONONS = 12, 8, 20  # picks, and two counts of a kind
 _DEFECTS = "vacancy", "antisite", "interstitial", "surface"
 _FOR_GOALS = "vibrating", "perfect", "strained", "rattled", *_DEFECTS
+_SAME_VOLUME = 0.03  # a relative difference
 _MOST_STRAIN, _MOST_SQUEEZED = 0.15, 0.5  # at no pressure, and a ratio of lengths under any
 
 
@@ -95,6 +96,10 @@ class Explorer:
                     pools["hole" if outcome.hole else name].append(suited)
         streams = {name: self._best(pool, count) for name, pool in pools.items()}
         chosen = first_of("hole", streams.pop("hole", ()), _SHARE_FOR_HOLES * count, known)
+        crystals = self._unlabelled_crystals()
+        chosen += first_of(
+            "perfect", crystals, min(_SHARE_FOR_CRYSTALS * count, count - len(chosen)), known
+        )
         chosen += self._for_goals(pools, min(_SHARE_FOR_GOALS * count, _MOST_FOR_GOALS), known)
         earlier = earlier + Counter(atoms.info["config_type"] for atoms in chosen)
         shares = {name: RECIPES[name].later for name in streams}
@@ -131,6 +136,19 @@ class Explorer:
         if np.abs(change - np.eye(3)).max() > _MOST_STRAIN:
             return guess
         return material.at(pressure, unit) if has_whole_molecules(unit, [material]) else guess
+
+    def _unlabelled_crystals(self) -> Iterator[Atoms]:
+        """Yield the relaxed crystals whose volumes are not near that of any labelled perfect one.
+
+        A model that cannot follow its hottest frames is surer of these than it should be, so its
+        deviations would seldom ask for them. The highest pressure comes first.
+        """
+        labelled = [one.atoms for one in self._fit.data.examples if one.config_type == "perfect"]
+        for unit in (one.unit for one in reversed(self.materials) if one.is_crystal):
+            formula = unit.symbols.formula
+            volumes = [one.cell.volume for one in labelled if one.symbols.formula == formula]
+            if not np.isclose(volumes, unit.cell.volume, rtol=_SAME_VOLUME).any():
+                yield unit.copy()
 
     def _n_probes(self, name: str, count: int) -> int:
         """Return how many of one kind set out, for a round of so many calls."""

@@ -66,6 +66,8 @@ class Rounds:
     def run(self, reference: Reference | None) -> list[Atoms]:
         """Go on until the end, or until structures need labels from a queue, and return those."""
         folder = self._folder
+        if reference is not None and folder.answered and self._calls_left:
+            labelling.check_same_reference(reference, folder)  # before any time goes into exploring
         self._note_any_new_task()
         while True:
             if waiting := folder.waiting[: self._calls_left]:

@@ -108,12 +108,21 @@ def fit_without_nonsense(
         # A wrong label drags its likes along, so the worst go first.
         suspects += np.flatnonzero(excess > max(1, excess.max() / 2)).tolist()
         model = without(*suspects)
-    if suspects:
+    # Each suspect that is cleared joins the fit, and may then speak for others like it.
+    while suspects:
+        model = without(*suspects)
         excess = _excess(model, examples, threads)
-        for index in suspects:
-            by_kind = dict(zip(_SUSPECT, excess[index], strict=True))
-            if fault := _conviction(model, examples[index], by_kind):
-                faults[index] = fault
+        verdicts = {
+            index: _conviction(
+                model, examples[index], dict(zip(_SUSPECT, excess[index], strict=True))
+            )
+            for index in suspects
+        }
+        convicted = {index: fault for index, fault in verdicts.items() if fault}
+        if len(convicted) == len(suspects):
+            faults |= convicted
+            break
+        suspects = list(convicted)
     return without(), faults
 
 
