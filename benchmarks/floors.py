@@ -18,8 +18,8 @@ SEARCHES, STEPS, DEPTH = 4, 100, 0.1
 
 def depths(model, solid):
     """Search with another seed than the fit's, and for more steps."""
-    search = floors.RandomSearch(solid, model, np.random.default_rng(99), STEPS)
-    found = np.array([hole.depth for _ in range(SEARCHES) for hole in search(model)])
+    search = floors.RandomSearch(solid, model, np.random.default_rng(99))
+    found = np.array([hole.depth for _ in range(SEARCHES) for hole in search(model, STEPS)])
     return f"{np.sum(found > DEPTH)} of {len(found)}"
 
 

@@ -9,6 +9,7 @@ from ase.build import bulk
 
 from ase_gap import GAPCalculator, GAPModel
 from ase_gap.data.labels import read_examples
+from ase_gap.fitting.fence import floors
 from ase_gap.fitting.fence.building import fence_for
 from ase_gap.fitting.fence.floors import RandomSearch
 from ase_gap.kernels import Polynomial
@@ -143,9 +144,25 @@ def test_holes_that_random_cells_fall_into_get_floors_that_spare_the_data(reques
 
     def depths(model):
         search = RandomSearch(bulk("Si"), model, np.random.default_rng(1))
-        return np.array([hole.depth for _ in range(3) for hole in search(model)])
+        return np.array([hole.depth for _ in range(3) for hole in search(model, 30)])
 
     before, after = depths(holed), depths(mended)
     assert (before > 0.1).sum() >= 6 and (after > 0.1).sum() <= (before > 0.1).sum() / 3
     assert not any(predict(mended, atoms).fence_energy for atoms in crystal_frames())
     assert max(predict(mended, warm_silicon(seed)).fence_energy for seed in range(50, 60)) < 0.025
+
+
+@pytest.mark.slow
+def test_a_shallow_hole_is_closed_only_in_a_model_that_has_shown_a_deep_one(
+    monkeypatch, random_searches
+):
+    sound, examples = crystal_model(), read_examples(crystal_frames(), {})[0]
+    squeezed, tin = bulk("Si", a=4.7), bulk("Si", "sc", a=2.55)
+
+    def floors_for(*holes):
+        left = list(holes)
+        monkeypatch.setattr(RandomSearch, "__call__", lambda *_: [left.pop(0)] if left else [])
+        return len(fence_for(sound.unfenced, examples, sound.errors, 1)[0].floors)
+
+    shallow, deep = floors._Hole(0.05, tin), floors._Hole(0.3, squeezed)
+    assert floors_for(shallow) == 0 and floors_for(deep) == 1 and floors_for(deep, shallow) == 2

@@ -40,6 +40,9 @@ from ase_gap.potential import PotentialCalculator, predict
 #: For each search: the most atoms in the frame that it starts from, how often it may be repeated,
 #: and the least depth of a hole in eV per atom.
 _SHEARS, _RANDOM_CELLS = (32, 3, 0.02), (256, 10, 0.1)
+#: The steps of a random cell and the least depth, once a model has shown that it has holes. Until
+#: then so shallow a one may well be a true phase, such as an ordered alloy.
+_THOROUGH_STEPS, _THOROUGH_DEPTH = 80, 0.03
 _CLEAN_SEARCHES = 2  # in a row, which end the random ones once a hole has been found
 _LEAST_CLEARANCE = 0.5  # a hole's distance beyond the floor, over the floor's from the crystal
 _FRAMES, _COMPOSITIONS = 150, 3
@@ -61,18 +64,21 @@ class _Hole(NamedTuple):
 class _Search(NamedTuple):
     """A way to look for holes near a `solid`.
 
-    It is run up to `repeats` times. It ends at once if the first run lays no floor, and otherwise
-    when `patience` runs in a row have laid none.
+    `run` takes a model, and the most steps of any relaxation. It is run up to `repeats` times.
+    It ends at once if the first run lays no floor, and otherwise when `patience` runs in a row have
+    laid none.
     """
 
     solid: Atoms
-    run: Callable[[GAPModel], Iterable[_Hole]]
+    run: Callable[[GAPModel, int], Iterable[_Hole]]
     repeats: int
     least_depth: float
     patience: int
 
-    def deepest(self, model: GAPModel) -> _Hole | None:
-        holes = (hole for hole in self.run(model) if hole.depth >= self.least_depth)
+    def deepest(self, model: GAPModel, thorough: bool = False) -> _Hole | None:
+        least = min(self.least_depth, _THOROUGH_DEPTH) if thorough else self.least_depth
+        found = self.run(model, _THOROUGH_STEPS if thorough else _STEPS)
+        holes = (hole for hole in found if hole.depth >= least)
         return max(holes, key=attrgetter("depth"), default=None)
 
 
@@ -114,7 +120,8 @@ def with_floors(
             patience = 1
             for _ in range(search.repeats):
                 before = parts
-                if hole := search.deepest(fenced()):  # the data may leave no room for a floor
+                thorough = any(len(part.floors) for part in parts)
+                if hole := search.deepest(fenced(), thorough):  # there may be no room for a floor
                     parts = [_floored(one, search.solid, hole, samples, examples) for one in parts]
                 patience = search.patience if list(parts) != list(before) else patience - 1
                 if not patience:
@@ -157,7 +164,7 @@ def lowest_solids(model: GAPModel, examples: Sequence[Example], most_atoms: int)
     return lowest_of_each(small, formula, partial(_energy, model), _COMPOSITIONS)
 
 
-def _by_shear(crystal: Atoms, model: GAPModel) -> Iterator[_Hole]:
+def _by_shear(crystal: Atoms, model: GAPModel, _: int) -> Iterator[_Hole]:
     """Yield copies of a crystal that are sheared, and perhaps compressed."""
     stretches = [np.diag(1.5 * axis - 0.5) for axis in np.eye(3)]
     slides = [(1 - np.eye(3)) * np.outer(1 - axis, 1 - axis) for axis in np.eye(3)]
@@ -179,32 +186,31 @@ class RandomSearch:
     seem a hole beside warm frames. A frame with a vacuum or a large formula gives no cells.
     """
 
-    def __init__(self, solid: Atoms, model: GAPModel, rng: Generator, steps: int = _STEPS) -> None:
-        self._steps = steps
+    def __init__(self, solid: Atoms, model: GAPModel, rng: Generator) -> None:
         kinds, counts = np.unique(solid.numbers, return_counts=True)
         self._formula, self._rng = np.repeat(kinds, counts // np.gcd.reduce(counts)), rng
         self._volume, self._ground = solid.get_volume() / len(solid), -np.inf
         if len(self._formula) <= _MOST_IN_A_FORMULA and filled_axes(solid).all():
             with suppress(GAPError):
-                self._ground = self._descend(model, bare(solid), cell_too=False)
+                self._ground = self._descend(model, bare(solid), _STEPS, cell_too=False)
 
-    def __call__(self, model: GAPModel) -> Iterator[_Hole]:
+    def __call__(self, model: GAPModel, steps: int) -> Iterator[_Hole]:
         for size in _SIZES if self._ground > -np.inf else ():
             numbers = np.tile(self._formula, max(round(size / len(self._formula)), 1))
             volume = len(numbers) * self._volume * self._rng.uniform(*_RANDOM_VOLUMES)
             with suppress(GAPError):  # its molecules may not be the model's
                 atoms = random_cell(numbers, volume, self._rng)
-                energy = self._descend(model, atoms, cell_too=True)
+                energy = self._descend(model, atoms, steps, cell_too=True)
                 yield _Hole(self._ground - energy, atoms)
 
-    def _descend(self, model: GAPModel, atoms: Atoms, cell_too: bool) -> float:
+    def _descend(self, model: GAPModel, atoms: Atoms, steps: int, cell_too: bool) -> float:
         """Relax the atoms, but not far into a hole, and return their energy per atom."""
         from ase.filters import UnitCellFilter  # these are slow to import
         from ase.optimize import LBFGS
 
         atoms.calc = PotentialCalculator(model)
         optimiser = LBFGS(UnitCellFilter(atoms) if cell_too else atoms, logfile=None)
-        for _ in optimiser.irun(_RELAXED, self._steps):
+        for _ in optimiser.irun(_RELAXED, steps):
             if atoms.get_potential_energy() / len(atoms) < self._ground - _DEEP_ENOUGH:
                 break
         return atoms.get_potential_energy() / len(atoms)
