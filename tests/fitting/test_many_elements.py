@@ -93,13 +93,15 @@ def test_few_elements_or_few_labels_keep_the_plain_soap(count, frames, mixed):
     ("elements", "frames", "mixed"), [("H O", 85, 1), ("H O", 75, 0), ("H Pd", 85, 0)]
 )
 @pytest.mark.filterwarnings("ignore:the nearest neighbours are")
-def test_molecules_are_mixed_from_two_elements_on(elements, frames, mixed):
+def test_molecules_are_mixed_from_two_elements_on(elements, frames, mixed, hurried):
     data = alloy_frames(METALS[:2], frames, 0)
     for atoms in data:
         labels, is_first = atoms.calc.results, atoms.symbols == METALS[0]
         atoms.symbols = np.where(is_first, *elements.split())
         atoms.calc = SinglePointCalculator(atoms, **labels)
-    assert is_mixed(Fit(GAPTrainer(preset="fast"), data).plan.terms) == mixed
+    assert is_mixed((fit := Fit(GAPTrainer(preset="fast"), data)).plan.terms) == mixed
+    if mixed:
+        assert fit.run().fence[-1].descriptor.type_name == "overbonding"
 
 
 @pytest.mark.long
@@ -135,6 +137,7 @@ def test_added_frames_get_a_fence_that_bounds_the_new_terms(hurried):
     assert growing.n_restarts == 1 and after.terms[0].descriptor == before.terms[0].descriptor
     assert not np.array_equal(after.terms[0].coefficients, before.terms[0].coefficients)
     assert [own.term for own in after.fence] == list(after.terms)
+    assert all(0 < own.clamp < own.threshold for own in after.fence)
 
 
 def test_forces_alone_or_energies_alone_are_enough(hurried):

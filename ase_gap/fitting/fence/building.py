@@ -22,7 +22,6 @@ from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.fitting.automatic import plain_environments
 from ase_gap.fitting.fence.floors import has_holes, with_floors
 from ase_gap.fitting.fence.networks import (
-    against_overbonding,
     around_a_network,
     boundary_of_a_network,
 )
@@ -34,6 +33,7 @@ from ase_gap.fitting.fence.sampling import (
     sample_of,
     vectors_of,
 )
+from ase_gap.fitting.fence.valence import against_overbonding
 from ase_gap.geometry.shaking import grown, shaken
 from ase_gap.model import Boundary, BoundingFence, FenceTerm, FittedTerm, GAPModel
 from ase_gap.model.fence import MARGIN

@@ -1,4 +1,4 @@
-"""The fence and the boundary of a deep model's features, and the fence against extra bonds."""
+"""The fence and the boundary of a deep model's features."""
 
 from collections.abc import Sequence
 
@@ -8,13 +8,9 @@ from ase_gap._support.arrays import Floats
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
-from ase_gap.descriptors.deep.descriptor import DeepDescriptor
-from ase_gap.descriptors.overbonding import Overbonding
-from ase_gap.fitting.automatic import is_molecular
 from ase_gap.fitting.fence.enclosure import of_full_covariance
 from ase_gap.fitting.fence.sampling import LEAST_NOVELTY, vectors_of
-from ase_gap.model import Boundary, FenceTerm, FlooredFence, GAPModel, ModelTerm
-from ase_gap.model.novelty import Ellipsoid
+from ase_gap.model import Boundary, FenceTerm, FlooredFence, ModelTerm
 
 _ATOMS_OF_A_BOUNDARY, _INSIDE = 50_000, 0.999
 _KNEE = 10.0  # eV
@@ -22,9 +18,6 @@ _SLOPES = 0.08, 1.0  # eV on the near and the far ramp
 _NEAR_RAMP, _FAR_WIDTH = 2.0, 1.0  # novelties
 _TAIL, _TAILS_OF_ROOM, _LEAST_ROOM = 0.1, 1.5, 0.02  # a quantile, a factor, and eV
 _NO_FLOOR = -1e9  # eV
-_COVALENT = "H", "B", "C", "N", "O", "F", "P", "S", "Cl", "Br", "I"
-_SPARE_BONDS, _ENERGY_OF_A_BOND = 0.25, 4.0  # what an atom may have over its patterns, and in eV
-_IN_A_SOLID = 1.0  # eV; there many half bonds add up, and would make the wall too stiff for MD
 
 
 def boundary_of_a_network(descriptor: Descriptor, examples: Sequence[Example]) -> Boundary:
@@ -85,33 +78,3 @@ def _depth_below_floors(term: ModelTerm, examples: Sequence[Example]) -> Floats:
         lowest, decile = np.quantile(energies[types == element], [0, _TAIL])
         floors[element] = lowest - _TAILS_OF_ROOM * (decile - lowest) - _LEAST_ROOM
     return np.append(np.zeros(len(slopes) - count), floors) - slopes
-
-
-def against_overbonding(model: GAPModel, examples: Sequence[Example]) -> list[FenceTerm]:
-    """Return what keeps a model from giving an atom more covalent bonds than the data show.
-
-    Frames of whole molecules never show that valence saturates, so a network may give an amine's
-    nitrogen a fourth bond, and gain several eV by it. Its features find too little novelty in that.
-    Between molecules the pull begins well before the bond, so close contacts count too.
-    A mixed SOAP of molecules needs this as well, since its ramps stand far out.
-    """
-    species = [element for element in model.elements if element in _COVALENT]
-    descriptors = [term.descriptor for term in model.terms]
-    is_deep = any(isinstance(descriptor, DeepDescriptor) for descriptor in descriptors)
-    is_mixed = any(descriptor.has_arbitrary_scale for descriptor in descriptors)
-    if not species or not (is_deep or (is_mixed and is_molecular(species))):
-        return []
-    is_inorganic = "H" not in species and len(species) < len(model.elements)
-    slope = _IN_A_SOLID if is_inorganic else _ENERGY_OF_A_BOND
-    frames = (example.atoms for example in examples)
-    part = FenceTerm(
-        descriptor=Overbonding.beyond(frames, species, contacts=not is_inorganic),
-        ellipsoid=Ellipsoid(mean=np.zeros(1), axes=np.zeros((1, 1))),
-        threshold=_SPARE_BONDS,
-        slope=slope,
-        far_start=_SPARE_BONDS + 2,
-        far_width=1.0,
-        far_slope=slope,
-        knee=_KNEE,
-    )
-    return [part]
