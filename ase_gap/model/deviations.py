@@ -29,7 +29,7 @@ def add_with_deviations(model: "GAPModel", tally: Tally, structure: Structure) -
     if isinstance(calibration, Posterior):
         variances = calibration.variances(atom_variances(model, structure, tally.threads))
     else:
-        variances = variances_from(np.asarray(of_terms.grades))
+        variances = variances_from(np.asarray(of_terms.grades), calibration.grade_power)
     tally.add_prediction(np.arange(n_atoms), added := of_terms.unchecked())
     found = calibration.deviations(*variances, added.forces, structure.neighbours(reach), reach)
     fence = () if tally.fence_energies is None else model.fence_groups

@@ -22,7 +22,7 @@ import numpy as np
 from ase_gap._support.arrays import Floats, Ints, as_floats
 from ase_gap._support.compiled import compiled
 from ase_gap._support.errors import GAPError
-from ase_gap._support.options import finite_array, non_negative
+from ase_gap._support.options import finite_array, non_negative, positive
 from ase_gap._support.spec import OPTIONAL, Spec
 from ase_gap.geometry.neighbours import Neighbours
 from ase_gap.model.fitted_term import Observation
@@ -34,7 +34,7 @@ class Calibration(Spec, stored_as="calibration"):
     """What turns estimates of variances into standard deviations that match real errors.
 
     Each deviation is √(floor² + gain² × variance); for a total energy, floor² is per atom. A model
-    with no posterior takes the squares of its grades for the variances, in eV².
+    with no posterior takes its grades to the `grade_power` for the roots of the variances, in eV.
 
     Strong forces are missed by more than weak ones, even where the data are dense. So for the
     forces' deviations, (`force_length` × |F|)² is added to the variance of an atom with the force
@@ -45,6 +45,7 @@ class Calibration(Spec, stored_as="calibration"):
     force_floor, force_gain : in eV/Å and 1/Å.
     energy_floor, energy_gain : in eV, and a pure number.
     force_length : in Å.
+    grade_power : it was 1 in the first compact models.
     """
 
     force_floor: float
@@ -52,12 +53,14 @@ class Calibration(Spec, stored_as="calibration"):
     energy_floor: float
     energy_gain: float
     force_length: float = field(default=0.0, metadata=OPTIONAL)
+    grade_power: float = field(default=1.0, metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
         self._settle_by(
             force_floor=non_negative, force_gain=non_negative, force_length=non_negative
         )
         self._settle_by(energy_floor=non_negative, energy_gain=non_negative)
+        self._settle_by(grade_power=positive)
 
     def deviations(
         self, local: Floats, total: float, forces: Floats, near: Neighbours, reach: float
@@ -75,12 +78,12 @@ class Calibration(Spec, stored_as="calibration"):
         }
 
 
-def variances_from(grades: Floats) -> tuple[Floats, float]:
+def variances_from(grades: Floats, power: float) -> tuple[Floats, float]:
     """Return what stands in for the variances of atoms and of their total, with no posterior.
 
     The errors of like atoms are alike, so it is the deviations that add up, and not their squares.
     """
-    return grades**2, float(grades.sum() ** 2)
+    return grades ** (2 * power), float(np.sum(grades**power) ** 2)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

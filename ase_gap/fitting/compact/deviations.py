@@ -25,7 +25,9 @@ from ase_gap.potential import DEVIATIONS, GRADE
 
 _FRAMES, _FEWEST_COPIES, _MOST_ROWS = 200, 100, 200
 _KINDS = "energy", "forces"
-_SHAKES = 0.02, 0.12  # Å, the least and the most
+#: In Å, the least and the most. Harder ones partly make up for a teacher with no deviations.
+_SHAKES, _HARDER_SHAKES = (0.01, 0.05), (0.02, 0.12)
+_GRADE_POWER = 2.0  # a polynomial goes wrong ever faster as it leaves its data
 
 
 def calibration_of(
@@ -48,6 +50,7 @@ def calibration_of(
         force_length=force_length,
         energy_floor=energy.floor,
         energy_gain=energy.gain,
+        grade_power=_GRADE_POWER,
     )
 
 
@@ -55,7 +58,7 @@ def _errors_and_proxies(student: GAPModel, trial: Example, reach: float) -> dict
     """Return for energy and forces the errors, their proxies and their strengths, (3, R)."""
     predicted = prediction_for(student, [GRADE], trial, 1)
     forces = prediction_for(student.only(student.terms), (), trial, 1).forces
-    local, total = variances_from(np.asarray(predicted.grades))
+    local, total = variances_from(np.asarray(predicted.grades), _GRADE_POWER)
     errors, near = comparable(subtract(trial, predicted)), trial.neighbours(reach)
     found = {}
     if "energy" in errors:  # over √N, since the floors of atoms add up in squares
@@ -75,7 +78,8 @@ def _likely_truths(
     rng, states_errors = np.random.default_rng([seed, 1]), teacher.has_deviations
     for example in chain(*[examples] * -(-_FEWEST_COPIES // len(examples))):
         start = with_room_to_move(example.atoms) if states_errors else example.atoms
-        atoms = shaken(start, np.exp(rng.uniform(*np.log(_SHAKES))), rng)
+        shakes = _SHAKES if states_errors else _HARDER_SHAKES
+        atoms = shaken(start, np.exp(rng.uniform(*np.log(shakes))), rng)
         copy = Example(atoms, example.place, example.config_type, {}, np.ones(len(atoms), bool))
         told = prediction_for(teacher, DEVIATIONS if states_errors else (), copy, threads)
         if states_errors:
