@@ -278,7 +278,8 @@ class Fit:
     def _with_network(self, examples: Sequence[Example], checkpointer: Checkpointer) -> list[Term]:
         """Return the terms with their network trained, and with any kernel terms that it needs."""
         running = checkpointer, self.threads, self._began
-        network = learn_network(self.plan.terms, examples, self.noise, self.request, *running)
+        data = examples, self.baseline, self.noise
+        network = learn_network(self.plan.terms, *data, self.request, *running)
         self.plan = plan_beside(network, self.choices, _run, self.threads, self._began)
         return network.put_into(self.plan.terms)
 

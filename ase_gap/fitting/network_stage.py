@@ -11,6 +11,7 @@ from ase_gap._support.threads import serial_blas
 from ase_gap.data.labels import Example
 from ase_gap.data.noise import Noise
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
+from ase_gap.fitting.deep.collisions import collisions_for
 from ase_gap.fitting.deep.recipe import (
     carried_over,
     deep_term_of,
@@ -26,6 +27,7 @@ from ase_gap.fitting.report import Reporter
 from ase_gap.fitting.request import Request
 from ase_gap.fitting.running.checkpoint import Checkpointer
 from ase_gap.model import Term
+from ase_gap.potential import Potential
 
 # How long the rest of a fit takes, in passes of training through the data.
 _PASSES_AFTER = 10.0
@@ -57,13 +59,14 @@ def has_network_to_learn(terms: Sequence[Term]) -> bool:
 def learn_network(
     terms: Sequence[Term],
     examples: Sequence[Example],
+    baseline: Potential | None,
     noise: Noise,
     request: Request,
     checkpointer: Checkpointer,
     threads: int,
     began: float,
 ) -> LearntNetwork:
-    """Train the network of one of the terms on these examples, which are net of e0.
+    """Train the network of one of the terms on these examples, which are net of e0 and `baseline`.
 
     The time limit counts from `began`, by `time.monotonic`.
     """
@@ -83,7 +86,8 @@ def learn_network(
     steps = steps_to_train(sum(len(lesson.atoms) for lesson in lessons), len(lessons))
     seconds = 60 * (request.time_limit or np.inf) - (time.monotonic() - began)
     budget = Budget(steps, seconds, _PASSES_AFTER)
-    training = Training(student, lessons, checks, budget, request.seed, threads)
+    collisions = collisions_for(lessons, baseline, request.seed)
+    training = Training(student, lessons, checks, budget, request.seed, threads, collisions)
     found = training.run_saving(report, "training", checkpointer)
     report.say(f"{training.ending} The network's validation RMSE is {found}.")
     return LearntNetwork(student.descriptor(), unseen, found, training.has_restarted)

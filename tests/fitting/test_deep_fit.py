@@ -270,7 +270,7 @@ def test_kernel_terms_join_a_network_that_they_rival(tmp_path, monkeypatch, caps
     noisy = with_noise(alloy(seed, ["Cu"]) for seed in range(40))
     unseen = [alloy(seed, ["Cu"]) for seed in range(100, 110)]
     train_for(monkeypatch, 100)
-    monkeypatch.setattr(schedule.Schedule, "should_restart", property(lambda now: now.steps == 50))
+    monkeypatch.setattr(schedule.Schedule, "should_restart", lambda now, _: now.steps == 50)
     trainer = GAPTrainer(preset="deep", checkpoint=tmp_path / "progress.h5", verbose=True)
     model = trainer.fit(noisy)
     assert "kernel terms join" in capsys.readouterr().out and force_error(model, unseen) < 0.1

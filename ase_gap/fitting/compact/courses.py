@@ -25,6 +25,7 @@ from ase_gap.fitting.compact.sizes import ladder, smaller_networks
 from ase_gap.fitting.compact.student import Student
 from ase_gap.fitting.compact.teacher import Teacher
 from ase_gap.fitting.compact.training import steps_for, train
+from ase_gap.fitting.deep.collisions import collisions_for
 from ase_gap.fitting.deep.recipe import validation_frames
 from ase_gap.fitting.deep.schedule import Budget
 from ase_gap.fitting.deep.student import DeepStudent
@@ -146,7 +147,9 @@ class DeepCourse(Course):
         self, student: Any, lessons: Lessons, checks: Lessons, trials: float, title: str
     ) -> None:
         budget = Budget(_STEPS_OF_A_NETWORK * self._steps(lessons, trials))
-        Training(student, lessons, checks, budget, self.seed, self.threads).run(self.report, title)
+        collisions = collisions_for(lessons, self.teacher.baseline, self.seed)
+        training = Training(student, lessons, checks, budget, self.seed, self.threads, collisions)
+        training.run(self.report, title)
 
 
 def course_for(teacher: Teacher) -> type[Course]:

@@ -22,6 +22,7 @@ _WARM_UP, _FEWEST_STEPS = 100, 200  # steps; the last are taken whatever the tim
 _GAIN = 0.997  # what a check must bring the least error down to, so as to count
 _PATIENCE, _HASTE = 12, 4.0  # checks with no gain, and how much faster the rest then goes
 _SIGNS_OF_OVERFITTING, _LATEST_RESTART = 3, 0.5  # checks with no gain in the forces, and a progress
+_SIGNS_WITH_COLLISIONS = 10  # their large gradients bring stalls that a lower rate will end
 _PRIOR, _NOISIEST = 25.0, 0.15  # a factor on its weight, and the most relative error that raises it
 _PACE_AFTER_A_RESTART = 0.45
 
@@ -77,10 +78,10 @@ class Schedule:
         highest = _PACE_AFTER_A_RESTART if self.steps_at_restart else 1
         return highest * min((self.age + 1) / _WARM_UP, left)
 
-    @property
-    def should_restart(self) -> bool:
+    def should_restart(self, has_collisions: bool) -> bool:
         is_early = not self.steps_at_restart and self.progress < _LATEST_RESTART
-        return is_early and self.stale_forces >= _SIGNS_OF_OVERFITTING
+        signs = _SIGNS_WITH_COLLISIONS if has_collisions else _SIGNS_OF_OVERFITTING
+        return is_early and self.stale_forces >= signs
 
     def advance(self, budget: Budget, lap: float, steps_in_a_pass: float) -> None:
         """Count a step, in a training whose steps take `lap` seconds."""

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple
 from functools import partial
-from itertools import islice
+from itertools import islice, zip_longest
 from typing import Any, Protocol
 
 import numpy as np
@@ -20,6 +20,7 @@ from ase_gap.data.labels import Example
 from ase_gap.data.scores import rms_by_kind
 from ase_gap.data.spool import subset
 from ase_gap.data.spreads import is_isolated_atom
+from ase_gap.fitting.deep.collisions import Collision
 from ase_gap.fitting.deep.schedule import Budget, Schedule
 from ase_gap.fitting.deep.validation import Validation, validate
 from ase_gap.fitting.descent.batches import Batch, Outputs, endless_draws
@@ -32,6 +33,7 @@ _ATOMS_IN_A_SHARD = 45  # the least
 _ATOMS_FOR_A_SHARD, _SHARDS = 25_000, (2, 16)  # of the data, and the least and the most in a batch
 _REPEATS_BY_FORCE, _MOST_REPEATS = 2, 6
 _SHARE_OF_A_LONE_ATOM = 0.04
+_SHARE_FOR_COLLISIONS = 0.3  # the most atoms in them, over those in the frames
 _WIDTH, _WIDTH_MEMORY = 2.0, 0.9  # of the loss in mean force errors, and how that mean is kept
 _ENERGY_WIDTH = 0.03  # Å, times that width
 _AVERAGED = 0.08  # about this share of the steps so far
@@ -70,7 +72,10 @@ def atoms_in_a_batch(n_atoms: float, n_frames: int) -> float:
 
 
 class Training:
-    """The training of a student on `lessons`, which `checks` judge. Threads do not change it."""
+    """The training of a student on `lessons`, which `checks` judge. Threads do not change it.
+
+    Any `collisions` of molecules are shown to it in turn, beside the lessons.
+    """
 
     def __init__(
         self,
@@ -80,6 +85,7 @@ class Training:
         budget: Budget,
         seed: int,
         threads: int,
+        collisions: Sequence[Collision] = (),
     ) -> None:
         self._student, self._checks = student, checks
         self._budget, self._seed, self._threads = budget, seed, threads
@@ -88,6 +94,11 @@ class Training:
         n_atoms = sum(len(lesson.atoms) for lesson in lessons)
         self._n_shards = shards_in_a_batch(n_atoms)
         self._steps_in_a_pass = n_atoms / atoms_in_a_batch(n_atoms, len(lessons))
+        self._collisions, self._period = collisions, 1
+        if collisions:
+            size = np.mean([2 * len(one.forces) for one in collisions])
+            shard = atoms_in_a_batch(n_atoms, len(lessons)) / self._n_shards
+            self._period = int(np.ceil(size / (_SHARE_FOR_COLLISIONS * shard)))
         self._values = [*(optimiser.values for optimiser in student.optimisers), student.offsets]
         self._first, self._average, self._best = (_copies(self._values) for _ in range(3))
         self._now = Schedule(error=student.force_scale)
@@ -150,7 +161,8 @@ class Training:
     def _step(self, shards: Sequence[Sequence[int]]) -> None:
         student, now = self._student, self._now
         work = partial(self._gradient_on, student.network(), now.progress, _WIDTH * now.error)
-        gradients, errors = zip(*ordered_map(work, shards, self._threads), strict=True)
+        jobs = zip_longest(shards, self._due_collisions())
+        gradients, errors = zip(*ordered_map(work, jobs, self._threads), strict=True)
         total = gradients[0]
         for other in gradients[1:]:
             total += other
@@ -169,20 +181,32 @@ class Training:
 
         list(ordered_map(update, range(self._threads), self._threads))
 
+    def _due_collisions(self) -> list[Collision]:
+        """Return one for each shard of every so many steps, so that no thread waits for another."""
+        turn, is_between = divmod(int(self._now.steps), self._period)
+        places = range(turn * self._n_shards, (turn + 1) * self._n_shards)
+        pool = [] if is_between else self._collisions
+        return [pool[place % len(pool)] for place in places if pool]
+
     def _gradient_on(
-        self, network: Any, progress: float, width: float, shard: Sequence[int]
+        self,
+        network: Any,
+        progress: float,
+        width: float,
+        job: tuple[Sequence[int], Collision | None],
     ) -> tuple[Floats, float]:
-        """Return the gradient of the loss on some frames, and their mean force error."""
-        student, errors = self._student, []
+        """Return the gradient of the loss on some frames and any collision, and the force error."""
+        student, errors, (shard, collision) = self._student, [], job
         batch = Batch.of([self._lessons[index] for index in shard], student.cutoff)
 
         def slopes(outputs: Outputs) -> Outputs:
             errors.append(mean_force_error(batch, outputs, student.force_scale))
             return loss_slopes(batch, student.force_scale, progress, outputs, width, _ENERGY_WIDTH)
 
-        backpropagate(
-            student.sweep_for(gradient := student.blank_gradient(), network), batch, slopes
-        )
+        sweep = student.sweep_for(gradient := student.blank_gradient(), network)
+        backpropagate(sweep, batch, slopes)
+        if collision:
+            collision.teach(sweep, student.cutoff, width)
         return gradient, errors[0]
 
     def _check(self) -> Validation:
@@ -190,7 +214,7 @@ class Training:
         now, latest = self._now, _copies(self._values)
         if now.note(found := self._validate(self._average)):
             _copy(self._average, self._best)
-        if now.should_restart:
+        if now.should_restart(bool(self._collisions)):
             now.restart(self._student.force_scale)
             latest = self._first
         _copy(latest, self._values)
