@@ -18,6 +18,7 @@ from processes import print_table
 from workloads import DATA
 
 from ase_gap import GAPCalculator, GAPModel, GAPTrainer, read_frames
+from ase_gap.baselines.charge_increments import N_INCREMENTS
 from ase_gap.baselines.charge_potential import charges_in
 from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import remainders, score
@@ -220,10 +221,15 @@ def phonons(bench):
 def cost(bench, rounds=9):
     frames, test = salt_frames(bench)
     short, constant = (compacted(bench, "salt", frames, charges) for charges in KINDS.values())
-    # This salt's charges come out constant. Any read-out but zero makes their network run.
-    read_out = charges_in(constant).read_out + 1e-9
-    varying = constant.with_long_range(lambda part: replace(part, read_out=read_out))
-    models = {"short range": short, "constant charges": constant, "varying charges": varying}
+    # This salt's charges come out constant, so the other two kinds are made to run for nothing.
+    idle = {
+        "bond increments": {"increments": np.zeros((2, 2, N_INCREMENTS))},
+        "a network": {"read_out": charges_in(constant).read_out + 1e-9},
+    }
+    models = {"short range": short, "constant charges": constant} | {
+        title: constant.with_long_range(partial(replace, **changes))
+        for title, changes in idle.items()
+    }
     cells = [test[0].repeat(repeat) for repeat in ((5, 5, 6), (10, 10, 15))]
     for cell in cells:
         cell.rattle(0.02)

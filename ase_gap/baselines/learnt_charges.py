@@ -1,7 +1,7 @@
 """Charges that depend on each atom's surroundings, and on the frame's total charge."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from ase_gap._support.compiled.layers import NOT_WANTED
 from ase_gap._support.elements import check_known
 from ase_gap._support.errors import GAPError
 from ase_gap._support.options import finite_array
+from ase_gap._support.spec import OPTIONAL
+from ase_gap.baselines.charge_increments import N_INCREMENTS, IncrementedOutputs
 from ase_gap.baselines.charge_potential import ChargePotential, Charges
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.descriptors.deep.network import Network, Pass
@@ -63,19 +65,22 @@ class ChargeOutputs:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LearntCharges(ChargePotential, stored_as="learnt_charges"):
-    """The charges of a small network, and the energy of putting a frame's total on its atoms.
+    """Charges that follow the surroundings, and the energy of putting a frame's total on its atoms.
 
     Attributes
     ----------
     descriptor : the network, which has one round.
     read_out, offsets : (F, 5) and (S, 5), as in `ChargeOutputs`.
     totals : the lowest and the highest total charge among the training frames, in e.
+    increments : (S, S, 3) in e, as in `IncrementedOutputs`. If it has these, they take the place of
+        the network, within its cutoff, and the read-out is zero.
     """
 
     descriptor: DeepDescriptor
     read_out: Floats
     offsets: Floats
     totals: Sequence[float]
+    increments: Floats | None = field(default=None, metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,6 +92,12 @@ class LearntCharges(ChargePotential, stored_as="learnt_charges"):
             offsets=finite_array("offsets", self.offsets, len(deep.named_elements), N_OUTPUTS),
             totals=tuple(finite_array("totals", self.totals, 2).tolist()),
         )
+        if self.increments is not None:
+            count = len(self.offsets)
+            found = finite_array("increments", self.increments, count, count, N_INCREMENTS)
+            if self.read_out.any() or (found + found.swapaxes(0, 1)).any():
+                raise GAPError("increments of charge must be antisymmetric, and have no read-out.")
+            self._settle(increments=found)
 
     def summary(self) -> str:
         return "learnt charges"
@@ -101,12 +112,17 @@ class LearntCharges(ChargePotential, stored_as="learnt_charges"):
     def charges_of(self, structure: Structure, threads: int) -> Charges:
         if len(structure.numbers) == 0:
             return Charges(np.empty(0))
-        if not self.read_out.any():  # the network has no say, and need not be run
-            types = self.descriptor.network.types[structure.numbers]
+        network, cutoff = self.descriptor.network, self.descriptor.cutoff
+        types = network.types[structure.numbers]
+        if self.increments is None and not self.read_out.any():  # the surroundings have no say
             sharing = Sharing(self.offsets[types], total_charge(structure.atoms))
             return Charges(sharing.charges, sharing.energies)
-        near = structure.neighbours_alone(self.descriptor.cutoff)
-        outputs = ChargeOutputs(self.descriptor.network, self.read_out, self.offsets, near, threads)
+        near = structure.neighbours_alone(cutoff)
+        outputs = (
+            ChargeOutputs(network, self.read_out, self.offsets, near, threads)
+            if self.increments is None
+            else IncrementedOutputs(self.increments, self.offsets, types, near, cutoff)
+        )
         return _Responding(outputs, structure, near)
 
     def doubt_about(self, numbers: Ints, total: float | None) -> str:
@@ -123,7 +139,9 @@ class LearntCharges(ChargePotential, stored_as="learnt_charges"):
 class _Responding(Charges):
     """Charges that follow the atoms."""
 
-    def __init__(self, outputs: ChargeOutputs, structure: Structure, near: Neighbours) -> None:
+    def __init__(
+        self, outputs: ChargeOutputs | IncrementedOutputs, structure: Structure, near: Neighbours
+    ) -> None:
         self._sharing = Sharing(outputs.values, total_charge(structure.atoms))
         super().__init__(self._sharing.charges, self._sharing.energies)
         self._outputs, self._positions, self._near = outputs, structure.positions, near

@@ -163,7 +163,9 @@ def describe_plan(choices: Choices, threads: int) -> str:
         lines.append(f"To be tuned: {' and '.join(tuned)}.")
     seconds = fit_seconds(request, plan, choices.targets, baseline, threads)
     if charge_labels:
-        seconds += seconds_to_learn(data.examples, charge_labels, plan.cutoff, threads)
+        seconds += seconds_to_learn(
+            data.examples, charge_labels, plan.elements, plan.cutoff, threads
+        )
     where = f"{threads} thread{'s' * (threads > 1)} of this machine"
     lines.append(f"Estimated time: {in_words(seconds)}, on {where}.")
     return "\n".join([*lines, f"Estimated peak memory: {plan.memory / 1e9:.2f} GB."])

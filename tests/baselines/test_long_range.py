@@ -32,12 +32,18 @@ from tests.support import (
 )
 
 CELLS, IONS, FIELD = awkward_cells(), {"C": -0.7, "Si": 0.5}, np.array([0.3, -0.2, 0.1])
+GAINS = np.array([-0.3, 0.5, -0.9])
 each_cell = pytest.mark.parametrize("atoms", CELLS.values(), ids=CELLS)
 each_total = pytest.mark.parametrize("total", [0, 1, -2])
 
 
 def charged_model(**changes):
     return replace(pair_model(), baseline=learnt_charges(**changes))
+
+
+def incremented(**changes):
+    increments = np.multiply.outer([[0, 1], [-1, 0]], GAINS)
+    return charged_model(increments=increments, read_out=np.zeros((8, 5)), **changes)
 
 
 def at_charge(atoms, total, model=None, **options):
@@ -162,19 +168,21 @@ def dipole_slopes(atoms, step=1e-5):
 
 
 @each_total
-def test_born_charges_are_the_slopes_of_the_dipole_along_open_directions(total):
-    cluster, slab = (at_charge(CELLS[name], total) for name in ("no cell", "slab"))
+@pytest.mark.parametrize("make", [charged_model, incremented])
+def test_born_charges_are_the_slopes_of_the_dipole_along_open_directions(make, total):
+    cluster, slab = (at_charge(CELLS[name], total, make()) for name in ("no cell", "slab"))
     assert np.abs(born_charges(cluster) * (1 - np.eye(3))).max() > 0.01
     assert_close(born_charges(cluster), dipole_slopes(cluster), 1e-7)
     normal = np.cross(*slab.cell[:2])
     assert_close(normal @ born_charges(slab), normal @ dipole_slopes(slab), 1e-6)
-    for atoms in (slab, at_charge(carbide(), total)):
+    for atoms in (slab, at_charge(carbide(), total, make())):
         assert_close(born_charges(atoms).sum(axis=0), total * np.eye(3), 1e-10)
 
 
-def test_born_charges_of_a_crystal_are_those_at_the_centre_of_a_large_piece():
-    crystal = at_charge(bulk("SiC", "zincblende", 4.6), 0)
-    piece = at_charge(crystal.repeat(7), 0)
+@pytest.mark.parametrize("make", [charged_model, incremented])
+def test_born_charges_of_a_crystal_are_those_at_the_centre_of_a_large_piece(make):
+    crystal = at_charge(bulk("SiC", "zincblende", 4.6), 0, make())
+    piece = at_charge(crystal.repeat(7), 0, make())
     piece.pbc, middle = False, 2 * (3 * 49 + 3 * 7 + 3)
     # The piece's surface shifts all charges alike, and it has no sum rule for single cells.
     found, expected = born_charges(crystal), born_charges(piece)[middle : middle + 2]
@@ -182,7 +190,23 @@ def test_born_charges_of_a_crystal_are_those_at_the_centre_of_a_large_piece():
     assert abs(found[0, 0, 0] - crystal.get_charges()[0]) > 0.01
 
 
-@pytest.mark.parametrize("make", [charged_model, lambda: over(pair_model(), Coulomb(IONS))])
+@each_cell
+def test_increments_have_exact_forces_and_stress(atoms):
+    assert_matches_finite_differences(at_charge(atoms, 1, incremented()))
+
+
+def test_an_increment_moves_charge_along_its_bond_alone():
+    dimers = Atoms("CSiCSi", [(0, 0, 0), (0, 0, 1.8), (9, 0, 0), (9, 0, 3.7)])
+    gain = GAINS @ 0.75 ** np.array([2, 4, 8])  # half way to the cutoff
+    model = incremented(offsets=np.zeros((2, 5)))
+    assert_close(attach(dimers, model).get_charges(), [gain, -gain, 0, 0], 1e-14)
+    with pytest.raises(GAPError, match="antisymmetric"):
+        charged_model(increments=np.ones((2, 2, 3)), read_out=np.zeros((8, 5)))
+
+
+@pytest.mark.parametrize(
+    "make", [charged_model, incremented, lambda: over(pair_model(), Coulomb(IONS))]
+)
 @pytest.mark.parametrize("name", ["boxed", "slab", "wire", "triclinic"])
 def test_a_field_pulls_on_the_born_charges(make, name):
     plain = attach(CELLS[name], make())

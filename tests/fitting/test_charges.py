@@ -34,7 +34,7 @@ from ase_gap.fitting.descent.loss import backpropagate, outputs_of
 from ase_gap.fitting.running import checkpoint
 from ase_gap.kernels import SquaredExponential
 from ase_gap.learning import IncrementalFit
-from ase_gap.potential import DEVIATIONS, predict
+from ase_gap.potential import DEVIATIONS, PotentialCalculator, predict
 from ase_gap.validation.probes.landmarks import Landmarks
 from tests.support import (
     assert_close,
@@ -133,11 +133,28 @@ def test_with_no_forces_it_warns_that_the_charges_are_unsure():
         GAPTrainer(PAIRS, noise=Noise(force=None, virial=None), charges=True).fit(FRAMES)
 
 
-def test_a_network_that_adds_nothing_is_dropped(monkeypatch):
+@pytest.mark.parametrize("most_elements", [0, 8], ids=["a network", "increments"])
+def test_a_variation_that_adds_nothing_is_dropped(most_elements, monkeypatch):
+    monkeypatch.setattr(stage, "_MOST_ELEMENTS_FOR_INCREMENTS", most_elements)
     monkeypatch.setattr(refinement, "_NEGLIGIBLE", 0)
     found = charges_in(GAPTrainer(PAIRS, noise=QUIET, charges=True).fit(FRAMES))
-    assert not found.read_out.any()
+    assert not found.read_out.any() and found.increments is None
     assert_close(np.diff(found.offsets[:, 0]), -2, 0.1)
+
+
+def test_charge_that_flows_along_bonds_is_found_with_no_network(monkeypatch, tmp_path):
+    constant, flow = charges_in(fitted()), np.multiply.outer([[0, 1], [-1, 0]], [-0.2, 0.1, 0.0])
+    truth = replace(constant, increments=flow)
+    walls = rigid_ions().mixer.calcs[0]
+    frames = [label(one, SumCalculator([walls, PotentialCalculator(truth)])) for one in FRAMES]
+    monkeypatch.setattr(stage, "Training", None)
+    GAPTrainer(PAIRS, noise=QUIET, charges=True).fit(frames).save(tmp_path / "model.h5")
+    found, true = (
+        predict(one, UNSEEN[0]).extras["charges"]
+        for one in (GAPModel.load(tmp_path / "model.h5"), truth)
+    )
+    assert np.abs(true).std() > 0.04
+    assert_close(found, true, 0.03)
 
 
 def test_the_wrong_sign_is_turned_round():

@@ -97,19 +97,10 @@ class Refinement:
             return None
 
     def of(self, charges: LearntCharges) -> LearntCharges:
-        """Return the charges with their constants refined, and their read-out if they have one."""
+        """Return the charges with their constants refined, and any read-out or increments."""
         from scipy.optimize import least_squares  # slow to import
 
-        count = len(charges.offsets)
-        start = charges.offsets[:, GUESS]
-        if charges.read_out.any():
-            start = np.append(start, charges.read_out[:, GUESS])
-
-        def changed(values: Floats) -> LearntCharges:
-            offsets, read_out = charges.offsets.copy(), charges.read_out.copy()
-            offsets[:, GUESS] = values[:count]
-            read_out[: len(values) - count, GUESS] = values[count:]
-            return replace(charges, offsets=offsets, read_out=read_out)
+        start, changed = _parameters_of(charges)
 
         def residuals(values: Floats) -> Floats:
             return np.append(self._unexplained(changed(values)), (values - start) / _LEEWAY)
@@ -126,7 +117,8 @@ class Refinement:
         """Return the constant charges, which are cheaper, unless the others clearly fit better."""
         with serial_blas():
             simple, rich = (np.sum(self._unexplained(one) ** 2) for one in (constant, varying))
-        is_worth_it = simple - rich > max(len(varying.read_out), _WORTHWHILE * simple)
+        added = len(_parameters_of(varying)[0]) - len(constant.offsets)
+        is_worth_it = simple - rich > max(added, _WORTHWHILE * simple)
         return varying if is_worth_it else constant
 
     def _unexplained(self, charges: LearntCharges) -> Floats:
@@ -140,6 +132,28 @@ class Refinement:
         left = self._labels - np.concatenate(forces) / self._sigmas
         left -= self._whitened @ (self._shrinking @ (left @ self._whitened))
         return np.concatenate([left, *(errors / _SIGMA_OF_LABELS for errors in missed)])
+
+
+def _parameters_of(charges: LearntCharges) -> tuple[Floats, Callable[[Floats], LearntCharges]]:
+    """Return the numbers that are refined, and what makes like charges from other such numbers."""
+    count, unlike = len(charges.offsets), np.triu_indices(len(charges.offsets), 1)
+    start = charges.offsets[:, GUESS]
+    if charges.increments is not None:
+        start = np.append(start, charges.increments[unlike])
+    elif charges.read_out.any():
+        start = np.append(start, charges.read_out[:, GUESS])
+
+    def changed(values: Floats) -> LearntCharges:
+        offsets, read_out = charges.offsets.copy(), charges.read_out.copy()
+        offsets[:, GUESS], rest = values[:count], values[count:]
+        if charges.increments is None:
+            read_out[: len(rest), GUESS] = rest
+            return replace(charges, offsets=offsets, read_out=read_out)
+        gains = np.zeros_like(charges.increments)
+        gains[unlike] = rest.reshape(-1, gains.shape[2])
+        return replace(charges, offsets=offsets, increments=gains - gains.swapaxes(0, 1))
+
+    return start, changed
 
 
 def _can_serve(lesson: Example) -> bool:

@@ -1,8 +1,9 @@
 """The stage of a fit that learns its charges.
 
-They are trained by gradient descent together with a small short-range network, which is then thrown
-away. From there on they are one more baseline. So they go with any terms, and a compact model keeps
-them as they are.
+Constants, and increments along the bonds of inorganic matter, come from least squares. A network of
+charges is trained by gradient descent together with a short-range one, which is then thrown away.
+From there on the charges are one more baseline. So they go with any terms, and a compact model
+keeps them as they are.
 """
 
 import time
@@ -16,12 +17,13 @@ from ase import Atoms
 
 from ase_gap._support.elements import symbols_of
 from ase_gap._support.threads import serial_blas
+from ase_gap.baselines.charge_increments import N_INCREMENTS
 from ase_gap.baselines.learnt_charges import LearntCharges
 from ase_gap.data.labels import Example
 from ase_gap.data.noise import Noise
 from ase_gap.data.spool import spread_over
 from ase_gap.electrostatics.sharing import GUESS, N_OUTPUTS
-from ase_gap.fitting.automatic import Reach
+from ase_gap.fitting.automatic import Reach, is_molecular
 from ase_gap.fitting.charges.electronegativity import ELECTRONEGATIVITY
 from ase_gap.fitting.charges.labels import CHARGES, DIPOLE, ChargeLabels, label_errors
 from ase_gap.fitting.charges.recipe import Lengths, networks_for, steps_for_charges
@@ -41,6 +43,7 @@ from ase_gap.potential import predict
 _UNITS = {DIPOLE: "e Å", CHARGES: "e"}
 _SHARE_OF_TIME = 0.3  # of a time limit
 _FRAMES_FOR_THE_SIGN, _SECONDS_OF_REFINING = 20, 15.0
+_MOST_ELEMENTS_FOR_INCREMENTS = 8  # since each pair of them has its own
 _FRAMES_TIMED, _SECONDS_OF_AN_UPDATE = 6, 0.003
 
 
@@ -67,6 +70,10 @@ def learn_charges(
         constant = constant if any(labels.counts.values()) else _with_usual_signs(constant, sample)
         if not _is_demanding(labels) and refinement.leaves_nothing(constant):
             return _kept(constant, checks, checkpointer, report)
+        if _suits_increments(constant.descriptor.named_elements, labels):
+            blank = np.zeros((len(constant.offsets), len(constant.offsets), N_INCREMENTS))
+            varying = refinement.of(replace(constant, increments=blank))
+            return _kept(refinement.simpler_of(constant, varying), checks, checkpointer, report)
         student.start_from(constant.offsets[:, GUESS])
     seconds = 60 * _SHARE_OF_TIME * (request.time_limit or np.inf)
     budget = Budget(steps_for_charges(lessons), seconds)
@@ -90,9 +97,15 @@ def _kept(
 
 
 def seconds_to_learn(
-    examples: Sequence[Example], labels: ChargeLabels, cutoff: float, threads: int
+    examples: Sequence[Example],
+    labels: ChargeLabels,
+    elements: Sequence[str],
+    cutoff: float,
+    threads: int,
 ) -> float:
     """Estimate how long `learn_charges` takes, by timing its gradient on a few frames."""
+    if _suits_increments(elements, labels):
+        return _SECONDS_OF_REFINING
     few = [labels.lesson(example) for example in spread_over(examples, _FRAMES_TIMED)]
     student = _student(few, labels, Lengths.of(examples, cutoff), 0)
     batch = Batch.of(few, student.cutoff)
@@ -118,6 +131,12 @@ def _with_usual_signs(charges: LearntCharges, sample: Sequence[Atoms]) -> Learnt
 def _is_demanding(labels: ChargeLabels) -> bool:
     """Whether there is more to learn from than the energies and forces of neutral frames."""
     return any(labels.totals) or any(labels.counts.values())
+
+
+def _suits_increments(elements: Sequence[str], labels: ChargeLabels) -> bool:
+    """Whether charge that flows along bonds will do, as in salts and oxides, with no network."""
+    is_simple = not _is_demanding(labels) and not is_molecular(elements)
+    return is_simple and 1 < len(elements) <= _MOST_ELEMENTS_FOR_INCREMENTS
 
 
 def _student(
