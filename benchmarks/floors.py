@@ -31,6 +31,7 @@ if __name__ == "__main__":
         examples = [examples[n] for n in np.flatnonzero(energies < energies.min() + window)]
         model = GAPTrainer(preset="fast").fit([one.atoms for one in examples])
         ramps = replace(model, fence=fence_for(model.unfenced, examples, model.errors, 1, False))
-        solid = floors.lowest_solids(model, examples, 256)[0]
+        solids = floors.lowest_solids(model, examples, 256)
+        solid = next(one for one in solids if set(one.symbols) == set(model.elements))
         rows.append([name, *(depths(one, solid) for one in (model.unfenced, ramps, model))])
     print_table("Random cells in a hole", ["data", "no fence", "ramps alone", "with floors"], rows)

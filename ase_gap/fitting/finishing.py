@@ -14,6 +14,7 @@ from ase_gap._support.threads import serial_blas
 from ase_gap.data.labels import Example
 from ase_gap.data.scores import prediction_for, remainders, score
 from ase_gap.fitting.fence.building import boundaries_for, fence_for
+from ase_gap.fitting.fence.networks import boundaries_of_mixtures
 from ase_gap.fitting.joined_core import inside_the_data, with_core
 from ase_gap.fitting.report import Reporter, errors_in_brief
 from ase_gap.model import FenceTerm, GAPModel
@@ -61,10 +62,11 @@ def finish(
         (report or Reporter(False)).say("Building the fence…")
         part = fenced_part or model
         fence = fence_for(part, examples, part.errors, threads)
-    if fence:
-        model = replace(model, fence=tuple(fence), boundaries=())
-    elif graded:
-        model = replace(model, boundaries=boundaries_for(fenced_part or model, examples, threads))
+    if fence or graded:
+        part = fenced_part or model
+        boundaries = () if fence else boundaries_for(part, examples, threads)
+        boundaries += tuple(boundaries_of_mixtures(part, examples))
+        model = replace(model, fence=tuple(fence or model.fence), boundaries=boundaries)
     if grade_calibration and model.has_grades:
         model = replace(model, calibration=grade_calibration(model))
     records = {name: entry for measure in measurements for name, entry in measure(model).items()}

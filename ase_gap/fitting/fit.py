@@ -245,6 +245,7 @@ class Fit:
             unseen = validation_frames(self.examples)
         fair = subset(targets, unseen) if unseen else targets
         posterior = posterior_of(factor, terms, fair, modes, rows, self.workers, learnt)
+        posterior = replace(posterior, follows_grades=has_network_to_learn(self.plan.terms))
         if self.data.at_rest:  # no force has tested it
             return replace(posterior, force_floor=max(posterior.force_floor, _UNTESTED_FORCE_ERROR))
         return posterior

@@ -95,7 +95,7 @@ class IncrementalFit:
         if self.unfenced is not None and self._fenced is None:
             self._fenced = finish(
                 self.unfenced,
-                () if self._fence else read_examples(self._frames, {})[0],
+                read_examples(self._frames, {})[0],
                 self._threads,
                 fence=self._fence or self._trainer.wants_fence,
                 graded=self._trainer.wants_grades,

@@ -23,7 +23,8 @@ def add_with_deviations(model: "GAPModel", tally: Tally, structure: Structure) -
     """
     calibration = model.require_deviations()
     n_atoms, reach = len(structure.numbers), reach_of(model.terms)
-    wanted = tally.wanted if model.posterior else [*tally.wanted, GRADE]
+    follows_grades = model.has_grades and (not model.posterior or model.posterior.follows_grades)
+    wanted = [*tally.wanted, GRADE] if follows_grades else tally.wanted
     of_terms = Tally(n_atoms, wanted, tally.threads)
     model.add_terms_to(of_terms, structure)
     if isinstance(calibration, Posterior):
@@ -32,6 +33,10 @@ def add_with_deviations(model: "GAPModel", tally: Tally, structure: Structure) -
         variances = variances_from(np.asarray(of_terms.grades), calibration.grade_power)
     tally.add_prediction(np.arange(n_atoms), added := of_terms.unchecked())
     found = calibration.deviations(*variances, added.forces, structure.neighbours(reach), reach)
+    if model.posterior and follows_grades:
+        factors = np.maximum(np.asarray(of_terms.grades), 1)
+        scales = factors.sum() / max(n_atoms, 1), factors, factors[:, None]
+        found = {name: scale * found[name] for name, scale in zip(DEVIATIONS, scales, strict=True)}
     fence = () if tally.fence_energies is None else model.fence_groups
     tally.deviations = _widened(found, model.joined_core, fence, structure, tally.threads)
 

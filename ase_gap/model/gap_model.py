@@ -42,7 +42,7 @@ class GAPModel(Potential, stored_as="gap"):
     settings : what the fit was asked to do.
     errors : the errors on the training set.
     fence : the terms that raise the energy far from the training data, if it has any.
-    boundaries : what gives the extrapolation grades of a model with no fence to do so.
+    boundaries : what gives the extrapolation grades, beside the fence or in its place.
     calibration : what turns the grades into standard deviations, in a model with no posterior.
     """
 
@@ -246,8 +246,10 @@ class GAPModel(Potential, stored_as="gap"):
 
     @cached_property
     def all_boundaries(self) -> tuple[Boundary, ...]:
-        """Those that give its grades, which are the fence's if it has one."""
-        return tuple(part.boundary for part in self.fence) or self.boundaries
+        """Those that give its grades, which are the fence's and any on other descriptors."""
+        fenced = [part.descriptor for part in self.fence]
+        others = (one for one in self.boundaries if one.descriptor not in fenced)
+        return (*(part.boundary for part in self.fence), *others)
 
     @cached_property
     def groups(self) -> list[TermGroup]:

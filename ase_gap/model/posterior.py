@@ -22,7 +22,7 @@ import numpy as np
 from ase_gap._support.arrays import Floats, Ints, as_floats
 from ase_gap._support.compiled import compiled
 from ase_gap._support.errors import GAPError
-from ase_gap._support.options import finite_array, non_negative, positive
+from ase_gap._support.options import finite_array, flag, non_negative, positive
 from ase_gap._support.spec import OPTIONAL, Spec
 from ase_gap.geometry.neighbours import Neighbours
 from ase_gap.model.fitted_term import Observation
@@ -91,12 +91,16 @@ class Posterior(Calibration, stored_as="posterior"):
     """The calibrated posterior of a sparse fit.
 
     Its `sketches`, (2, M, R), are for single atoms and for totals, over the points of all terms.
+    That of a network knows only the last layer, and hardly grows beyond the data. So it
+    `follows_grades`: an atom's deviations are multiplied by its grade, where that is above 1.
     """
 
     sketches: Floats
+    follows_grades: bool = field(default=False, metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._settle_by(follows_grades=flag)
         self._settle(sketches=finite_array("sketches", self.sketches, 2, None, None))
 
     def check_suits(self, terms: Sequence[ModelTerm]) -> None:

@@ -3,6 +3,7 @@
 import functools
 import shutil
 from dataclasses import replace
+from itertools import combinations
 
 import ase.io
 import numpy as np
@@ -96,6 +97,28 @@ def test_its_grade_rises_with_the_heat_and_with_the_error():
     misses = [one.forces - atoms.get_forces() for one, atoms in zip(found, frames, strict=True)]
     assert np.median(grades[:24]) < 1 < np.median(grades[-24:])
     assert spearmanr(grades, np.linalg.norm(np.concatenate(misses), axis=1)).statistic > 0.5
+
+
+@pytest.mark.parametrize("fence", [True, False])
+def test_a_mixture_that_no_frame_holds_has_high_grades_and_wide_deviations(fence, tmp_path):
+    pairs = list(combinations(["Cu", "Ag", "Au"], 2))
+    binaries = [alloy(seed, pairs[seed % 3]) for seed in range(60)]
+    growing = IncrementalFit(GAPTrainer(preset="deep", fence=fence))
+    growing.add(binaries[:-1])
+    growing.add(binaries[-1:]).save(tmp_path / "model.h5")
+    model = GAPModel.load(tmp_path / "model.h5")
+    known, new = (
+        predict(model, atoms, ["grade", *DEVIATIONS]) for atoms in (binaries[0], UNSEEN[0])
+    )
+    assert known.grades.max() < 1.1 and np.median(new.grades) > 2 and new.fence_energy == 0
+    assert np.isfinite(predict(model, Atoms("Au"), ["grade"]).grades).all()
+    narrow = replace(model, posterior=replace(model.posterior, follows_grades=False))
+    ratios = (
+        new.deviations["forces_std"]
+        / predict(narrow, UNSEEN[0], DEVIATIONS).deviations["forces_std"]
+    )
+    assert_close(ratios, np.maximum(new.grades, 1)[:, None] * np.ones(3), 1e-9)
+    assert not fitted().boundaries  # its frames hold every mixture
 
 
 def test_the_energy_that_a_network_is_trained_on_has_a_floor():

@@ -6,11 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from ase.build import bulk
 
 from ase_gap import GAPCalculator, GAPModel
 from ase_gap.baselines import ZBL
+from ase_gap.data.labels import read_examples
 from ase_gap.descriptors.distance_nb import SinglePair
 from ase_gap.descriptors.overbonding import Overbonding
+from ase_gap.fitting.fence.networks import boundaries_of_mixtures
 from ase_gap.formats.quip.read_model import read_potential
 from ase_gap.kernels import Polynomial
 from ase_gap.model import FenceTerm
@@ -36,6 +39,11 @@ def overbonding_fence(contacts=False):
 def deep():
     model = with_floors(random_model(deep_descriptor(), Polynomial(zeta=1)))
     return over_tables(replace(model, fence=(*model.fence, overbonding_fence())))
+
+
+def deep_with_mixtures():
+    model, examples = deep(), read_examples([bulk("Si"), bulk("C")], {})[0]
+    return replace(model, boundaries=boundaries_of_mixtures(model, examples))
 
 
 def over_tables(model):
@@ -68,6 +76,7 @@ _MAKERS = {
     "e0 alone": lambda: GAPModel(terms=(), e0={}),
     "compact": lambda: over_tables(fenced("all at once")),
     "deep": deep,
+    "deep, with mixtures": deep_with_mixtures,
     "contacts": lambda: GAPModel(terms=(), e0={}, fence=(overbonding_fence(contacts=True),)),
     "deep, three rounds": of_kernels(deep_descriptor((1, 3, 2), by_pair=False), CUBIC),
     "deep, one round": of_kernels(deep_descriptor((2,), channels=24, products=32), CUBIC),

@@ -39,11 +39,11 @@ from ase_gap.potential import PotentialCalculator, predict
 
 #: For each search: the most atoms in the frame that it starts from, how often it may be repeated,
 #: and the least depth of a hole in eV per atom.
-_SHEARS, _RANDOM_CELLS = (32, 3, 0.02), (256, 10, 0.1)
+_SHEARS, _RANDOM_CELLS = (32, 3, 0.02), (256, 16, 0.1)
 #: The steps of a random cell and the least depth, once a model has shown that it has holes. Until
 #: then so shallow a one may well be a true phase, such as an ordered alloy.
 _THOROUGH_STEPS, _THOROUGH_DEPTH = 80, 0.03
-_CLEAN_SEARCHES = 2  # in a row, which end the random ones once a hole has been found
+_CLEAN_SEARCHES = 3  # in a row, which end the random ones once a hole has been found
 _LEAST_CLEARANCE = 0.5  # a hole's distance beyond the floor, over the floor's from the crystal
 _FRAMES, _COMPOSITIONS = 150, 3
 _STRAINS, _VOLUMES = (0.07, 0.13, 0.2), (1.0, 0.9)

@@ -1,4 +1,4 @@
-"""The fence and the boundary of a deep model's features."""
+"""The fence and the boundaries of a deep model's features."""
 
 from collections.abc import Sequence
 
@@ -7,10 +7,12 @@ import numpy as np
 from ase_gap._support.arrays import Floats
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
-from ase_gap.descriptors import Descriptor
+from ase_gap.descriptors import SOAP, Descriptor
+from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.fitting.fence.enclosure import of_full_covariance
 from ase_gap.fitting.fence.sampling import LEAST_NOVELTY, vectors_of
-from ase_gap.model import Boundary, FenceTerm, FlooredFence, ModelTerm
+from ase_gap.model import Boundary, FenceTerm, FlooredFence, GAPModel, ModelTerm
+from ase_gap.model.novelty import Ellipsoid
 
 _ATOMS_OF_A_BOUNDARY, _INSIDE = 50_000, 0.999
 _KNEE = 10.0  # eV
@@ -18,6 +20,7 @@ _SLOPES = 0.08, 1.0  # eV on the near and the far ramp
 _NEAR_RAMP, _FAR_WIDTH = 2.0, 1.0  # novelties
 _TAIL, _TAILS_OF_ROOM, _LEAST_ROOM = 0.1, 1.5, 0.02  # a quantile, a factor, and eV
 _NO_FLOOR = -1e9  # eV
+_EDGE_OF_A_MIXTURE = 0.1  # about one atom of a third element among twelve neighbours
 
 
 def boundary_of_a_network(descriptor: Descriptor, examples: Sequence[Example]) -> Boundary:
@@ -78,3 +81,31 @@ def _depth_below_floors(term: ModelTerm, examples: Sequence[Example]) -> Floats:
         lowest, decile = np.quantile(energies[types == element], [0, _TAIL])
         floors[element] = lowest - _TAILS_OF_ROOM * (decile - lowest) - _LEAST_ROOM
     return np.append(np.zeros(len(slopes) - count), floors) - slopes
+
+
+def boundaries_of_mixtures(model: GAPModel, examples: Sequence[Example]) -> list[Boundary]:
+    """Return what grades a mixture of elements that no atom of the frames has around it.
+
+    A network gives like elements like features, so it finds nothing new in a ternary alloy that it
+    has learnt from binaries. A SOAP with one radial function and l = 0 holds just the products of
+    each two elements' shares of the neighbours. The novelty is the length of those products that
+    are zero in all frames. These boundaries only watch, and no fence stands on them.
+    """
+    networks = [one.descriptor for one in model.terms if isinstance(one.descriptor, DeepDescriptor)]
+    if not networks or len(model.elements) == 1:
+        return []
+    shares = SOAP(cutoff=networks[0].cutoff, n_max=1, l_max=0, atom_sigma=1.0, central_weight=0.0)
+    descriptors = shares.for_elements(model.elements)
+    seen = np.zeros((len(descriptors), descriptors[0].dimension), bool)
+    seen[:, -1] = True  # a SOAP vector ends in a constant
+    for example in examples:
+        seen |= [x.any(axis=0) for x in vectors_of(descriptors, example.atoms)]
+    return [
+        Boundary(
+            descriptor=descriptor,
+            ellipsoid=Ellipsoid(mean=np.zeros(len(known)), axes=np.eye(len(known))[:, known]),
+            edge=_EDGE_OF_A_MIXTURE,
+        )
+        for descriptor, known in zip(descriptors, seen, strict=True)
+        if not known.all()
+    ]
