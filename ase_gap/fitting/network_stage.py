@@ -86,7 +86,7 @@ def learn_network(
     steps = steps_to_train(sum(len(lesson.atoms) for lesson in lessons), len(lessons))
     seconds = 60 * (request.time_limit or np.inf) - (time.monotonic() - began)
     budget = Budget(steps, seconds, _PASSES_AFTER)
-    collisions = collisions_for(lessons, baseline, request.seed)
+    collisions = collisions_for(lessons, student.descriptor().morse, baseline, request.seed)
     training = Training(student, lessons, checks, budget, request.seed, threads, collisions)
     found = training.run_saving(report, "training", checkpointer)
     report.say(f"{training.ending} The network's validation RMSE is {found}.")

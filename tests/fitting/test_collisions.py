@@ -11,11 +11,11 @@ from scipy.spatial.distance import pdist
 from ase_gap import GAPTrainer
 from ase_gap.baselines.adapters import as_potential
 from ase_gap.baselines.zbl import ZBLPotential
-from ase_gap.data.labels import Example
+from ase_gap.data.labels import Example, read_examples
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.fitting import network_stage
 from ase_gap.fitting.deep import collisions, recipe, schedule, training
-from ase_gap.fitting.deep.student import DeepStudent
+from ase_gap.fitting.deep.student import DeepStudent, with_morse
 from ase_gap.fitting.descent.batches import Batch
 from ase_gap.fitting.descent.loss import outputs_of
 from ase_gap.potential import predict
@@ -29,7 +29,7 @@ def few(monkeypatch):
 
 def among(frames, baseline=None, seed=0):
     examples = [Example(atoms, "", "", {}, np.ones(len(atoms), bool)) for atoms in frames]
-    return collisions.collisions_for(examples, baseline, seed)
+    return collisions.collisions_for(examples, np.full((1, 1, 2), 4.0), baseline, seed)
 
 
 def exerted(forces_of, collision):
@@ -128,17 +128,31 @@ class Springs(Calculator):
         self.results = {"energy": np.sum(stiffness * stretches**2) / 4, "forces": forces}
 
 
+def formaldehydes(scale=1.0):
+    frames = [
+        label(shaken(molecule("H2CO"), seed, 0.04), Springs(), ["energy", "forces"])
+        for seed in range(100)
+    ]
+    for atoms in frames:
+        atoms.calc.results = {name: scale * value for name, value in atoms.calc.results.items()}
+    return frames
+
+
+@pytest.mark.parametrize(("scale", "count"), [(1.0, 150), (0.05, 0)], ids=["whole", "a correction"])
+def test_they_are_shown_only_to_a_network_that_learns_the_bonds(scale, count):
+    examples = read_examples(formaldehydes(scale))[0]
+    blank = DeepDescriptor(cutoff=5.0, architecture=small_network(), species=["H", "C", "O"])
+    morse = with_morse(blank, Batch.of(examples, 5.0)).morse
+    assert len(collisions.collisions_for(examples, morse, None, 0)) == count
+
+
 @pytest.mark.slow
 def test_a_network_that_saw_only_single_molecules_lets_two_repel(monkeypatch):
     monkeypatch.setattr(recipe, "architecture_for", lambda _: small_network())
     monkeypatch.setattr(schedule, "_WARM_UP", 10)
     monkeypatch.setattr(training, "_ATOMS_IN_A_SHARD", 32)
     monkeypatch.setattr(network_stage, "steps_to_train", lambda *_: 1500)
-    frames = [
-        label(shaken(molecule("H2CO"), seed, 0.04), Springs(), ["energy", "forces"])
-        for seed in range(100)
-    ]
-    unseen = among(frames, seed=1)
+    unseen = among(frames := formaldehydes(), seed=1)
 
     def share_that_attract():
         model = GAPTrainer(preset="deep", fence=False, uncertainty=False).fit(frames)

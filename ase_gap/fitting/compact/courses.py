@@ -147,7 +147,8 @@ class DeepCourse(Course):
         self, student: Any, lessons: Lessons, checks: Lessons, trials: float, title: str
     ) -> None:
         budget = Budget(_STEPS_OF_A_NETWORK * self._steps(lessons, trials))
-        collisions = collisions_for(lessons, self.teacher.baseline, self.seed)
+        morse = student.descriptor().morse
+        collisions = collisions_for(lessons, morse, self.teacher.baseline, self.seed)
         training = Training(student, lessons, checks, budget, self.seed, self.threads, collisions)
         training.run(self.report, title)
 

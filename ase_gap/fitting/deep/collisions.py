@@ -20,7 +20,7 @@ from ase.data import covalent_radii
 from ase.symbols import symbols2numbers
 from numpy.random import Generator
 
-from ase_gap._support.arrays import Floats
+from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.errors import GAPError
 from ase_gap.baselines.ase_potential import ASEPotential
 from ase_gap.baselines.zbl import screened_coulomb
@@ -43,6 +43,7 @@ _MOST_ATOMS, _HIGHEST_ENERGY = 80, 4.0  # in a molecule, and eV
 #: halogens and sulfur, still attract where other contacts repel.
 _CLOSEST, _REPELS, _REPELS_IF_STICKY = 0.2, 1.1, 0.55
 _HARD_PAIRS = symbols2numbers("CNOF"), symbols2numbers("HC")  # each with any of its own group
+_WEAKEST_BOND = 0.5  # eV
 _RARE = 0.05  # the share of the molecules that may have a closer contact in the data
 
 
@@ -82,12 +83,16 @@ class Collision(NamedTuple):
 
 
 def collisions_for(
-    examples: Sequence[Example], baseline: Potential | None, seed: int
+    examples: Sequence[Example], morse: Floats | None, baseline: Potential | None, seed: int
 ) -> list[Collision]:
     """Return collisions among the free molecules of these frames, for a network over a baseline.
 
-    There are none over an ASE calculator, which may be slow, and has its own repulsion.
+    There are none unless its (S, S, 2) `morse` strengths show that it learns the bonds. Labels that
+    are differences between two methods hold neither those nor any repulsion. Nor are there any over
+    an ASE calculator, which may be slow.
     """
+    if morse is None or morse.max() < _WEAKEST_BOND:
+        return []
     if baseline and any(isinstance(part, ASEPotential) for part in baseline.walk()):
         return []
     molecules, edges = _survey([one.atoms for one in spread_over(examples, _FRAMES_SURVEYED)])
@@ -117,7 +122,7 @@ def _survey(frames: Sequence[Atoms]) -> tuple[list[Atoms], Floats]:
     for group in _HARD_PAIRS:
         edges[np.ix_(group, group)] = _REPELS
     edges += np.add.outer(covalent_radii[:size], covalent_radii[:size])
-    molecules, contacts = [], defaultdict(list)
+    molecules, contacts = list[Atoms](), defaultdict(list)
     for atoms in frames:
         pieces, places, endless = pieces_of(atoms)
         owners = np.full(len(atoms), -1)
@@ -125,8 +130,8 @@ def _survey(frames: Sequence[Atoms]) -> tuple[list[Atoms], Floats]:
             if not has_no_end and _is_closed_shell(atoms.numbers[piece]):
                 owners[piece] = len(molecules)
                 molecules.append(Atoms(atoms.numbers[piece], places[piece]))
-        for (_, *pair), distance in _closest_contacts(atoms, owners, places, edges).items():
-            contacts[tuple(pair)].append(distance)
+        for (_, one, other), distance in _closest_contacts(atoms, owners, places, edges).items():
+            contacts[one, other].append(distance)
     for pair, distances in contacts.items():
         rank = int(_RARE * sum(pair[0] in molecule.numbers for molecule in molecules))
         if rank < len(distances):
@@ -134,14 +139,14 @@ def _survey(frames: Sequence[Atoms]) -> tuple[list[Atoms], Floats]:
     return molecules, edges
 
 
-def _is_closed_shell(numbers: np.ndarray) -> bool:
+def _is_closed_shell(numbers: Ints) -> bool:
     """Whether it is a molecule of non-metals that, if it is neutral, can pair all its electrons."""
     is_molecule = 1 < len(numbers) <= _MOST_ATOMS and np.isin(numbers, NON_METALS).all()
     return bool(is_molecule and numbers.sum() % 2 == 0)
 
 
 def _closest_contacts(
-    atoms: Atoms, owners: np.ndarray, places: Floats, edges: Floats
+    atoms: Atoms, owners: Ints, places: Floats, edges: Floats
 ) -> dict[tuple[int, int, int], float]:
     """Return the closest contacts between molecules, by (molecule, its element, the other's).
 
@@ -191,7 +196,7 @@ def _exposed(
 
     That is the one of a few random unit vectors that is least crowded at this `distance`.
     """
-    molecule = molecules[rng.integers(len(molecules))].copy()
+    molecule = molecules[int(rng.integers(len(molecules)))].copy()
     molecule.positions -= molecule.positions[rng.choice(np.flatnonzero(molecule.numbers == number))]
     ways = rng.normal(size=(_DIRECTIONS, 3))
     ways /= np.linalg.norm(ways, axis=1, keepdims=True)

@@ -20,6 +20,7 @@ _SLOPES = 0.08, 1.0  # eV on the near and the far ramp
 _NEAR_RAMP, _FAR_WIDTH = 2.0, 1.0  # novelties
 _TAIL, _TAILS_OF_ROOM, _LEAST_ROOM = 0.1, 1.5, 0.02  # a quantile, a factor, and eV
 _NO_FLOOR = -1e9  # eV
+_MOST_MIXED = 12  # elements, since the cost grows as their fourth power
 _EDGE_OF_A_MIXTURE = 0.1  # about one atom of a third element among twelve neighbours
 
 
@@ -92,7 +93,7 @@ def boundaries_of_mixtures(model: GAPModel, examples: Sequence[Example]) -> list
     are zero in all frames. These boundaries only watch, and no fence stands on them.
     """
     networks = [one.descriptor for one in model.terms if isinstance(one.descriptor, DeepDescriptor)]
-    if not networks or len(model.elements) == 1:
+    if not networks or not 1 < len(model.elements) <= _MOST_MIXED:
         return []
     shares = SOAP(cutoff=networks[0].cutoff, n_max=1, l_max=0, atom_sigma=1.0, central_weight=0.0)
     descriptors = shares.for_elements(model.elements)
