@@ -45,6 +45,8 @@ _SHEARS, _RANDOM_CELLS = (32, 3, 0.02), (256, 16, 0.1)
 _THOROUGH_STEPS, _THOROUGH_DEPTH = 80, 0.03
 _CLEAN_SEARCHES = 3  # in a row, which end the random ones once a hole has been found
 _LEAST_CLEARANCE = 0.5  # a hole's distance beyond the floor, over the floor's from the crystal
+#: In eV per atom, and in eV for a unit of the SOAP vector. A steeper floor can make MD drift.
+_SHALLOW, _STEEPEST_IF_SHALLOW = 0.1, 40.0
 _FRAMES, _COMPOSITIONS = 150, 3
 _STRAINS, _VOLUMES = (0.07, 0.13, 0.2), (1.0, 0.9)
 _FIRM = 0.1  # eV per atom, by which a strain must raise the energy for its path to be given up
@@ -136,7 +138,7 @@ def _floored(
     samples: Mapping[Descriptor, Sequence[Floats]],
     examples: Sequence[Example],
 ) -> FenceTerm:
-    """Return the part with a floor that lifts the hole, if the data leave room for one."""
+    """Return the part with a floor that lifts the hole, if there is room and it is worth it."""
     start, end = (vectors_of([part.descriptor], atoms)[0] for atoms in (crystal, hole.atoms))
     if len(start) == 0:
         return part
@@ -148,6 +150,8 @@ def _floored(
     if (clearance := (end - start) @ normal - reach) <= _LEAST_CLEARANCE * reach:
         return part
     slope = (hole.depth + ONSET) / clearance  # which allows for the floor's rounded start
+    if hole.depth < _SHALLOW and slope * np.linalg.norm(normal) > _STEEPEST_IF_SHALLOW:
+        return part
     normals, levels = [slope * normal], [slope * (start @ normal + reach)]
     if isinstance(part, FlooredFence):
         return replace(
