@@ -226,6 +226,8 @@ def test_lone_atoms_are_all_the_data(check):
 @pytest.mark.long
 def test_it_finds_the_solvents_holes_and_the_fence_closes_them(check, monkeypatch):
     frames = read_frames(public_data("solvent_train.xyz"))
+    # A mixed SOAP does not react in so short a probe, and a plain one does.
+    monkeypatch.setattr("ase_gap.fitting.automatic.is_molecular", lambda _: False)
     model = GAPTrainer(preset="fast").fit(frames[:3] + frames[3::2])
     monkeypatch.setattr(kinds, "_FEWEST_MD_STEPS", 600)
     status, printed = check(model.unfenced, frames)
