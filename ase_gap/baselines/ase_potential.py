@@ -100,3 +100,8 @@ def _boxed(atoms: Atoms) -> Atoms:
 
 def _voigt(stress: Any, full_rank: int) -> Floats:
     return full_3x3_to_voigt_6_stress(stress) if np.ndim(stress) == full_rank else stress
+
+
+def runs_an_ase_calculator(potential: Potential | None) -> bool:
+    """Whether any part of it is one, which may be slow."""
+    return potential is not None and any(isinstance(p, ASEPotential) for p in potential.walk())

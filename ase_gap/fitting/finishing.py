@@ -58,12 +58,11 @@ def finish(
             model = replace(model, posterior=calibration(model))
     if walls:
         model = with_core(model, inside_the_data(walls, examples))
+    part = fenced_part or model
     if fence is True:
         (report or Reporter(False)).say("Building the fence…")
-        part = fenced_part or model
         fence = fence_for(part, examples, part.errors, threads)
     if fence or graded:
-        part = fenced_part or model
         boundaries = () if fence else boundaries_for(part, examples, threads)
         boundaries += tuple(boundaries_of_mixtures(part, examples))
         model = replace(model, fence=tuple(fence or model.fence), boundaries=boundaries)

@@ -18,7 +18,7 @@ from ase_gap._support.errors import GAPError, warn
 from ase_gap._support.options import StrictOptions, flag
 from ase_gap._support.text import text_of
 from ase_gap._support.threads import thread_count
-from ase_gap.baselines.ase_potential import ASEPotential
+from ase_gap.baselines.ase_potential import runs_an_ase_calculator
 from ase_gap.baselines.charge_potential import doubt_about_charge
 from ase_gap.geometry.cell import survey
 from ase_gap.geometry.search import check_geometry
@@ -175,7 +175,7 @@ class LAMMPSSimulation(StrictOptions):
         if not (reason := model.range_among(self._numbers[1:]).why_whole):
             domain = Domain(model, self._numbers[1:])
             return domain.halo, partial(domain.evaluate, threads=threads)
-        if any(isinstance(part, ASEPotential) for part in model.walk()):
+        if runs_an_ase_calculator(model):
             raise GAPError(reason)  # few give the per-atom stresses that the fix must always supply
         if not all(part.has_charges for part in model.long_range_parts):
             raise GAPError(

@@ -22,7 +22,7 @@ from numpy.random import Generator
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.errors import GAPError
-from ase_gap.baselines.ase_potential import ASEPotential
+from ase_gap.baselines.ase_potential import runs_an_ase_calculator
 from ase_gap.baselines.zbl import screened_coulomb
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
@@ -91,9 +91,7 @@ def collisions_for(
     are differences between two methods hold neither those nor any repulsion. Nor are there any over
     an ASE calculator, which may be slow.
     """
-    if morse is None or morse.max() < _WEAKEST_BOND:
-        return []
-    if baseline and any(isinstance(part, ASEPotential) for part in baseline.walk()):
+    if morse is None or morse.max() < _WEAKEST_BOND or runs_an_ase_calculator(baseline):
         return []
     molecules, edges = _survey([one.atoms for one in spread_over(examples, _FRAMES_SURVEYED)])
     found = []

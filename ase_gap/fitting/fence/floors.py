@@ -23,7 +23,7 @@ from scipy.linalg import expm
 from ase_gap._support.arrays import Floats
 from ase_gap._support.errors import GAPError
 from ase_gap._support.threads import serial_blas
-from ase_gap.baselines.ase_potential import ASEPotential
+from ase_gap.baselines.ase_potential import runs_an_ase_calculator
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
 from ase_gap.data.spreads import lowest_of_each
@@ -86,7 +86,7 @@ class _Search(NamedTuple):
 
 def _searches(model: GAPModel, examples: Sequence[Example]) -> Iterator[_Search]:
     """Yield the searches that suit the data, and none over an ASE calculator, which may be slow."""
-    if any(isinstance(part, ASEPotential) for part in model.walk()):
+    if runs_an_ase_calculator(model):
         return
     most_atoms, repeats, least_depth = _SHEARS
     for crystal in lowest_solids(model.unfenced, examples, most_atoms):
