@@ -162,3 +162,9 @@ def test_a_network_that_saw_only_single_molecules_lets_two_repel(monkeypatch):
     taught = share_that_attract()
     monkeypatch.setattr(network_stage, "collisions_for", lambda *_: [])
     assert taught < 0.03 and share_that_attract() > 0.3
+
+
+def test_a_short_stall_is_no_overfitting_if_there_are_collisions():
+    short, long = (schedule.Schedule(error=1, progress=0.3, stale_forces=n) for n in (5, 10))
+    assert short.should_restart(False) and not short.should_restart(True)
+    assert long.should_restart(True)

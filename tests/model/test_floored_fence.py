@@ -166,3 +166,5 @@ def test_a_shallow_hole_is_closed_only_in_a_model_that_has_shown_a_deep_one(
 
     shallow, deep = floors._Hole(0.05, tin), floors._Hole(0.3, squeezed)
     assert floors_for(shallow) == 0 and floors_for(deep) == 1 and floors_for(deep, shallow) == 2
+    monkeypatch.setattr(floors, "_STEEPEST_IF_SHALLOW", 0.0)
+    assert floors_for(deep, shallow) == 1

@@ -151,6 +151,9 @@ def test_a_compact_model_states_its_errors(has_posterior, tmp_path):
     assert 0.3 < np.mean(found["energy"][0]) / np.mean(found["energy"][1]) < 2
     far = predict(model.unfenced, molten(), DEVIATIONS).deviations["forces_std"]
     assert far.mean() > 3 * found["forces"][1].mean()
+    told, scale = predict(model.unfenced, molten(), [GRADE, *DEVIATIONS]), model.calibration
+    expected = np.hypot(scale.energy_floor, scale.energy_gain * told.grades**2)
+    assert (told.deviations["energies_std"] > 0.999 * expected).all() and told.grades.max() > 2
 
 
 @pytest.mark.slow
