@@ -9,6 +9,7 @@ from ase_gap._support.arrays import Floats
 _COVERAGE = 0.955  # as for a normal distribution
 _FLOORS = np.geomspace(1e-2, 1e3, 26)  # squared, beside the median proxy
 _SHARES_OF_STRENGTH = np.geomspace(1e-2, 1e2, 9)  # beside the median proxy
+_MOST_OVER_MEAN = 3.5
 _WORTH_A_PARAMETER = 0.02  # of log-likelihood for each error
 
 
@@ -73,6 +74,10 @@ def _covering(ratios: Floats) -> float:
     """Return half of the value that a new ratio will stay below, with a probability of 95.5%.
 
     A new one falls below the k-th of n with the probability k / (n + 1), and not k / n. That
-    matters for energies, of which there may be only a few.
+    matters for energies, of which there may be only a few. Then the very largest would decide, so
+    the value is kept within 3.5 times the mean. Laplace's distribution would put it at 3.1 times.
     """
-    return float(np.quantile(ratios, _COVERAGE, method="weibull")) / 2
+    covering = float(np.quantile(ratios, _COVERAGE, method="weibull"))
+    if _COVERAGE * (len(ratios) + 1) > len(ratios) - 1:
+        covering = min(covering, _MOST_OVER_MEAN * float(ratios.mean()))
+    return covering / 2

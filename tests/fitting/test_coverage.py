@@ -29,3 +29,12 @@ def test_a_few_errors_give_deviations_that_cover_new_ones():
         floor, gain, _ = floor_and_gain(errors, np.ones(25))
         covered.append(np.mean(np.abs(rng.normal(size=200)) < 2 * np.hypot(floor, gain)))
     assert np.mean(covered) == pytest.approx(0.955, abs=0.012)
+
+
+def test_one_wild_error_among_a_few_does_not_set_the_scale():
+    rng, covered = np.random.default_rng(0), []
+    for errors in rng.standard_t(3, size=(300, 25)):
+        floor, gain, _ = floor_and_gain(errors, np.ones(25))
+        covered.append(np.mean(np.abs(rng.standard_t(3, 2000)) < 2 * np.hypot(floor, gain)))
+    assert np.mean(np.greater(covered, 0.99)) < 0.08  # the largest of 25 is that far out in 22%
+    assert np.mean(covered) == pytest.approx(0.955, abs=0.012)
