@@ -82,13 +82,19 @@ def closest(atoms):
     return Structure(atoms, 3.5).neighbours(3.5).distances.min(initial=3.5)
 
 
-def liquid(frames, seed):
-    """Return about 128 atoms of the commonest kinds of molecule in the frames, at 1 g/cm³."""
-    rng, kinds = np.random.default_rng(seed), {}
+def common_molecules(frames):
+    """Return a list of the molecules of each kind that the frames hold 20 times or more."""
+    kinds = {}
     for atoms in frames:
         for molecule in molecules_of(atoms) if bonds_of(atoms, 1.2) == bonds_of(atoms, 1.4) else ():
             kinds.setdefault(molecule.get_chemical_formula(), []).append(molecule)
-    pool, chosen = [one for kind in kinds.values() if len(kind) >= 20 for one in kind], []
+    return [kind for kind in kinds.values() if len(kind) >= 20]
+
+
+def liquid(frames, seed):
+    """Return about 128 atoms of the commonest kinds of molecule in the frames, at 1 g/cm³."""
+    rng, chosen = np.random.default_rng(seed), []
+    pool = [molecule for kind in common_molecules(frames) for molecule in kind]
     while sum(map(len, chosen)) < 122:
         chosen.append(pool[rng.integers(len(pool))])
     mass = sum(molecule.get_masses().sum() for molecule in chosen)

@@ -8,18 +8,18 @@ from processes import print_table
 
 from ase_gap import GAPTrainer
 from ase_gap.data.labels import read_examples
-from ase_gap.fitting.fence import floors
+from ase_gap.fitting.fence import holes
 from ase_gap.fitting.fence.building import fence_for
 
 #: For each set, by how many eV/atom its frames may lie above the lowest. That leaves out liquids.
 SOLIDS = {"Si": 0.42, "Mo": 0.45, "SiC": np.inf}
-SEARCHES, STEPS, DEPTH = 4, 100, 0.1
+SEARCHES, DEPTH = 4, 0.1
 
 
 def depths(model, solid):
-    """Search with another seed than the fit's, and for more steps."""
-    search = floors.RandomSearch(solid, model, np.random.default_rng(99))
-    found = np.array([hole.depth for _ in range(SEARCHES) for hole in search(model, STEPS)])
+    """Search with another seed than the fit's."""
+    search = holes.RandomSearch(solid, model, np.random.default_rng(99))
+    found = np.array([hole.depth for _ in range(SEARCHES) for hole in search(model)])
     return f"{np.sum(found > DEPTH)} of {len(found)}"
 
 
@@ -31,7 +31,7 @@ if __name__ == "__main__":
         examples = [examples[n] for n in np.flatnonzero(energies < energies.min() + window)]
         model = GAPTrainer(preset="fast").fit([one.atoms for one in examples])
         ramps = replace(model, fence=fence_for(model.unfenced, examples, model.errors, 1, False))
-        solids = floors.lowest_solids(model, examples, 256)
+        solids = holes.lowest_solids(model, examples, 256)
         solid = next(one for one in solids if set(one.symbols) == set(model.elements))
         rows.append([name, *(depths(one, solid) for one in (model.unfenced, ramps, model))])
     print_table("Random cells in a hole", ["data", "no fence", "ramps alone", "with floors"], rows)

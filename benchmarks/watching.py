@@ -107,11 +107,11 @@ def accuracy(bench):
     )
 
 
-def drift_of(atoms):
+def drift_of(atoms, digits=1):
     """Return the change of the total energy in 1 ps of NVE at 1 fs, in meV per atom."""
     before = atoms.get_total_energy()
     VelocityVerlet(atoms, units.fs).run(1000)
-    return f"{1000 * (atoms.get_total_energy() - before) / len(atoms):.1f}"
+    return f"{1000 * (atoms.get_total_energy() - before) / len(atoms):.{digits}f}"
 
 
 def hot_run(model, name, picoseconds):
@@ -137,6 +137,19 @@ def runs(bench, names=tuple(RUNS)):
         print_table(f"{name} at {temperature} K", header, rows)
 
 
+def drifts(bench):
+    """Set each model's drift against its unfenced one's, from the calmest frame of its data."""
+    rows = []
+    for name in RUNS:
+        frames = (atoms for atoms in training_frames(name) if len(atoms) > 20)
+        start, row = CRYSTALS.get(name) or min(frames, key=lambda a: abs(a.get_forces()).max()), []
+        for model in (models := loaded(bench, name)).values():
+            runs = (run_md(one, start, 300, 1.0, 1, 0) for one in (model, model.unfenced))
+            row.append(", ".join(drift_of(next(run)[1], 3) for run in runs))
+        rows.append([name, *row])
+    print_table("Drift at 300 K with the fence, and without (meV/atom/ps)", ["set", *models], rows)
+
+
 def defects(bench):
     """Try SiC, whose frames hold neither vacancies nor surfaces, on those and on random cells."""
     crystal, rows = CRYSTALS["SiC"], []
@@ -151,4 +164,4 @@ def defects(bench):
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "this run leans on|logm result")
-    main(__doc__, (grades, accuracy, runs, defects), "grades.png")
+    main(__doc__, (grades, accuracy, runs, drifts, defects), "grades.png")

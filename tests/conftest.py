@@ -4,7 +4,7 @@ from hypothesis import settings
 
 from ase_gap import GAPTrainer, Noise, Term
 from ase_gap.descriptors import SOAP, Angle3b
-from ase_gap.fitting.fence import floors
+from ase_gap.fitting.fence import holes
 from ase_gap.kernels import Polynomial, SquaredExponential
 from tests.support import PAIR, copper, label, silicon_set
 
@@ -14,13 +14,13 @@ settings.load_profile("seeded")
 
 
 # A model of a few frames is full of holes, and closing them would take longer than most tests do.
-USUAL_SEARCH, floors._RANDOM_CELLS = floors._RANDOM_CELLS, (0, 0, 0.0)
+USUAL_SEARCH, holes._RANDOM_CELLS = holes._RANDOM_CELLS, (0, 0, 0.0)
 
 
 @pytest.fixture
 def random_searches(monkeypatch):
     """Let fences search random cells for holes, as they do for users."""
-    monkeypatch.setattr(floors, "_RANDOM_CELLS", USUAL_SEARCH)
+    monkeypatch.setattr(holes, "_RANDOM_CELLS", USUAL_SEARCH)
 
 
 @pytest.fixture

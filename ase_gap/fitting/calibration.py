@@ -20,7 +20,7 @@ from ase_gap._support.errors import GAPError
 from ase_gap._support.threads import ordered_map
 from ase_gap.data.noise import Target
 from ase_gap.data.spool import spread_over
-from ase_gap.fitting.coverage import floor_and_gain, floor_gain_and_length
+from ase_gap.fitting.coverage import floor_gain_and_length
 from ase_gap.fitting.linear.factor import Factor
 from ase_gap.fitting.linear.rows import RIGHT_HAND_SIDES, weighted_rows
 from ase_gap.fitting.running.workers import Workers
@@ -52,6 +52,7 @@ class _LeftOut(NamedTuple):
     strengths : (R,) the same estimates, with the squared forces in place of the atoms' variances.
     kinds : (R,) the name of each row's kind of label.
     ratios : variance / proxy for each force component, with the frame left in the fit.
+    mean_proxy, mean_strength : those of all its force components, whether labelled or not.
     """
 
     errors: Floats
@@ -61,6 +62,8 @@ class _LeftOut(NamedTuple):
     kinds: np.ndarray
     n_atoms: int
     ratios: Floats
+    mean_proxy: float
+    mean_strength: float
 
 
 def rows_left_out(n_rows: int, tuned: bool) -> float:
@@ -76,12 +79,15 @@ def posterior_of(
     rows: float,
     workers: Workers,
     learnt: bool = False,
+    is_deep: bool = False,
 ) -> Posterior:
     """Return the posterior, calibrated on frames that hold about so many `rows` of labels.
 
     `modes` are the `sharing_modes`. The stated variances are normally no smaller than the exact
     posterior's. That limit is dropped if the sparse points were `learnt`, because such points
     represent the energy far better than the prior expects of points drawn from the data.
+    That of a model which `is_deep` knows only the last layer, so its deviations follow the grades,
+    and those of its energies may follow those of its forces.
     """
     sample = _sample(targets, rows)
     found = list(workers.map(partial(_leave_out, factor, terms, modes), sample))
@@ -104,7 +110,10 @@ def posterior_of(
         *of_forces, least, learnt, _KEPT_GAIN
     )
     per_atom = errors[energy] / np.sqrt(sizes[energy]), proxies[energy] / sizes[energy]
-    energy_floor, energy_gain = floor_and_gain(*per_atom, 1.0, learnt)[:2]
+    means = [part.mean_proxy + force_length**2 * part.mean_strength for part in found]
+    by_row = np.repeat(means, [len(part.errors) for part in found])
+    doubts = is_deep * 3 * (force_floor**2 + force_gain**2 * by_row[energy])
+    energy_floor, energy_gain, length = floor_gain_and_length(*per_atom, doubts, 1.0, learnt)
     return Posterior(
         sketches=sketches,
         force_floor=force_floor,
@@ -112,6 +121,8 @@ def posterior_of(
         energy_floor=energy_floor,
         energy_gain=energy_gain,
         force_length=force_length,
+        energy_length=energy_gain * length,
+        follows_grades=is_deep,
     )
 
 
@@ -222,22 +233,28 @@ def _leave_out(
         regained = [((block @ whitened.T) @ axes) ** 2 @ inflation for block in blocks]
         return np.einsum("nm,nm->n", features, features) + np.concatenate(regained)
 
+    def on_forces(by_atom: Floats) -> Floats:
+        return force_variances(structure.neighbours(structure.reach), structure.reach, by_atom)
+
     def in_rows(total: float, by_atom: Floats) -> Floats:
         """Return each row's proxy. Other kinds are not calibrated, so their σ fills the place."""
-        on_forces = force_variances(structure.neighbours(structure.reach), structure.reach, by_atom)
-        by_kind = {"energy": total, "forces": on_forces, "energies": by_atom}
+        by_kind = {"energy": total, "forces": on_forces(by_atom), "energies": by_atom}
         return example.in_row_order({**target.sigmas, **by_kind})[kept, 0]
 
     shared, kinds = local - (local @ modes) @ modes.T, example.row_kinds()[kept]
     total = variances(local.sum(axis=0, keepdims=True)) + of_atoms.unexplained.sum()
     kept_in = in_rows(0.0, np.einsum("nm,nm->n", shared, shared) + of_atoms.unexplained)
     forces, exact = kinds == "forces", sigmas**2 * (axes**2 @ leverages.clip(0))
+    left_out = variances(shared) + of_atoms.unexplained
+    squares = np.sum(tally.unchecked().forces ** 2, axis=1)
     return _LeftOut(
         errors=sigmas * (axes @ (inflation * (residuals @ axes))),
         variances=sigmas**2 * (axes**2 @ (inflation * leverages.clip(0))),
-        proxies=in_rows(total[0], variances(shared) + of_atoms.unexplained),
-        strengths=in_rows(0.0, np.sum(tally.unchecked().forces ** 2, axis=1)),
+        proxies=in_rows(total[0], left_out),
+        strengths=in_rows(0.0, squares),
         kinds=kinds,
         n_atoms=len(example.atoms),
         ratios=exact[forces] / (kept_in[forces] + 1e-300),
+        mean_proxy=on_forces(left_out).mean(),
+        mean_strength=on_forces(squares).mean(),
     )

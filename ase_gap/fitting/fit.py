@@ -240,12 +240,12 @@ class Fit:
         rows = rows_left_out(factor.count, self.plan.tunes)
         modes = self.solution.modes = sharing_modes(factor, terms, targets, self.threads)
         unseen = seen_and_unseen(self.plan.terms, self.examples, self.request.seed)[1]
-        learnt = bool(unseen) or has_network_to_learn(self.plan.terms)
-        if has_network_to_learn(self.plan.terms) or (self.request.charges and not unseen):
+        is_deep = has_network_to_learn(self.plan.terms)
+        learnt = bool(unseen) or is_deep
+        if is_deep or (self.request.charges and not unseen):
             unseen = validation_frames(self.examples)
         fair = subset(targets, unseen) if unseen else targets
-        posterior = posterior_of(factor, terms, fair, modes, rows, self.workers, learnt)
-        posterior = replace(posterior, follows_grades=has_network_to_learn(self.plan.terms))
+        posterior = posterior_of(factor, terms, fair, modes, rows, self.workers, learnt, is_deep)
         if self.data.at_rest:  # no force has tested it
             return replace(posterior, force_floor=max(posterior.force_floor, _UNTESTED_FORCE_ERROR))
         return posterior

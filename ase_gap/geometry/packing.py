@@ -14,6 +14,7 @@ from ase_gap.geometry.neighbours import neighbours_within
 _FILLED = 0.22  # of a cell of atoms, by the spheres that keep them apart
 _SOFTNESS = 0.9  # molecules may come this near, as a share of their van der Waals radii
 _SKEW = 0.1
+_MOST_SCRAMBLED, _SKIN, _LOOSENESS = 16, 0.5, (0.7, 2.0)  # atoms, Å, and factors on the volume
 _OVERLAP, _MOST_STEPS = 0.1, 600  # Å
 _PUSH, _TURN = 0.1, 0.03  # for each Å of overlap, and in radians for each Å² of torque
 
@@ -25,6 +26,13 @@ def random_cell(numbers: Ints, volume: float, rng: Generator) -> Atoms:
     radii = covalent_radii[numbers]
     radii = radii * (_FILLED * volume / _spheres(radii)) ** (1 / 3)
     return scattered([Atoms([number]) for number in numbers], radii, cell, rng)
+
+
+def scrambled(atoms: Atoms, rng: Generator) -> Atoms:
+    """Return a random cell of up to 16 of these atoms, about as dense as a liquid or a solid."""
+    numbers = rng.permutation(atoms.numbers)[:_MOST_SCRAMBLED]
+    volume = _spheres(covalent_radii[numbers] + _SKIN) * rng.uniform(*_LOOSENESS)
+    return random_cell(numbers, volume, rng)
 
 
 def random_liquid(molecules: Sequence[Atoms], rng: Generator, volume: float | None = None) -> Atoms:

@@ -129,26 +129,29 @@ class FlooredFence(FenceTerm, stored_as="floored_fence"):
 
     Attributes
     ----------
-    normals, levels : (K, D) and (K,), each floor's w and b.
+    normals, levels : (K, D) and (K,), each floor's w and b, if there are any floors.
     """
 
-    normals: Floats
-    levels: Floats
+    normals: Floats | None = field(default=None, metadata=OPTIONAL)
+    levels: Floats | None = field(default=None, metadata=OPTIONAL)
 
     follows_its_term: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        normals = finite_array("normals", self.normals, None, self.descriptor.dimension)
-        self._settle(normals=normals, levels=finite_array("levels", self.levels, len(normals)))
+        if self.normals is not None or self.levels is not None:
+            normals = finite_array("normals", self.normals, None, self.descriptor.dimension)
+            self._settle(normals=normals, levels=finite_array("levels", self.levels, len(normals)))
 
     @property
     def floors(self) -> Floats:
+        if self.normals is None or self.levels is None:
+            return super().floors
         return np.column_stack([self.normals, self.levels])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class BoundingFence(FenceTerm, stored_as="bounding_fence"):
+class BoundingFence(FlooredFence, stored_as="bounding_fence"):
     """The fence of a term whose vectors are not normalised.
 
     Such a term is a polynomial, which far from the data would outrun any ramp. So besides its
@@ -158,15 +161,18 @@ class BoundingFence(FenceTerm, stored_as="bounding_fence"):
        until its novelty is c [1 + tanh(s / c - 1)]. So the polynomial is never asked beyond 2c,
        where it would be so steep that the next steps made walls of it.
     2. ε never falls much below `lowest`, and above `highest` it levels off within one `knee`.
-    3. As the novelty goes from one threshold to two, an ε below `usual` is raised to that. Nothing
+    3. A model that has shown a hole gets a `rising_floor`, which goes from the least ε of step 2
+       to a `level` just beyond the data. It pushes on an ε below it as any other floor does.
+    4. As the novelty goes from one threshold to two, an ε below `usual` is raised to that. Nothing
        that is unlike all the data may claim to be better bound than they are.
-    4. Along the far ramp, and at no more than half of its slope, ε fades into its greatest value.
+    5. Along the far ramp, and at no more than half of its slope, ε fades into its greatest value.
 
     Attributes
     ----------
     term : the term that it bounds, as the model has it.
     lowest, usual, highest : in eV. The data lie between the first and the last.
     clamp : a novelty beyond all of the data. The first such fences lacked it, and clamp nothing.
+    rising_floor : (3,) the novelties at which its rise starts and ends, and its last level in eV.
     """
 
     term: FittedTerm
@@ -174,8 +180,7 @@ class BoundingFence(FenceTerm, stored_as="bounding_fence"):
     usual: float
     highest: float
     clamp: float | None = field(default=None, metadata=OPTIONAL)
-
-    follows_its_term: ClassVar[bool] = True
+    rising_floor: Floats | None = field(default=None, metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -184,6 +189,12 @@ class BoundingFence(FenceTerm, stored_as="bounding_fence"):
         self._settle_by(lowest=finite, usual=finite, highest=finite, clamp=optional(positive))
         if not self.lowest <= self.usual <= self.highest:
             raise GAPError("a bounding fence's lowest, usual and highest energies must ascend.")
+        if self.rising_floor is not None:
+            self._settle(rising_floor=finite_array("rising_floor", self.rising_floor, 3))
+            if not 0 < self.rising_floor[0] < self.rising_floor[1]:
+                raise GAPError(
+                    "a rising floor must start at a positive novelty, and end beyond it."
+                )
 
     def bounds(self, term: ModelTerm) -> bool:
         return term is self.term or same_spec(term, self.term)

@@ -27,7 +27,8 @@ class Fences(NamedTuple):
     ----------
     ellipsoids : what measures the novelties.
     ramps : (S, 6) each one's `ramp_shape`.
-    limits : (S, 3) its lowest, usual and highest energy in eV, which are infinite if it has none.
+    limits : (S, 6) its lowest, usual and highest energy in eV, and then its `rising_floor`. What it
+        lacks is infinite.
     clamps : (S,) the novelty from which it clamps vectors, which may be infinite too.
     floors : (S, K, D + 1) the normal and then the level of each floor, filled up with zeros.
     """
@@ -46,10 +47,15 @@ class Fences(NamedTuple):
         return cls(
             ellipsoids=Ellipsoids.of([fence.ellipsoid for fence in each]),
             ramps=np.array([fence.ramp_shape for fence in each]).reshape(-1, 6),
-            limits=np.array([fence.limits for fence in each]).reshape(-1, 3),
+            limits=np.array([[*one.limits, *_rising_floor(one)] for one in each]).reshape(-1, 6),
             clamps=np.array([fence.clamped_from for fence in each]),
             floors=floors,
         )
+
+
+def _rising_floor(fence: Any) -> Floats:
+    rising = getattr(fence, "rising_floor", None)
+    return np.full(3, np.inf) if rising is None else rising
 
 
 class FencedReadOut(NamedTuple):
@@ -149,7 +155,7 @@ def _outputs(
     shape, limits, floors = fences.ramps[copy], fences.limits[copy], fences.floors[copy]
     for i, novelty in enumerate(novelties):
         added = 0.0
-        if novelty > shape[0] or not limits[0] <= local[i, 0] <= limits[2]:
+        if novelty > min(shape[0], limits[3]) or not limits[0] <= local[i, 0] <= limits[2]:
             added, slopes[i, 0] = _ramps(shape, novelty)
             if np.isfinite(limits[0]):
                 bounded, by_local, by_novelty = _bounded(shape, limits, local[i, 0], novelty)
@@ -239,16 +245,23 @@ def _bounded(
 ) -> tuple[float, float, float]:
     """Return the bounded energy that replaces ε, and its derivatives in ε and in the novelty."""
     threshold, _, far_start, _, far_slope, knee = shape
-    lowest, usual, highest = limits
+    lowest, usual, highest, rise_start, rise_end, level = limits
     lift, slope = _ramp(lowest - local, ONSET)
     excess = max(local - highest, 0.0)
     levelled = np.tanh(excess / knee)
     energy, by_local = local + lift + (knee * levelled - excess), 1 - slope - levelled**2
 
+    by_novelty = 0.0
+    if novelty > rise_start:
+        (share, share_slope), bottom = _switch(novelty, rise_start, rise_end), lowest - ONSET
+        lift, slope = _ramp(bottom + share * (level - bottom) - energy, ONSET)
+        energy, by_local = energy + _PUSH * lift, by_local * (1 - _PUSH * slope)
+        by_novelty = _PUSH * slope * share_slope * (level - bottom)
+
     share, share_slope = _switch(novelty, threshold, 2 * threshold)
     lift, slope = _ramp(usual - energy, ONSET)
     energy, by_local = energy + share * lift, by_local * (1 - share * slope)
-    by_novelty = share_slope * lift
+    by_novelty = (1 - share * slope) * by_novelty + share_slope * lift
 
     length = 3 * (highest + knee - usual) / far_slope
     share, share_slope = _switch(novelty, far_start, far_start + length)

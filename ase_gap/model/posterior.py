@@ -38,13 +38,14 @@ class Calibration(Spec, stored_as="calibration"):
 
     Strong forces are missed by more than weak ones, even where the data are dense. So for the
     forces' deviations, (`force_length` × |F|)² is added to the variance of an atom with the force
-    F.
+    F. Where forces are uncertain so are energies, whose variances gain (`energy_length` × the
+    deviation)² of each force component.
 
     Attributes
     ----------
     force_floor, force_gain : in eV/Å and 1/Å.
     energy_floor, energy_gain : in eV, and a pure number.
-    force_length : in Å.
+    force_length, energy_length : in Å.
     grade_power : it was 1 in the first compact models.
     """
 
@@ -54,13 +55,14 @@ class Calibration(Spec, stored_as="calibration"):
     energy_gain: float
     force_length: float = field(default=0.0, metadata=OPTIONAL)
     grade_power: float = field(default=1.0, metadata=OPTIONAL)
+    energy_length: float = field(default=0.0, metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
         self._settle_by(
             force_floor=non_negative, force_gain=non_negative, force_length=non_negative
         )
         self._settle_by(energy_floor=non_negative, energy_gain=non_negative)
-        self._settle_by(grade_power=positive)
+        self._settle_by(grade_power=positive, energy_length=non_negative)
 
     def deviations(
         self, local: Floats, total: float, forces: Floats, near: Neighbours, reach: float
@@ -71,10 +73,12 @@ class Calibration(Spec, stored_as="calibration"):
         """
         squares = np.einsum("nx,nx->n", forces, forces)
         on_forces = force_variances(near, reach, local + self.force_length**2 * squares)
+        of_forces = self.force_floor**2 + self.force_gain**2 * on_forces
+        floors = self.energy_floor**2 + self.energy_length**2 * of_forces.sum(axis=1)
         return {
-            "energy_std": np.sqrt(len(local) * self.energy_floor**2 + self.energy_gain**2 * total),
-            "energies_std": np.sqrt(self.energy_floor**2 + self.energy_gain**2 * local),
-            "forces_std": np.sqrt(self.force_floor**2 + self.force_gain**2 * on_forces),
+            "energy_std": np.sqrt(floors.sum() + self.energy_gain**2 * total),
+            "energies_std": np.sqrt(floors + self.energy_gain**2 * local),
+            "forces_std": np.sqrt(of_forces),
         }
 
 

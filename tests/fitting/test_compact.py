@@ -56,6 +56,7 @@ from tests.support import (
     copper,
     crystal_frames,
     crystal_model,
+    deep_descriptor,
     label,
     leans_on_the_fence,
     public_data,
@@ -99,6 +100,29 @@ def test_it_keeps_to_the_tolerance_on_new_frames_with_few_points():
     assert len(small.terms) == 1 and small.terms[0].size <= 48 < full.terms[1].size / 5
     for atoms in FRESH[:3]:
         assert_close(attach(atoms, small).get_stress(), attach(atoms, full).get_stress(), 1e-3)
+
+
+@pytest.mark.parametrize("is_deep", [False, True])
+def test_frames_of_one_composition_leave_each_element_its_own_energy(is_deep, hurried, monkeypatch):
+    monkeypatch.setattr(courses, "smaller_networks", lambda full: [full])
+    frames = [shaken(bulk("SiC", "zincblende", 4.4, cubic=True), n, 0.05, 0.01) for n in range(30)]
+    descriptor = deep_descriptor() if is_deep else SMALL_SOAP.descriptor
+    full = random_model(descriptor, Polynomial(zeta=1), frames[:4])
+    terms = [replace(term, coefficients=term.coefficients / 100) for term in full.terms]
+    full = GAPModel(terms=tuple(terms), e0={"C": -150.0, "Si": -8000.0})
+    small = full.compact(frames, tolerance=50)
+    assert small.e0 == full.e0
+    assert_close(*(predict(model, frames[0]).energies for model in (small, full)), 2.0)
+
+
+def test_only_a_deep_teacher_shows_scrambled_cells():
+    frames = [shaken(bulk("SiC", "zincblende", 4.4, cubic=True), n, 0.05, 0) for n in range(10)]
+    for descriptor, expected in ((deep_descriptor(), True), (SMALL_SOAP.descriptor, False)):
+        teacher = Teacher.of(random_model(descriptor, Polynomial(zeta=1)))
+        lessons = teacher.lessons(read_examples(frames, {})[0], 10, 1.9, 0, 1)
+        skewed = [one for one in lessons if np.abs(one.atoms.cell.angles() - 90).max() > 6]
+        assert bool(skewed) == expected
+        assert all(one.weights["forces"].max() < 0.02 for one in skewed)
 
 
 def test_a_looser_tolerance_gives_a_smaller_model():
@@ -273,7 +297,7 @@ def test_every_level_is_learnt_but_baselines_and_longer_terms_stay(hurried):
     teacher = Teacher.of(upper)
     rest = GAPModel(terms=tuple(teacher.kept), e0={"Si": 0}, baseline=teacher.baseline)
     parts = [predict(part, frames[0]).energy for part in (teacher.learnt, rest, upper)]
-    assert_close(parts[0] + parts[1], parts[2], 1e-8)
+    assert_close(parts[0] + parts[1] + len(frames[0]) * teacher.e0["Si"], parts[2], 1e-8)
     small = upper.compact(frames, tolerance=50)
     assert small.baseline == lower.baseline and small.terms[0] is lower.terms[1]
     assert [term.display_name for term in small.terms] == ["Distance2b Si-Si", "MixedSOAP Si"]

@@ -121,10 +121,21 @@ def test_a_mixture_that_no_frame_holds_has_high_grades_and_wide_deviations(fence
     assert not fitted().boundaries  # its frames hold every mixture
 
 
+def test_the_deviation_of_an_energy_may_follow_those_of_the_forces():
+    def deviations(length):
+        posterior = replace(fitted().posterior, energy_length=length, follows_grades=False)
+        return predict(replace(fitted(), posterior=posterior), FRAMES[0], DEVIATIONS).deviations
+
+    plain, wide = deviations(0.0), deviations(0.2)
+    gained = 0.04 * np.sum(plain["forces_std"] ** 2, axis=1)
+    assert_close(wide["energies_std"] ** 2 - plain["energies_std"] ** 2, gained, 1e-12)
+    assert_close(wide["energy_std"] ** 2 - plain["energy_std"] ** 2, gained.sum(), 1e-12)
+
+
 def test_the_energy_that_a_network_is_trained_on_has_a_floor():
     batch, rng = Batch.of(read_examples(FRAMES[:2])[0], 4.0), np.random.default_rng(0)
     blank = DeepDescriptor(cutoff=4.0, architecture=small_network(), species=["Cu", "Ag", "Au"])
-    term = DeepStudent(blank, None, batch, rng).model(dict.fromkeys(blank.species, 0.0)).terms[0]
+    term = DeepStudent(blank, None, batch, rng).model().terms[0]
     features = fitted().terms[0].descriptor.compute(shaken(FRAMES[0], 0, 0.5, 0)).values[:, :8]
     assert features.min() > -0.151 and term.coefficients[:8].min() > 0
 
@@ -144,7 +155,7 @@ def test_the_gradient_of_a_loss_matches_finite_differences(kind):
     blank = DeepDescriptor(cutoff=4.0, architecture=small_network(), species=["Cu", "Ag", "Au"])
     student = DeepStudent(blank, None, batch, rng)
     outputs = outputs_of(student.sweep_for(), batch)
-    found = predict(student.model(dict.fromkeys(blank.species, 0.3)), FRAMES[0])
+    found = predict(student.model(), FRAMES[0])
     assert_close(
         outputs[kind][: 8 if kind == 1 else 1].ravel(),
         np.ravel((found.energy, found.forces, found.virial)[kind]),

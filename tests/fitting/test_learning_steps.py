@@ -45,7 +45,7 @@ def student_for(examples, zeta):
 
 def outputs_of(student, examples):
     """Predict through the model that the student becomes."""
-    found = [predict(student.model({"C": -1, "Si": 2}), example.atoms) for example in examples]
+    found = [predict(student.model(), example.atoms) for example in examples]
     return Outputs(
         np.array([one.energy for one in found]),
         np.concatenate([one.forces for one in found]),

@@ -43,7 +43,7 @@ def test_released_files_predict_what_they_did(name):
     atoms = attach(Atoms(**expected["atoms"]), model)
     assert_close(atoms.get_potential_energy(), expected["energy"], 1e-9)
     assert_close(atoms.get_forces(), expected["forces"], 1e-9)
-    for extra in expected.keys() & {"grade", "forces_std"}:
+    for extra in expected.keys() & {"grade", "forces_std", "energy_std"}:
         found = GAPCalculator(model, uncertainty=True).get_property(extra, atoms)
         assert_close(found, expected[extra], 1e-6)
     assert model.settings["seed"] == 0 and model.errors["overall"]["frames"] > 0

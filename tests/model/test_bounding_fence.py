@@ -35,6 +35,8 @@ CASES = {
     "above the highest": (2, -1, 0.2, 0.3),
     "all at once": (0.1, 0.2, 0.4, 0.5),
     "clamped": (2, -1, 0.5, 2),
+    "rising floor": (2, 0.1, 0.9, 2),
+    "planes": (2, -1, 0.5, 2),
 }
 #: Where the clamp stands among their novelties.
 CLAMPS = {"clamped": 0.3, "all at once": 0.05}
@@ -56,6 +58,11 @@ def fenced(case):
         bounds = {"lowest": lowest, "usual": usual, "highest": top, "knee": 0.1}
         if case in CLAMPS:
             bounds["clamp"] = novelty.min() + CLAMPS[case] * np.ptp(novelty)
+        if case in ("rising floor", "all at once"):
+            bounds["rising_floor"] = np.append(np.quantile(novelty, [0.2, 0.8]), usual)
+        if case in ("planes", "all at once"):
+            normals = np.random.default_rng(0).normal(size=(2, len(x.T)))
+            bounds |= {"normals": normals, "levels": np.median(x @ normals.T, axis=0)}
         fence.append(
             BoundingFence(
                 descriptor=term.descriptor,
@@ -116,6 +123,24 @@ def test_a_clamped_vector_has_the_energy_of_one_on_its_way_to_the_mean():
         raw, added = fence.term.local_energy(x)[0], fence.local_energy(x)[0]
         assert_close(raw + added, fence.term.local_energy(nearer)[0], 1e-10)
         assert np.array_equal(added != 0, novelty > clamp) and 0 < np.mean(added != 0) < 1
+
+
+def test_a_rising_floor_lets_no_novel_vector_sink_below_its_level():
+    for fence in fenced("inside").fence:
+        (x,) = vectors_of([fence.descriptor], ATOMS)
+        novelty, raw = fence.ellipsoid.novelty(x), fence.term.local_energy(x)[0]
+        (start, end), level = np.quantile(novelty, [0.3, 0.6]), np.median(raw)
+        added = replace(fence, rising_floor=[start, end, level]).local_energy(x)[0]
+        assert not added[(novelty <= start) | (raw >= level)].any()
+        pushed = 2 * (np.hypot((level - raw).clip(0), 0.1) - 0.1)
+        assert_close(added[novelty >= end], pushed[novelty >= end], 1e-12)
+        assert added[novelty >= end].any() and (raw + added)[novelty >= end].min() > level - 0.027
+
+
+@pytest.mark.parametrize("rising", [[0, 1, 0], [2, 1, 0], [1, 2], [1, 2, np.nan]])
+def test_a_rising_floor_that_makes_no_sense_is_refused(rising):
+    with pytest.raises(GAPError, match="rising.floor"):
+        replace(fenced("inside").fence[0], rising_floor=rising)
 
 
 def test_it_is_saved_and_shown_as_one_part(tmp_path):

@@ -11,7 +11,7 @@ from ase_gap import GAPCalculator, GAPModel
 from ase_gap.data.labels import read_examples
 from ase_gap.fitting.fence import floors
 from ase_gap.fitting.fence.building import fence_for
-from ase_gap.fitting.fence.floors import RandomSearch
+from ase_gap.fitting.fence.holes import Hole, RandomSearch
 from ase_gap.kernels import Polynomial
 from ase_gap.model import FlooredFence
 from ase_gap.potential import Potential, predict
@@ -144,7 +144,7 @@ def test_holes_that_random_cells_fall_into_get_floors_that_spare_the_data(reques
 
     def depths(model):
         search = RandomSearch(bulk("Si"), model, np.random.default_rng(1))
-        return np.array([hole.depth for _ in range(3) for hole in search(model, 30)])
+        return np.array([hole.depth for _ in range(3) for hole in search(model)])
 
     before, after = depths(holed), depths(mended)
     assert (before > 0.1).sum() >= 6 and (after > 0.1).sum() <= (before > 0.1).sum() / 3
@@ -164,7 +164,7 @@ def test_a_shallow_hole_is_closed_only_in_a_model_that_has_shown_a_deep_one(
         monkeypatch.setattr(RandomSearch, "__call__", lambda *_: [left.pop(0)] if left else [])
         return len(fence_for(sound.unfenced, examples, sound.errors, 1)[0].floors)
 
-    shallow, deep = floors._Hole(0.05, tin), floors._Hole(0.3, squeezed)
+    shallow, deep = Hole(0.05, tin), Hole(0.3, squeezed)
     assert floors_for(shallow) == 0 and floors_for(deep) == 1 and floors_for(deep, shallow) == 2
     monkeypatch.setattr(floors, "_STEEPEST_IF_SHALLOW", 0.0)
     assert floors_for(deep, shallow) == 1

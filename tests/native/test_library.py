@@ -57,7 +57,7 @@ def test_the_fence_acts_and_can_be_switched_off(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["compact", "deep", "graded", "overbonding", "fenced", "boundary", "clamped"]
+    "name", ["compact", "deep", "graded", "overbonding", "fenced", "boundary", "clamped", "risen"]
 )
 def test_released_models_can_be_exported(name):
     expected = RELEASED[f"format_1_{name}.h5"]

@@ -70,7 +70,7 @@ def learn_channels(
         with serial_blas():
             student = Student(blank, _POINTS, sample_batch(lessons, blank.cutoff, rng), rng)
             train(student, lessons, steps, rng, report, "channels", _DECAY)
-            small: Any = student.model(dict.fromkeys(student.elements, 0.0))
+            small: Any = student.model()
         for found in small.terms:
             copy = replace(blank, centres=found.descriptor.centres)
             learnt |= {index: found for index, term in enumerate(terms) if term.descriptor == copy}

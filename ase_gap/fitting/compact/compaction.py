@@ -30,7 +30,7 @@ from ase_gap.data.scores import prediction_for, remainders, score
 from ase_gap.data.spool import Mapped, Spool, spread_over, subset
 from ase_gap.fitting import automatic
 from ase_gap.fitting.compact import summary
-from ase_gap.fitting.compact.courses import course_for
+from ase_gap.fitting.compact.courses import Lessons, course_for
 from ase_gap.fitting.compact.deviations import calibration_of
 from ase_gap.fitting.compact.sizes import smallest_within
 from ase_gap.fitting.compact.summary import compare_with_teacher
@@ -81,13 +81,13 @@ class Compaction:
     def run(self, held_out: Sequence[Example] = (), fenced: bool = True) -> GAPModel:
         """Do the compaction, and return its model, which is scored on any `held_out` frames."""
         with serial_blas():
-            lessons, kept, checks = self._lessons()
+            lessons, kept, checks, untorn = self._lessons()
             size = sum(len(lesson.atoms) for lesson in lessons) / len(lessons)
             setting = self.elements, size, self.seed, self.threads, self.report
             course = self._course = course_for(self.teacher)(self.teacher, *setting)
             tolerance = self.tolerance or self._default_tolerance(checks)
             self.report.say(summary.search_heading(tolerance, self.tolerance is None))
-            student, trial = self._search(kept, checks, tolerance)
+            student, trial = self._search(kept, checks, untorn, tolerance)
             # A very accurate model takes longer to match than any trial lasts.
             effort = np.clip(trial.forces / tolerance, 1, _MOST_EFFORT)
             course.train(student, lessons, checks, effort * _LAST_TRAINING, "finishing")
@@ -102,8 +102,8 @@ class Compaction:
             )
         return model
 
-    def _lessons(self) -> tuple[Sequence[Example], Sequence[Example], Sequence[Example]]:
-        """Return all the lessons, then the search's training set, and then its validation set."""
+    def _lessons(self) -> tuple[Sequence[Example], ...]:
+        """Return all the lessons, the search's training and validation sets, and untorn lessons."""
         frames = Mapped(attrgetter("atoms"), self.examples)
         n_atoms = sum(map(len, frames))
         each = 1 + int(np.clip(_ATOMS_IN_LESSONS // n_atoms, 1, _MOST_COPIES))
@@ -118,7 +118,9 @@ class Compaction:
         except GAPError:  # too few frames, so some copies must do
             aside = judging = copy_of == each - 1
         checks = spread_over(np.flatnonzero(judging).tolist(), _MOST_FRAMES_CHECKED)
-        return lessons, subset(lessons, np.flatnonzero(~aside)), subset(lessons, checks)
+        untorn = np.flatnonzero(~aside & np.isin(copy_of, (0, 1, each - 1)))
+        chosen = np.flatnonzero(~aside), checks, untorn
+        return lessons, *(subset(lessons, some) for some in chosen)
 
     def _default_tolerance(self, checks: Sequence[Example]) -> float:
         """Return the course's share of the full model's mean force error, in eV/Å.
@@ -134,14 +136,17 @@ class Compaction:
         return float(f"{max(self._course.share_of_error * error, _LEAST_TOLERANCE):.2g}")
 
     def _search(
-        self, lessons: Sequence[Example], checks: Sequence[Example], tolerance: float
+        self, lessons: Lessons, checks: Lessons, untorn: Lessons, tolerance: float
     ) -> tuple[Any, Differences]:
         """Return the smallest student within the tolerance, and its differences on the `checks`."""
-        sample = sample_batch(lessons, self.teacher.cutoff, np.random.default_rng(self.seed))
+        samples = [
+            sample_batch(some, self.teacher.cutoff, np.random.default_rng(self.seed))
+            for some in (lessons, untorn)
+        ]
         course, tried = self._course, dict[Any, tuple[Any, Differences]]()
 
         def excess(size: Any) -> float:
-            course.train(student := course.student(size, sample), lessons, checks, 1, "trying")
+            course.train(student := course.student(size, *samples), lessons, checks, 1, "trying")
             found = Differences.of(course.model_of(student, lessons), checks)
             tried[size] = student, found
             self.report.say(f"  {size}: {found}")
@@ -158,6 +163,7 @@ class Compaction:
     ) -> GAPModel:
         """Add the terms and the baseline that the student did not learn, and finish the model."""
         teacher, examples = self.teacher, self.examples
+        learnt = replace(learnt, e0={element: teacher.e0[element] for element in self.elements})
         settings = {name: value for name, value in self.model.settings.items() if name != "core"}
         if len(self.model.levels()) > 1:
             settings = {}  # they would repeat the top level alone

@@ -71,7 +71,12 @@ class Course(ABC):
         """Return the score of the full model from which the default tolerance follows."""
 
     @abstractmethod
-    def student(self, size: Any, sample: Batch) -> Any: ...
+    def student(self, size: Any, sample: Batch, untorn: Batch) -> Any:
+        """Return a new one, given a `sample` of all lessons and one of the `untorn` ones.
+
+        Its elements' energies start from the latter. A few torn lessons, with their odd
+        compositions and wild energies, would decide how the elements share an energy.
+        """
 
     @abstractmethod
     def train(
@@ -80,7 +85,7 @@ class Course(ABC):
         """Train for as long as so many `trials` take."""
 
     def model_of(self, student: Any, lessons: Lessons) -> GAPModel:
-        return student.model(self.teacher.learnt.e0)
+        return student.model()
 
     def _steps(self, lessons: Lessons, trials: float) -> int:
         return steps_for(self.atoms_per_lesson * len(lessons), len(lessons), *trials * _TRIAL)
@@ -103,10 +108,12 @@ class SOAPCourse(Course):
             return model.errors
         return score(remainders(model, spread_over(examples, _FRAMES_SCORED), self.threads))
 
-    def student(self, size: Any, sample: Batch) -> Any:
+    def student(self, size: Any, sample: Batch, untorn: Batch) -> Any:
         blank = MixedSOAP.to_be_learnt(self.teacher.cutoff, _N_MAX, size.channels)
         rng = np.random.default_rng(self.seed)
-        return Student(replace(blank, species=self.elements), size.points, sample, rng)
+        student = Student(replace(blank, species=self.elements), size.points, sample, rng)
+        student.take_constants_from(untorn)
+        return student
 
     def train(
         self, student: Any, lessons: Lessons, checks: Lessons, trials: float, title: str
@@ -133,7 +140,7 @@ class DeepCourse(Course):
         deep: Any = self.teacher.environments[0]
         return smaller_networks(deep.architecture)
 
-    def student(self, size: Architecture, sample: Batch) -> DeepStudent:
+    def student(self, size: Architecture, sample: Batch, untorn: Batch) -> DeepStudent:
         """It keeps the teacher's Morse curves. Its own would be deeper, and leave holes."""
         deep: Any = self.teacher.environments[0]
         kept = [deep.species.index(element) for element in self.elements]
@@ -141,7 +148,7 @@ class DeepCourse(Course):
         blank = replace(
             deep, architecture=size, species=self.elements, parameters=None, morse=morse
         )
-        return DeepStudent(blank, None, sample, np.random.default_rng(self.seed))
+        return DeepStudent(blank, None, untorn, np.random.default_rng(self.seed))
 
     def train(
         self, student: Any, lessons: Lessons, checks: Lessons, trials: float, title: str

@@ -6,7 +6,7 @@ and the constant c are learnt. The optimiser sees them in whitened coordinates, 
 have about unit variance along every axis, since its steps are then of a useful size in all.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -66,7 +66,6 @@ class Student:
         self.cutoff, self._sample, self._kernel = descriptor.cutoff, sample, Polynomial(zeta=zeta)
         self.elements = elements = list(descriptor.species or ())
         self._types, channels = type_table(elements), np.array(descriptor.channels)
-        types = self._types[sample.near.numbers]
         self._in_use = np.arange(channels.max()) < channels[:, None]
         self._to_mixing = _whitened_densities(descriptor, sample.near)
         mixing = np.eye(self._to_mixing.shape[1], channels.max()) * self._in_use[:, None]
@@ -77,7 +76,13 @@ class Student:
         points = rng.normal(0, _FIRST_POINTS / np.sqrt(descriptor.dimension), shape)
         height = self.force_scale / (zeta * np.sqrt(n_points))
         self._heights = height * (-1.0) ** np.arange(n_points)
-        self.parameters = Parameters(mixing, points, sample.mean_energies(types, len(elements)))
+        self.parameters = Parameters(mixing, points, np.zeros((len(elements), 1)))
+        self.take_constants_from(sample)
+
+    def take_constants_from(self, sample: Batch) -> None:
+        """Start each element's energy from what best explains those of these frames."""
+        types = self._types[sample.near.numbers]
+        self.parameters.constants[:] = sample.mean_energies(types, len(self.elements))
 
     def loss_gradient(self, batch: Batch, by_output: Callable[[Outputs], Outputs]) -> Parameters:
         """Return the gradient of a loss L, given the function from the outputs to ∂L/∂(outputs)."""
@@ -101,22 +106,21 @@ class Student:
             constants=as_floats(np.bincount(types, by_energy, len(self.elements))[:, None]),
         )
 
-    def model(self, e0: Mapping[str, float]) -> GAPModel:
-        """Return it as an ordinary model with this e0, in eV.
+    def model(self) -> GAPModel:
+        """Return it as an ordinary model, whose e0 is zero.
 
-        One more point, which sees only the constant component of x, holds c - e0.
+        One more point, which sees only the constant component of x, holds c.
         """
         learnt, points = self._current()
         offsets = np.concatenate([x - x.mean(axis=0) for x in self._sample_vectors(learnt)])
         factor = _SPREAD / max(np.linalg.norm(offsets) / np.sqrt(len(offsets)), 1.0)
         points[..., :-1] /= factor
         copies, terms = learnt.scaled(factor).for_elements(self.elements), []
-        for index, element in enumerate(self.elements):
-            rest = self.parameters.constants[index] - e0[element]
+        for index, constant in enumerate(self.parameters.constants):
             with_constant = np.vstack([points[index], np.eye(learnt.dimension)[-1]])
             blank = FittedTerm.on_points(copies[index], self._kernel, with_constant)
-            terms.append(replace(blank, coefficients=np.append(self._heights, rest)))
-        return GAPModel(terms=tuple(terms), e0={name: e0[name] for name in self.elements})
+            terms.append(replace(blank, coefficients=np.append(self._heights, constant)))
+        return GAPModel(terms=tuple(terms), e0=dict.fromkeys(self.elements, 0.0))
 
     def _sample_vectors(self, descriptor: MixedSOAP) -> list[Floats]:
         """Return the (I, D) vectors of each element in the sample."""

@@ -1,6 +1,6 @@
 """The teacher of a distillation, and the labelled structures (lessons) that it gives."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -21,6 +21,7 @@ from ase_gap.descriptors.distance_nb import Distance3b
 from ase_gap.descriptors.spectrum_descriptor import SpectrumDescriptor
 from ase_gap.fitting.descent.importance import Importance
 from ase_gap.geometry.copies import bare
+from ase_gap.geometry.packing import scrambled
 from ase_gap.geometry.shaking import shaken, torn, with_room_to_move
 from ase_gap.model import GAPModel, ModelTerm
 from ase_gap.potential import Potential
@@ -29,6 +30,7 @@ _SHAKES = 0.02, 0.06  # the least and the most, as shares of a bond
 _SHAKES_OF_TORN = 0.02, 0.22  # since a new surface heats a run
 _STRAIN = 0.01
 _SHARE_TORN, _WEIGHT_OF_TORN = 0.1, 0.01
+_SHARE_SCRAMBLED = 0.5  # of the torn copies
 _ENERGY_PER_FORCE = 0.15  # Å
 _LEAST_WEIGHT = 0.01  # the fence will enclose every frame, so each must be learnt somewhat
 
@@ -59,7 +61,9 @@ class Teacher:
 
     Attributes
     ----------
-    learnt : e0, and the terms of every level that lie within the span of the `environments`.
+    learnt : the terms of every level that lie within the span of the `environments`.
+    e0 : that of all levels, in eV. The lessons leave it out, since frames of one composition would
+        not tell a student how the elements share it.
     kept, baseline : the other terms, and what lies below all levels.
     environments : the descriptors of its deep terms or, if it has none, of its SOAP terms.
     wants_core : whether it has the automatic core, or no baseline that could keep atoms apart.
@@ -67,6 +71,7 @@ class Teacher:
     """
 
     learnt: GAPModel
+    e0: Mapping[str, float]
     kept: Sequence[ModelTerm]
     baseline: Potential | None
     environments: Sequence[Descriptor]
@@ -84,7 +89,7 @@ class Teacher:
         others = [part for part in model.plain_parts() if part not in cores]
         learnt = GAPModel(
             terms=tuple(within),
-            e0=model.e0_of_all_levels,
+            e0=dict.fromkeys(e0 := model.e0_of_all_levels, 0.0),
             baseline=sum_of([core for core in cores if core is not model.joined_core]),
             fence=model.fence,
         )
@@ -92,7 +97,7 @@ class Teacher:
         noise: Any = model.settings.get("noise")
         noise = from_description(noise) if noise else Noise()
         wants_core = bool(cores) or all(part.is_long_range for part in others)
-        return cls(learnt, kept, sum_of(others), environments, wants_core, noise)
+        return cls(learnt, e0, kept, sum_of(others), environments, wants_core, noise)
 
     @property
     def cutoff(self) -> float:
@@ -119,6 +124,8 @@ class Teacher:
                     if 0 < index < n_copies - 1 and rng.random() < _SHARE_TORN:
                         copy, weight = torn(copy, self.cutoff, rng), _WEIGHT_OF_TORN
                         shakes = _SHAKES_OF_TORN
+                        if is_deep and rng.random() < _SHARE_SCRAMBLED:
+                            copy = scrambled(example.atoms, rng)
                     strain = rng.normal(0, _STRAIN, (3, 3)) * np.outer(copy.pbc, copy.pbc)
                     copy.cell = copy.cell @ (np.eye(3) + strain)
                     copy.positions += copy.positions @ strain
@@ -130,6 +137,7 @@ class Teacher:
             weights["forces"] = np.resize(weights["forces"], (len(atoms), 3))  # for a supercell
             return replace(lesson_on(self.learnt, example, atoms), weights=weights)
 
+        is_deep = isinstance(self.environments[0], DeepDescriptor)
         importance = Importance(self.noise, examples, _LEAST_WEIGHT)
         return ordered_map(lesson, frames(), threads)
 

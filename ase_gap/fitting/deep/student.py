@@ -9,7 +9,7 @@ energy has a floor however strange an environment is. A learnt w would shrink, w
 activations to where they saturate, and bonds would then be too soft beyond the data.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -107,10 +107,10 @@ class DeepStudent:
     def descriptor(self) -> DeepDescriptor:
         return self._weights.descriptor()
 
-    def model(self, e0: Mapping[str, float]) -> GAPModel:
-        """Return it as an ordinary model with this e0, in eV, whose points are the unit vectors."""
-        descriptor, e0 = self.descriptor(), {name: e0[name] for name in self.elements}
-        constants = self.force_scale * self._constants.values + self.offsets - list(e0.values())
+    def model(self) -> GAPModel:
+        """Return it as an ordinary model whose points are the unit vectors, with an e0 of zero."""
+        descriptor, e0 = self.descriptor(), dict.fromkeys(self.elements, 0.0)
+        constants = self.force_scale * self._constants.values + self.offsets
         blank = FittedTerm.on_points(descriptor, Polynomial(zeta=1), np.eye(descriptor.dimension))
         coefficients = np.concatenate([self._read_out, [1.0], constants])
         return GAPModel(terms=(replace(blank, coefficients=coefficients),), e0=e0)

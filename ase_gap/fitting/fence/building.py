@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -11,15 +10,15 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_masses
 
-from ase_gap._support.arrays import Floats
 from ase_gap._support.elements import numbers_of
 from ase_gap._support.errors import GAPError
-from ase_gap._support.threads import ordered_map, serial_blas
+from ase_gap._support.threads import serial_blas
 from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import Descriptor
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.fitting.automatic import plain_environments
+from ase_gap.fitting.fence.bounds import with_bounds
 from ase_gap.fitting.fence.floors import has_holes, with_floors
 from ase_gap.fitting.fence.networks import (
     around_a_network,
@@ -35,7 +34,7 @@ from ase_gap.fitting.fence.sampling import (
 )
 from ase_gap.fitting.fence.valence import against_overbonding
 from ase_gap.geometry.shaking import grown, shaken
-from ase_gap.model import Boundary, BoundingFence, FenceTerm, FittedTerm, GAPModel
+from ase_gap.model import Boundary, BoundingFence, FenceTerm, GAPModel
 from ase_gap.model.fence import MARGIN
 from ase_gap.model.novelty import Ellipsoid
 from ase_gap.potential import predict
@@ -54,8 +53,6 @@ _USUAL_RESPONSE = 0.002  # the novelty that a shake is worth in a normalised SOA
 _FRAMES_SHAKEN = 12
 _MARGINS_WITH_BOUNDS = np.array([1.5, 2.5])  # on the threshold: the least, and the most for alloys
 _FAR_RISE_WITH_BOUNDS = 3.0  # times the near ramp's rise
-_WIDENING = 1.5  # of the range of the data's local energies
-_LEAST_ROOM = np.array([-0.1, 1.0])  # eV, below the lowest and above the highest
 _NEVER = 1e3  # a novelty; that of a normalised SOAP is at most 2
 
 
@@ -109,11 +106,14 @@ def fence_for(
         if descriptor.has_arbitrary_scale:
             part = _widened(part, novelty_of_alloys(boundary, examples, model.elements))
         fence.append(part)
-    fence = _with_bounds(fence, model, samples, examples, threads)
-    if floors and all(type(part) is FenceTerm for part in fence):
+    fence = with_bounds(fence, model, samples, examples, threads)
+    is_deep = any(isinstance(descriptor, DeepDescriptor) for descriptor in deltas)
+    # The floors of a mixed SOAP are so steep that they would tear hydrogen off in MD.
+    is_fragile = "H" in model.elements and any(isinstance(part, BoundingFence) for part in fence)
+    if floors and not (is_deep or is_fragile):
         fence = with_floors(fence, replace(model, fence=()), samples, examples)
     fence += against_overbonding(model, examples)
-    if floors and any(isinstance(descriptor, DeepDescriptor) for descriptor in deltas):
+    if floors and is_deep:
         fence += _floors_for_a_network(replace(model, fence=tuple(fence)), examples, threads)
     return tuple(fence)
 
@@ -233,42 +233,3 @@ def _unit_of_novelty(
         responses.append(shape.novelty(shape.mean + after - before))
     moved = np.concatenate(responses)
     return float(np.median(moved[moved > 0]) / _USUAL_RESPONSE) if moved.any() else 1.0
-
-
-def _with_bounds(
-    fence: Sequence[FenceTerm],
-    model: GAPModel,
-    samples: Mapping[Descriptor, Sequence[Floats]],
-    examples: Sequence[Example],
-    threads: int,
-) -> list[FenceTerm]:
-    """Turn the fences of mixed SOAPs into BoundingFences, with limits from the data's energies."""
-    terms: dict[Descriptor, FittedTerm] = {
-        term.descriptor: term.sparse
-        for term in model.terms
-        if term.sparse and term.descriptor.has_arbitrary_scale and term.descriptor in samples
-    }
-    if not terms:
-        return list(fence)
-    found = {
-        descriptor: terms[descriptor].local_energy(np.concatenate(samples[descriptor]))[0]
-        for descriptor in terms
-    }
-    usual = {descriptor: float(np.median(energies)) for descriptor, energies in found.items()}
-    frames = (example.atoms for example in examples)
-    for vectors in ordered_map(partial(vectors_of, list(terms)), frames, threads):
-        for (descriptor, term), x in zip(terms.items(), vectors, strict=True):
-            energies = np.append(found[descriptor], term.local_energy(x)[0])
-            found[descriptor] = np.array([energies.min(), energies.max()])
-
-    def bounding(plain: FenceTerm) -> FenceTerm:
-        if (descriptor := plain.descriptor) not in terms:
-            return plain
-        lowest, highest = (
-            usual[descriptor] + _WIDENING * (found[descriptor] - usual[descriptor]) + _LEAST_ROOM
-        )
-        bounds = {"lowest": lowest, "usual": usual[descriptor], "highest": highest}
-        clamp = plain.threshold / 2  # so the term is never asked beyond the threshold
-        return BoundingFence(**plain.__getstate__(), term=terms[descriptor], clamp=clamp, **bounds)
-
-    return list(map(bounding, fence))

@@ -19,7 +19,7 @@ from ase_gap.formats.exported.arrays import counted, distinct, integers, reals, 
 from ase_gap.formats.exported.curves import curves, sampled
 from ase_gap.geometry.neighbours import COINCIDENT
 from ase_gap.kernels.polynomial import PolynomialSum
-from ase_gap.model import Boundary, FenceTerm
+from ase_gap.model import Boundary, BoundingFence, FenceTerm
 from ase_gap.model.novelty import Ellipsoid
 
 _RAMPS = "threshold", "slope", "far_start", "far_width", "far_slope", "knee"
@@ -107,6 +107,8 @@ def fenced(read_out: bytes, fence: FenceTerm) -> bytes:
         arrays.append(reals("bounds", fence.limits))
     if np.isfinite(fence.clamped_from):
         arrays.append(reals("clamp", fence.clamped_from))
+    if isinstance(fence, BoundingFence) and fence.rising_floor is not None:
+        arrays.append(reals("rising_floor", fence.rising_floor))
     if len(floors := fence.floors):
         arrays += reals("floor_normals", floors[:, :-1]), reals("floor_levels", floors[:, -1])
     return layer("fenced", chain([read_out]), _ellipsoid(fence.ellipsoid), *arrays)

@@ -86,6 +86,11 @@ class FencedReadOut : public Layer {
       *value = in.number(name, 1e-30);
     if (in.comes("bounds")) bounds = in.doubles("bounds", {3}).values;
     if (in.comes("clamp")) clamp = in.number("clamp", 1e-30);
+    if (in.comes("rising_floor")) {
+      const std::vector<double> rise = in.doubles("rising_floor", {3}).values;
+      in.require(!bounds.empty() && rise[0] < rise[1]);
+      rise_start = rise[0], rise_length = rise[1] - rise[0], risen_level = rise[2];
+    }
     if (!in.comes("floor_normals")) return;
     normals = in.matrix("floor_normals", ANY, input.channels);
     levels = in.doubles("floor_levels", {normals.rows}).values;
@@ -156,6 +161,7 @@ class FencedReadOut : public Layer {
   double threshold, slope, far_start, far_width, far_slope, knee;
   std::vector<double> bounds;  // none, or the lowest, the usual and the highest energy
   double clamp = INFINITY;
+  double rise_start = INFINITY, rise_length = 0, risen_level = 0;  // of the rising floor
   Matrix normals;
   std::vector<double> levels;
 
@@ -199,7 +205,7 @@ class FencedReadOut : public Layer {
 
   Addition addition(double novelty, double energy) const {
     const bool is_bounded = bounds.empty() || (bounds[0] <= energy && energy <= bounds[2]);
-    if (novelty <= threshold && is_bounded) return {0, 0, 0};
+    if (novelty <= std::min(threshold, rise_start) && is_bounded) return {0, 0, 0};
     const Rise near = ramp(novelty - threshold, threshold),
                far = ramp(novelty - far_start, far_width);
     const double rise = slope * near.value + far_slope * far.value,
@@ -218,11 +224,21 @@ class FencedReadOut : public Layer {
     double energy = given + lift.value + (knee * levelled - excess);
     double by_energy = 1 - lift.slope - levelled * levelled;
 
+    double by_novelty = 0;
+    if (novelty > rise_start) {
+      const Rise risen = switch_on(novelty, rise_start, rise_length);
+      const double bottom = lowest - ONSET;
+      lift = ramp(bottom + risen.value * (risen_level - bottom) - energy, ONSET);
+      energy += PUSH * lift.value;
+      by_energy *= 1 - PUSH * lift.slope;
+      by_novelty = PUSH * lift.slope * risen.slope * (risen_level - bottom);
+    }
+
     Rise share = switch_on(novelty, threshold, threshold);
     lift = ramp(usual - energy, ONSET);
     energy += share.value * lift.value;
     by_energy *= 1 - share.value * lift.slope;
-    const double by_novelty = share.slope * lift.value;
+    by_novelty = (1 - share.value * lift.slope) * by_novelty + share.slope * lift.value;
 
     share = switch_on(novelty, far_start, 3 * (highest + knee - usual) / far_slope);
     const double to_top = highest + knee - energy, left = 1 - share.value;
