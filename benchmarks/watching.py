@@ -15,6 +15,7 @@ from processes import print_table
 from scipy.stats import spearmanr
 
 from ase_gap import GAPCalculator, GAPModel
+from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import coverage, errors_and_deviations, predictions_for, subtract
 from ase_gap.geometry.molecules import bonds_of
 from ase_gap.potential import DEVIATIONS, GRADE
@@ -137,12 +138,17 @@ def runs(bench, names=tuple(RUNS)):
         print_table(f"{name} at {temperature} K", header, rows)
 
 
+def calmest(frames):
+    examples = (one for one in read_examples(frames)[0] if "Surface" not in one.config_type)
+    large = (example for example in examples if len(example.atoms) > 20)
+    return min(large, key=lambda example: np.abs(example.labels["forces"]).max()).atoms
+
+
 def drifts(bench):
     """Set each model's drift against its unfenced one's, from the calmest frame of its data."""
     rows = []
     for name in RUNS:
-        frames = (atoms for atoms in training_frames(name) if len(atoms) > 20)
-        start, row = CRYSTALS.get(name) or min(frames, key=lambda a: abs(a.get_forces()).max()), []
+        start, row = CRYSTALS.get(name) or calmest(training_frames(name)), []
         for model in (models := loaded(bench, name)).values():
             runs = (run_md(one, start, 300, 1.0, 1, 0) for one in (model, model.unfenced))
             row.append(", ".join(drift_of(next(run)[1], 3) for run in runs))
