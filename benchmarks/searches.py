@@ -7,7 +7,7 @@ from ase import Atoms
 from ase.build import bulk
 from ase.filters import UnitCellFilter
 from ase.optimize import LBFGS
-from fence import CRYSTALS, common_molecules, training_frames
+from fence import common_molecules, training_frames
 from front import main
 from processes import print_table
 from watching import loaded
@@ -49,21 +49,18 @@ def on_bcc(formula, rng):
 
 
 def solids(bench):
-    rows, of_carbide = [], loaded(bench, "SiC")
+    rows = []
     for title, model in loaded(bench, "NbMoTaW").items():
         rng = np.random.default_rng(1)
         row = [lowest_random_cell(model, alloy, on_bcc(alloy, rng), rng) for alloy in ALLOYS]
-        row.append(lowest_random_cell(of_carbide[title], "SiC", [bare(CRYSTALS["SiC"])], rng))
         rows.append([title, *row])
-    print_table(
-        "The lowest random cell (eV/atom above the crystal)", ["model", *ALLOYS, "SiC"], rows
-    )
+    print_table("The lowest random cell (eV/atom above the crystal)", ["model", *ALLOYS], rows)
 
 
 def packed(molecules, rng):
     """Return a random cell of about 50 atoms, in which no two of the molecules are entangled."""
+    count = round(50 / len(molecules[0]))
     while True:
-        count = round(50 / len(molecules[0]))
         chosen = [molecules[index] for index in rng.integers(len(molecules), size=count)]
         cell = random_liquid(chosen, rng)
         if len(bonds_of(cell, 1.3)) == sum(len(bonds_of(one, 1.3)) for one in chosen):

@@ -30,13 +30,12 @@ def lowest_of_each(
     frames: Iterable[Any],
     group_of: Callable[[Any], object],
     energy_of: Callable[[Any], float] = attrgetter("energy"),
-    n_groups: int | None = None,
 ) -> list[Any]:
-    """Return the frame of lowest energy in each of the largest groups, the largest first."""
+    """Return the frame of lowest energy in each group, the largest group first."""
     groups = defaultdict(list)
     for frame in frames:
         groups[group_of(frame)].append(frame)
-    largest = sorted(groups.values(), key=len, reverse=True)[:n_groups]
+    largest = sorted(groups.values(), key=len, reverse=True)
     return [min(group, key=energy_of) for group in largest]
 
 

@@ -1,9 +1,11 @@
 """The searches for holes, and how the fence of a mixed SOAP answers them."""
 
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+import scipy.optimize
 from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.filters import FrechetCellFilter
@@ -41,6 +43,16 @@ def test_a_descent_ends_where_that_of_ase_does():
     assert_close(energy, start.get_potential_energy() / 4, 1e-4)
     assert_close(energy, EMT().get_potential_energy(ours) / 4, 1e-10)
     assert ours.get_volume() == pytest.approx(start.get_volume(), rel=2e-3)
+
+
+def test_the_gradient_of_a_descent_matches_finite_differences(monkeypatch):
+    minimize = Mock(wraps=scipy.optimize.minimize)
+    monkeypatch.setattr(scipy.optimize, "minimize", minimize)
+    holes._descend(as_potential(EMT(), ()), shaken(bulk("Cu", cubic=True), 0), 0.3)
+    function, start = minimize.call_args.args
+    x = np.random.default_rng(0).normal(0, 0.1, len(start))
+    slopes = [(function(x + h)[0] - function(x - h)[0]) / 2e-5 for h in 1e-5 * np.eye(len(x))]
+    assert_close(function(x)[1], slopes, 1e-6)
 
 
 def test_every_pure_element_is_searched_though_its_alloys_are_commoner():

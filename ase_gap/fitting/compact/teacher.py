@@ -110,8 +110,9 @@ class Teacher:
 
         The copies show how the energy changes around the data, which the frames alone leave open.
         A few are also torn, and count for little. They keep a student's polynomial tame at
-        vacancies and surfaces, where it could otherwise give an atom thousands of eV. The first
-        and the last copy are never torn, since they may serve to judge the student.
+        vacancies and surfaces, where it could otherwise give an atom thousands of eV. For a
+        network half of those are random cells instead, in which it would otherwise have holes. The
+        first and the last copy are never torn, since they may serve to judge the student.
         """
 
         def frames() -> Iterator[tuple[Example, Atoms, float]]:
