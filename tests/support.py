@@ -110,11 +110,11 @@ def instances_of(descriptor, atoms):
     return neighbours, descriptor.instances(neighbours, descriptor.find_centres(neighbours))
 
 
-def random_model(descriptor, kernel, samples=None):
+def random_model(descriptor, kernel, samples=None, elements=("C", "Si")):
     """A model with arbitrary coefficients, which hides no error behind a good fit."""
     rng = np.random.default_rng(0)
     terms = []
-    for own in descriptor.for_elements(["C", "Si"]):
+    for own in descriptor.for_elements(elements):
         found = [instances_of(own, atoms)[1] for atoms in samples or (carbide(10), carbide(11))]
         symmetric = symmetric_kernel(kernel, own)
         points = np.concatenate([instances.values for instances in found])

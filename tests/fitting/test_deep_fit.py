@@ -30,6 +30,7 @@ from ase_gap.fitting.deep.priors import are_alike, element_modes, nearest_elemen
 from ase_gap.fitting.deep.student import DeepStudent, with_morse
 from ase_gap.fitting.descent.batches import Batch, Outputs
 from ase_gap.fitting.descent.loss import backpropagate, outputs_of
+from ase_gap.fitting.fence.building import fence_for
 from ase_gap.fitting.running import checkpoint
 from ase_gap.learning import IncrementalFit, learn
 from ase_gap.potential import DEVIATIONS, predict
@@ -417,3 +418,12 @@ def test_active_learning_ends_in_a_deep_model(tmp_path):
 def test_what_cannot_be_trained_is_refused(options, count, message):
     with pytest.raises(GAPError, match=message):
         GAPTrainer(**options).fit(FRAMES[:count])
+
+
+@pytest.mark.parametrize(("elements", "is_steep"), [("CHO", True), (("Cu", "Ag", "Au"), False)])
+def test_the_fence_of_a_network_is_steep_only_among_molecules(elements, is_steep):
+    examples = read_examples([alloy(seed, list(elements)) for seed in range(4)])[0]
+    blank = DeepDescriptor(cutoff=4.0, architecture=small_network(), species=list(elements))
+    model = DeepStudent(blank, None, Batch.of(examples, 4.0), np.random.default_rng(0)).model()
+    fence = fence_for(model, examples, {}, 1, floors=False)[0]
+    assert fence.slope / fence.far_slope == (1 if is_steep else 0.08)

@@ -37,7 +37,7 @@ pytestmark = leans_on_the_fence
 
 def test_a_descent_ends_where_that_of_ase_does():
     start = shaken(bulk("Cu", cubic=True), 0, 0.1, 0.05)
-    energy = holes._descend(as_potential(EMT(), ()), ours := start.copy(), 0.3)
+    energy = holes.descend(as_potential(EMT(), ()), ours := start.copy(), 0.3)
     start.calc = EMT()
     BFGS(FrechetCellFilter(start), logfile=None).run(1e-3)
     assert_close(energy, start.get_potential_energy() / 4, 1e-4)
@@ -48,7 +48,7 @@ def test_a_descent_ends_where_that_of_ase_does():
 def test_the_gradient_of_a_descent_matches_finite_differences(monkeypatch):
     minimize = Mock(wraps=scipy.optimize.minimize)
     monkeypatch.setattr(scipy.optimize, "minimize", minimize)
-    holes._descend(as_potential(EMT(), ()), shaken(bulk("Cu", cubic=True), 0), 0.3)
+    holes.descend(as_potential(EMT(), ()), shaken(bulk("Cu", cubic=True), 0), 0.3)
     function, start = minimize.call_args.args
     x = np.random.default_rng(0).normal(0, 0.1, len(start))
     slopes = [(function(x + h)[0] - function(x - h)[0]) / 2e-5 for h in 1e-5 * np.eye(len(x))]

@@ -21,6 +21,7 @@ from ase_gap.data.spreads import is_isolated_atom
 from ase_gap.descriptors.deep.architecture import Architecture
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.descriptors.mixed_soap import MixedSOAP
+from ase_gap.fitting.compact.counterexamples import Counterexamples
 from ase_gap.fitting.compact.sizes import ladder, smaller_networks
 from ase_gap.fitting.compact.student import Student
 from ase_gap.fitting.compact.teacher import Teacher
@@ -30,7 +31,7 @@ from ase_gap.fitting.deep.recipe import validation_frames
 from ase_gap.fitting.deep.schedule import Budget
 from ase_gap.fitting.deep.student import DeepStudent
 from ase_gap.fitting.deep.training import Training
-from ase_gap.fitting.descent.batches import Batch
+from ase_gap.fitting.descent.batches import Batch, Extras, no_extras
 from ase_gap.fitting.fence.sampling import vectors_of
 from ase_gap.fitting.report import Reporter
 from ase_gap.model import FittedTerm, GAPModel
@@ -51,6 +52,7 @@ class Course(ABC):
     ----------
     atoms_per_lesson : the mean size of the lessons.
     share_of_error : the default tolerance, as a share of the teacher's mean force error.
+    examining : the period and the weight of its `Counterexamples`.
     """
 
     teacher: Teacher
@@ -61,6 +63,7 @@ class Course(ABC):
     report: Reporter
 
     share_of_error: ClassVar[float]
+    examining: ClassVar[tuple[int, float]]
 
     @abstractmethod
     def sizes(self) -> Sequence[Any]:
@@ -87,6 +90,16 @@ class Course(ABC):
     def model_of(self, student: Any, lessons: Lessons) -> GAPModel:
         return student.model()
 
+    def _extras(self, student: Any, lessons: Lessons, trials: float) -> Extras:
+        """Return counterexamples after the trials, if there is hydrogen, where floors do not serve.
+
+        A teacher with no fence would give them wild labels.
+        """
+        teacher, rng = self.teacher.learnt, np.random.default_rng(self.seed)
+        if trials > 1 and teacher.fence and "H" in self.elements:
+            return Counterexamples(student.model, teacher, lessons, rng, *self.examining).for_step
+        return no_extras
+
     def _steps(self, lessons: Lessons, trials: float) -> int:
         return steps_for(self.atoms_per_lesson * len(lessons), len(lessons), *trials * _TRIAL)
 
@@ -95,6 +108,7 @@ class SOAPCourse(Course):
     """For a SOAP teacher. Errors add in squares, so a share of 0.55 raises them by about 14%."""
 
     share_of_error: ClassVar[float] = 0.55
+    examining: ClassVar[tuple[int, float]] = 10, 0.1
 
     def sizes(self) -> Sequence[Any]:
         """Return the sizes from small to large, with no higher l or more channels than it has."""
@@ -118,8 +132,8 @@ class SOAPCourse(Course):
     def train(
         self, student: Any, lessons: Lessons, checks: Lessons, trials: float, title: str
     ) -> None:
-        rng = np.random.default_rng(self.seed)
-        train(student, lessons, self._steps(lessons, trials), rng, self.report, title)
+        rng, extras = np.random.default_rng(self.seed), self._extras(student, lessons, trials)
+        train(student, lessons, self._steps(lessons, trials), rng, self.report, title, 0.0, extras)
 
     def model_of(self, student: Any, lessons: Lessons) -> GAPModel:
         return with_lone_atoms_exact(super().model_of(student, lessons), lessons)
@@ -129,6 +143,7 @@ class DeepCourse(Course):
     """For a deep teacher. A smaller network costs more accuracy than a smaller SOAP."""
 
     share_of_error: ClassVar[float] = 1.0
+    examining: ClassVar[tuple[int, float]] = 80, 0.005
 
     def errors_of(self, model: GAPModel, examples: Sequence[Example]) -> Mapping[str, Any]:
         """Score it on the frames that its network never saw, since it knows the others too well."""
@@ -156,8 +171,8 @@ class DeepCourse(Course):
         budget = Budget(_STEPS_OF_A_NETWORK * self._steps(lessons, trials))
         morse = student.descriptor().morse
         collisions = collisions_for(lessons, morse, self.teacher.baseline, self.seed)
-        training = Training(student, lessons, checks, budget, self.seed, self.threads, collisions)
-        training.run(self.report, title)
+        setting = self.seed, self.threads, collisions, self._extras(student, lessons, trials)
+        Training(student, lessons, checks, budget, *setting).run(self.report, title)
 
 
 def course_for(teacher: Teacher) -> type[Course]:

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from ase_gap._support.threads import serial_blas
 from ase_gap.data.labels import Example
 from ase_gap.fitting.compact.student import Student
-from ase_gap.fitting.descent.batches import Batch, endless_draws
+from ase_gap.fitting.descent.batches import Batch, Extras, endless_draws, no_extras
 from ase_gap.fitting.descent.loss import loss_slopes
 from ase_gap.fitting.descent.optimiser import RotatedAdam
 from ase_gap.fitting.report import Reporter
@@ -39,6 +39,7 @@ def train(
     report: Reporter,
     title: str,
     decay: float = 0.0,
+    extras: Extras = no_extras,
 ) -> None:
     """Take `n_steps`, with a learning rate that rises for 50 steps and then falls to zero.
 
@@ -51,7 +52,7 @@ def train(
     steps = report.progress(range(n_steps), n_steps, title)
     with serial_blas():
         for step, chosen in zip(steps, draws, strict=False):
-            batch = Batch.of([examples[index] for index in chosen], student.cutoff)
+            batch = Batch.of([examples[index] for index in chosen] + extras(step), student.cutoff)
             slopes = partial(loss_slopes, batch, student.force_scale, step / n_steps)
             pace = min((step + 1) / _WARM_UP, 1 - step / n_steps)
             for optimiser, gradient in zip(

@@ -23,7 +23,7 @@ from ase_gap.data.spreads import is_isolated_atom
 from ase_gap.fitting.deep.collisions import Collision
 from ase_gap.fitting.deep.schedule import Budget, Schedule
 from ase_gap.fitting.deep.validation import Validation, validate
-from ase_gap.fitting.descent.batches import Batch, Outputs, endless_draws
+from ase_gap.fitting.descent.batches import Batch, Extras, Outputs, endless_draws, no_extras
 from ase_gap.fitting.descent.loss import Sweep, backpropagate, loss_slopes, mean_force_error
 from ase_gap.fitting.descent.optimiser import RotatedAdam
 from ase_gap.fitting.report import Reporter
@@ -86,8 +86,9 @@ class Training:
         seed: int,
         threads: int,
         collisions: Sequence[Collision] = (),
+        extras: Extras = no_extras,
     ) -> None:
-        self._student, self._checks = student, checks
+        self._student, self._checks, self._extras = student, checks, extras
         self._budget, self._seed, self._threads = budget, seed, threads
         self._lessons = subset(lessons, _with_repeats(lessons, student.force_scale))
         self._sizes = [len(lesson.atoms) for lesson in self._lessons]
@@ -161,7 +162,9 @@ class Training:
     def _step(self, shards: Sequence[Sequence[int]]) -> None:
         student, now = self._student, self._now
         work = partial(self._gradient_on, student.network(), now.progress, _WIDTH * now.error)
-        jobs = zip_longest(shards, self._due_collisions())
+        frames = [[self._lessons[index] for index in shard] for shard in shards]
+        frames[-1] += self._extras(int(now.steps))
+        jobs = zip_longest(frames, self._due_collisions())
         gradients, errors = zip(*ordered_map(work, jobs, self._threads), strict=True)
         total = gradients[0]
         for other in gradients[1:]:
@@ -193,11 +196,11 @@ class Training:
         network: Any,
         progress: float,
         width: float,
-        job: tuple[Sequence[int], Collision | None],
+        job: tuple[Sequence[Example], Collision | None],
     ) -> tuple[Floats, float]:
         """Return the gradient of the loss on some frames and any collision, and the force error."""
         student, errors, (shard, collision) = self._student, [], job
-        batch = Batch.of([self._lessons[index] for index in shard], student.cutoff)
+        batch = Batch.of(shard, student.cutoff)
 
         def slopes(outputs: Outputs) -> Outputs:
             errors.append(mean_force_error(batch, outputs, student.force_scale))

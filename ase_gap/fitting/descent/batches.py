@@ -1,7 +1,7 @@
 """Several labelled frames joined into one mini-batch, for a step of gradient descent."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -117,6 +117,14 @@ class Batch:
                 strain = voigt_6_to_full_3x3_strain(self.motion[1][frame])
                 positions, cell = positions @ strain + self.motion[0][place], cell @ strain
             yield place, as_floats(positions), as_floats(cell), np.array(atoms.pbc)
+
+
+#: Given the number of a step, it returns further lessons for that step's batch.
+Extras = Callable[[int], list[Example]]
+
+
+def no_extras(step: int) -> list[Example]:
+    return []
 
 
 def endless_draws(sizes: Sequence[int], n_atoms: int, rng: Generator) -> Iterator[list[int]]:

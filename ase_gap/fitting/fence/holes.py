@@ -121,7 +121,7 @@ class RandomSearch:
         self._volume, self._ground = solid.get_volume() / len(solid), -np.inf
         if len(self._formula) <= _MOST_IN_A_FORMULA and filled_axes(solid).all():
             with suppress(GAPError):
-                self._ground = _descend(model, bare(solid), 0.0)
+                self._ground = descend(model, bare(solid), 0.0)
 
     def __call__(self, model: GAPModel) -> Iterator[Hole]:
         for size in _SIZES if self._ground > -np.inf else ():
@@ -129,11 +129,13 @@ class RandomSearch:
             volume = len(numbers) * self._volume * self._rng.uniform(*_RANDOM_VOLUMES)
             with suppress(GAPError):  # its molecules may not be the model's
                 atoms = random_cell(numbers, volume, self._rng)
-                energy = _descend(model, atoms, _MOST_STRAIN, self._ground - _DEEP_ENOUGH)
+                energy = descend(model, atoms, _MOST_STRAIN, self._ground - _DEEP_ENOUGH)
                 yield Hole(self._ground - energy, atoms)
 
 
-def _descend(model: GAPModel, atoms: Atoms, most_strain: float, enough: float = -np.inf) -> float:
+def descend(
+    model: GAPModel, atoms: Atoms, most_strain: float, enough: float = -np.inf, steps: int = _STEPS
+) -> float:
     """Relax the atoms and their cell, and return their energy per atom, or stop at `enough`.
 
     ASE's optimisers have no line search, and take twice as long to find fewer holes.
@@ -166,7 +168,7 @@ def _descend(model: GAPModel, atoms: Atoms, most_strain: float, enough: float = 
         jac=True,
         bounds=np.column_stack([-limits, limits]),
         callback=stop_if_deep,
-        options={"maxfun": _STEPS, "gtol": _RELAXED, "ftol": 0, "maxcor": 30},
+        options={"maxfun": steps, "gtol": _RELAXED, "ftol": 0, "maxcor": 30},
     )
     move(lowest.x)
     return float(lowest.fun) / len(atoms)

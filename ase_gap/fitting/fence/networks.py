@@ -9,6 +9,7 @@ from ase_gap.data.labels import Example
 from ase_gap.data.spool import spread_over
 from ase_gap.descriptors import SOAP, Descriptor
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
+from ase_gap.fitting.automatic import is_molecular
 from ase_gap.fitting.fence.enclosure import of_full_covariance
 from ase_gap.fitting.fence.sampling import LEAST_NOVELTY, vectors_of
 from ase_gap.model import Boundary, FenceTerm, FlooredFence, GAPModel, ModelTerm
@@ -16,7 +17,7 @@ from ase_gap.model.novelty import Ellipsoid
 
 _ATOMS_OF_A_BOUNDARY, _INSIDE = 50_000, 0.999
 _KNEE = 10.0  # eV
-_SLOPES = 0.08, 1.0  # eV on the near and the far ramp
+_NEAR_SLOPE, _FAR_SLOPE = 0.08, 1.0  # eV
 _NEAR_RAMP, _FAR_WIDTH = 2.0, 1.0  # novelties
 _TAIL, _TAILS_OF_ROOM, _LEAST_ROOM = 0.1, 1.5, 0.02  # a quantile, a factor, and eV
 _NO_FLOOR = -1e9  # eV
@@ -46,6 +47,9 @@ def around_a_network(
     A network is still sound well outside its data. Further out its features grow steeply, so a
     tight or stiff fence would itself throw MD off its time step. It goes by the ellipsoid of
     the `shaken` frames, and its grades by that of the frames themselves.
+
+    Among molecules the near ramp is as steep as the far one. Their frames show so few ways to bond
+    that the network is wrong by eV an atom in any other.
     """
     boundary = boundary_of_a_network(shaken.descriptor, examples)
     return FlooredFence(
@@ -56,10 +60,10 @@ def around_a_network(
         grading=boundary.ellipsoid,
         edge=boundary.edge,
         threshold=threshold,
-        slope=_SLOPES[0],
+        slope=_FAR_SLOPE if is_molecular(term.descriptor.named_elements) else _NEAR_SLOPE,
         far_start=threshold + _NEAR_RAMP,
         far_width=_FAR_WIDTH,
-        far_slope=_SLOPES[1],
+        far_slope=_FAR_SLOPE,
         knee=_KNEE,
     )
 
