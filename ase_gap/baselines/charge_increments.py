@@ -8,7 +8,7 @@ import numpy as np
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.compiled import compiled
-from ase_gap.electrostatics.sharing import GUESS
+from ase_gap._support.compiled.layers import NOT_WANTED
 from ase_gap.geometry.neighbours import Neighbours, PairArrays
 
 N_INCREMENTS = 3
@@ -17,41 +17,61 @@ N_INCREMENTS = 3
 class IncrementedOutputs:
     """The (N, 5) `values` that `Sharing` takes, for atoms of these (N,) `types`.
 
-    Each atom has its element's row of the `offsets`. To its first guess of the charge, a neighbour
-    at the distance r adds c₀ t² + c₁ t⁴ + c₂ t⁸, where t = 1 - (r / `cutoff`)². The c, in e, are
-    ``increments[the atom's type, the neighbour's]``. What one atom gains the other loses.
+    Each atom has its element's row of the (S, 5) `offsets`. To its output k, a neighbour at the
+    distance r adds c₀ t² + c₁ t⁴ + c₂ t⁸, where t = 1 - (r / `cutoff`)². The c are
+    ``increments[the atom's type, the neighbour's, :, k]``.
     """
 
     def __init__(
         self, increments: Floats, offsets: Floats, types: Ints, near: Neighbours, cutoff: float
     ) -> None:
-        gained, self._slopes = _increments(increments, types, near.arrays, cutoff)
-        self.values, self._near = offsets[types], near
-        self.values[:, GUESS] += gained
+        self._types, self._near, self._cutoff = types, near, cutoff
+        self._own = types, np.arange(len(types))
+        self._increments = increments.reshape(len(offsets), -1, offsets.shape[1])
+        self._sums = _sums_of_powers(types, len(offsets), near.arrays, cutoff)
+        self.values = offsets[types] + (self._sums @ self._increments)[self._own]
 
-    def pull_back(self, by_value: Floats) -> Floats:
-        """Turn ∂E/∂(values) into ∂E/∂(pair vector), (P, 3).
+    def pull_back(
+        self, by_value: Floats, by_parameter: Floats = NOT_WANTED, moves: bool = True
+    ) -> Floats:
+        """Turn ∂E/∂(values) into ∂E/∂(pair vector), (P, 3), which is empty unless it `moves`.
 
         As in a network, what an atom gives its neighbour is on the pair from the atom to that one.
+        To any `by_parameter` it adds the gradient in the increments, and then that in the offsets.
         """
-        near = self._near
-        return (by_value[near.neighbour, GUESS] * self._slopes)[:, None] * near.vectors
+        if len(by_parameter):
+            one_hot = self._types == np.arange(len(self._increments))[:, None]
+            by_increment = one_hot[:, None] * self._sums.T @ by_value
+            by_parameter += np.append(by_increment, one_hot @ by_value)
+        if not moves:
+            return np.empty((0, 3))
+        by_sum = (by_value @ self._increments.swapaxes(1, 2))[self._own]
+        return _pull_back(by_sum, self._types, self._near.arrays, self._cutoff)
 
 
 @compiled
-def _increments(
-    increments: Floats, types: Ints, near: PairArrays, cutoff: float
-) -> tuple[Floats, Floats]:
-    """Return the (N,) gains, and for each pair the slope of its neighbour's gain, over r."""
-    gained, slopes = np.zeros(len(types)), np.empty(len(near.distances))
+def _sums_of_powers(types: Ints, n_types: int, near: PairArrays, cutoff: float) -> Floats:
+    """Return (N, 3 S), the sums of t², t⁴ and t⁸ over each atom's neighbours of each type."""
+    sums = np.zeros((len(types), N_INCREMENTS * n_types))
     for j in range(len(types)):
         for p in range(near.offsets[j], near.offsets[j + 1]):
-            i, t = near.neighbour[p], 1 - (near.distances[p] / cutoff) ** 2
-            gain, by_t, power, odd_power = 0.0, 0.0, 2, t
-            for k in range(N_INCREMENTS):
-                part = increments[types[i], types[j], k] * odd_power
-                gain, by_t = gain + part * t, by_t + power * part
-                power, odd_power = 2 * power, odd_power * odd_power * t
-            gained[i] += gain
-            slopes[p] = -2 * by_t / cutoff**2
-    return gained, slopes
+            power = 1 - (near.distances[p] / cutoff) ** 2
+            for n in range(N_INCREMENTS):
+                power *= power
+                sums[near.neighbour[p], N_INCREMENTS * types[j] + n] += power
+    return sums
+
+
+@compiled
+def _pull_back(by_sum: Floats, types: Ints, near: PairArrays, cutoff: float) -> Floats:
+    by_vector, per_square = np.empty((len(near.distances), 3)), 1 / cutoff**2
+    for j in range(len(types)):
+        for p in range(near.offsets[j], near.offsets[j + 1]):
+            t = 1 - near.distances[p] ** 2 * per_square
+            by_t, exponent, odd_power = 0.0, 2, t
+            for column in range(N_INCREMENTS * types[j], N_INCREMENTS * (types[j] + 1)):
+                by_t += exponent * odd_power * by_sum[near.neighbour[p], column]
+                exponent, odd_power = 2 * exponent, odd_power * odd_power * t
+            for axis in range(3):
+                by_vector[p, axis] = -2 * per_square * by_t * near.vectors[p, axis]
+    return by_vector

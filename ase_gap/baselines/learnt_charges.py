@@ -16,7 +16,7 @@ from ase_gap.baselines.charge_increments import N_INCREMENTS, IncrementedOutputs
 from ase_gap.baselines.charge_potential import ChargePotential, Charges
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.descriptors.deep.network import Network, Pass
-from ase_gap.electrostatics.sharing import N_OUTPUTS, Sharing
+from ase_gap.electrostatics.sharing import GUESS, N_OUTPUTS, Sharing
 from ase_gap.geometry.chain_rule import spread_gradient
 from ase_gap.geometry.neighbours import Neighbours, Structure
 from ase_gap.geometry.total_charge import total_charge
@@ -72,8 +72,9 @@ class LearntCharges(ChargePotential, stored_as="learnt_charges"):
     descriptor : the network, which has one round.
     read_out, offsets : (F, 5) and (S, 5), as in `ChargeOutputs`.
     totals : the lowest and the highest total charge among the training frames, in e.
-    increments : (S, S, 3) in e, as in `IncrementedOutputs`. If it has these, they take the place of
-        the network, within its cutoff, and the read-out is zero.
+    increments : (S, S, 3) in e, those of the first guess in `IncrementedOutputs`. If it has these,
+        they take the place of the network, within its cutoff, and the read-out is zero.
+    sharing_increments : (S, S, 3, 4) those of the other outputs, which are otherwise constant.
     """
 
     descriptor: DeepDescriptor
@@ -81,6 +82,7 @@ class LearntCharges(ChargePotential, stored_as="learnt_charges"):
     offsets: Floats
     totals: Sequence[float]
     increments: Floats | None = field(default=None, metadata=OPTIONAL)
+    sharing_increments: Floats | None = field(default=None, metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -98,6 +100,11 @@ class LearntCharges(ChargePotential, stored_as="learnt_charges"):
             if self.read_out.any() or (found + found.swapaxes(0, 1)).any():
                 raise GAPError("increments of charge must be antisymmetric, and have no read-out.")
             self._settle(increments=found)
+        if (others := self.sharing_increments) is not None:
+            if self.increments is None:
+                raise GAPError("sharing_increments need increments of charge beside them.")
+            shape = *self.increments.shape, N_OUTPUTS - 1
+            self._settle(sharing_increments=finite_array("sharing_increments", others, *shape))
 
     def summary(self) -> str:
         return "learnt charges"
@@ -118,11 +125,14 @@ class LearntCharges(ChargePotential, stored_as="learnt_charges"):
             sharing = Sharing(self.offsets[types], total_charge(structure.atoms))
             return Charges(sharing.charges, sharing.energies)
         near = structure.neighbours_alone(cutoff)
-        outputs = (
-            ChargeOutputs(network, self.read_out, self.offsets, near, threads)
-            if self.increments is None
-            else IncrementedOutputs(self.increments, self.offsets, types, near, cutoff)
-        )
+        outputs: ChargeOutputs | IncrementedOutputs
+        if self.increments is None:
+            outputs = ChargeOutputs(network, self.read_out, self.offsets, near, threads)
+        else:
+            others = self.sharing_increments
+            others = np.zeros((*self.increments.shape, N_OUTPUTS - 1)) if others is None else others
+            increments = np.insert(others, GUESS, self.increments, axis=3)
+            outputs = IncrementedOutputs(increments, self.offsets, types, near, cutoff)
         return _Responding(outputs, structure, near)
 
     def doubt_about(self, numbers: Ints, total: float | None) -> str:

@@ -15,6 +15,7 @@ from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, GAPWarning, N
 from ase_gap.baselines import D3, ZBL, Coulomb
 from ase_gap.baselines.total import sum_of
 from ase_gap.cli.baseline_option import parse_baselines
+from ase_gap.electrostatics.ewald import coulomb_sum
 from ase_gap.geometry.copies import repeated
 from ase_gap.potential import base, potential_of, predict
 from tests.formats.test_quip_files import over, pair_model
@@ -43,6 +44,7 @@ def charged_model(**changes):
 
 def incremented(**changes):
     increments = np.multiply.outer([[0, 1], [-1, 0]], GAINS)
+    changes = {"sharing_increments": np.random.default_rng(0).normal(size=(2, 2, 3, 4))} | changes
     return charged_model(increments=increments, read_out=np.zeros((8, 5)), **changes)
 
 
@@ -191,8 +193,23 @@ def test_born_charges_of_a_crystal_are_those_at_the_centre_of_a_large_piece(make
 
 
 @each_cell
-def test_increments_have_exact_forces_and_stress(atoms):
-    assert_matches_finite_differences(at_charge(atoms, 1, incremented()))
+@each_total
+def test_increments_have_exact_forces_and_stress(atoms, total):
+    assert_matches_finite_differences(at_charge(atoms, total, incremented()))
+
+
+def test_increments_say_where_added_charge_goes_and_what_it_costs():
+    atoms, others = Atoms("CSiC", [(0, 0, 0), (0, 0, 1.8), (9, 0, 0)]), np.zeros((2, 2, 3, 4))
+    others[0, 1, 0, :2] = np.array([np.log(2), 3.0]) / 0.75**2  # s and u of a carbon beside silicon
+    blank = {"increments": np.zeros((2, 2, 3)), "read_out": np.zeros((8, 5))}
+    plain = learnt_charges(offsets=np.zeros((2, 5)), **blank)
+    atoms.info["total_charge"] = 1
+    found = predict(replace(plain, sharing_increments=others), atoms)
+    assert_close(q := found.extras["charges"], [0.5, 0.25, 0.25], 1e-12)
+    coulomb = q @ coulomb_sum(atoms.positions, np.eye(3), atoms.pbc, q, plain.width).potentials / 2
+    assert found.energy == pytest.approx(coulomb + 0.5 * 3.0)
+    with pytest.raises(GAPError, match="need increments of charge"):
+        learnt_charges(sharing_increments=others)
 
 
 def test_an_increment_moves_charge_along_its_bond_alone():

@@ -16,7 +16,6 @@ from molten_salt import rigid_ions
 from ase_gap import GAPCalculator, GAPError, GAPModel, GAPTrainer, GAPWarning, Noise, Term
 from ase_gap.baselines import ZBL, Coulomb
 from ase_gap.baselines.charge_potential import charges_in
-from ase_gap.baselines.learnt_charges import ChargeOutputs
 from ase_gap.cli import common, main
 from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import remainders, score
@@ -27,6 +26,7 @@ from ase_gap.fitting.charges import refinement, stage
 from ase_gap.fitting.charges.electronegativity import ELECTRONEGATIVITY
 from ase_gap.fitting.charges.labels import ChargeLabels
 from ase_gap.fitting.charges.recipe import Lengths, networks_for
+from ase_gap.fitting.charges.responses import IncrementResponse, NetworkResponse
 from ase_gap.fitting.charges.student import ChargeStudent
 from ase_gap.fitting.deep import recipe, schedule, training
 from ase_gap.fitting.descent.batches import Batch, Outputs
@@ -159,7 +159,8 @@ def test_charge_that_flows_along_bonds_is_found_with_no_network(monkeypatch, tmp
 
 def test_the_wrong_sign_is_turned_round():
     right = charges_in(fitted())
-    wrong = replace(right, offsets=-right.offsets, read_out=-right.read_out)
+    flow = np.multiply.outer([[0, 1], [-1, 0]], [-0.2, 0.1, 0.0])
+    right, wrong = (replace(right, offsets=k * right.offsets, increments=k * flow) for k in (1, -1))
     turned = stage._with_usual_signs(wrong, FRAMES[:2])
     assert_close(*(predict(one, UNSEEN[0]).extras["charges"] for one in (turned, right)), 1e-12)
     assert_close(ELECTRONEGATIVITY[[1, 9, 17, 36, 55, 79]], [2.2, 3.98, 3.16, 3, 0.79, 2.54], 0)
@@ -179,7 +180,9 @@ def test_a_deep_model_learns_them_too(monkeypatch):
     assert errors_of(model)[1] < 0.1
 
 
-def test_one_model_fits_three_charge_states_and_their_dipoles(monkeypatch, capsys):
+@pytest.mark.parametrize("is_network", [False, True])
+def test_one_model_fits_three_charge_states_and_their_dipoles(is_network, monkeypatch, capsys):
+    monkeypatch.setattr(stage, "_MOST_ELEMENTS_FOR_INCREMENTS", 0 if is_network else 8)
     train_for(monkeypatch, 500)
     lone = [Atoms(name, info={"charge": q}) for name in ("Na", "Cl") for q in (0, 1)]
     for atoms in lone:
@@ -188,6 +191,7 @@ def test_one_model_fits_three_charge_states_and_their_dipoles(monkeypatch, capsy
     printed, unseen = capsys.readouterr().out, [cluster(seed) for seed in range(300, 312)]
     assert "total charges from -1 to 1; dipole of 75 frames, from 'REF_dipole'" in printed
     assert model.e0 == {"Na": 0, "Cl": 0}
+    assert (charges_in(model).sharing_increments is None) == is_network
     assert "RMSE of the dipole is 0.0" in printed
     with pytest.warns(GAPWarning, match="different electronic states.*--charges"):
         blind = GAPTrainer(PAIRS, noise=QUIET).fit(CLUSTERS)
@@ -199,7 +203,8 @@ def test_one_model_fits_three_charge_states_and_their_dipoles(monkeypatch, capsy
         assert_close(predict(model, atoms).extras["dipole"], atoms.info["REF_dipole"], 0.15)
 
 
-def test_the_gradient_of_a_training_is_that_of_its_loss():
+@pytest.mark.parametrize("response", [NetworkResponse, IncrementResponse])
+def test_the_gradient_of_a_training_is_that_of_its_loss(response):
     """On a crystal, a slab and clusters of each charge, with dipoles and reference charges."""
     frames = [FRAMES[0].copy(), FRAMES[1].copy(), *(atoms.copy() for atoms in CLUSTERS[:3])]
     frames[1].pbc[0], frames[0].info["charge"] = False, 1
@@ -208,7 +213,7 @@ def test_the_gradient_of_a_training_is_that_of_its_loss():
     labels = ChargeLabels.find(examples, GAPTrainer(charges=True))
     batch, rng = Batch.of(list(map(labels.lesson, examples)), 4.0), np.random.default_rng(0)
     student = ChargeStudent(
-        *networks_for(["Na", "Cl"], Lengths(0.9, 4, 1, 3.5), False), 0.9, batch, rng
+        *networks_for(["Na", "Cl"], Lengths(0.9, 4, 1, 3.5), False), 0.9, batch, rng, response
     )
     for optimiser in student.optimisers[-2:]:
         optimiser.values += rng.normal(0, 0.3, optimiser.values.shape)
@@ -219,9 +224,7 @@ def test_the_gradient_of_a_training_is_that_of_its_loss():
     def loss():
         outputs = outputs_of(student.sweep_for(), batch)
         total = sum(np.sum(slope * output) for slope, output in zip(slopes, outputs, strict=True))
-        values = ChargeOutputs(
-            *student.network().charges, batch.near.where(batch.near.distances < 3.5)
-        ).values
+        values = student.network().charges(batch.near.where(batch.near.distances < 3.5)).values
         for atoms, (place, *_) in zip(batch.atoms, batch.geometries(), strict=True):
             charges = Sharing(values[place], atoms.info["total_charge"]).charges
             if "dipole" in atoms.info:
@@ -248,7 +251,9 @@ class Killed(BaseException):
     pass
 
 
-def test_a_killed_fit_goes_on_with_its_charges(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("most_elements", [8, 0], ids=["today's", "an earlier release's network"])
+def test_a_killed_fit_goes_on_with_its_charges(most_elements, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(stage, "_MOST_ELEMENTS_FOR_INCREMENTS", most_elements)
     trainer = GAPTrainer(PAIRS, noise=QUIET, charges=True, threads=2)
     expected, step, calls = trainer.fit(CLUSTERS), training.Training._step, []
 
@@ -264,6 +269,7 @@ def test_a_killed_fit_goes_on_with_its_charges(tmp_path, monkeypatch, capsys):
     trainer = replace(trainer, checkpoint=tmp_path / "progress.h5", threads=1, verbose=True)
     with pytest.raises(Killed):
         trainer.fit(CLUSTERS)
+    monkeypatch.setattr(stage, "_MOST_ELEMENTS_FOR_INCREMENTS", 8)
     assert_same_predictions(trainer.fit(CLUSTERS), expected, CLUSTERS[0], 1e-7)
     assert "Resuming the training at" in capsys.readouterr().out and len(calls) < 55
     calls.clear()

@@ -1,9 +1,9 @@
 """The stage of a fit that learns its charges.
 
-Constants, and increments along the bonds of inorganic matter, come from least squares. A network of
-charges is trained by gradient descent together with a short-range one, which is then thrown away.
-From there on the charges are one more baseline. So they go with any terms, and a compact model
-keeps them as they are.
+Constants come from least squares, and so do increments along the bonds of neutral inorganic matter.
+Other increments, and a network of charges, are trained by gradient descent together with a
+short-range network, which is then thrown away. From there on the charges are one more baseline. So
+they go with any terms, and a compact model keeps them as they are.
 """
 
 import time
@@ -28,6 +28,7 @@ from ase_gap.fitting.charges.electronegativity import ELECTRONEGATIVITY
 from ase_gap.fitting.charges.labels import CHARGES, DIPOLE, ChargeLabels, label_errors
 from ase_gap.fitting.charges.recipe import Lengths, networks_for, steps_for_charges
 from ase_gap.fitting.charges.refinement import QuickFit, Refinement
+from ase_gap.fitting.charges.responses import IncrementResponse, NetworkResponse
 from ase_gap.fitting.charges.student import ChargeStudent
 from ase_gap.fitting.deep.recipe import lessons_and_checks
 from ase_gap.fitting.deep.schedule import Budget
@@ -70,14 +71,23 @@ def learn_charges(
         constant = constant if any(labels.counts.values()) else _with_usual_signs(constant, sample)
         if not _is_demanding(labels) and refinement.leaves_nothing(constant):
             return _kept(constant, checks, checkpointer, report)
-        if _suits_increments(constant.descriptor.named_elements, labels):
+        if not _is_demanding(labels) and _suits_increments(constant.descriptor.named_elements):
             blank = np.zeros((len(constant.offsets), len(constant.offsets), N_INCREMENTS))
             varying = refinement.of(replace(constant, increments=blank))
             return _kept(refinement.simpler_of(constant, varying), checks, checkpointer, report)
-        student.start_from(constant.offsets[:, GUESS])
     seconds = 60 * _SHARE_OF_TIME * (request.time_limit or np.inf)
     budget = Budget(steps_for_charges(lessons), seconds)
-    training = Training(student, lessons, checks, budget, request.seed, threads)
+
+    def training_of(student: ChargeStudent) -> Training:
+        if refinement:
+            student.start_from(constant.offsets[:, GUESS])
+        return Training(student, lessons, checks, budget, request.seed, threads)
+
+    training = training_of(student)
+    if checkpointer.holds_other_training(training.state()):
+        # Earlier releases trained a network for salts too, and their checkpoints hold that.
+        student = _student(lessons, labels, lengths, request.seed, must_be_network=True)
+        training = training_of(student)
     training.run_saving(report, "charges", checkpointer)
     charges = student.learnt(labels.totals)
     if not _is_demanding(labels):  # else they must stay as all their labels have made them
@@ -104,7 +114,7 @@ def seconds_to_learn(
     threads: int,
 ) -> float:
     """Estimate how long `learn_charges` takes, by timing its gradient on a few frames."""
-    if _suits_increments(elements, labels):
+    if not _is_demanding(labels) and _suits_increments(elements):
         return _SECONDS_OF_REFINING
     few = [labels.lesson(example) for example in spread_over(examples, _FRAMES_TIMED)]
     student = _student(few, labels, Lengths.of(examples, cutoff), 0)
@@ -125,7 +135,9 @@ def _with_usual_signs(charges: LearntCharges, sample: Sequence[Atoms]) -> Learnt
     found = np.concatenate([predict(charges, atoms).extras[CHARGES] for atoms in frames])
     is_upside_down = found @ ELECTRONEGATIVITY[np.concatenate([one.numbers for one in sample])] > 0
     signs = np.where(np.arange(N_OUTPUTS) == GUESS, -1 if is_upside_down else 1, 1)
-    return replace(charges, read_out=signs * charges.read_out, offsets=signs * charges.offsets)
+    increments = None if charges.increments is None else signs[GUESS] * charges.increments
+    read_out, offsets = signs * charges.read_out, signs * charges.offsets
+    return replace(charges, read_out=read_out, offsets=offsets, increments=increments)
 
 
 def _is_demanding(labels: ChargeLabels) -> bool:
@@ -133,19 +145,25 @@ def _is_demanding(labels: ChargeLabels) -> bool:
     return any(labels.totals) or any(labels.counts.values())
 
 
-def _suits_increments(elements: Sequence[str], labels: ChargeLabels) -> bool:
+def _suits_increments(elements: Sequence[str]) -> bool:
     """Whether charge that flows along bonds will do, as in salts and oxides, with no network."""
-    is_simple = not _is_demanding(labels) and not is_molecular(elements)
-    return is_simple and 1 < len(elements) <= _MOST_ELEMENTS_FOR_INCREMENTS
+    return not is_molecular(elements) and 1 < len(elements) <= _MOST_ELEMENTS_FOR_INCREMENTS
 
 
 def _student(
-    lessons: Sequence[Example], labels: ChargeLabels, lengths: Lengths, seed: int
+    lessons: Sequence[Example],
+    labels: ChargeLabels,
+    lengths: Lengths,
+    seed: int,
+    must_be_network: bool = False,
 ) -> ChargeStudent:
     sample = sample_batch(lessons, lengths.cutoff, rng := np.random.default_rng(seed))
-    networks = networks_for(symbols_of(sample.near.numbers), lengths, _is_demanding(labels))
+    elements = symbols_of(sample.near.numbers)
+    is_network = must_be_network or not _suits_increments(elements)
+    networks = networks_for(elements, lengths, is_network and _is_demanding(labels))
+    response = NetworkResponse if is_network else IncrementResponse
     with serial_blas():
-        return ChargeStudent(*networks, lengths.width, sample, rng)
+        return ChargeStudent(*networks, lengths.width, sample, rng, response)
 
 
 def _summary(charges: LearntCharges, checks: Sequence[Example]) -> str:

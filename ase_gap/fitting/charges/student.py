@@ -5,6 +5,7 @@ frame. Its gradient in the charges' parameters is their pull-back of the potenti
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.random import Generator
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.elements import numbers_of, type_table
+from ase_gap.baselines.charge_increments import IncrementedOutputs
 from ase_gap.baselines.learnt_charges import ChargeOutputs, LearntCharges
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.descriptors.deep.network import Network
@@ -20,15 +22,16 @@ from ase_gap.electrostatics.ewald import coulomb_sum
 from ase_gap.electrostatics.sharing import ANION, CATION, GUESS, N_OUTPUTS, Sharing
 from ase_gap.fitting.charges.electronegativity import ELECTRONEGATIVITY
 from ase_gap.fitting.charges.labels import CHARGES, DIPOLE, label_errors
+from ase_gap.fitting.charges.responses import UNITS, IncrementResponse, NetworkResponse
 from ase_gap.fitting.deep.student import DeepStudent
-from ase_gap.fitting.deep.weights import OF_VECTORS, NetworkWeights
+from ase_gap.fitting.deep.weights import OF_VECTORS
 from ase_gap.fitting.descent.batches import Batch
 from ase_gap.fitting.descent.loss import Sweep, Swept, outputs_of
 from ase_gap.fitting.descent.optimiser import RotatedAdam
+from ase_gap.geometry.neighbours import Neighbours
 from ase_gap.geometry.total_charge import TOTAL_CHARGE
 
-_UNITS = np.array([0.25, 1.0, 1.0, 1.0, 1.0])  # in which each output is learnt
-_READ_OUT_RATE, _OFFSET_RATE, _DECAY = 0.01, 0.03, 0.02
+_OFFSET_RATE = 0.03
 _FIRST_CHARGE = 0.3  # e, for each unit of electronegativity
 # The weights of errors beside those of the forces, in eV/Å for an e Å or an e, and their widths:
 _DIPOLE_WEIGHT, _DIPOLE_WIDTH, _CHARGE_WEIGHT, _CHARGE_WIDTH = 4.0, 0.05, 0.5, 0.05
@@ -36,14 +39,16 @@ _CONSERVATION = 2.0  # eV/Å for an e², on the mean guess of a neutral frame
 
 
 class _Snapshot(NamedTuple):
-    """The partner's network, and the three parts of the charges' `ChargeOutputs`."""
+    """The partner's network, and what gives the charges' outputs for a neighbour list."""
 
     partner: Network
-    charges: tuple[Network, Floats, Floats]
+    charges: Callable[[Neighbours], ChargeOutputs | IncrementedOutputs]
 
 
 class ChargeStudent:
-    """Both networks, for a `Training`. The charges start constant, in order of electronegativity.
+    """Charges of a kind of `response`, and their partner, for a `Training`.
+
+    The charges start constant, in order of electronegativity.
 
     Attributes
     ----------
@@ -57,52 +62,50 @@ class ChargeStudent:
         width: float,
         sample: Batch,
         rng: Generator,
+        response: type[NetworkResponse | IncrementResponse],
     ) -> None:
-        self._partner, self._reach = DeepStudent(partner, None, sample, rng), charges.cutoff
-        self._weights = NetworkWeights(
-            charges, sample.near.where(sample.near.distances < self._reach), rng
-        )
+        self._partner, near = DeepStudent(partner, None, sample, rng), sample.near
+        self._response = response(charges, near.where(near.distances < charges.cutoff), rng)
         self.cutoff, self.force_scale = partner.cutoff, self._partner.force_scale
         self._width, self._sample, elements = width, sample, self._partner.elements
         self.offsets = np.append(self._partner.offsets, [0.0, 0.0])
         self._partner.offsets = self.offsets[:-2]
-        read_out = np.zeros((charges.architecture.features, N_OUTPUTS))
         by_element = np.zeros((len(elements), N_OUTPUTS))
         pull = (
             ELECTRONEGATIVITY[numbers_of(elements)] - ELECTRONEGATIVITY[sample.near.numbers].mean()
         )
-        self._read_out = RotatedAdam(read_out, _READ_OUT_RATE, _DECAY, OF_VECTORS)
         self._by_element = RotatedAdam(by_element, _OFFSET_RATE, habits=OF_VECTORS)
         self._split = len(self._partner.blank_gradient())
         self.start_from(-_FIRST_CHARGE * pull)
 
     @property
     def optimisers(self) -> list[RotatedAdam]:
-        networks = *self._partner.optimisers, *self._weights.optimisers
-        return [*networks, self._read_out, self._by_element]
+        return [*self._partner.optimisers, *self._response.optimisers, self._by_element]
 
     def network(self) -> _Snapshot:
-        by_element = _UNITS * self._by_element.values
+        return _Snapshot(self._partner.network(), partial(self._response.rule(), self._offsets()))
+
+    def _offsets(self) -> Floats:
+        """Return each element's (S, 5) outputs, to which the response adds."""
+        by_element = UNITS * self._by_element.values
         by_element[:, [CATION[1], ANION[1]]] += self.offsets[-2:]
-        charges = self._weights.network(), _UNITS * self._read_out.values, by_element
-        return _Snapshot(self._partner.network(), charges)
+        return by_element
 
     def start_from(self, constants: Floats) -> None:
         """Give each element this charge to begin with, in e."""
-        self._by_element.values[:, GUESS] = constants / _UNITS[GUESS]
+        self._by_element.values[:, GUESS] = constants / UNITS[GUESS]
         self.recentre()
 
     def blank_gradient(self) -> Floats:
-        last = self._read_out.values.size + self._by_element.values.size
-        return np.zeros(self._split + self._weights.size + last)
+        return np.zeros(self._split + self._response.size + self._by_element.values.size)
 
     def gradients(self, flat: Floats, prior: float = 0.0) -> list[Callable[[], Floats]]:
-        of_partner, of_network, last = np.split(flat, np.cumsum([self._split, self._weights.size]))
-        rows, count = _UNITS * last.reshape(-1, N_OUTPUTS), len(self._read_out.values)
-        networks = self._partner.gradients(of_partner, prior) + self._weights.gradients(
-            of_network, prior
-        )
-        return [*networks, rows[:count].copy, rows[count:].copy]
+        of_partner, of_response, last = np.split(flat, [self._split, -self._by_element.values.size])
+        return [
+            *self._partner.gradients(of_partner, prior),
+            *self._response.gradients(of_response, prior),
+            (UNITS * last.reshape(-1, N_OUTPUTS)).copy,
+        ]
 
     def recentre(self) -> None:
         """Shift the `offsets` so that the sample's energies are right on average."""
@@ -125,8 +128,8 @@ class ChargeStudent:
 
         def sweep(batch: Batch, weights: Floats, moves: bool) -> Swept:
             energies, pairs, by_vector = partner(batch, weights, moves)[:3]
-            is_seen = batch.near.distances < self._reach
-            outputs = ChargeOutputs(*now.charges, batch.near.where(is_seen))
+            is_seen = batch.near.distances < self._response.cutoff
+            outputs = now.charges(batch.near.where(is_seen))
             by_output, forces, virials = np.empty_like(outputs.values), [], []
             for atoms, (place, positions, cell, pbc) in zip(
                 batch.atoms, batch.geometries(), strict=True
@@ -149,14 +152,8 @@ class ChargeStudent:
 
     def learnt(self, totals: tuple[float, float]) -> LearntCharges:
         """Return the charges alone, for frames with such total charges."""
-        _, read_out, offsets = self.network().charges
-        return LearntCharges(
-            descriptor=self._weights.descriptor(),
-            read_out=read_out,
-            offsets=offsets,
-            width=self._width,
-            totals=totals,
-        )
+        fields = self._response.fields()
+        return LearntCharges(offsets=self._offsets(), width=self._width, totals=totals, **fields)
 
 
 def label_slopes(atoms: Atoms, outputs: Floats, sharing: Sharing) -> Floats:
