@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import numpy as np
 from ase import Atoms, units
 from ase.build import bulk
 from ase.calculators.singlepoint import SinglePointCalculator
+from fence import liquid, training_frames
 from front import main
 from jobs import mean_time
 from matplotlib.figure import Figure
@@ -18,7 +18,6 @@ from processes import print_table
 from workloads import DATA
 
 from ase_gap import GAPCalculator, GAPModel, GAPTrainer, read_frames
-from ase_gap.baselines.charge_increments import N_INCREMENTS
 from ase_gap.baselines.charge_potential import charges_in
 from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import remainders, score
@@ -46,10 +45,10 @@ def fitted(bench, name, frames, charges, preset="default", seed=0):
     return GAPModel.load(path)
 
 
-def compacted(bench, name, frames, charges):
-    """Both get one tolerance. By default the model with charges would get a far finer one."""
+def compacted(bench, name, frames, charges, tolerance=TOLERANCE):
+    """The salt's both get one tolerance, or the model with charges would get a far finer one."""
     if not (path := bench.folder / f"{name}_compact{'_charges' * charges}.h5").exists():
-        fitted(bench, name, frames, charges).compact(frames, tolerance=TOLERANCE).save(path)
+        fitted(bench, name, frames, charges).compact(frames, tolerance=tolerance).save(path)
     return GAPModel.load(path)
 
 
@@ -219,35 +218,36 @@ def phonons(bench):
 
 
 def cost(bench, rounds=9):
+    """Time each kind of charges in a model whose fit has chosen that kind."""
     frames, test = salt_frames(bench)
-    short, constant = (compacted(bench, "salt", frames, charges) for charges in KINDS.values())
-    # This salt's charges come out constant, so the other two kinds are made to run for nothing.
-    idle = {
-        "bond increments": {"increments": np.zeros((2, 2, N_INCREMENTS))},
-        "a network": {"read_out": charges_in(constant).read_out + 1e-9},
+    of_clusters = kept(bench, "clusters", partial(xtb_clusters, 300, 0))
+    of_solvent = training_frames("solvent")
+    melt = test[0], (5, 5, 6), (10, 10, 15)  # a cell, and its repeats for both sizes
+    cases = {
+        "molten NaCl": ("salt", frames, TOLERANCE, *melt),
+        "charged NaCl clusters": ("clusters", of_clusters, None, *melt),
+        "the solvent": ("solvent", of_solvent, None, liquid(of_solvent, 0), (4, 4, 5), (8, 10, 10)),
     }
-    models = {"short range": short, "constant charges": constant} | {
-        title: constant.with_long_range(partial(replace, **changes))
-        for title, changes in idle.items()
-    }
-    cells = [test[0].repeat(repeat) for repeat in ((5, 5, 6), (10, 10, 15))]
-    for cell in cells:
-        cell.rattle(0.02)
-    calculators = [GAPCalculator(model, threads=1) for model in models.values()]
-    steps = [partial(one.calculate, cell, ["stress"]) for cell in cells for one in calculators]
-    times = np.array([[mean_time(step, 0.3)[0] for step in steps] for _ in range(rounds + 1)])
-    small, large = np.split(times[1:].T, 2)
-    rows = [
-        [
-            title,
-            f"{1e6 * np.median(of_small) / len(cells[0]):.1f}",
-            f"{np.median(of_small / small[0]):.2f}",
-            f"{np.median(of_large / of_small):.1f}",
-        ]
-        for title, of_small, of_large in zip(models, small, large, strict=True)
-    ]
-    header = ["model", "µs per atom", "over short range", "ten times the atoms"]
-    print_table(f"A step of {len(cells[0]):,} atoms of compact NaCl on one thread", header, rows)
+    rows = []
+    for title, (name, lessons, tolerance, start, repeat, large) in cases.items():
+        short, charged = (compacted(bench, name, lessons, one, tolerance) for one in KINDS.values())
+        small = start.repeat(repeat)
+        runs = (short, small), (charged, small), (charged, start.repeat(large))
+        steps = [partial(GAPCalculator(m, threads=1).calculate, at, ["stress"]) for m, at in runs]
+        times = np.array([[mean_time(step, 0.3)[0] for step in steps] for _ in range(rounds + 1)])
+        each = (f"{1e6 * time / len(small):.1f}" for time in np.median(times[1:, :2], axis=0))
+        over, larger = np.median(times[1:, 1:] / times[1:, :-1], axis=0)
+        rows.append([title, kind_of(charged), *each, f"{over:.2f}", f"{larger:.1f}"])
+    header = ["fitted to", "charges", "µs an atom", "with charges", "ratio"]
+    print_table(
+        "A step of 10,000 atoms, compact, on one thread", [*header, "ten times the atoms"], rows
+    )
+
+
+def kind_of(model):
+    if (charges := charges_in(model)).increments is not None:
+        return "increments"
+    return "a network" if charges.read_out.any() else "constant"
 
 
 if __name__ == "__main__":

@@ -46,20 +46,20 @@ class Lengths(NamedTuple):
 
 
 def networks_for(
-    elements: Sequence[str], lengths: Lengths, is_demanding: bool
+    elements: Sequence[str], lengths: Lengths, is_large: bool
 ) -> tuple[DeepDescriptor, DeepDescriptor]:
     """Return the networks of the charges and of their short-range partner, both yet to be learnt.
 
     The partner has one round, so that whatever reaches beyond the cutoff is left to the charges.
-    Their own network is tiny, since every step of MD pays for it, unless the data are demanding:
-    ionisation energies, dipoles and reference charges need a better view of the surroundings.
+    Their own network is tiny, since every step of MD pays for it. It `is_large` for
+    ionisation energies and reference charges, which need a better view of the surroundings.
     """
     full = blank_network(lengths.cutoff, elements)
     partner = replace(full.architecture, l_max=(3,), hidden=32, features=16)
     tiny = replace(partner, l_max=(1,), channels=8, hidden=16, features=8, intervals=16)
     cheap = replace(full, architecture=tiny, cutoff=lengths.first_shell)
     full = replace(full, architecture=partner)
-    return full if is_demanding else cheap, full
+    return full if is_large else cheap, full
 
 
 def steps_for_charges(examples: Sequence[Example]) -> int:

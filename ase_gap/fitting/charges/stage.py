@@ -85,8 +85,7 @@ def learn_charges(
 
     training = training_of(student)
     if checkpointer.holds_other_training(training.state()):
-        # Earlier releases trained a network for salts too, and their checkpoints hold that.
-        student = _student(lessons, labels, lengths, request.seed, must_be_network=True)
+        student = _student(lessons, labels, lengths, request.seed, as_before=True)
         training = training_of(student)
     training.run_saving(report, "charges", checkpointer)
     charges = student.learnt(labels.totals)
@@ -155,12 +154,20 @@ def _student(
     labels: ChargeLabels,
     lengths: Lengths,
     seed: int,
-    must_be_network: bool = False,
+    as_before: bool = False,
 ) -> ChargeStudent:
+    """Return the cheapest that suits the data, or the one that an earlier release would train.
+
+    Only a checkpoint from such a release needs that.
+    """
     sample = sample_batch(lessons, lengths.cutoff, rng := np.random.default_rng(seed))
     elements = symbols_of(sample.near.numbers)
-    is_network = must_be_network or not _suits_increments(elements)
-    networks = networks_for(elements, lengths, is_network and _is_demanding(labels))
+    if as_before:
+        is_network, is_large = True, _is_demanding(labels)
+    else:
+        is_network = not _suits_increments(elements)
+        is_large = is_network and bool(any(labels.totals) or labels.counts[CHARGES])
+    networks = networks_for(elements, lengths, is_large)
     response = NetworkResponse if is_network else IncrementResponse
     with serial_blas():
         return ChargeStudent(*networks, lengths.width, sample, rng, response)
