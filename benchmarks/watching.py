@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from itertools import product
 
 import numpy as np
 from ase import units
@@ -14,7 +15,8 @@ from matplotlib.figure import Figure
 from processes import print_table
 from scipy.stats import spearmanr
 
-from ase_gap import GAPCalculator, GAPModel
+from ase_gap import GAPCalculator, GAPModel, GAPTrainer
+from ase_gap.data.holdout import held_out
 from ase_gap.data.labels import read_examples
 from ase_gap.data.scores import coverage, errors_and_deviations, predictions_for, subtract
 from ase_gap.geometry.molecules import bonds_of
@@ -108,6 +110,22 @@ def accuracy(bench):
     )
 
 
+def splits(bench, names=tuple(SETS), presets=("fast", "default"), seeds=(0, 1, 2)):
+    """Like `accuracy`, but on fifths of the training frames that are held out from a fit."""
+    rows = []
+    for name, preset in product(names, presets):
+        frames, row = training_frames(name), []
+        for seed in seeds:
+            aside = held_out(frames, 0.2, seed)
+            kept = [frames[index] for index in np.setdiff1d(range(len(frames)), aside)]
+            model = GAPTrainer(preset=preset, uncertainty=False, seed=seed).fit(kept)
+            unseen = read_examples([frames[index] for index in aside])[0]
+            fenced, unfenced = (figures_of(one, unseen)[0] for one in (model, model.unfenced))
+            row.append(f"{fenced / unfenced:.2f}")
+        rows.append([f"{name}, {preset}", ", ".join(row)])
+    print_table("Force RMSE on training splits, fenced over unfenced", ["model", "by seed"], rows)
+
+
 def drift_of(atoms, digits=1):
     """Return the change of the total energy in 1 ps of NVE at 1 fs, in meV per atom."""
     before = atoms.get_total_energy()
@@ -170,4 +188,4 @@ def defects(bench):
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "this run leans on|logm result")
-    main(__doc__, (grades, accuracy, runs, drifts, defects), "grades.png")
+    main(__doc__, (grades, accuracy, splits, runs, drifts, defects), "grades.png")

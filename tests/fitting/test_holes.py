@@ -20,6 +20,7 @@ from ase_gap.fitting.compact import channels
 from ase_gap.fitting.fence import floors, holes
 from ase_gap.fitting.fence.building import fence_for
 from ase_gap.fitting.fence.holes import Hole, RandomSearch
+from ase_gap.fitting.fence.sampling import vectors_of
 from ase_gap.potential import predict
 from tests.support import (
     assert_close,
@@ -66,7 +67,7 @@ def test_every_pure_element_is_searched_though_its_alloys_are_commoner():
 
 
 @pytest.mark.slow
-def test_a_mixed_soap_gets_a_rising_floor_then_planes_and_then_a_sooner_rise(
+def test_a_mixed_soap_gets_a_rising_floor_then_planes_and_then_a_shift(
     monkeypatch, random_searches
 ):
     sound, examples = compact_model(), read_examples(crystal_frames(), {})[0]
@@ -85,8 +86,13 @@ def test_a_mixed_soap_gets_a_rising_floor_then_planes_and_then_a_sooner_rise(
     assert first.lowest < first.rising_floor[2] <= first.usual
     assert (len(first.floors), len(second.floors)) == (0, 1)
     monkeypatch.setattr(floors, "_LEAST_CLEARANCE", np.inf)
-    assert_close(fence_after(2).rising_floor[:2] / first.edge, [0.8, 1.3], 1e-12)
-    assert fence_after(9).rising_floor[1] > first.edge
+    shifted, hole = fence_after(2), bulk("Si", a=4.7)
+    (x,) = vectors_of([first.descriptor], hole)
+    gained = shifted.ellipsoid.novelty(x) - first.ellipsoid.novelty(x)
+    assert_close(gained / first.edge, 0.25, 1e-9)
+    models = [replace(sound, fence=(part,)) for part in (first, shifted)]
+    assert_close(*(predict(model, hole, ["grade"]).grades for model in models), 1e-9)
+    fence_after(20)  # which still spares the frames
 
 
 @pytest.mark.slow

@@ -20,8 +20,9 @@ _LEAST_ROOM = np.array([-0.1, 1.0])  # eV, below the lowest and above the highes
 #: Shares of the threshold. A later clamp is more accurate, but too stiff around hydrogen for MD.
 _CLAMP, _CLAMP_OF_HYDROGEN = 0.8, 0.5
 _THRESHOLD_OF_HYDROGEN = 0.6  # of the usual one
-#: In grades: where a floor first rises, by how much that may move, and its soonest end.
-_RISE, _RISE_STEP, _SOONEST_END = np.array([1.0, 1.5]), 0.2, 1.05
+#: In grades: where a floor rises, and by how much its ellipsoid may move at once.
+_RISE, _SHIFT = np.array([1.0, 1.5]), 0.25
+_ROOM_AFTER_A_SHIFT = 1.1  # the floor must spare the data even at so many times their novelty
 _HIGHEST_RISE = 0.7  # eV; an element may have far lower energies in another compound
 
 
@@ -82,22 +83,27 @@ def risen(part: FenceTerm, solids: Sequence[Atoms], known: Iterable[Floats]) -> 
     if not (levels := [part.term.local_energy(x)[0].min() for x in of_solids if len(x)]):
         return part
     level = min(max(levels), part.usual, part.lowest + _HIGHEST_RISE)
-    return _if_it_spares(known, part, np.append(part.boundary.edge * _RISE, level))
+    new = replace(part, rising_floor=np.append(part.boundary.edge * _RISE, level))
+    return new if _acts_alike(new, part, known) else part
 
 
-def risen_sooner(part: FenceTerm, hole: Atoms, known: Iterable[Floats]) -> FenceTerm:
-    """Return the part with any rising floor a step nearer to the data, if it acts in the `hole`."""
-    if not isinstance(part, BoundingFence) or part.rising_floor is None:
+def shifted_from(part: FenceTerm, hole: Atoms, known: Iterable[Floats]) -> FenceTerm:
+    """Return a part that has a rising floor with its ellipsoid a step further from the `hole`.
+
+    The floor then rises sooner on that side, and later on the other. To raise it sooner all round
+    would not do: in an alloy an atom may lie as low as it does in the hole of its pure metal.
+    The grades stay as they were.
+    """
+    (x,) = vectors_of([part.descriptor], hole)
+    if not isinstance(part, BoundingFence) or part.rising_floor is None or len(x) == 0:
         return part
-    rising = part.rising_floor - _RISE_STEP * part.boundary.edge * np.array([1, 1, 0])
-    takes_part = part.descriptor.takes_elements(hole.numbers).any()
-    if not takes_part or rising[1] < _SOONEST_END * part.boundary.edge:
-        return part
-    return _if_it_spares(known, part, rising)
+    shape, boundary, centre = part.ellipsoid, part.boundary, x.mean(axis=0)
+    step = (shape.mean - centre) * _SHIFT * boundary.edge / shape.novelty(centre[None])[0]
+    moved = replace(shape, mean=shape.mean + step)
+    new = replace(part, ellipsoid=moved, grading=boundary.ellipsoid)
+    nearer = part.rising_floor / [_ROOM_AFTER_A_SHIFT, _ROOM_AFTER_A_SHIFT, 1]
+    return new if _acts_alike(replace(new, rising_floor=nearer), part, known) else part
 
 
-def _if_it_spares(known: Iterable[Floats], part: BoundingFence, rising: Floats) -> FenceTerm:
-    """Return the part with this rising floor, or as it is if that would touch a `known` vector."""
-    new = replace(part, rising_floor=rising)
-    spares = all(np.array_equal(new.local_energy(x)[0], part.local_energy(x)[0]) for x in known)
-    return new if spares else part
+def _acts_alike(new: FenceTerm, old: FenceTerm, known: Iterable[Floats]) -> bool:
+    return all(np.array_equal(new.local_energy(x)[0], old.local_energy(x)[0]) for x in known)

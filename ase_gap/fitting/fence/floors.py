@@ -17,7 +17,7 @@ from ase_gap._support.arrays import Floats
 from ase_gap._support.threads import serial_blas
 from ase_gap.data.labels import Example
 from ase_gap.descriptors import Descriptor
-from ase_gap.fitting.fence.bounds import risen, risen_sooner
+from ase_gap.fitting.fence.bounds import risen, shifted_from
 from ase_gap.fitting.fence.holes import Hole, searches_for
 from ase_gap.fitting.fence.sampling import vectors_of
 from ase_gap.model import FenceTerm, FlooredFence, GAPModel
@@ -45,7 +45,7 @@ def with_floors(
 
     The model is searched with these `parts` beside any fence that it has. Those of mixed SOAPs
     answer the first hole with rising floors. Later ones get planes. If there is no room for those,
-    the floors rise sooner.
+    the floors rise sooner on the side of the hole.
     """
 
     def fenced() -> GAPModel:
@@ -68,7 +68,7 @@ def with_floors(
                 if hole and parts == before:
                     parts = [_floored(part, search.solid, hole, known(part)) for part in parts]
                 if hole and parts == before and hole.depth >= _SHALLOW:
-                    parts = [risen_sooner(part, hole.atoms, known(part)) for part in parts]
+                    parts = [shifted_from(part, hole.atoms, known(part)) for part in parts]
                 thorough |= parts != before
                 patience = search.patience if parts != before else patience - 1
                 if not patience:
