@@ -17,7 +17,7 @@ from ase_gap.baselines.adapters import as_potential
 from ase_gap.data.labels import read_examples
 from ase_gap.fitting import automatic
 from ase_gap.fitting.compact import channels
-from ase_gap.fitting.fence import floors, holes
+from ase_gap.fitting.fence import bounds, floors, holes
 from ase_gap.fitting.fence.building import fence_for
 from ase_gap.fitting.fence.holes import Hole, RandomSearch
 from ase_gap.fitting.fence.sampling import vectors_of
@@ -67,7 +67,7 @@ def test_every_pure_element_is_searched_though_its_alloys_are_commoner():
 
 
 @pytest.mark.slow
-def test_a_mixed_soap_gets_a_rising_floor_then_planes_and_then_a_shift(
+def test_a_mixed_soap_gets_a_rising_floor_then_planes_and_then_a_sooner_rise(
     monkeypatch, random_searches
 ):
     sound, examples = compact_model(), read_examples(crystal_frames(), {})[0]
@@ -86,6 +86,10 @@ def test_a_mixed_soap_gets_a_rising_floor_then_planes_and_then_a_shift(
     assert first.lowest < first.rising_floor[2] <= first.usual
     assert (len(first.floors), len(second.floors)) == (0, 1)
     monkeypatch.setattr(floors, "_LEAST_CLEARANCE", np.inf)
+    monkeypatch.setattr(bounds, "MARGIN", 1.0)
+    assert_close(fence_after(2).rising_floor[:2] / first.edge, [0.8, 1.3], 1e-12)
+    assert fence_after(9).rising_floor[1] > first.edge
+    monkeypatch.setattr(bounds, "MARGIN", 100.0)  # as if the data left no room all round
     shifted, hole = fence_after(2), bulk("Si", a=4.7)
     (x,) = vectors_of([first.descriptor], hole)
     gained = shifted.ellipsoid.novelty(x) - first.ellipsoid.novelty(x)

@@ -1,8 +1,9 @@
 """The bounds, the clamp and the rising floor by which a fence tames a mixed SOAP's polynomial."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -14,16 +15,20 @@ from ase_gap.descriptors import Descriptor
 from ase_gap.fitting.automatic import is_molecular
 from ase_gap.fitting.fence.sampling import vectors_of
 from ase_gap.model import BoundingFence, FenceTerm, FittedTerm, GAPModel
+from ase_gap.model.fence import MARGIN
 
 _WIDENING = 1.5  # of the range of the data's local energies
 _LEAST_ROOM = np.array([-0.1, 1.0])  # eV, below the lowest and above the highest
 #: Shares of the threshold. A later clamp is more accurate, but too stiff around hydrogen for MD.
 _CLAMP, _CLAMP_OF_HYDROGEN = 0.8, 0.5
 _THRESHOLD_OF_HYDROGEN = 0.6  # of the usual one
-#: In grades: where a floor rises, and by how much its ellipsoid may move at once.
-_RISE, _SHIFT = np.array([1.0, 1.5]), 0.25
-_ROOM_AFTER_A_SHIFT = 1.1  # the floor must spare the data even at so many times their novelty
+#: In grades: where a floor first rises, by how much that may move, and its soonest end.
+_RISE, _RISE_STEP, _SOONEST_END = np.array([1.0, 1.5]), 0.2, 1.05
+_SHIFT, _MARGIN_OF_A_SHIFT = 0.25, 1.1  # in grades, and as a factor on the data's novelty
 _HIGHEST_RISE = 0.7  # eV; an element may have far lower energies in another compound
+
+#: It yields the (I, D) vectors of the data, anew at each call.
+Known = Callable[[], Iterable[Floats]]
 
 
 def with_bounds(
@@ -71,7 +76,7 @@ def with_bounds(
     return list(map(bounding, fence))
 
 
-def risen(part: FenceTerm, solids: Sequence[Atoms], known: Iterable[Floats]) -> FenceTerm:
+def risen(part: FenceTerm, solids: Sequence[Atoms], known: Known) -> FenceTerm:
     """Return the fence of a mixed SOAP with a floor that rises just beyond the `known` vectors.
 
     A polynomial has holes in so many directions that planes alone would not close them all. The
@@ -84,26 +89,32 @@ def risen(part: FenceTerm, solids: Sequence[Atoms], known: Iterable[Floats]) -> 
         return part
     level = min(max(levels), part.usual, part.lowest + _HIGHEST_RISE)
     new = replace(part, rising_floor=np.append(part.boundary.edge * _RISE, level))
-    return new if _acts_alike(new, part, known) else part
+    return new if _spares(known(), new, part, 1.0) else part
 
 
-def shifted_from(part: FenceTerm, hole: Atoms, known: Iterable[Floats]) -> FenceTerm:
-    """Return a part that has a rising floor with its ellipsoid a step further from the `hole`.
+def risen_sooner(part: FenceTerm, hole: Atoms, known: Known) -> FenceTerm:
+    """Return the part with any rising floor a step nearer to the data, if it acts in the `hole`.
 
-    The floor then rises sooner on that side, and later on the other. To raise it sooner all round
-    would not do: in an alloy an atom may lie as low as it does in the hole of its pure metal.
-    The grades stay as they were.
+    In an alloy an atom may lie as low as in a hole of its pure metal, which leaves no room for that
+    all round. The ellipsoid then moves away from the hole, so that the floor rises sooner on that
+    side alone. The grades stay as they were.
     """
     (x,) = vectors_of([part.descriptor], hole)
     if not isinstance(part, BoundingFence) or part.rising_floor is None or len(x) == 0:
         return part
     shape, boundary, centre = part.ellipsoid, part.boundary, x.mean(axis=0)
+    rising = part.rising_floor - _RISE_STEP * boundary.edge * np.array([1, 1, 0])
+    if rising[1] < _SOONEST_END * boundary.edge:
+        return part
+    if _spares(known(), new := replace(part, rising_floor=rising), part, MARGIN):
+        return new
     step = (shape.mean - centre) * _SHIFT * boundary.edge / shape.novelty(centre[None])[0]
     moved = replace(shape, mean=shape.mean + step)
     new = replace(part, ellipsoid=moved, grading=boundary.ellipsoid)
-    nearer = part.rising_floor / [_ROOM_AFTER_A_SHIFT, _ROOM_AFTER_A_SHIFT, 1]
-    return new if _acts_alike(replace(new, rising_floor=nearer), part, known) else part
+    return new if _spares(known(), new, part, _MARGIN_OF_A_SHIFT) else part
 
 
-def _acts_alike(new: FenceTerm, old: FenceTerm, known: Iterable[Floats]) -> bool:
-    return all(np.array_equal(new.local_energy(x)[0], old.local_energy(x)[0]) for x in known)
+def _spares(vectors: Iterable[Floats], new: Any, old: FenceTerm, margin: float) -> bool:
+    """Whether the `new` part gives them their `old` energies, at `margin` times their novelty."""
+    nearer = replace(new, rising_floor=new.rising_floor / [margin, margin, 1])
+    return all(np.array_equal(nearer.local_energy(x)[0], old.local_energy(x)[0]) for x in vectors)

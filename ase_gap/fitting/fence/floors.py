@@ -9,6 +9,7 @@ data.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from ase import Atoms
@@ -17,7 +18,7 @@ from ase_gap._support.arrays import Floats
 from ase_gap._support.threads import serial_blas
 from ase_gap.data.labels import Example
 from ase_gap.descriptors import Descriptor
-from ase_gap.fitting.fence.bounds import risen, shifted_from
+from ase_gap.fitting.fence.bounds import risen, risen_sooner
 from ase_gap.fitting.fence.holes import Hole, searches_for
 from ase_gap.fitting.fence.sampling import vectors_of
 from ase_gap.model import FenceTerm, FlooredFence, GAPModel
@@ -45,7 +46,7 @@ def with_floors(
 
     The model is searched with these `parts` beside any fence that it has. Those of mixed SOAPs
     answer the first hole with rising floors. Later ones get planes. If there is no room for those,
-    the floors rise sooner on the side of the hole.
+    the floors rise sooner.
     """
 
     def fenced() -> GAPModel:
@@ -64,11 +65,11 @@ def with_floors(
             for _ in range(search.repeats):
                 before, hole = parts, search.deepest(fenced(), thorough)
                 if hole and not thorough:
-                    parts = [risen(part, solids, known(part)) for part in parts]
+                    parts = [risen(part, solids, partial(known, part)) for part in parts]
                 if hole and parts == before:
                     parts = [_floored(part, search.solid, hole, known(part)) for part in parts]
                 if hole and parts == before and hole.depth >= _SHALLOW:
-                    parts = [shifted_from(part, hole.atoms, known(part)) for part in parts]
+                    parts = [risen_sooner(part, hole.atoms, partial(known, part)) for part in parts]
                 thorough |= parts != before
                 patience = search.patience if parts != before else patience - 1
                 if not patience:
