@@ -7,8 +7,9 @@ import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk
+from ase.build import bulk, molecule
 from ase.calculators.calculator import Calculator
+from ase.calculators.emt import EMT
 from ase.calculators.mixing import SumCalculator
 from ase.calculators.singlepoint import SinglePointCalculator
 from molten_salt import rigid_ions
@@ -381,3 +382,17 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(common, "PROBE_SECONDS", 0)
     assert main(["check", "model.h5", "train.xyz"]) == 0
     assert main(["info", "model.h5"]) == 0 and "learnt charges" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("info", "arrays", "l_max"),
+    [({}, {}, 1), ({"dipole": np.ones(3)}, {}, 1), ({"charge": 1}, {}, 3), ({}, {"charges": 0}, 3)],
+    ids=["plain", "dipoles", "ions", "reference charges"],
+)
+def test_molecules_get_the_large_network_only_for_ions_and_reference_charges(info, arrays, l_max):
+    atoms = label(shaken(molecule("H2O"), 0), EMT(), ("energy", "forces"))
+    atoms.info |= info
+    atoms.arrays |= {name: np.full(3, value, float) for name, value in arrays.items()}
+    labels = ChargeLabels.find(examples := read_examples([atoms])[0], GAPTrainer(charges=True))
+    student = stage._student([labels.lesson(examples[0])], labels, Lengths(0.9, 4, 1, 3.5), 0)
+    assert student.learnt(labels.totals).descriptor.architecture.l_max == (l_max,)

@@ -349,7 +349,7 @@ def test_a_tolerance_that_is_out_of_reach_gets_a_warning(hurried, capsys, tolera
 def test_a_last_training_that_goes_astray_gets_a_warning(hurried, monkeypatch):
     def spoil_at_last(student, *details):
         training.train(student, *details)
-        student.parameters.constants[:] += 5.0 * (details[-1] == "finishing")
+        student.parameters.constants[:] += 5.0 * ("finishing" in details)
 
     monkeypatch.setattr(courses, "train", spoil_at_last)
     with pytest.warns(GAPWarning, match="went astray"):

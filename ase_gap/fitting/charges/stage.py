@@ -166,7 +166,7 @@ def _student(
         is_network, is_large = True, _is_demanding(labels)
     else:
         is_network = not _suits_increments(elements)
-        is_large = is_network and bool(any(labels.totals) or labels.counts[CHARGES])
+        is_large = is_network and bool(any(labels.totals) or labels.counts.get(CHARGES))
     networks = networks_for(elements, lengths, is_large)
     response = NetworkResponse if is_network else IncrementResponse
     with serial_blas():
