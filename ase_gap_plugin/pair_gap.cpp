@@ -3,13 +3,16 @@
 #include "pair_gap.h"
 
 #include <algorithm>
+#include <chrono>
 #include <climits>
 #include <cmath>
+#include <cstdio>
 #include <cstring>
 #include <fstream>
 #include <functional>
 #include <map>
 #include <numeric>
+#include <thread>
 #include <tuple>
 
 #include "atom.h"
@@ -232,9 +235,8 @@ void PairGAP::check_charges() const {
     const int element = element_of_type[atom->type[i]];
     const double wanted = gap_charge(model.get(), element);
     if (element >= 0 && (atom->mask[i] & 1) && std::abs(atom->q[i] - wanted) > 1e-6)
-      error->one(FLERR,
-                 "pair_style gap: atom {} has the charge {}, but the model needs {}. Give it that.",
-                 atom->tag[i], atom->q[i], wanted);
+      fail_alone(fmt::format("atom {} has the charge {}, but the model needs {}. Give it that.",
+                             atom->tag[i], atom->q[i], wanted));
   }
 }
 
@@ -267,7 +269,7 @@ void PairGAP::evaluate() {
   results.grades = wants_grades() ? grades.data() : nullptr;
   const int options = GAP_WITHOUT_COULOMB | (is_fenced ? 0 : GAP_NO_FENCE);
   if (gap_compute_domain(model.get(), &atoms, options, &results) != GAP_OK)
-    error->one(FLERR, "pair_style gap: {}", gap_message());
+    fail_alone(gap_message());
   add_to_sums(results);
   watch_fence();
 }
@@ -474,6 +476,16 @@ std::string PairGAP::shared_file(const std::string &path, size_t most) const {
 
 void PairGAP::fail(const std::string &reason) const {
   error->all(FLERR, "pair_style gap: {}", reason);
+}
+
+// LAMMPS aborts MPI as soon as it has printed, and the launcher may drop what it has not yet read.
+void PairGAP::fail_alone(const std::string &reason) const {
+  if (comm->nprocs > 1) {
+    std::fprintf(stderr, "pair_style gap, on rank %d: %s\n", comm->me, reason.c_str());
+    std::fflush(stderr);
+    std::this_thread::sleep_for(std::chrono::milliseconds(500));
+  }
+  error->one(FLERR, "pair_style gap: {}", reason);
 }
 
 void PairGAP::warn(const std::string &text) const {

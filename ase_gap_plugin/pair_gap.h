@@ -62,6 +62,7 @@ class PairGAP : public Pair {
 
   // All ranks must call these together.
   [[noreturn]] void fail(const std::string &reason) const;
+  [[noreturn]] void fail_alone(const std::string &reason) const;  // for a fault of one rank
   void warn(const std::string &text) const;
   std::string first_among_ranks(std::string text) const;
   // Return so much of a file as the first rank reads. It is empty if that cannot read it.
