@@ -450,7 +450,7 @@ def test_memory_does_not_grow_with_the_frames(hurried, monkeypatch):
     monkeypatch.setattr(sampling, "_VECTORS_IN_A_FOLD", (100, 100))
     monkeypatch.setattr(training, "_FEWEST_STEPS", 5)
     monkeypatch.setattr(courses, "_TRIAL", np.array([1.0, 5.0]))
-    monkeypatch.setattr(compaction, "_LAST_TRAINING", np.array([1.0, 5.0]))
+    monkeypatch.setattr(compaction, "_LAST_TRAINING", 5.0)
     frame, peaks = bare(warm_silicon(0)).repeat((2, 2, 2)), []
     for count in (2, 10, 60):  # the first loads the compiled code
         frames = spool.Spool(shaken(frame, seed, 0.005, 0) for seed in range(count))

@@ -121,6 +121,7 @@ def test_they_serve_a_fenced_teacher_with_hydrogen_whatever_the_threads(is_deep,
 
 @leans_on_the_fence
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:No size came within")
 def test_the_compact_solvent_has_no_false_minima():
     frames, rng = read_frames(public_data("solvent_train.xyz")), np.random.default_rng(1)
     model = GAPTrainer().fit(frames).compact(frames)
