@@ -46,7 +46,7 @@ def fitted(bench, name, frames, charges, preset="default", seed=0):
 
 
 def compacted(bench, name, frames, charges, tolerance=TOLERANCE):
-    """The salt's both get one tolerance, or the model with charges would get a far finer one."""
+    """Both of the salt's models get one tolerance, or that with charges would get a finer one."""
     if not (path := bench.folder / f"{name}_compact{'_charges' * charges}.h5").exists():
         fitted(bench, name, frames, charges).compact(frames, tolerance=tolerance).save(path)
     return GAPModel.load(path)
