@@ -12,6 +12,8 @@ from ase_gap._support.compiled.layers import NOT_WANTED
 from ase_gap.geometry.neighbours import Neighbours, PairArrays
 
 N_INCREMENTS = 3
+#: The powers of t, each the square of the one before.
+EXPONENTS = 2 ** np.arange(1, N_INCREMENTS + 1)
 
 
 class IncrementedOutputs:

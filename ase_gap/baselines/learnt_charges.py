@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -129,11 +130,16 @@ class LearntCharges(ChargePotential, stored_as="learnt_charges"):
         if self.increments is None:
             outputs = ChargeOutputs(network, self.read_out, self.offsets, near, threads)
         else:
-            others = self.sharing_increments
-            others = np.zeros((*self.increments.shape, N_OUTPUTS - 1)) if others is None else others
-            increments = np.insert(others, GUESS, self.increments, axis=3)
-            outputs = IncrementedOutputs(increments, self.offsets, types, near, cutoff)
+            outputs = IncrementedOutputs(self._all_increments, self.offsets, types, near, cutoff)
         return _Responding(outputs, structure, near)
+
+    @cached_property
+    def _all_increments(self) -> Floats:
+        """(S, S, 3, 5) those of the first guess and of the other outputs together."""
+        assert self.increments is not None
+        others = self.sharing_increments
+        others = np.zeros((*self.increments.shape, N_OUTPUTS - 1)) if others is None else others
+        return np.insert(others, GUESS, self.increments, axis=3)
 
     def doubt_about(self, numbers: Ints, total: float | None) -> str:
         lowest, highest = self.totals

@@ -13,12 +13,13 @@ import numpy as np
 
 from ase_gap._support.arrays import Floats, Ints
 from ase_gap._support.compiled import compiled, inlined
-from ase_gap._support.compiled.lanes import WIDTH, add_to, full, load, total
+from ase_gap._support.compiled.lanes import WIDTH, add_to, full, load, store, total
 from ase_gap._support.threads import ordered_map
 from ase_gap.electrostatics.green import Waves
 
 _ORDER = WIDTH  # of the B-splines, each of which touches so many mesh points along an edge
 _POINTS_AT_ONCE = 30_000  # which stay in the cache
+_BUNDLE = 4, 8, 1  # mesh points; atoms are taken along such bundles of rows, for the cache
 _OVERSAMPLING = 1.1  # the mesh's points along an edge, over the waves'
 _kept = threading.local()
 
@@ -68,8 +69,8 @@ class MeshTransform:
         counts = (int(_OVERSAMPLING * (2 * n[-1] + 1)) + 1 for n in waves.indices)
         self._shape = np.array([fft.next_fast_len(max(n, _ORDER), real=True) for n in counts])
         self._points = fractions % 1 * self._shape
-        rows = self._points[:, :2].astype(int) // _ORDER
-        self._order = np.lexsort(rows.T[::-1])  # so that the mesh is gone through only once
+        bundles = self._points.astype(int) // _BUNDLE
+        self._order = np.ravel_multi_index(tuple(bundles.T), self._shape + 1).argsort()
         x, y, z = (np.sinc(waves.along(a) / self._shape[a]) ** -_ORDER for a in range(3))
         self._sharpening = x, y * z
         step = _POINTS_AT_ONCE // self._shape[1:].prod() + 1
@@ -101,9 +102,9 @@ class MeshTransform:
         by_plane = fft.ifft(by_plane, axis=0, workers=self._threads, **options)
 
         def transform(planes: slice) -> None:
-            padded = np.zeros((*mesh[planes].shape[:2], shape[2] // 2 + 1), dtype=complex)
-            padded[:, y, : len(z)] = by_plane[planes] * self._sharpening[1]
-            found = fft.irfft2(padded, shape[1:], **options)
+            padded = np.zeros((*mesh[planes].shape[:2], len(z)), dtype=complex)
+            padded[:, y] = by_plane[planes] * self._sharpening[1]
+            found = fft.irfft(fft.ifft(padded, axis=1, **options), shape[2], **options)
             mesh[planes, :, :-_ORDER], mesh[planes, :, -_ORDER:] = found, found[..., :_ORDER]
 
         list(ordered_map(transform, self._slices, self._threads))
@@ -132,8 +133,9 @@ def _spread(shape: Ints, points: Floats, order: Ints, charges: Floats, mesh: Flo
     """Fill the mesh, and fold the overhang of its rows back on to their starts."""
     mesh.fill(0.0)
     cells, splines = np.empty((3, _ORDER), dtype=np.int64), np.empty((3, 2, _ORDER))
+    pieces = _spline_pieces()
     for i in order:
-        _stencil(points[i], shape, cells, splines)
+        _stencil(points[i], shape, pieces, cells, splines)
         along_z = load(splines, (2, 0, 0)) * charges[i]
         for a in range(_ORDER):
             for b in range(_ORDER):
@@ -151,8 +153,9 @@ def _gather(shape: Ints, mesh: Floats, points: Floats, order: Ints) -> tuple[Flo
     """
     values, gradients = np.empty(len(points)), np.empty((len(points), 3))
     cells, splines = np.empty((3, _ORDER), dtype=np.int64), np.empty((3, 2, _ORDER))
+    pieces = _spline_pieces()
     for i in order:
-        _stencil(points[i], shape, cells, splines)
+        _stencil(points[i], shape, pieces, cells, splines)
         plain = by_x = by_y = full(0.0)
         for a in range(_ORDER):
             plane = plane_by_y = full(0.0)
@@ -170,18 +173,33 @@ def _gather(shape: Ints, mesh: Floats, points: Floats, order: Ints) -> tuple[Flo
 
 
 @inlined
-def _stencil(point: Floats, shape: Any, cells: Any, splines: Floats) -> None:
+def _stencil(point: Floats, shape: Any, pieces: Floats, cells: Any, splines: Floats) -> None:
     """Find along each edge the mesh points around a point, their B-splines and those's slopes."""
     for axis in range(3):
         whole = int(point[axis])
         u, cell = point[axis] - whole, (whole + 1 - _ORDER // 2) % shape[axis]
+        values = slopes = full(0.0)
         for n in range(_ORDER):
-            cells[axis, n], splines[axis, 0, n] = cell, 0.0
-            cell = cell + 1 if cell + 1 < shape[axis] else 0
-        splines[axis, 0, 0] = 1.0
-        for degree in range(1, _ORDER):  # the recursion of Cox and de Boor
-            before, scale = 0.0, 1 / degree
-            for n in range(degree + 1):
-                here = splines[axis, 0, n]
-                splines[axis, 0, n] = ((u + degree - n) * before + (n + 1 - u) * here) * scale
-                splines[axis, 1, n], before = before - here, here
+            cells[axis, n], cell = cell, cell + 1 if cell + 1 < shape[axis] else 0
+            slopes = slopes * u + values  # Horner's rule
+            values = values * u + load(pieces, (n, 0))
+        store(splines, (axis, 0, 0), values)
+        store(splines, (axis, 1, 0), slopes)
+
+
+@compiled
+def _spline_pieces() -> Floats:
+    """Return in each column a piece of the B-spline, as a polynomial with its highest power first.
+
+    Its variable u is how far a point lies beyond a mesh point, from 0 to 1.
+    """
+    pieces = np.zeros((_ORDER, _ORDER))
+    pieces[-1, 0] = 1.0
+    for degree in range(1, _ORDER):  # the recursion of Cox and de Boor
+        before = np.zeros(_ORDER)
+        for n in range(degree + 1):
+            here = pieces[:, n].copy()
+            pieces[:, n] = ((degree - n) * before + (n + 1) * here) / degree
+            pieces[:-1, n] += (before - here)[1:] / degree
+            before = here
+    return pieces

@@ -14,7 +14,7 @@ from numpy.random import Generator
 
 from ase_gap._support.arrays import Floats
 from ase_gap._support.elements import type_table
-from ase_gap.baselines.charge_increments import N_INCREMENTS, IncrementedOutputs
+from ase_gap.baselines.charge_increments import EXPONENTS, N_INCREMENTS, IncrementedOutputs
 from ase_gap.baselines.learnt_charges import ChargeOutputs
 from ase_gap.descriptors.deep.descriptor import DeepDescriptor
 from ase_gap.electrostatics.sharing import GUESS, N_OUTPUTS
@@ -63,7 +63,7 @@ class IncrementResponse:
         self.cutoff, elements = descriptor.cutoff, descriptor.named_elements
         self._descriptor, self._types, count = descriptor, type_table(elements), len(elements)
         self._shape = count, count, N_INCREMENTS, N_OUTPUTS
-        powers = (1 - (sample.distances[:, None] / self.cutoff) ** 2) ** [2, 4, 8]
+        powers = (1 - (sample.distances[:, None] / self.cutoff) ** 2) ** EXPONENTS
         variances, axes = np.linalg.eigh(powers.T @ powers / len(sample.numbers))
         self._whitening = _SPREAD * axes / np.sqrt(variances + _RIDGE * (variances.max() or 1))
         values = np.zeros((count, count * N_INCREMENTS, N_OUTPUTS))

@@ -71,7 +71,7 @@ def learn_charges(
         constant = constant if any(labels.counts.values()) else _with_usual_signs(constant, sample)
         if not _is_demanding(labels) and refinement.leaves_nothing(constant):
             return _kept(constant, checks, checkpointer, report)
-        if not _is_demanding(labels) and _suits_increments(constant.descriptor.named_elements):
+        if _needs_no_training(labels, constant.descriptor.named_elements):
             blank = np.zeros((len(constant.offsets), len(constant.offsets), N_INCREMENTS))
             varying = refinement.of(replace(constant, increments=blank))
             return _kept(refinement.simpler_of(constant, varying), checks, checkpointer, report)
@@ -113,7 +113,7 @@ def seconds_to_learn(
     threads: int,
 ) -> float:
     """Estimate how long `learn_charges` takes, by timing its gradient on a few frames."""
-    if not _is_demanding(labels) and _suits_increments(elements):
+    if _needs_no_training(labels, elements):
         return _SECONDS_OF_REFINING
     few = [labels.lesson(example) for example in spread_over(examples, _FRAMES_TIMED)]
     student = _student(few, labels, Lengths.of(examples, cutoff), 0)
@@ -147,6 +147,11 @@ def _is_demanding(labels: ChargeLabels) -> bool:
 def _suits_increments(elements: Sequence[str]) -> bool:
     """Whether charge that flows along bonds will do, as in salts and oxides, with no network."""
     return not is_molecular(elements) and 1 < len(elements) <= _MOST_ELEMENTS_FOR_INCREMENTS
+
+
+def _needs_no_training(labels: ChargeLabels, elements: Sequence[str]) -> bool:
+    """Whether least squares alone will find the charges."""
+    return not _is_demanding(labels) and _suits_increments(elements)
 
 
 def _student(
