@@ -396,3 +396,11 @@ def test_molecules_get_the_large_network_only_for_ions_and_reference_charges(inf
     labels = ChargeLabels.find(examples := read_examples([atoms])[0], GAPTrainer(charges=True))
     student = stage._student([labels.lesson(examples[0])], labels, Lengths(0.9, 4, 1, 3.5), 0)
     assert student.learnt(labels.totals).descriptor.architecture.l_max == (l_max,)
+    assert student.learnt(labels.totals).width == 0.9
+
+
+@pytest.mark.parametrize(("frames", "width"), [(FRAMES, 0.9), (CLUSTERS, 1.01)])
+def test_only_a_salt_whose_increments_are_trained_gets_wider_gaussians(frames, width):
+    labels = ChargeLabels.find(examples := read_examples(frames)[0], GAPTrainer(charges=True))
+    student = stage._student(list(map(labels.lesson, examples)), labels, Lengths(0.9, 4, 1, 3.5), 0)
+    assert student.learnt(labels.totals).width == width

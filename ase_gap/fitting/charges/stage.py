@@ -45,6 +45,7 @@ _UNITS = {DIPOLE: "e Å", CHARGES: "e"}
 _SHARE_OF_TIME = 0.3  # of a time limit
 _FRAMES_FOR_THE_SIGN, _SECONDS_OF_REFINING = 20, 15.0
 _MOST_ELEMENTS_FOR_INCREMENTS = 8  # since each pair of them has its own
+_WIDER = 1.12  # than the usual Gaussians, which spares the mesh nearly a third of its points
 _FRAMES_TIMED, _SECONDS_OF_AN_UPDATE = 6, 0.003
 
 
@@ -63,37 +64,42 @@ def learn_charges(
     report = Reporter(request.verbose)
     report.say(f"Learning charges. {len(unseen)} frames validate them.")
     lengths = Lengths.of(examples, cutoff)
+    seconds = 60 * _SHARE_OF_TIME * (request.time_limit or np.inf)
+    budget = Budget(steps_for_charges(lessons), seconds)
+
+    def training() -> Training:
+        return Training(student, lessons, checks, budget, request.seed, threads)
+
     student = _student(lessons, labels, lengths, request.seed)
+    if checkpointer.holds_other_training(lambda: training().state()):
+        student = _student(lessons, labels, lengths, request.seed, as_before=True)
     sample = [lesson.atoms for lesson in spread_over(lessons, _FRAMES_FOR_THE_SIGN)]
     quick_fit = partial(fit, reach=Reach(lengths.cutoff_factor))
     if refinement := Refinement.on(lessons, quick_fit, request.seed, threads):
         constant = refinement.of(student.learnt(labels.totals))
         constant = constant if any(labels.counts.values()) else _with_usual_signs(constant, sample)
-        if not _is_demanding(labels) and refinement.leaves_nothing(constant):
-            return _kept(constant, checks, checkpointer, report)
-        if _needs_no_training(labels, constant.descriptor.named_elements):
-            blank = np.zeros((len(constant.offsets), len(constant.offsets), N_INCREMENTS))
-            varying = refinement.of(replace(constant, increments=blank))
-            return _kept(refinement.simpler_of(constant, varying), checks, checkpointer, report)
-    seconds = 60 * _SHARE_OF_TIME * (request.time_limit or np.inf)
-    budget = Budget(steps_for_charges(lessons), seconds)
-
-    def training_of(student: ChargeStudent) -> Training:
-        if refinement:
-            student.start_from(constant.offsets[:, GUESS])
-        return Training(student, lessons, checks, budget, request.seed, threads)
-
-    training = training_of(student)
-    if checkpointer.holds_other_training(training.state()):
-        student = _student(lessons, labels, lengths, request.seed, as_before=True)
-        training = training_of(student)
-    training.run_saving(report, "charges", checkpointer)
+        if found := _without_training(constant, labels, refinement):
+            return _kept(found, checks, checkpointer, report)
+        student.start_from(constant.offsets[:, GUESS])
+    training().run_saving(report, "charges", checkpointer)
     charges = student.learnt(labels.totals)
     if not _is_demanding(labels):  # else they must stay as all their labels have made them
         if refinement:
             charges = refinement.simpler_of(constant, refinement.of(charges))
         charges = _with_usual_signs(charges, sample)
     return _kept(charges, checks, checkpointer, report)
+
+
+def _without_training(
+    constant: LearntCharges, labels: ChargeLabels, refinement: Refinement
+) -> LearntCharges | None:
+    """Return the `constant` charges or their increments, if least squares can settle the matter."""
+    if not _is_demanding(labels) and refinement.leaves_nothing(constant):
+        return constant
+    if not _needs_no_training(labels, constant.descriptor.named_elements):
+        return None
+    blank = np.zeros((len(constant.offsets), len(constant.offsets), N_INCREMENTS))
+    return refinement.simpler_of(constant, refinement.of(replace(constant, increments=blank)))
 
 
 def _kept(
@@ -163,7 +169,9 @@ def _student(
 ) -> ChargeStudent:
     """Return the cheapest that suits the data, or the one that an earlier release would train.
 
-    Only a checkpoint from such a release needs that.
+    Only a checkpoint from such a release needs that. Increments that are trained get wider
+    Gaussians, since the mesh is most of their cost. Those would bias what least squares finds, and
+    the pull between charged molecules.
     """
     sample = sample_batch(lessons, lengths.cutoff, rng := np.random.default_rng(seed))
     elements = symbols_of(sample.near.numbers)
@@ -172,10 +180,12 @@ def _student(
     else:
         is_network = not _suits_increments(elements)
         is_large = is_network and bool(any(labels.totals) or labels.counts.get(CHARGES))
+    is_wide = not is_network and _is_demanding(labels)
+    width = round(_WIDER * lengths.width, 2) if is_wide else lengths.width
     networks = networks_for(elements, lengths, is_large)
     response = NetworkResponse if is_network else IncrementResponse
     with serial_blas():
-        return ChargeStudent(*networks, lengths.width, sample, rng, response)
+        return ChargeStudent(*networks, width, sample, rng, response)
 
 
 def _summary(charges: LearntCharges, checks: Sequence[Example]) -> str:

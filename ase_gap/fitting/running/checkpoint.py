@@ -110,15 +110,16 @@ class Checkpointer:
         factors = {(factor.kind, factor.fold): factor.restored() for factor in saved.factors}
         return saved.terms, np.array(saved.done, dtype=bool), factors
 
-    def holds_other_training(self, state: Sequence[np.ndarray]) -> bool:
-        """Whether a training has been saved, and does not fit these arrays."""
-        return self._training.shape not in ((0,), (sum(array.size for array in state),))
+    def holds_other_training(self, state: Callable[[], Sequence[np.ndarray]]) -> bool:
+        """Whether a training has been saved, and does not fit the arrays that `state` returns."""
+        shape = self._training.shape
+        return shape != (0,) and shape != (sum(array.size for array in state()),)
 
     def resume_training(self, state: Sequence[np.ndarray]) -> bool:
         """Write a training's saved progress into its arrays, and return whether there was any."""
         if not len(flat := self._training):
             return False
-        if self.holds_other_training(state):
+        if self.holds_other_training(lambda: state):
             raise GAPError(f"the checkpoint {self._path} is damaged. Delete it to start again.")
         for array in state:
             array[...], flat = flat[: array.size].reshape(array.shape), flat[array.size :]
