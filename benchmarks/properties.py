@@ -51,6 +51,7 @@ MATERIALS = {
     "Si": Case(bulk("Si", cubic=True), SEVENNET, 2000, (6, 6, 6)),
     "Mg": Case(bulk("Mg"), SEVENNET, 1100, (6, 6, 4)),
     "BaZrO3": Case(perovskite("BaZrO3", 4.23), SEVENNET, 3200, (4, 4, 4)),
+    "KMgF3": Case(perovskite("KMgF3", 4.05), SEVENNET, 1800, (4, 4, 4)),
     "Cu3Au": Case(alloy("Cu", "Au", 3.75), EMT, 2000, (4, 4, 4)),
     "SW": Case(bulk("Si", cubic=True), StillingerWeber, 2000, (6, 6, 6)),
 }

@@ -16,7 +16,7 @@ from ase_gap.fitting.joined_core import AUTOMATIC_CORE
 from ase_gap.learning.active.reference import FAULTS, in_words, takes_atoms
 
 HELP = (
-    "what labels the structures: a name or file as for --baseline, such as emt; chgnet or "
+    "what labels the structures: a name or file as for --baseline, such as emt; chgnet, mace or "
     "sevennet; or file.py:function for a function that returns any ASE calculator (default: write "
     "them for a queue, and stop)"
 )
@@ -29,6 +29,12 @@ def _chgnet(version: str) -> Any:
     return CHGNetCalculator(model, on_isolated_atoms="ignore")
 
 
+def _mace(version: str) -> Any:
+    from mace.calculators import mace_mp
+
+    return mace_mp(version or None)
+
+
 def _sevennet(version: str) -> Any:
     from sevenn.calculator import SevenNetCalculator
 
@@ -38,6 +44,7 @@ def _sevennet(version: str) -> Any:
 #: By its name, the package to install and what makes the calculator of a version, or of "".
 FOUNDATION_MODELS: dict[str, tuple[str, Callable[[str], Any]]] = {
     "chgnet": ("chgnet", _chgnet),
+    "mace": ("mace-torch", _mace),
     "sevennet": ("sevenn", _sevennet),
 }
 
@@ -52,7 +59,7 @@ def parse_reference(text: str) -> Any:
         raise GAPError(f"--reference: name the function too, as in {text}:calculator.")
     if (name := text.partition(":")[0].lower()) in FOUNDATION_MODELS:
         package = FOUNDATION_MODELS[name][0]
-        if importlib.util.find_spec(package) is None:
+        if importlib.util.find_spec(package.removesuffix("-torch")) is None:
             raise GAPError(f"--reference {name} needs its package. Run `pip install {package}`.")
         return functools.partial(FOUNDATION_MODELS[name][1], text.partition(":")[2])
     _by_name(text)

@@ -25,7 +25,7 @@ _ROOM_FOR_SMALL_ATOMS = 2.2  # Å
 _MIXED_FROM, _ALWAYS_MIXED_FROM, _LABELS_TO_MIX = 4, 8, 2500  # elements, elements and labels
 _LABELS_TO_MIX_MOLECULES, _PARTNERS_OF_HYDROGEN = 4000, {"C", "N", "O"}
 _N_MAX_TO_MIX = 8
-_FAR_CUTOFF = 14.0  # Å
+_FAR_POINTS = 200  # for each element
 _POINTS_BY_DIMENSION = {1: 24, 2: 100, 3: 300}
 
 
@@ -35,12 +35,11 @@ class Reach(NamedTuple):
     Attributes
     ----------
     factor : what multiplies the usual cutoff.
-    far_pairs : whether a smooth pair term joins them that reaches 14 Å. It stands in for the tail
-        of the Coulomb forces, on which the long optical waves of a polar crystal rest.
+    far_types : the config_types of a crystal's quiet frames, if a `far_term` is to join them.
     """
 
     factor: float = 1.0
-    far_pairs: bool = False
+    far_types: tuple[str, ...] = ()
 
 
 USUAL_REACH = Reach()
@@ -104,9 +103,10 @@ def survey(examples: Sequence[Example]) -> Survey:
 
 def gap_string(templates: Sequence[str], terms: Sequence[Term]) -> str:
     """Complete the automatic terms with their sparse counts and δs, in QUIP's syntax."""
+    counts = (f" n_sparse={term.max_points}" * isinstance(term.n_sparse, int) for term in terms)
     return " : ".join(
-        f"{text} n_sparse={term.max_points} delta={term.kernel.variance**0.5:g}"
-        for text, term in zip(templates, terms, strict=True)
+        f"{text}{count} delta={term.kernel.variance**0.5:g}"
+        for text, count, term in zip(templates, counts, terms, strict=True)
     )
 
 
@@ -163,11 +163,18 @@ def automatic_terms(
     ]
 
 
-def far_pair_term(found: Survey) -> str:
-    """Return the term of `Reach.far_pairs`, in the same form."""
+def far_term(config_types: Sequence[str]) -> str:
+    """Return a coarse SOAP of 13 Å, which acts only in surroundings like those of these frames.
+
+    It stands in for the forces between dipoles, on which the long optical waves of a polar crystal
+    rest. For those l = 1 is enough. Its kernel is so narrow that it fades away in a melt, which
+    it could not follow and would only spoil.
+    """
+    counts = ":".join(f"{name}:{_FAR_POINTS // len(config_types)}" for name in config_types)
     return (
-        f"distance_2b cutoff={_FAR_CUTOFF:g} cutoff_transition_width={_FAR_CUTOFF / 3:.1f} "
-        f"sparse_method=uniform covariance_type=ard_se theta_uniform={max(0.6 * found.bond, 1):.1f}"
+        "soap cutoff=13 cutoff_transition_width=4.3 n_max=8 l_max=1 atom_sigma=1 cutoff_dexp=2 "
+        "cutoff_scale=2.5 basis_error_exponent=0.5 covariance_type=dot_product zeta=200 "
+        f"sparse_method=pivoted_cholesky config_type_n_sparse={{default:0:{counts}}}"
     )
 
 

@@ -45,7 +45,7 @@ class Plan:
     tunes_noise : whether the sigmas are still to be tuned.
     memory : the estimated peak, in bytes.
     reach : how far automatic terms see.
-    cutoff : the longest of the terms' cutoffs in Å, not counting that of `reach.far_pairs`.
+    cutoff : the longest of the terms' cutoffs in Å, not counting that of any far term.
     """
 
     elements: Sequence[str]
@@ -94,7 +94,8 @@ def make_plan(
         templates = automatic.automatic_terms(
             found, len(elements), request.preset, mixed, reach.factor
         )
-        templates = [automatic.far_pair_term(found)] * reach.far_pairs + templates
+        if reach.far_types:
+            templates.insert(0, automatic.far_term(reach.far_types))
         delta = 1.0
         if request.local_property_key:
             delta = float(f"{max(property_moments(data.examples, ())[1], _LEAST_DELTA):.0e}")
@@ -119,7 +120,7 @@ def make_plan(
         tunes_noise=request.asks_for_tuning and not data.has_own_sigmas and not request.exact,
         memory=INTERPRETER_BYTES + 8 * data.n_labels**2,
         reach=reach,
-        cutoff=max(term.descriptor.cutoff for term in requested[reach.far_pairs :]),
+        cutoff=max(term.descriptor.cutoff for term in requested[bool(reach.far_types) :]),
     )
     if request.exact:
         check_exact_size(data.n_labels)

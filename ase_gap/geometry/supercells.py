@@ -19,7 +19,7 @@ from ase_gap.geometry.lattices import compact_supercell, in_cell, reduced_cell
 _SMALLEST_SHARE = 0.6  # of the most atoms
 _THINNEST = 0.65  # the shortest vector, in edges of a cube of the same volume
 _CHANCE_IF_THIN = 0.02  # since a long unit cell may allow nothing else
-_DIRECTIONS, _FEWEST_LAYERS, _LONGEST = 4, 6, 50.0  # of thin cells, the last in Å
+THIN_DIRECTIONS, _FEWEST_LAYERS, _LONGEST = 4, 6, 50.0  # of thin cells, the last in Å
 
 
 def even_supercell(unit: Atoms, most: int) -> Atoms:
@@ -55,7 +55,7 @@ def thin_supercells(unit: Atoms, most: int) -> list[Atoms]:
     for plane in (hkl for hkl in product((1, 0, -1), repeat=3) if 1 in hkl):
         by_spacing[round(1 / np.linalg.norm(plane @ unit.cell.reciprocal()), 2)] = plane
     cells = []
-    for spacing, plane in sorted(by_spacing.items(), reverse=True)[:_DIRECTIONS]:
+    for spacing, plane in sorted(by_spacing.items(), reverse=True)[:THIN_DIRECTIONS]:
         layers = min(most // len(unit), int(_LONGEST / spacing))
         if layers >= _FEWEST_LAYERS:
             matrix, axis = np.eye(3), plane.index(1)

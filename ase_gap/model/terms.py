@@ -1,6 +1,7 @@
 """The contract that every term of a fitted model keeps."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ from ase_gap._support.spec import Spec
 from ase_gap.descriptors import Descriptor
 from ase_gap.kernels import Kernel
 from ase_gap.kernels.polynomial import PolynomialSum
+
+_FADING_POWER = 100
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,6 +63,22 @@ class ModelTerm(Spec, ABC, stored_as=""):
     @property
     def display_name(self) -> str:
         return self.descriptor.display_name
+
+
+def lasting(terms: Sequence[ModelTerm]) -> Sequence[ModelTerm]:
+    """Leave out the terms of environments that fade, unless no other such term would be left.
+
+    A normalised SOAP whose kernel has a very high power falls towards zero away from its sparse
+    points. Far from the data it does nothing, so it needs no fence and says nothing of a grade.
+    """
+    kept = [term for term in terms if not _fades(term)]
+    return kept if any(term.descriptor.is_environment for term in kept) else terms
+
+
+def _fades(term: ModelTerm) -> bool:
+    is_normalised = getattr(term.descriptor, "normalise", False)
+    form = is_normalised and term.sparse and term.sparse.kernel.dot_product_form
+    return bool(form and form[2] >= _FADING_POWER)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -17,11 +17,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase import Atoms, units
 from ase.geometry import minkowski_reduce
+from numpy.random import Generator
 
 from ase_gap._support.arrays import Floats, Ints
-from ase_gap.geometry.copies import bare, repeated
+from ase_gap.geometry.copies import bare, geometry_of, repeated
 
-_STEP = 1e-3  # Å
+_STEP, _STEP_FOR_MODES = 1e-3, 0.01  # Å
 _MOST_ATOMS = 3000
 _WIDTHS = 10 * 1.3 ** np.arange(6)  # Å, tried in turn where the range is unknown
 _AGREEMENT = 0.02  # THz
@@ -68,6 +69,33 @@ def phonons_of(crystal: Atoms, calculator: Any, force_range: float, waves: Float
     assert frequencies is not None
     fitting = np.array(list(np.ndindex(*affordable))) / affordable @ reduced.cell.reciprocal()
     return Phonons(frequencies, False, float(constants.frequencies(fitting).min()))
+
+
+def normal_modes(atoms: Atoms, calculator: Any) -> tuple[Floats, Floats]:
+    """Return a cell's 3N - 3 frequencies in THz, ascending, and their eigenvectors as columns."""
+    roots, rows = np.repeat(np.sqrt(atoms.get_masses()), 3), []
+    for step in _STEP_FOR_MODES * np.eye(3 * len(atoms)).reshape(-1, len(atoms), 3):
+        moved = [geometry_of(atoms), geometry_of(atoms)]
+        moved[0].positions -= step
+        moved[1].positions += step
+        rows.append(np.subtract(*map(calculator.get_forces, moved)).ravel() / (2 * _STEP_FOR_MODES))
+    matrix = np.array(rows) / np.outer(roots, roots)
+    squares, modes = np.linalg.eigh((matrix + matrix.T) / 2)
+    drift = np.linalg.norm((roots * modes.T).reshape(len(modes), -1, 3).sum(axis=1), axis=1)
+    vibrations = np.sort(drift.argsort()[:-3])
+    return terahertz(squares[vibrations]), modes[:, vibrations]
+
+
+def thermal_steps(atoms: Atoms, calculator: Any, softest: float, rng: Generator) -> Floats:
+    """Return (N, 3) displacements, in Å for a kT of 1 eV, that give each normal mode ½ kT.
+
+    Soft modes then move furthest, so that an error in the forces is in proportion to the error in
+    the frequency, for every mode. Those below the share `softest` of the highest count as that.
+    """
+    frequencies, modes = normal_modes(atoms, calculator)
+    angular = frequencies.clip(softest * frequencies.max()) / _THZ
+    steps = modes @ (rng.choice((-1, 1), len(angular)) / angular)
+    return steps.reshape(-1, 3) / np.sqrt(atoms.get_masses())[:, None]
 
 
 def terahertz(squares: Floats) -> Floats:

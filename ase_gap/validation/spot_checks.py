@@ -18,12 +18,12 @@ from ase_gap._support.arrays import Floats
 from ase_gap.geometry.copies import geometry_of
 from ase_gap.geometry.supercells import even_supercell
 from ase_gap.validation.crystals import lattice_of, relaxed, strained_by
-from ase_gap.validation.phonons import terahertz
+from ase_gap.validation.phonons import normal_modes, terahertz, thermal_steps
 
 CHECK = "check"  # the config_type of these frames, and the key in their info that gives their role
 LATTICE, ELASTIC, PHONON = "lattice", "elastic constants", "phonons"
 _PRESSURE = "check_pressure"
-_STRAIN, _AMPLITUDE, _STEP = 0.01, 0.04, 0.01  # and two lengths in Å
+_STRAIN, _AMPLITUDE = 0.01, 0.04  # and a length in Å
 _BACKSWING = 0.8  # an equal one could be the same structure, by inversion
 #: Each strain in Voigt's order, and the constant that each of its stresses gives.
 _STRAINS = (
@@ -75,13 +75,8 @@ def structures_to_check(
             strained = strained_by(cell, float(f"{sign}{_STRAIN}") * np.array(strain))
             roles[f"strain{n}{sign}"] = relaxed(strained, calculator, cell_too=False)
     supercell = even_supercell(cell, most)
-    frequencies, modes = _normal_modes(supercell, calculator)
-    if len(frequencies):
-        # As in a warm crystal, soft modes move furthest, which lifts their forces above the noise.
-        sizes = rng.choice((-1, 1), len(frequencies)) / frequencies.clip(
-            _SOFTEST * frequencies.max()
-        )
-        steps = (modes @ sizes).reshape(-1, 3) / np.sqrt(supercell.get_masses())[:, None]
+    if len(supercell) > 1:
+        steps = thermal_steps(supercell, calculator, _SOFTEST, rng)
         steps *= _AMPLITUDE / np.sqrt(np.sum(steps**2) / len(steps))
         for role, share in ("waves+", 1), ("waves-", -_BACKSWING):
             roles[role] = supercell.copy()
@@ -168,7 +163,7 @@ def _phonons(forth: Atoms, back: Atoms, calculator: Any) -> list[_Row]:
     """
     middle, roots = geometry_of(forth), np.sqrt(forth.get_masses())[:, None]
     middle.positions = (_BACKSWING * forth.positions + back.positions) / (1 + _BACKSWING)
-    frequencies, modes = _normal_modes(middle, calculator)
+    frequencies, modes = normal_modes(middle, calculator)
     along = ((forth.positions - back.positions) * roots).ravel() @ modes
     forces = [calculator.get_forces(forth) - calculator.get_forces(back)]
     forces.append(forth.get_forces() - back.get_forces())
@@ -182,21 +177,6 @@ def _phonons(forth: Atoms, back: Atoms, calculator: Any) -> list[_Row]:
         (PHONON, f"mode {n + 1} of {len(ours)}", "THz", ours[n], theirs[n], theirs.max())
         for n in range(len(ours))
     ]
-
-
-def _normal_modes(atoms: Atoms, calculator: Any) -> tuple[Floats, Floats]:
-    """Return a cell's 3N - 3 frequencies in THz, ascending, and their eigenvectors as columns."""
-    roots, rows = np.repeat(np.sqrt(atoms.get_masses()), 3), []
-    for step in _STEP * np.eye(3 * len(atoms)).reshape(-1, len(atoms), 3):
-        moved = [geometry_of(atoms), geometry_of(atoms)]
-        moved[0].positions -= step
-        moved[1].positions += step
-        rows.append(np.subtract(*map(calculator.get_forces, moved)).ravel() / (2 * _STEP))
-    matrix = np.array(rows) / np.outer(roots, roots)
-    squares, modes = np.linalg.eigh((matrix + matrix.T) / 2)
-    drift = np.linalg.norm((roots * modes.T).reshape(len(modes), -1, 3).sum(axis=1), axis=1)
-    vibrations = np.sort(drift.argsort()[:-3])
-    return terahertz(squares[vibrations]), modes[:, vibrations]
 
 
 class _OffsetCalculator(Calculator):

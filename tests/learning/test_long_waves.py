@@ -1,10 +1,13 @@
-"""Thin cells show a crystal's longest waves, and far pairs join a model that misses them."""
+"""Thin cells show a crystal's longest waves, and a far term joins a model that misses them."""
 
 import numpy as np
 import pytest
 from ase.build import bulk
+from ase.calculators.emt import EMT
+from ase.calculators.fd import calculate_numerical_forces
 from ase.calculators.mixing import SumCalculator
 from molten_salt import rigid_ions
+from properties import MATERIALS
 from scipy.special import erfc
 
 from ase_gap import GAPCalculator, GAPTrainer
@@ -13,12 +16,16 @@ from ase_gap.baselines.charge_potential import charges_in
 from ase_gap.baselines.coulomb import FixedCharges
 from ase_gap.cli import main
 from ase_gap.fitting import fit
+from ase_gap.fitting.compact.teacher import Teacher
 from ase_gap.fitting.report import Reporter
+from ase_gap.formats.quip.gap_string import parse_terms
 from ase_gap.geometry.supercells import thin_supercells
 from ase_gap.learning.active import final_fit, recipes
 from ase_gap.learning.active.folder import CALL
 from ase_gap.learning.active.material import Material
-from tests.support import label
+from ase_gap.model.terms import lasting
+from ase_gap.validation.phonons import thermal_steps
+from tests.support import assert_close, label
 
 SALT = bulk("NaCl", "rocksalt", 5.7)
 
@@ -67,15 +74,55 @@ def share_missed(model, reference):
     ).std() / true.std()
 
 
+@pytest.fixture(scope="module")
+def far():
+    return final_model(damped_ions())
+
+
+def far_part(model):
+    return model.only([term for term in model.terms if term.descriptor.cutoff == 13])
+
+
 @pytest.mark.slow
-def test_far_pairs_mend_long_waves_but_never_slow_a_compact_model():
-    far, near = (final_model(damped_ions(), to_compact) for to_compact in (False, True))
-    assert far.terms[0].descriptor.cutoff == 14 and near.terms[0].descriptor.cutoff < 6
+def test_a_far_term_mends_long_waves_but_never_slows_a_model_to_compact(far):
+    near = final_model(damped_ions(), to_compact=True)
+    assert far_part(far).terms and not far_part(near).terms
     assert share_missed(far, damped_ions()) < share_missed(near, damped_ions()) / 3
 
 
+@pytest.mark.slow
+def test_a_far_term_fades_in_a_melt_and_has_no_fence(far):
+    calculator = GAPCalculator(far_part(far))
+    cold, molten = quiet_frames(damped_ions(), {"long_wave": 1, "molten": 1}, 2)
+    shares = [calculator.get_forces(one).std() / one.get_forces().std() for one in (cold, molten)]
+    assert shares[0] > 0.2 and shares[1] < 0.05
+    assert far.fence and all(part.descriptor.cutoff < 6 for part in (*far.fence, *far.boundaries))
+    teacher = Teacher.of(far)
+    assert teacher.cutoff < 6 and list(teacher.kept) == list(far_part(far).terms)
+    assert lasting(far_part(far).terms) == far_part(far).terms  # alone, it does need a fence
+
+
+@pytest.mark.slow
+def test_a_far_term_has_exact_forces_and_its_options_can_be_given_again(far):
+    atoms = quiet_frames(damped_ions(), {"rattled": 1}, 3)[0]
+    atoms.calc = GAPCalculator(far_part(far))
+    assert abs(atoms.get_forces()).max() > 1e-3
+    # The usual step would only show round-off, since the term's large coefficients cancel.
+    assert_close(atoms.get_forces(), calculate_numerical_forces(atoms, 5e-4), 3e-6)
+    first = parse_terms(far.settings["gap"])[0]
+    assert first.n_sparse == {"default": 0, "long_wave": 100, "vibrating": 100}
+
+
+def test_thermal_steps_give_each_mode_half_of_kt():
+    atoms, kt = MATERIALS["Cu3Au"].start.repeat((2, 1, 1)), 1e-5
+    atoms.calc = EMT()
+    at_rest = atoms.get_potential_energy()
+    atoms.positions += kt**0.5 * thermal_steps(atoms, EMT(), 0.0, np.random.default_rng(0))
+    assert atoms.get_potential_energy() - at_rest == pytest.approx(21 * kt / 2, rel=0.01)
+
+
 @pytest.mark.long
-def test_true_coulomb_forces_call_for_charges_which_then_need_no_far_pairs(capsys):
+def test_true_coulomb_forces_call_for_charges_which_then_need_no_far_term(capsys):
     assert share_missed(final_model(rigid_ions()), rigid_ions()) > 0.1
     assert "again with --charges" in capsys.readouterr().out
     assert share_missed(final_model(rigid_ions(), charges=True), rigid_ions()) < 0.01

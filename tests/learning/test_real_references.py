@@ -53,7 +53,7 @@ def test_quantum_espresso_live_and_then_through_a_queue():
 @pytest.mark.parametrize("name", reference_option.FOUNDATION_MODELS)
 def test_a_foundation_model_is_a_reference_by_its_name(name):
     package, calculator = reference_option.FOUNDATION_MODELS[name]
-    pytest.importorskip(package)
+    pytest.importorskip(package.removesuffix("-torch"))
     assert main(["learn", "Si.cif", *OPTIONS, "--budget", "12", "--reference", name]) == 0
     atoms = bulk("Si")
     atoms.rattle(0.03)

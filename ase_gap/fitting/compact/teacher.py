@@ -24,6 +24,7 @@ from ase_gap.geometry.copies import bare
 from ase_gap.geometry.packing import scrambled
 from ase_gap.geometry.shaking import shaken, torn, with_room_to_move
 from ase_gap.model import GAPModel, ModelTerm
+from ase_gap.model.terms import lasting
 from ase_gap.potential import Potential
 
 _SHAKES = 0.02, 0.06  # the least and the most, as shares of a bond
@@ -81,7 +82,7 @@ class Teacher:
     @classmethod
     def of(cls, model: GAPModel) -> Self:
         terms = [term for level in model.levels() for term in level.terms if term.size]
-        environments = environments_among([term.descriptor for term in terms])
+        environments = environments_among([term.descriptor for term in lasting(terms)])
         span = max(one.instance_span if one.shares_links else one.cutoff for one in environments)
         within = [term for term in terms if _lies_within(term.descriptor, span)]
         # The cores of lower levels may reach into this one's data, so they are learnt as well.

@@ -37,6 +37,7 @@ from ase_gap.geometry.shaking import grown, shaken
 from ase_gap.model import Boundary, BoundingFence, FenceTerm, GAPModel
 from ase_gap.model.fence import MARGIN
 from ase_gap.model.novelty import Ellipsoid
+from ase_gap.model.terms import lasting
 from ase_gap.potential import predict
 
 # The near ramp's rise over the length of one threshold:
@@ -75,7 +76,8 @@ def fence_for(
     δ counts. A fence that is only to measure novelty needs no `floors`.
     """
     largest_delta = max((term.delta for term in model.terms), default=1.0)
-    deltas = {term.descriptor: term.delta for term in model.terms if term.descriptor.is_environment}
+    terms = lasting(model.terms)
+    deltas = {term.descriptor: term.delta for term in terms if term.descriptor.is_environment}
     deltas = deltas or dict.fromkeys(plain_environments(examples, model.elements), largest_delta)
     with serial_blas():
         samples = sample_of(list(deltas), examples, threads)
@@ -143,7 +145,8 @@ def boundaries_for(
     model: GAPModel, examples: Sequence[Example], threads: int
 ) -> tuple[Boundary, ...]:
     """Return where these frames end, for each of a model's descriptors of environments."""
-    descriptors = [term.descriptor for term in model.terms if term.descriptor.is_environment]
+    terms = lasting(model.terms)
+    descriptors = [term.descriptor for term in terms if term.descriptor.is_environment]
     networks = [one for one in descriptors if isinstance(one, DeepDescriptor)]
     with serial_blas():
         found = [boundary_of_a_network(network, examples) for network in networks]

@@ -26,7 +26,7 @@ from ase_gap.fitting.report import Reporter, errors_in_brief
 from ase_gap.fitting.trainer import GAPTrainer
 from ase_gap.geometry.copies import detached
 from ase_gap.learning.active.folder import CALL
-from ase_gap.learning.active.recipes import LONG_WAVE
+from ase_gap.learning.active.recipes import LONG_WAVES, PHONONS, RECIPES
 from ase_gap.learning.incremental import IncrementalFit
 from ase_gap.model import GAPModel
 
@@ -37,7 +37,8 @@ _SHORTER, _FEWEST_TO_COMPARE = 0.85, 8  # a factor on the cutoff, and frames
 _WORTH_OF_ERRORS = {"energy": 0.25, "forces": 0.75}
 _CLEAR_GAIN = 0.95  # what the shorter cutoff must bring the errors down to
 _TOLERATED_IN_WAVES, _GAIN_IN_WAVES = 0.03, 0.7  # shares of their forces, and of that error
-_TOLERATED_LOSS, _WEIGHT_FOR_FAR_PAIRS = 1.05, 1000
+_TOLERATED_LOSS = 1.05
+_FAR_PHONON_WEIGHT, _FAR_STRESS_WEIGHT = 2000, 1000
 
 #: Fits the same frames again, with automatic terms of another reach.
 Refit = Callable[[Reach], IncrementalFit]
@@ -75,7 +76,7 @@ def fit_all(
     """Fit nine tenths of the frames, score on the rest, and then add those.
 
     Automatic terms are tried with other reaches too. A network learns its own radial functions, and
-    is spared that. A model `to_compact` never sees the rest, and gets no far pairs, which would
+    is spared that. A model `to_compact` never sees the rest, and gets no far term, which would
     cost many times as much as all else. Charges are learnt once, and serve every reach.
     """
     names = [f"labelled.xyz, frame {index}" for index in range(len(frames))]
@@ -84,7 +85,7 @@ def fit_all(
     trainer, unseen = for_wide_range(trainer, frames), subset(examples, aside)
 
     def taught(fit: IncrementalFit, indices: Any) -> IncrementalFit:
-        weighted = Mapped(_for_far_pairs, frames) if fit.reach.far_pairs else frames
+        weighted = _for_far_term(frames) if fit.reach.far_types else frames
         fit.learn(subset(weighted, indices), subset(names, indices))
         return fit
 
@@ -100,7 +101,7 @@ def fit_all(
         if len(unseen) >= _FEWEST_TO_COMPARE:
             fit = _shorter_if_better(fit, refit, unseen, report, threads)
         if not to_compact:
-            fit = _with_far_pairs_if_needed(fit, refit, examples, report, threads)
+            fit = _with_far_term_if_needed(fit, refit, examples, report, threads)
     earlier = cast(GAPModel, fit.unfenced)
     errors = {}
     if unseen:
@@ -129,15 +130,14 @@ def _shorter_if_better(
     return other if gain < _CLEAR_GAIN else fit
 
 
-def _with_far_pairs_if_needed(
+def _with_far_term_if_needed(
     fit: IncrementalFit, refit: Refit, examples: Sequence[Example], report: Reporter, threads: int
 ) -> IncrementalFit:
-    """Try a far-reaching pair term, if the forces of the long waves are beyond the model.
+    """Try a far-reaching term, if the forces of the long waves are beyond the model.
 
-    It is kept if it mends those, at little cost to the frames that have no weight. It has so few
-    parameters that frames which were fitted can judge it.
+    It is kept if it mends those, at little cost to the frames that have no weight.
     """
-    waves = [one for one in examples if one.config_type == LONG_WAVE]
+    waves = [one for one in examples if one.config_type in LONG_WAVES]
     others = [one for one in examples if FRAME_WEIGHT not in one.atoms.info]
 
     def share_missed(by: IncrementalFit, frames: Sequence[Example]) -> float:
@@ -146,11 +146,12 @@ def _with_far_pairs_if_needed(
 
     if not waves or not (before := share_missed(fit, waves)) > _TOLERATED_IN_WAVES:
         return fit
-    after = share_missed(other := refit(fit.reach._replace(far_pairs=True)), waves)
+    types = tuple(sorted({one.config_type for one in examples}.intersection(PHONONS)))
+    after = share_missed(other := refit(fit.reach._replace(far_types=types)), waves)
     loss = share_missed(other, others) / share_missed(fit, others)
     is_kept = after < _GAIN_IN_WAVES * before and loss < _TOLERATED_LOSS
     report.say(
-        f"A far-reaching pair term takes the force error of long waves from {before:.1%} to "
+        f"A far-reaching term takes the force error of long waves from {before:.1%} to "
         f"{after:.1%}, and that of hot and faulty cells to {loss:.2f} times. So it is "
         + ("kept, though it slows the model." if is_kept else "left out.")
     )
@@ -159,17 +160,25 @@ def _with_far_pairs_if_needed(
     return other if is_kept else fit
 
 
-def _for_far_pairs(frame: Atoms) -> Atoms:
-    """Return a copy in which long waves, and the stresses of all quiet frames, have more weight.
+def _for_far_term(frames: Sequence[Atoms]) -> Sequence[Atoms]:
+    """Return copies in which phonons, and the stresses of all quiet frames, have more weight.
 
-    Far pairs learn from the former, and would spoil the elastic constants without the latter. A
+    A far term learns from the former, and would spoil the elastic constants without the latter. A
     model that has none could not follow such weights, and would only grow worse on other frames.
+    Cold frames keep well ahead of any that were rattled at random, which would drown soft modes.
     """
-    frame, kind = detached(frame), frame.info.get("config_type")
-    if (weight := frame.info.get(FRAME_WEIGHT, 1)) > 1 and CALL in frame.info:
-        weight = _WEIGHT_FOR_FAR_PAIRS if kind == LONG_WAVE else weight
-        frame.info |= {FRAME_WEIGHT: weight, WEIGHTS["stress"]: _WEIGHT_FOR_FAR_PAIRS / weight}
-    return frame
+    kinds = {frame.info.get("config_type") for frame in frames}.intersection(PHONONS)
+    highest = max(RECIPES[kind].weight for kind in kinds)
+
+    def weighted(frame: Atoms) -> Atoms:
+        frame = detached(frame)
+        if (weight := frame.info.get(FRAME_WEIGHT, 1)) > 1 and CALL in frame.info:
+            if frame.info.get("config_type") in kinds:
+                weight = _FAR_PHONON_WEIGHT * (weight / highest) ** 2
+            frame.info |= {FRAME_WEIGHT: weight, WEIGHTS["stress"]: _FAR_STRESS_WEIGHT / weight}
+        return frame
+
+    return Mapped(weighted, frames)
 
 
 def compacted(final: FinalFit, seed: int, report: Reporter, threads: int) -> FinalFit:

@@ -7,7 +7,7 @@ from itertools import cycle, islice
 from typing import NamedTuple
 
 import numpy as np
-from ase import Atoms
+from ase import Atoms, units
 from numpy.random import Generator
 
 from ase_gap._support.errors import GAPError
@@ -16,12 +16,22 @@ from ase_gap.data.spool import spread_over
 from ase_gap.fitting.fit import Fit
 from ase_gap.geometry.lattices import filled_axes
 from ase_gap.geometry.sameness import Lookalikes
+from ase_gap.geometry.supercells import THIN_DIRECTIONS
 from ase_gap.learning.active import variations
 from ase_gap.learning.active.material import Material, has_whole_molecules, is_fit_to_label
-from ase_gap.learning.active.recipes import RECIPES, apportioned, first_of, of_kind, stream_of
+from ase_gap.learning.active.recipes import (
+    COLD,
+    COLD_WAVE,
+    RECIPES,
+    apportioned,
+    first_of,
+    of_kind,
+    stream_of,
+)
 from ase_gap.learning.active.scope import Scope
 from ase_gap.learning.active.trajectories import worth_labelling
 from ase_gap.learning.selection import select_frames
+from ase_gap.validation.phonons import thermal_steps
 from ase_gap.validation.probes.hunt import hunt
 from ase_gap.validation.probes.kinds import Start, dynamics, relaxation
 from ase_gap.validation.probes.landmarks import Landmarks
@@ -34,9 +44,11 @@ _MD_STEPS, _LOOKS_TO_SETTLE = 400, 5
 _STARTS_PER_CALL, _MOST_STARTS = 1.5, 24
 _FRAMES_FROM_A_RUN, _RUNS_AT_A_PRESSURE = 8, (True, True, False)  # the rest keep their volume
 _SHARE_FOR_HOLES, _SHARE_FOR_CRYSTALS, _SHARE_FOR_GOALS = 0.25, 0.25, 0.35
-_MOST_FOR_GOALS, _MOST_WEIGHED, _CELLS_FOR_PHONONS = 12, 8, 20  # picks, and two counts of a kind
+_MOST_FOR_GOALS, _MOST_WEIGHED, _CELLS_FOR_PHONONS = 12, 8, 12  # picks, and two counts of a kind
 _DEFECTS = "vacancy", "antisite", "interstitial", "surface"
-_FOR_GOALS = "vibrating", "perfect", "strained", "rattled", *_DEFECTS
+_FOR_GOALS = COLD, "perfect", "strained", "rattled", *_DEFECTS
+_COLD_KT, _SOFTEST = 20 * units.kB, 0.06  # eV, and a share of the highest frequency
+_LONGEST_STEP = 1.0  # Å, beyond which a model has no sound modes
 _SAME_VOLUME = 0.03  # a relative difference
 _MOST_STRAIN, _MOST_SQUEEZED = 0.15, 0.5  # at no pressure, and a ratio of lengths under any
 
@@ -95,6 +107,9 @@ class Explorer:
                 if (suited := self._suited(atoms)) is not None:
                     pools["hole" if outcome.hole else name].append(suited)
         streams = {name: self._best(pool, count) for name, pool in pools.items()}
+        if waves := pools.get(COLD_WAVE):
+            # Each direction gets its turn, since a model has no doubts about what it cannot see.
+            streams[COLD_WAVE] = islice(cycle(waves), done := earlier[COLD_WAVE], done + len(waves))
         chosen = first_of("hole", streams.pop("hole", ()), _SHARE_FOR_HOLES * count, known)
         crystals = self._unlabelled_crystals()
         chosen += first_of(
@@ -155,10 +170,12 @@ class Explorer:
         recipe, n_pressures = RECIPES[name], len(self._scope.pressures)
         n_starts, picks = len(self.materials) // n_pressures, recipe.later * count
         each = min(math.ceil(_STARTS_PER_CALL * picks), _MOST_STARTS)
+        if name == COLD_WAVE:
+            return len(self.materials) * THIN_DIRECTIONS
         if recipe.probe == "md":
             each = max(each // 3, 2, n_pressures * recipe.under_pressure)
             return max(each * n_starts, math.ceil(picks / _FRAMES_FROM_A_RUN))
-        return n_starts * (_CELLS_FOR_PHONONS if name == "vibrating" else each + 3) * bool(picks)
+        return n_starts * (_CELLS_FOR_PHONONS if name == COLD else each + 3) * bool(picks)
 
     def _from_variations(self, count: int) -> Iterator[tuple[str, Outcome]]:
         jobs = []
@@ -178,9 +195,19 @@ class Explorer:
         probe, landmarks, start = RECIPES[name].probe, self._landmarks, Start(name, atoms)
         if probe is None:
             return Outcome(name, name, doubtful=atoms)
+        if probe == "excite":
+            return Outcome(name, name, doubtful=self._excited(atoms, np.random.default_rng(seed)))
         if probe == "md":
             return dynamics(landmarks, start, temperature, _NO_TIME, seed, _MD_STEPS, pressure)
         return relaxation(landmarks, start, _NO_HURRY, cell_too=probe == "relax with cell")
+
+    def _excited(self, crystal: Atoms, rng: Generator) -> Atoms | None:
+        """Return a copy whose normal modes are as far out as in the cold, if the model has any."""
+        calculator, atoms = TrialCalculator(self._landmarks.model.unfenced), crystal.copy()
+        with np.errstate(all="ignore"):
+            steps = np.sqrt(_COLD_KT) * thermal_steps(crystal, calculator, _SOFTEST, rng)
+        atoms.positions += steps
+        return atoms if np.abs(steps).max() < _LONGEST_STEP else None
 
     def _suited(self, atoms: Atoms) -> Atoms | None:
         """Return a structure in the form that the reference can take, if there is one."""
@@ -206,7 +233,7 @@ class Explorer:
             of_kind(name, atoms)
             for name in _FOR_GOALS
             for atoms in spread_over(
-                pools.get(name, []), _CELLS_FOR_PHONONS if name == "vibrating" else _MOST_WEIGHED
+                pools.get(name, []), _CELLS_FOR_PHONONS if name == COLD else _MOST_WEIGHED
             )
             if known.like(atoms) is None
         ]

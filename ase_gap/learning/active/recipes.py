@@ -15,7 +15,10 @@ from ase_gap.geometry.sameness import Lookalikes
 from ase_gap.learning.active import variations
 from ase_gap.learning.active.material import Material, is_fit_to_label
 
-LONG_WAVE = "long_wave"
+COLD, COLD_WAVE = "cold", "cold_wave"
+#: The kinds whose forces show a crystal's longest waves, and all that show its phonons.
+LONG_WAVES = "long_wave", COLD_WAVE
+PHONONS = "vibrating", COLD, *LONG_WAVES
 _MOST_UNFIT = 24  # structures, after which a kind is taken not to suit the material
 _HEAD_START = 0.3  # below a half, it favours the kinds with small shares
 
@@ -28,7 +31,7 @@ class Recipe(NamedTuple):
     make : the function of `variations` that yields them.
     seeds, later : its share of the calls in the first round, and in each later one.
     probe : what a model does with one before it is labelled: "relax", "relax with cell", "md",
-        or None.
+        "excite" for setting its normal modes moving, or None.
     temperatures : the least and the greatest for its MD, as shares of the user's.
     under_pressure : whether it is made at each pressure, or only at the lowest.
     weight : that of its labels in a fit. Phonons and elastic constants rest on small forces, which
@@ -51,8 +54,10 @@ def _nothing(material: Material, rng: Generator) -> Iterator[Atoms]:
 #: By the config_type that their frames get.
 RECIPES = {
     "perfect": Recipe(variations.perfect, 0.30, 0.01, weight=10),
-    "vibrating": Recipe(variations.vibrating, 0.10, 0.02, weight=30),
-    LONG_WAVE: Recipe(variations.long_waves, 0.14, 0.02, weight=30),
+    "vibrating": Recipe(variations.vibrating, 0.10, 0.0, weight=30),
+    "long_wave": Recipe(variations.long_waves, 0.14, 0.0, weight=30),
+    COLD: Recipe(variations.supercells, 0.0, 0.02, "excite", weight=100),
+    COLD_WAVE: Recipe(variations.thin_cells, 0.0, 0.10, "excite", weight=100),
     "rattled": Recipe(variations.rattled, 0.10, 0.12, "md", (0.15, 1.0)),
     "molten": Recipe(variations.melts, 0.15, 0.36, "md", (0.9, 1.3)),
     "strained": Recipe(variations.strained, 0.20, 0.08, weight=10),

@@ -100,8 +100,18 @@ def vibrating(material: Material, rng: Generator) -> Iterator[Atoms]:
 
 def long_waves(material: Material, rng: Generator) -> Iterator[Atoms]:
     """Yield long, thin cells of a crystal that vibrate likewise, in waves that no other holds."""
-    cells = thin_supercells(material.unit, material.most) if material.is_crystal else ()
-    return (_rattled(material, cell, _VIBRATIONS[0], rng) for cell in cycle(cells))
+    return (_rattled(material, cell, _VIBRATIONS[0], rng) for cell in thin_cells(material, rng))
+
+
+def supercells(material: Material, rng: Generator) -> Iterator[Atoms]:
+    """Yield a perfect crystal in many shapes, for a model to set its normal modes moving in."""
+    if material.is_crystal and material.most > 1:
+        yield from _large_cells(material, rng)
+
+
+def thin_cells(material: Material, rng: Generator) -> Iterator[Atoms]:
+    """Yield a perfect crystal in long, thin cells."""
+    return cycle(thin_supercells(material.unit, material.most) if material.is_crystal else ())
 
 
 def _large_cells(material: Material, rng: Generator) -> Iterator[Atoms]:
