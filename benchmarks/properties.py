@@ -9,6 +9,7 @@ from ase import Atoms, units
 from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.md.langevin import Langevin
+from ase.spacegroup import crystal
 
 from ase_gap.baselines import StillingerWeber
 from ase_gap.cli.reference_option import FOUNDATION_MODELS
@@ -45,6 +46,11 @@ def perovskite(formula, a):
     return Atoms(formula, scaled_positions=places, cell=[a] * 3, pbc=True)
 
 
+def spinel(elements, a, u):
+    places = [(1 / 8,) * 3, (1 / 2,) * 3, (u,) * 3]
+    return crystal(elements, places, spacegroup=227, setting=2, cellpar=[a] * 3 + [90] * 3)
+
+
 MATERIALS = {
     "LiCl": Case(bulk("LiCl", "rocksalt", 5.14, cubic=True), SEVENNET, 1200, (6, 6, 6)),
     "MgO": Case(bulk("MgO", "rocksalt", 4.25, cubic=True), SEVENNET, 3400, (6, 6, 6)),
@@ -52,6 +58,7 @@ MATERIALS = {
     "Mg": Case(bulk("Mg"), SEVENNET, 1100, (6, 6, 4)),
     "BaZrO3": Case(perovskite("BaZrO3", 4.23), SEVENNET, 3200, (4, 4, 4)),
     "KMgF3": Case(perovskite("KMgF3", 4.05), SEVENNET, 1800, (4, 4, 4)),
+    "MgAl2O4": Case(spinel("MgAlO", 8.16, 0.2635), SEVENNET, 3000, (2, 2, 2)),
     "Cu3Au": Case(alloy("Cu", "Au", 3.75), EMT, 2000, (4, 4, 4)),
     "SW": Case(bulk("Si", cubic=True), StillingerWeber, 2000, (6, 6, 6)),
 }
@@ -101,18 +108,30 @@ def phonons(unit, calculator, mesh):
 
 def melt_of(case, calculator, count=10, pressure=0.0):
     """Melt about 100 atoms with the calculator, and return snapshots at a pressure in GPa."""
-    atoms, snapshots = compact_supercell(primitive_of(case.start), _ATOMS), []
-    atoms.calc = calculator
-    options = {"friction": 0.01 / units.fs, "fixcm": False, "rng": np.random.default_rng(0)}
+    atoms = crystal_cell(case, calculator)
     atoms.set_cell(atoms.cell * 1.05, scale_atoms=True)
     heat = _MELTING_HEAT * case.temperature
+    options = {"friction": 0.01 / units.fs, "fixcm": False, "rng": np.random.default_rng(0)}
     Langevin(atoms, _STEP, temperature_K=heat, **options).run(_MELTING_STEPS)
-    md = Langevin(atoms, _STEP, temperature_K=case.temperature, **options)
-    md.attach(Barostat(atoms, [1] * len(atoms), pressure, case.temperature), STEPS_BETWEEN_MOVES)
+    snapshots = snapshots_of(atoms, case.temperature, count, options["rng"], pressure)
+    first, last = (snapshots[n].get_scaled_positions(wrap=False) for n in (0, -1))
+    assert np.linalg.norm((last - first) @ atoms.cell, axis=1).max() > _FLOWED, "it has not melted"
+    return snapshots
+
+
+def crystal_cell(case, calculator):
+    atoms = compact_supercell(primitive_of(case.start), _ATOMS)
+    atoms.calc = calculator
+    return atoms
+
+
+def snapshots_of(atoms, temperature, count, rng, pressure=0.0):
+    """Run the atoms at this temperature and pressure, and return later snapshots."""
+    options = {"friction": 0.01 / units.fs, "fixcm": False, "rng": rng}
+    md, snapshots = Langevin(atoms, _STEP, temperature_K=temperature, **options), []
+    md.attach(Barostat(atoms, [1] * len(atoms), pressure, temperature), STEPS_BETWEEN_MOVES)
     md.run(2 * _STEPS_BETWEEN_SAMPLES)
     for _ in range(count):
         md.run(_STEPS_BETWEEN_SAMPLES)
         snapshots.append(bare(atoms))
-    first, last = (snapshots[n].get_scaled_positions(wrap=False) for n in (0, -1))
-    assert np.linalg.norm((last - first) @ atoms.cell, axis=1).max() > _FLOWED, "it has not melted"
     return snapshots

@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import ase.io
 import numpy as np
 import pytest
-from ase import Atoms
+from ase import Atoms, units
 from ase.build import bulk, molecule
 from ase.calculators.emt import EMT
 from ase.calculators.lj import LennardJones
@@ -61,6 +61,14 @@ def test_one_command_learns_copper_from_a_crystal_of_the_wrong_size(
     assert len(frames) == 45 and max(map(len, frames)) <= 20
     for atoms in frames:
         assert atoms.get_forces() == pytest.approx(EMT().get_forces(atoms), abs=1e-7)
+
+    cold = [atoms for atoms in frames if atoms.info["config_type"].startswith("cold")]
+    waves = [one.cell.lengths().max().round() for one in cold if "wave" in one.info["config_type"]]
+    assert len(cold) > len(waves) == len(set(waves)) > 1
+    at_rest = relaxed(bulk("Cu"), EMT(), cell_too=True).get_potential_energy()
+    for atoms in cold:
+        excess = atoms.get_potential_energy() - len(atoms) * at_rest
+        assert excess == pytest.approx(1.5 * (len(atoms) - 1) * units.kB * 20, rel=0.3)
 
     model = GAPModel.load("cu.h5")
     assert model.fence and model.errors["overall"]["frames"] == 45
