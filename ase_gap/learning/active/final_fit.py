@@ -37,7 +37,7 @@ _SHORTER, _FEWEST_TO_COMPARE = 0.85, 8  # a factor on the cutoff, and frames
 _WORTH_OF_ERRORS = {"energy": 0.25, "forces": 0.75}
 _CLEAR_GAIN = 0.95  # what the shorter cutoff must bring the errors down to
 _TOLERATED_IN_WAVES, _GAIN_IN_WAVES = 0.03, 0.7  # shares of their forces, and of that error
-_TOLERATED_LOSS = 1.05
+_TOLERATED_LOSS = 1.15
 _FAR_PHONON_WEIGHT, _FAR_STRESS_WEIGHT = 2000, 1000
 
 #: Fits the same frames again, with automatic terms of another reach.
